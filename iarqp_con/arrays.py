@@ -1,0 +1,53 @@
+"""Array types, and the few operations that must work on dense, sparse and implicit matrices alike."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any
+"""A two-dimensional ndarray or a ``csr_array``. A Hessian may also be a ``LinearOperator``."""
+
+EPS = float(np.finfo(float).eps)
+
+
+def norm(vector: Array) -> float:
+    """The Euclidean norm, several times faster than NumPy's general one on short vectors."""
+    return float(vector @ vector) ** 0.5
+
+
+def is_explicit(matrix: Matrix) -> bool:
+    """Whether the entries can be read, as opposed to products only."""
+    return isinstance(matrix, np.ndarray) or sp.issparse(matrix)
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix as an ndarray. An operator costs one product for each column."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    if sp.issparse(matrix):
+        return matrix.toarray()
+    return np.column_stack([matrix @ column for column in np.eye(matrix.shape[1])])
+
+
+def stack(blocks: list[Matrix]) -> Matrix:
+    """The blocks one above the other: dense if they all are, and sparse otherwise."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.concatenate(blocks)
+    return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """diag(factors) @ matrix."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    return sp.csr_array(sp.diags_array(factors) @ matrix)
+
+
+def row_norms(matrix: Matrix) -> Array:
+    """The Euclidean norm of each row."""
+    return np.sqrt((matrix * matrix).sum(axis=1))

@@ -1,0 +1,178 @@
+"""The one internal form of a convex set: data and membership, and no solver.
+
+A point is z = (x, auxiliary): the ``n`` variables of the user, then any that a translation added.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import EPS, Array, Matrix, scale_rows, stack
+from iarqp_con.cones import Cones
+
+MARGIN = 4 * EPS
+"""Inequalities other than bounds hold with this much to spare, relative to their terms."""
+EQUALITY_TOLERANCE = 1e-10
+"""Equalities hold to this, relative to their terms."""
+
+
+class Curved(Protocol):
+    """A block of smooth convex constraints c(z) ≤ 0."""
+
+    @property
+    def count(self) -> int: ...
+
+    def values(self, z: Array) -> Array:
+        """c(z), with NaN where it is undefined."""
+
+    def terms(self, z: Array) -> Array:
+        """The size of the numbers that each value is computed from, which sets its rounding error."""
+
+    def jacobian(self, z: Array) -> Matrix: ...
+
+    def hessian(self, z: Array, weights: Array) -> Matrix:
+        """Σ weights_i ∇²c_i(z), both triangles."""
+
+
+@dataclass(frozen=True)
+class Quadratics:
+    """Balls, ellipsoids and paraboloids: ‖(factor @ z + offset)[group == i]‖² + linear[i] @ z ≤ bound[i]."""
+
+    factor: Matrix
+    offset: Array
+    group: Array
+    linear: Matrix
+    bound: Array
+
+    @property
+    def count(self) -> int:
+        return len(self.bound)
+
+    def values(self, z: Array) -> Array:
+        inner = self.factor @ z + self.offset
+        return np.bincount(self.group, inner * inner, self.count) + self.linear @ z - self.bound
+
+    def terms(self, z: Array) -> Array:
+        inner, size = self.factor @ z + self.offset, np.abs(z)
+        products = np.abs(inner) * (abs(self.factor) @ size + np.abs(self.offset))
+        return (
+            2 * np.bincount(self.group, products, self.count) + abs(self.linear) @ size + np.abs(self.bound)
+        )
+
+    def jacobian(self, z: Array) -> Matrix:
+        return self._sums @ scale_rows(self.factor, 2 * (self.factor @ z + self.offset)) + self.linear
+
+    def hessian(self, z: Array, weights: Array) -> Matrix:
+        return self.factor.T @ scale_rows(self.factor, 2 * weights[self.group])
+
+    @cached_property
+    def _sums(self) -> Matrix:
+        size = len(self.group)
+        if isinstance(self.factor, np.ndarray):
+            return (np.arange(self.count)[:, None] == self.group).astype(float)
+        return sp.csr_array((np.ones(size), (self.group, np.arange(size))), shape=(self.count, size))
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The user's own names, for messages. ``str`` is applied only to those that are shown.
+
+    Items with equal text count as one constraint. A sequence may be empty, or lazy.
+    """
+
+    lower: Sequence[object] = ()
+    upper: Sequence[object] = ()
+    rows: Sequence[object] = ()
+    curved: Sequence[object] = ()
+    """One for each constraint, through all the blocks in order."""
+    cones: Sequence[object] = ()
+    """One for each block."""
+
+
+@dataclass(frozen=True)
+class ConvexSet:
+    """lower ≤ z ≤ upper, row_lower ≤ rows @ z ≤ row_upper, smooth constraints, and cones."""
+
+    n: int
+    lower: Array
+    upper: Array
+    rows: Matrix
+    row_lower: Array
+    row_upper: Array
+    curved: tuple[Curved, ...] = ()
+    """A block that is not a ``Quadratics`` is convex only on the user's word."""
+    cones: tuple[Cones, ...] = ()
+    cost: Array | None = None
+    """The cost of each auxiliary variable, where the set holds the epigraph of a term of the objective."""
+    labels: Labels = field(default_factory=Labels)
+
+    @classmethod
+    def box(cls, lower: Array, upper: Array) -> "ConvexSet":
+        return cls(len(lower), lower, upper, np.empty((0, len(lower))), np.empty(0), np.empty(0))
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def curved_count(self) -> int:
+        return sum(block.count for block in self.curved)
+
+    @property
+    def is_assumed_convex(self) -> bool:
+        return any(not isinstance(block, Quadratics) for block in self.curved)
+
+    def curved_values(self, z: Array) -> Array:
+        return np.concatenate([np.empty(0), *(block.values(z) for block in self.curved)])
+
+    def curved_terms(self, z: Array) -> Array:
+        return np.concatenate([np.empty(0), *(block.terms(z) for block in self.curved)])
+
+    def curved_jacobian(self, z: Array) -> Matrix:
+        return stack([block.jacobian(z) for block in self.curved])
+
+    def curved_hessian(self, z: Array, weights: Array) -> Matrix:
+        pieces = np.split(weights, np.cumsum([block.count for block in self.curved])[:-1])
+        first, *rest = (block.hessian(z, piece) for block, piece in zip(self.curved, pieces, strict=True))
+        return sum(rest, first)
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Lagrange multipliers for a minimisation, in the order and scaling of one ``ConvexSet``.
+
+    At a solution, gradient + bounds + rowsᵀ·rows + jacobianᵀ·curved − Σ matrixᵀ·cones = 0. A multiplier of a
+    bound or row is positive on its upper side and negative on its lower one; ``curved`` is nonnegative, and
+    ``cones`` lie in the dual cones.
+    """
+
+    bounds: Array
+    rows: Array
+    curved: Array
+    cones: tuple[Array, ...] = ()
+
+
+class Geometry(Protocol):
+    """What an objective may ask of the set, in order to place probes inside it."""
+
+    @property
+    def set(self) -> ConvexSet: ...
+
+    def contains(self, z: Array) -> bool:
+        """Whether the feasibility promise allows a call at z."""
+
+    def settle(self, z: Array) -> Array | None:
+        """A point that ``contains`` accepts, near a z that is nearly feasible; None if none is found."""
+
+    def project(self, x: Array) -> Array:
+        """The accepted point z whose first ``n`` entries are nearest to x. It may cost a conic solve."""
+
+    def interior(self) -> Array:
+        """An accepted point of the relative interior. The first call may cost a conic solve."""
+
+    def hull_normals(self) -> Matrix:
+        """Rows N, maybe dependent, for the stated and implied equalities: N @ d = 0 along the set."""

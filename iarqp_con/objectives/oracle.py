@@ -1,0 +1,68 @@
+"""The objective as the loop sees it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from iarqp_con.arrays import Array
+from iarqp_con.derivatives import Derivatives
+
+
+@dataclass
+class Counts:
+    """Real calls to the user's functions. Hessian products and higher derivatives count in ``nhev``."""
+
+    nfev: int = 0
+    njev: int = 0
+    nhev: int = 0
+
+
+class Oracle(ABC):
+    """Values and derivatives of the function to minimise.
+
+    Points are the set's z; the function depends on z[:n] alone, and derivatives are with respect to those.
+    A failed evaluation is NaN for a value and None for derivatives.
+    """
+
+    counts: Counts
+    order: int
+    """The highest order of derivative that is supplied rather than estimated."""
+    is_random: bool = False
+    """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
+    probability: float = 1.0
+    """The chance that the result of ``conclusive`` is as accurate as it says."""
+    noise: float = 0.0
+    """The absolute error in values that no accuracy removes, beyond double rounding, if any was measured."""
+
+    @abstractmethod
+    def value(self, z: Array, accuracy: float = 0.0) -> float:
+        """f(z), within ``accuracy``. An exact oracle ignores the accuracy."""
+
+    @abstractmethod
+    def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
+        """Step 1: orders 1 to ``degree``, with one accuracy for each."""
+
+    def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
+        """Step 3: f(z) and f(trial). ``known`` is f(z) if the loop has it to this accuracy."""
+        return self.value(z, accuracy) if known is None else known, self.value(trial, accuracy)
+
+    def conclusive(
+        self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
+    ) -> Derivatives | None:
+        """Derivatives up to ``order`` that a certificate can rest on, where ``working`` came from Step 1.
+
+        These are ``working`` itself when exact, the full sum for a sample, careful differences in place of
+        cheap ones, and one more independent draw of a random oracle.
+        """
+        return working
+
+    def caveat(self) -> str:
+        """What a certificate from this oracle rests on, as a sentence for the result's message."""
+        return ""
+
+    def snapshot(self) -> dict[str, Array]:
+        """Whatever a resumed run needs in order to repeat this one, as plain arrays."""
+        return {}
+
+    def restore(self, snapshot: dict[str, Array]) -> None:  # noqa: B027 (most oracles keep no state)
+        """Undo ``snapshot``."""

@@ -1,0 +1,116 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from iarqp_con.arrays import Array
+
+
+class Status(StrEnum):
+    """Why the run stopped."""
+
+    CONVERGED = "converged"
+    PRECISION_LIMIT = "precision_limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    ITERATION_LIMIT = "iteration_limit"
+    EVALUATION_LIMIT = "evaluation_limit"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+    NOISE_LIMIT = "noise_limit"
+    STALLED = "stalled"
+    NOT_OPTIMAL = "not_optimal"
+    OUTSIDE_SET = "outside_set"
+
+    @property
+    def is_success(self) -> bool:
+        return self in (Status.CONVERGED, Status.PRECISION_LIMIT)
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """``lower`` ≤ φ ≤ ``upper``, for one order and the radius ``delta``."""
+
+    order: int
+    delta: float
+    lower: float
+    upper: float
+    """Infinite when nothing is proved."""
+    threshold: float
+    direction: Array
+    """The feasible displacement that attains ``lower``."""
+
+    @property
+    def proved(self) -> bool:
+        return self.upper <= self.threshold
+
+    @property
+    def refuted(self) -> bool:
+        return self.lower > self.threshold
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One pass through Steps 1 to 5. Values are in the model's own sense."""
+
+    iteration: int
+    x: Array | None
+    """The point that the step left from. Large problems keep none."""
+    step: Array | None
+    step_norm: float
+    fun: float
+    trial_fun: float
+    """NaN if the evaluation failed or was not needed."""
+    decrement: float
+    """The Taylor decrement ΔT of the step."""
+    rho: float
+    accepted: bool
+    sigma: float
+    """The σ of this iteration's model."""
+    phi: float
+    """The upper bound on φ₁ at ``x``, from this iteration's gradient."""
+    value_accuracy: float
+    """The accuracy asked of the values; zero for an exact objective."""
+    derivative_accuracy: tuple[float, ...]
+    solver: str
+    """What found the step."""
+    nfev: int
+
+
+@dataclass
+class Result:
+    """The best point found, why the run stopped, and what is proved about the point."""
+
+    x: Array
+    fun: float
+    status: Status
+    message: str
+    nit: int = 0
+    nfev: int = 0
+    njev: int = 0
+    nhev: int = 0
+    history: list[Iteration] = field(default_factory=list, repr=False)
+    certificate: list[Bracket] = field(default_factory=list)
+    distance: float = 0.0
+    """How far the given point lay from the set."""
+    minimisers: list["Result"] = field(default_factory=list, repr=False)
+    """With ``starts``, the distinct minimisers found, best first."""
+
+    @property
+    def success(self) -> bool:
+        return self.status.is_success
+
+    @property
+    def certified_order(self) -> int:
+        """The largest j such that every order up to j is proved."""
+        return next(
+            (j for j, bracket in enumerate(self.certificate) if not bracket.proved), len(self.certificate)
+        )
+
+    def __getitem__(self, name: str) -> Any:
+        """Reads a field by its name, as SciPy's results allow."""
+        try:
+            return getattr(self, name)
+        except AttributeError:
+            raise KeyError(name) from None

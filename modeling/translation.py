@@ -1,0 +1,55 @@
+"""What every front end hands to the solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from iarqp_con.arrays import Array, Matrix
+from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.objectives.oracle import Oracle
+from iarqp_con.result import Result
+
+
+@dataclass(frozen=True)
+class Translation:
+    """Minimise ``sign * (own + python)(x) + set.cost @ auxiliary`` over the set; and the way back.
+
+    The solver's x measures distance as the user does: a symmetric matrix has its Frobenius norm.
+    """
+
+    set: ConvexSet
+    start: Array
+    """The current x, with NaN where the model has no value."""
+    own: Oracle | None
+    """The smooth part of the model's own objective, in the model's sense, as a function of x."""
+    python: Any | None
+    """The user's ``objective=`` or ``fun``: a callable, or one of the objective objects."""
+    embedding: Matrix | None
+    """The user's point, flat and in C order, is ``embedding @ x``. None is the identity."""
+    shape: tuple[int, ...]
+    """The shape of the user's point: of what callbacks see, and of ``Result.x``."""
+    sign: float = 1.0
+    """-1 for a maximisation."""
+    nonsmooth: Callable[[Array], float] | None = None
+    """The true value at x of the terms that ``set.cost`` stands for, in the minimising sense."""
+    write_back: Callable[[Array, Multipliers | None], None] | None = None
+    """Stores x, and the multipliers if there are any, in the user's model."""
+
+    def to_user(self, x: Array) -> Array:
+        """A point or a displacement, as the user sees it."""
+        return (x.copy() if self.embedding is None else self.embedding @ x).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A result, with what ``write_back`` needs. ``x`` is None when the set is empty."""
+
+    result: Result
+    x: Array | None
+    multipliers: Multipliers | None
+
+
+class Solver(Protocol):
+    """Solves a translation and leaves the user's model alone. The plug-ins are given one."""
+
+    def __call__(self, translation: Translation, **options: Any) -> Solution: ...

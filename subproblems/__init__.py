@@ -1,0 +1,1 @@
+"""Everything solved without calling the objective: steps, projections and the measures φ."""
