@@ -1,0 +1,1 @@
+"""What the benchmark scripts share: problems, solvers, the judge, stored results and reports."""
