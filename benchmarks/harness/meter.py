@@ -19,6 +19,7 @@ class Meter:
         self._region = problem.region
         self._calls: Counter[str] = Counter()
         self._inside = np.zeros(2)
+        self._checking = 0.0
         names = [name for name in ("fun", "grad", "hess", "hessp") if getattr(problem, name)]
         wrapped = {name: self._wrap(name, getattr(problem, name)) for name in names}
         self.problem = replace(problem, start=problem.start.copy(), **wrapped)
@@ -37,7 +38,7 @@ class Meter:
             "njev": self._calls["grad"],
             "nhev": self._calls["hess"] + self._calls["hessp"],
             "outside": self._calls["outside"],
-            "wall_time": self._total[0],
+            "wall_time": self._total[0] - self._checking,
             "own_time": own_time,
             "own_cpu": own_cpu,
         }
@@ -48,6 +49,7 @@ class Meter:
             try:
                 self._calls[name] += 1
                 self._calls["outside"] += is_outside(self._region, x)
+                self._checking += time.perf_counter() - began[0]
                 return function(x, *more)
             finally:
                 self._inside += _clocks() - began
