@@ -1,0 +1,30 @@
+"""Small strictly convex quadratic programmes, by DAQP's dual active-set method."""
+
+import daqp
+import numpy as np
+
+from iarqp_con.arrays import Array
+
+HUGE = 1e30
+
+
+def solve_qp(
+    hessian: Array, slope: Array, matrix: Array, lower: Array, upper: Array, tolerance: float
+) -> tuple[Array, Array] | None:
+    """Minimises slope·d + ½ dᵀ hessian d with lower ≤ (d, matrix @ d) ≤ upper; d and the multipliers.
+
+    Equalities are given as two inequalities, since DAQP refuses dependent ones that disagree by rounding.
+    """
+    sense = np.zeros(len(lower), dtype=np.int32)
+    d, _, flag, info = daqp.solve(
+        np.ascontiguousarray(hessian),
+        np.ascontiguousarray(slope),
+        np.ascontiguousarray(matrix),
+        np.minimum(upper, HUGE),
+        np.maximum(lower, -HUGE),
+        sense,
+        primal_tol=tolerance,
+        iter_limit=1000 + 20 * len(slope),
+        eps_prox=0,
+    )
+    return (d, info["lam"]) if flag > 0 and np.isfinite(d).all() else None

@@ -1,0 +1,156 @@
+"""A face of the set: some variables held where they are, and some rows held as equalities."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import cho_factor, cho_solve, lapack, svd
+from scipy.sparse.linalg import splu
+
+from iarqp_con.arrays import Array, Matrix, dense, row_norms, scale_rows
+
+DEPENDENT = 1e-11
+"""A row of unit length counts as dependent when less than this is left of it."""
+
+
+class Face(ABC):
+    """The displacements d with d[~free] = 0 and matrix[rows] @ d = 0."""
+
+    def __init__(self, matrix: Matrix, free: Array, rows: Array) -> None:
+        self.free, self.rows = free, rows
+        self.count = matrix.shape[0]
+        self.is_degenerate = False
+        """Whether the rows may depend on each other, so that their multipliers are not unique."""
+
+    @abstractmethod
+    def correction(self, change: Array) -> Array:
+        """The shortest d with d[~free] = 0 that changes the face's rows by ``change``."""
+
+    @abstractmethod
+    def multipliers(self, gradient: Array) -> Array:
+        """The y, one for every row of the set, that makes gradient + matrixᵀy least on the free variables."""
+
+    @abstractmethod
+    def tangent(self, vector: Array) -> Array:
+        """The projection onto the face's displacements."""
+
+
+class DenseFace(Face):
+    """By a QR factorisation with pivoting."""
+
+    def __init__(self, matrix: Matrix, free: Array, rows: Array, n: int) -> None:
+        super().__init__(matrix, free, rows)
+        self.n = n
+        self.indices = np.flatnonzero(free)
+        width = len(self.indices)
+        self._inverse = np.zeros((len(free), len(rows)))
+        self._null: Array | None = None
+        rank = 0
+        if len(rows) and width:
+            block = dense(matrix[rows])
+            lengths = np.maximum(row_norms(block), 1e-300)
+            packed, order, reflectors, _, _ = lapack.dgeqp3((block[:, self.indices] / lengths[:, None]).T)
+            rank = int(np.count_nonzero(np.abs(packed.diagonal()) > DEPENDENT))
+            square = np.zeros((width, width), order="F")
+            square[:, : len(reflectors)] = packed[:, : len(reflectors)]
+            q = lapack.dorgqr(square, reflectors)[0]
+            self._null = q[:, rank:]
+            self.independent = order[:rank] - 1
+            if rank:
+                inverse = lapack.dtrtrs(packed[:rank, :rank], q[:, :rank].T)[0]
+                self._inverse[np.ix_(self.indices, self.independent)] = inverse.T / lengths[self.independent]
+        else:
+            self.independent = np.empty(0, int)
+        self.is_degenerate = rank < len(rows)
+
+    def correction(self, change: Array) -> Array:
+        return self._inverse @ change
+
+    def multipliers(self, gradient: Array) -> Array:
+        multipliers = np.zeros(self.count)
+        multipliers[self.rows] = -(gradient @ self._inverse)
+        return multipliers
+
+    def tangent(self, vector: Array) -> Array:
+        return self.null_space @ (vector @ self.null_space)
+
+    @cached_property
+    def null_space(self) -> Array:
+        """An orthonormal basis of the displacements."""
+        null = np.eye(len(self.indices)) if self._null is None else self._null
+        if len(self.indices) == len(self.free):
+            return null
+        whole = np.zeros((len(self.free), null.shape[1]))
+        whole[self.indices] = null
+        return whole
+
+    @cached_property
+    def basis(self) -> Array:
+        """Displacements whose parts in the user's variables are orthonormal, and span all that they can."""
+        null = self.null_space
+        if self.n == len(self.free) or not null.shape[1]:
+            return null
+        _, lengths, right = svd(null[: self.n], full_matrices=False)
+        keep = lengths > 1e-9
+        return null @ (right[keep].T / lengths[keep])
+
+
+class SparseFace(Face):
+    """By the normal equations, slightly regularised against dependent rows and then refined."""
+
+    def __init__(self, matrix: Matrix, free: Array, rows: Array) -> None:
+        super().__init__(matrix, free, rows)
+        self._mask = free.astype(float)
+        if len(rows):
+            block = sp.csr_array(matrix[rows] if len(rows) < self.count else matrix)
+            self._scale = 1 / np.maximum(row_norms(block), 1e-150)
+            self._block = scale_rows(block, self._scale)
+            self._block.data *= self._mask[self._block.indices]
+            self._transposed = self._block.T
+            self._solve = gram_solver(self._block, 1e-13)
+
+    def _least_squares(self, target: Array) -> Array:
+        y = self._solve(target)
+        return y + self._solve(target - self._block @ (self._transposed @ y))
+
+    def correction(self, change: Array) -> Array:
+        if not len(self.rows):
+            return np.zeros(len(self.free))
+        return self._transposed @ self._least_squares(change * self._scale)
+
+    def multipliers(self, gradient: Array) -> Array:
+        multipliers = np.zeros(self.count)
+        if len(self.rows):
+            multipliers[self.rows] = -self._least_squares(self._block @ gradient) * self._scale
+        return multipliers
+
+    def tangent(self, vector: Array) -> Array:
+        vector = vector * self._mask
+        if len(self.rows):
+            vector -= self._transposed @ self._solve(self._block @ vector)
+        return vector
+
+
+def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
+    """Solves with block @ blockᵀ + shift·I, without forming a product that a full column makes dense."""
+    count, width = block.shape
+    if count <= 400:
+        factor = cho_factor((block @ block.T).toarray() + shift * np.eye(count), check_finite=False)
+        return lambda target: cho_solve(factor, target, check_finite=False)
+    if (np.bincount(block.indices).astype(float) ** 2).sum() <= 50 * block.nnz:
+        return symmetric_factors(block @ block.T + shift * sp.eye_array(count)).solve
+    bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
+    factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
+    return lambda target: factors.solve(np.concatenate([np.zeros(width), target]))[width:]
+
+
+def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
+    """LDLᵀ as SuperLU's L and U, in a fill-reducing order. The pivots are diagonal unless one is zero."""
+    try:
+        return splu(
+            sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error

@@ -1,0 +1,137 @@
+"""The set as the subproblems want it, and the way back for its multipliers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array, Matrix, dense, row_norms, scale_rows
+from iarqp_con.cones import ConeKind, Cones
+from iarqp_con.convex_set import ConvexSet, Multipliers, Quadratics
+
+SMALL = 300
+"""Up to this many variables, everything is dense."""
+MEDIUM = 1500
+"""Up to this many, dense algebra is affordable where the sparse kind fails."""
+
+
+@dataclass(frozen=True)
+class Duals:
+    """``Multipliers`` with those of the linear and the curved rows in one vector."""
+
+    rows: Array
+    cones: tuple[Array, ...] = ()
+    bounds: Array | None = None
+    """A back end's own, used only to guess the active face. Proofs choose theirs in closed form."""
+
+
+@dataclass(frozen=True)
+class ConicView:
+    """A set whose quadratics are written as second-order cones, after the cones that it had."""
+
+    original: ConvexSet
+
+    @cached_property
+    def _parts(self) -> list[tuple[Array, Cones, Array]]:
+        """For each new block: its curved rows, itself, and the weights that turn its duals into theirs."""
+        parts, first = [], 0
+        for block in self.original.curved:
+            if isinstance(block, Quadratics):
+                sizes = np.bincount(block.group, minlength=block.count)
+                for size in np.unique(sizes):
+                    chosen = np.flatnonzero(sizes == size)
+                    parts.append((first + chosen, *_second_order_cones(block, chosen, size)))
+            first += block.count
+        return parts
+
+    @cached_property
+    def set(self) -> ConvexSet:
+        if not self._parts:
+            return self.original
+        smooth = tuple(block for block in self.original.curved if not isinstance(block, Quadratics))
+        return replace(self.original, curved=smooth, cones=(*self.original.cones, *(p[1] for p in self._parts)))
+
+    def restore(self, duals: Duals) -> Duals:
+        if not self._parts:
+            return duals
+        linear, own = len(self.original.row_lower), len(self.original.cones)
+        curved = np.full(self.original.curved_count, np.nan)
+        for (rows, _, weights), dual in zip(self._parts, duals.cones[own:], strict=True):
+            curved[rows] = np.maximum((weights * dual.reshape(weights.shape)).sum(axis=1), 0.0)
+        curved[np.isnan(curved)] = duals.rows[linear:]
+        return Duals(np.concatenate([duals.rows[:linear], curved]), duals.cones[:own], duals.bounds)
+
+
+def _second_order_cones(block: Quadratics, chosen: Array, size: int) -> tuple[Cones, Array]:
+    """‖u‖² ≤ w as ‖(u, (w/k − k)/2)‖ ≤ (w/k + k)/2, with k² near w so that a ball comes out as a ball."""
+    count, bound = len(chosen), block.bound[chosen]
+    linear = sp.csr_array(block.linear)[chosen]
+    k = np.sqrt(np.where(bound > 0, bound, 1.0))
+    k = np.where(row_norms(linear) > 0, np.maximum(k, 1.0), k)
+    members = np.flatnonzero(np.isin(block.group, chosen))
+    members = members[np.argsort(block.group[members], kind="stable")]
+    edge = scale_rows(linear, -0.5 / k)
+    matrix = sp.vstack([edge, sp.csr_array(block.factor)[members], edge], format="csr")
+    offset = np.concatenate([(bound / k + k) / 2, block.offset[members], (bound / k - k) / 2])
+    first, inner = np.arange(count), count + np.arange(count * size).reshape(count, size)
+    order = np.column_stack([first, inner, first + count * (size + 1)]).ravel()
+    weights = np.zeros((count, size + 2))
+    weights[:, 0] = weights[:, -1] = 0.5 / k
+    return Cones(ConeKind.SECOND_ORDER, size + 2, matrix[order], offset[order]), weights
+
+
+class WorkingSet:
+    """Rows scaled by powers of two, which is exact; dense when small; quadratics as cones among cones."""
+
+    def __init__(self, original: ConvexSet) -> None:
+        self.is_small = original.size <= SMALL and original.size * len(original.row_lower) <= 10**7
+        self._scale = np.ones(0)
+        self._view = None
+        working = replace(original, rows=self._store(original.rows))
+        if len(original.row_lower):
+            self._scale = np.ldexp(1.0, -np.frexp(row_norms(working.rows))[1])
+            working = replace(
+                working,
+                rows=scale_rows(working.rows, self._scale),
+                row_lower=working.row_lower * self._scale,
+                row_upper=working.row_upper * self._scale,
+            )
+        quadratics = [block for block in original.curved if isinstance(block, Quadratics)]
+        lifted = any(abs(block.factor[:, original.n :]).sum() for block in quadratics)
+        if quadratics and (original.cones or lifted):
+            self._view = ConicView(working)
+            working = self._view.set
+        if working.curved or working.cones:
+            curved = tuple(
+                replace(block, factor=self._store(block.factor), linear=self._store(block.linear))
+                if isinstance(block, Quadratics)
+                else block
+                for block in working.curved
+            )
+            cones = tuple(replace(block, matrix=self._store(block.matrix)) for block in working.cones)
+            working = replace(working, curved=curved, cones=cones)
+        self.set = working
+
+    def _store(self, matrix: Matrix) -> Matrix:
+        return dense(matrix) if self.is_small and matrix.shape[0] <= 50_000 else sp.csr_array(matrix)
+
+    def restore(self, duals: Duals, bounds: Array) -> Multipliers:
+        """The multipliers of the original set."""
+        duals = duals if self._view is None else self._view.restore(duals)
+        linear = len(self._scale)
+        return Multipliers(bounds, duals.rows[:linear] * self._scale, duals.rows[linear:], duals.cones)
+
+
+def with_ball(convex_set: ConvexSet, centre: Array, radius: float) -> ConvexSet:
+    """The set's part within ``radius`` of ``centre``. The ball is the last curved row, or the last cone."""
+    n, size = convex_set.n, convex_set.size
+    small = isinstance(convex_set.rows, np.ndarray)
+    if convex_set.cones:
+        matrix = sp.vstack([sp.csr_array((1, size)), sp.eye_array(n, size) / radius], format="csr")
+        cone = Cones(ConeKind.SECOND_ORDER, n + 1, matrix, np.append(1.0, -centre[:n] / radius))
+        return replace(convex_set, cones=(*convex_set.cones, cone))
+    factor = np.eye(n, size) if small else sp.eye_array(n, size, format="csr")
+    linear = np.zeros((1, size)) if small else sp.csr_array((1, size))
+    ball = Quadratics(factor / radius, -centre[:n] / radius, np.zeros(n, int), linear, np.ones(1))
+    return replace(convex_set, curved=(*convex_set.curved, ball))
