@@ -1,0 +1,50 @@
+"""From a translation's objectives to the one oracle that the loop calls."""
+
+from typing import Any
+
+import numpy as np
+
+from iarqp_con.arrays import Matrix
+from iarqp_con.convex_set import Geometry
+from iarqp_con.errors import ModelError
+from iarqp_con.objectives.combined import Combined, Zero
+from iarqp_con.objectives.estimated import Estimated
+from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.function import Function, FunctionOracle
+from iarqp_con.objectives.jax_function import JaxFunction, JaxOracle
+from iarqp_con.objectives.oracle import Oracle
+from iarqp_con.objectives.source import Source
+
+
+def build_oracle(
+    own: Oracle | None,
+    python: Any | None,
+    embedding: Matrix | None,
+    shape: tuple[int, ...],
+    sign: float,
+    geometry: Geometry,
+    *,
+    executor: Any = None,
+    rng: np.random.Generator,
+) -> Oracle:
+    """``sign * (own + python)``, with whatever derivatives are missing estimated."""
+    if python is None:
+        own = own or Zero(geometry.set.n)
+        return own if sign > 0 else Combined(own, None, sign)
+    source = build_source(python, Frame(embedding, shape), executor, rng)
+    oracle = source if isinstance(source, JaxOracle) else Estimated(source, geometry)
+    return oracle if own is None and sign > 0 else Combined(oracle, own, sign)
+
+
+def build_source(python: Any, frame: Frame, executor: Any, rng: np.random.Generator) -> Source:
+    """What calls the user's objective, and estimates nothing."""
+    if isinstance(python, JaxFunction):
+        return JaxOracle(python, frame)
+    if isinstance(python, Function):
+        return FunctionOracle(python, frame, executor)
+    if callable(python):
+        return FunctionOracle(Function(python), frame, executor)
+    raise ModelError(
+        f"The objective is a {type(python).__name__}. Pass a function, or one of iq.Function, iq.Inexact, "
+        f"iq.FiniteSum and iq.from_jax."
+    )

@@ -1,0 +1,113 @@
+"""The signed sum of the model's own objective and a Python one."""
+
+import sys
+from collections.abc import Sequence
+from math import isnan, nan
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array
+from iarqp_con.derivatives import Derivatives
+from iarqp_con.objectives.operators import add
+from iarqp_con.objectives.oracle import Counts, Oracle
+from iarqp_con.objectives.source import bundle, terms_of
+from iarqp_con.objectives.tensors import TensorSum, ZeroTensor
+
+
+class Zero(Oracle):
+    """The objective of a model that has none."""
+
+    order = sys.maxsize
+
+    def __init__(self, n: int) -> None:
+        self.counts, self._n = Counts(), n
+
+    def value(self, z: Array, accuracy: float = 0.0) -> float:
+        return 0.0
+
+    def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives:
+        tensors = [ZeroTensor(order) for order in range(3, degree + 1)]
+        return bundle([np.zeros(self._n), sp.csr_array((self._n, self._n)), *tensors][:degree])
+
+
+class Combined(Oracle):
+    """``sign * (main + exact)``. Counts and state are those of ``main``; ``exact`` has every order."""
+
+    def __init__(self, main: Oracle, exact: Oracle | None, sign: float) -> None:
+        self._main, self._exact, self._sign = main, exact, sign
+        self.counts, self.order = main.counts, main.order
+        self.is_random, self.probability = main.is_random, main.probability
+        self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)
+        """The last result of Step 1, and the part of it that came from ``main``."""
+
+    @property
+    def noise(self) -> float:  # type: ignore[override]
+        return self._main.noise
+
+    def value(self, z: Array, accuracy: float = 0.0) -> float:
+        offset = self._offset(z)
+        return nan if isnan(offset) else self._sign * (self._main.value(z, accuracy) + offset)
+
+    def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
+        if not self.is_random:
+            return super().compare(z, trial, known, accuracy)
+        here, there = self._offset(z), self._offset(trial)
+        values = self._main.compare(z, trial, None if known is None else self._sign * known - here, accuracy)
+        return self._sign * (values[0] + here), self._sign * (values[1] + there)
+
+    def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
+        part = self._main.derivatives(z, degree, accuracy)
+        total = self._total(z, part)
+        if total is not None:
+            self._latest = total, part
+        return total
+
+    def conclusive(
+        self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
+    ) -> Derivatives | None:
+        if not self.is_random and working.degree >= order and not any(working.errors[:order]):
+            return working
+        total, part = self._latest
+        if total is not working:
+            part = self._main.derivatives(z, working.degree, accuracy)
+        if part is None:
+            return None
+        better = self._main.conclusive(z, part, order, accuracy)
+        if better is part and total is working:
+            return working
+        self._latest = self._total(z, better), better
+        return self._latest[0]
+
+    def caveat(self) -> str:
+        return self._main.caveat()
+
+    def snapshot(self) -> dict[str, Array]:
+        return self._main.snapshot()
+
+    def restore(self, snapshot: dict[str, Array]) -> None:
+        self._main.restore(snapshot)
+
+    def _offset(self, z: Array) -> float:
+        return 0.0 if self._exact is None else self._exact.value(z)
+
+    def _total(self, z: Array, part: Derivatives | None) -> Derivatives | None:
+        if part is None:
+            return None
+        parts = [part]
+        if self._exact is not None:
+            exact = self._exact.derivatives(z, part.degree)
+            if exact is None:
+                return None
+            parts.append(exact)
+        by_order = zip(*map(terms_of, parts), strict=True)
+        return bundle(
+            [self._signed_sum(terms, order) for order, terms in enumerate(by_order, 1)], part.errors
+        )
+
+    def _signed_sum(self, terms: tuple[Any, ...], order: int) -> Any:
+        if order > 2:
+            return TensorSum(terms, self._sign)
+        total = add(*terms) if len(terms) == 2 else terms[0]
+        return total if self._sign > 0 else -total

@@ -1,0 +1,152 @@
+"""Derivatives that the user did not supply, by differences of the order below, from inside the set.
+
+They are derivatives along the set's affine hull. Nothing can be learnt across it, and those parts are zero.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from math import inf, isnan
+
+import numpy as np
+
+from iarqp_con.arrays import EPS, Array, dense, norm
+from iarqp_con.convex_set import Geometry
+from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.hull import Hull
+from iarqp_con.objectives.noise import Roughness, measure_roughness
+from iarqp_con.objectives.probes import Star
+from iarqp_con.objectives.sampling import Sample, Sampler
+from iarqp_con.objectives.slopes import Slopes, careful_slopes, forward_slopes
+from iarqp_con.objectives.source import Source
+from iarqp_con.objectives.tensors import require_memory
+
+SIZE_CHANGE = 100.0
+USES = 25
+"""Forward differences measure the noise again after this many, or when the function's size has changed."""
+
+
+class Differences:
+    """Estimates any order from the highest one below it that ``source`` supplies."""
+
+    def __init__(self, source: Source, geometry: Geometry) -> None:
+        self._source, self._hull = source, Hull(geometry)
+        self.state: dict[str, Array] = {}
+        """For a supplied order, its noise, variation, size and uses; for an estimated one, the best steps."""
+
+    @property
+    def value_noise(self) -> float:
+        return float(self.state["roughness0"][0]) if "roughness0" in self.state else 0.0
+
+    def estimate(self, z: Array, order: int, target: float | None, known: object = None) -> Sample:
+        """The derivative of this order. A failure raises ``EvaluationError``.
+
+        With a ``target``, the differences are careful and the error is a bound. With None they are cheap, and
+        the error is rough. ``known`` is the supplied derivative that is differenced, if it is at hand.
+        """
+        if order > 1:
+            remedy = "Supply it, use iq.from_jax, or lower p and q."
+            require_memory(self._source.n, order, f"The estimate of the derivative of order {order}", remedy)
+        base = max(below for below in range(order) if self._source.supplies(below))
+        star = Star(self._hull, z)
+        centre = self._supplied(base, 0.0, [z])[0] if known is None else _as_sample(known, base, 0.0)
+        if centre is None:
+            raise EvaluationError("The objective has no value here.")
+        roughness = self.roughness(star, base, centre, again=target is not None)
+        sampler: Sampler = partial(self._supplied, base, roughness.noise)
+        centre = Sample(centre.entries, roughness.noise)
+        for level in range(base + 1, order + 1):
+            inner_target = target if target is None or level == order else 0.0
+            below = Roughness(centre.error, roughness.variation)
+            slopes = self._slopes(star, sampler, centre, below, level, inner_target)
+            centre = self._assemble(star, slopes, level, is_final=level == order and target is not None)
+            sampler = partial(self._nested, sampler, below, level, None if target is None else slopes.steps)
+        return centre
+
+    def roughness(self, star: Star, order: int, centre: Sample, again: bool) -> Roughness:
+        """That of a supplied order, measured here unless an earlier measurement should still hold."""
+        size = float(np.linalg.norm(centre.entries))
+        noise, variation, old_size, uses = self.state.get(f"roughness{order}", (0.0, 0.0, size, inf))
+        if again or uses >= USES or not old_size / SIZE_CHANGE <= size <= old_size * SIZE_CHANGE:
+            measured = measure_roughness(star, partial(self._supplied, order, 0.0), centre)
+            noise, variation, old_size, uses = measured.noise, measured.variation, size, 0
+        self.state[f"roughness{order}"] = np.array([noise, variation, old_size, uses + 1])
+        return Roughness(float(noise), float(variation))
+
+    def _slopes(
+        self, star: Star, sampler: Sampler, centre: Sample, rough: Roughness, level: int, target: float | None
+    ) -> Slopes:
+        if target is None:
+            return forward_slopes(star, sampler, centre, rough)
+        count = len(star.axes.lengths)
+        steps = self.state.get(f"steps{level}", np.full(count, rough.step(2)))
+        slopes = careful_slopes(star, sampler, centre, steps, np.full(count, target / max(count, 1) ** 0.5))
+        self.state[f"steps{level}"] = slopes.steps
+        return slopes
+
+    def _supplied(self, order: int, noise: float, points: Sequence[Array]) -> list[Sample | None]:
+        source = self._source
+        if order == 0:
+            return [None if isnan(value) else _as_sample(value, 0, noise) for value in source.values(points)]
+        samples: list[Sample | None] = []
+        for z in points:
+            try:
+                samples.append(_as_sample(source.derivative(z, order), order, noise))
+            except EvaluationError:
+                samples.append(None)
+        return samples
+
+    def _nested(
+        self, sampler: Sampler, rough: Roughness, level: int, steps: Array | None, points: Sequence[Array]
+    ) -> list[Sample | None]:
+        """An estimated order as a sampler for the next, with the steps that were found at the centre."""
+        samples: list[Sample | None] = []
+        for z, centre in zip(points, sampler(points), strict=True):
+            star = Star(self._hull, z)
+            try:
+                if centre is None:
+                    raise EvaluationError
+                if steps is None:
+                    slopes = forward_slopes(star, sampler, centre, rough)
+                else:
+                    slopes = careful_slopes(star, sampler, centre, steps, np.full(len(steps), inf))
+                samples.append(self._assemble(star, slopes, level, is_final=False))
+            except EvaluationError:
+                samples.append(None)
+        return samples
+
+    def _assemble(self, star: Star, slopes: Slopes, order: int, is_final: bool) -> Sample:
+        """The symmetric derivative with these slopes along the axes."""
+        n = self._source.n
+        if not len(slopes.errors):
+            return Sample(np.zeros((n,) * order), 0.0)
+        axes = star.axes.rows[:, :n] if star.axes.rows.shape[1] > n else star.axes.rows
+        if order == 1:
+            gradient, errors = (
+                self._worst_on_bounds(star, slopes) if is_final else (slopes.entries, slopes.errors)
+            )
+            return Sample(gradient @ axes, norm(errors))
+        entries = (axes.T @ slopes.entries.reshape(axes.shape[0], -1)).reshape((n,) * order)
+        if axes.shape[0] < n:
+            for _ in range(order):  # each pass projects the first axis on the hull, and puts it last
+                entries = (axes.T @ (axes @ entries.reshape(n, -1))).T.reshape((n,) * order)
+        mean = sum(np.moveaxis(entries, 0, place) for place in range(order)) / order
+        return Sample(np.ascontiguousarray(mean), norm(slopes.errors))
+
+    def _worst_on_bounds(self, star: Star, slopes: Slopes) -> tuple[Array, Array]:
+        """A variable that is pressed against its bound can move one way only.
+
+        So its slope can take the end of its interval that promises most, and carry no error. Every bound on φ
+        stays valid, and a steep wall does not spoil the accuracy of the other slopes.
+        """
+        convex_set, free = self._hull.geometry.set, star.axes.coordinates
+        sides = np.zeros(len(slopes.errors))
+        sides[: len(free)] = 1.0 * (star.z == convex_set.lower)[free] - (star.z == convex_set.upper)[free]
+        is_pressed = sides * slopes.entries > slopes.errors
+        return slopes.entries - is_pressed * sides * slopes.errors, np.where(is_pressed, 0.0, slopes.errors)
+
+
+def _as_sample(derivative: object, order: int, noise: float) -> Sample:
+    if isinstance(derivative, float):
+        return Sample(derivative, max(noise, EPS * abs(derivative)))
+    entries = dense(derivative) if order <= 2 else derivative.entries  # type: ignore[attr-defined]
+    return Sample(entries, max(noise, EPS * float(np.linalg.norm(entries))))

@@ -1,0 +1,157 @@
+"""An exact objective given by Python callbacks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import isnan, nan
+from typing import Any
+
+from iarqp_con.arrays import Array
+from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.operators import SymmetricOperator
+from iarqp_con.objectives.oracle import Counts
+from iarqp_con.objectives.outputs import precision
+from iarqp_con.objectives.source import Source
+from iarqp_con.objectives.tensors import require_memory
+from iarqp_con.objectives.workers import Workers
+
+Callback = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Function:
+    """An exact objective. Derivatives that are missing are estimated, from inside the set.
+
+    ``fun(x)`` returns a number, ``jac(x)`` the gradient, ``hess(x)`` a dense or sparse matrix or a
+    ``LinearOperator``, and ``hessp(x, v)`` the Hessian's product with v. ``higher`` lists callbacks for the
+    dense symmetric tensors of orders 3, 4, ... With ``jac=True``, ``fun`` returns the value and the gradient.
+    """
+
+    fun: Callback
+    jac: Callback | bool | None = None
+    hess: Callback | None = None
+    hessp: Callback | None = None
+    higher: Sequence[Callback] = ()
+
+    def __post_init__(self) -> None:
+        if self.jac is False:
+            object.__setattr__(self, "jac", None)
+        object.__setattr__(self, "higher", higher_callbacks(self.higher))
+        require_callbacks({"fun": self.fun})
+        jac = None if self.jac is True else self.jac
+        require_callbacks({"jac": jac, "hess": self.hess, "hessp": self.hessp}, optional=True)
+
+
+def require_callbacks(callbacks: dict[str, Any], optional: bool = False) -> None:
+    for name, callback in callbacks.items():
+        if not (callable(callback) or (optional and callback is None)):
+            remedy = "Pass a function, or None to have it estimated." if optional else "Pass a function."
+            raise TypeError(f"{name} must be callable, but it is a {type(callback).__name__}. {remedy}")
+
+
+def higher_callbacks(higher: Any) -> tuple[Callback, ...]:
+    if callable(higher):
+        raise TypeError("higher must be a list of functions, for orders 3, 4, ... Write higher=[third].")
+    callbacks = () if higher is None else tuple(higher)
+    require_callbacks({f"higher[{index}]": callback for index, callback in enumerate(callbacks)})
+    return callbacks
+
+
+def require_tensor_memory(frame: Frame, order: int) -> None:
+    require_memory(
+        frame.real_size,
+        order,
+        f"higher[{order - 3}]",
+        "Lower p, or use iq.from_jax or a cvxpy or Pyomo expression, which form no tensor.",
+    )
+
+
+class FunctionOracle(Source):
+    """Calls a ``Function``. A ``fun`` that returns its gradient too counts in both ``nfev`` and ``njev``."""
+
+    def __init__(self, function: Function, frame: Frame, executor: Any = None) -> None:
+        self.function, self.frame, self.n = function, frame, frame.n
+        self.counts = Counts()
+        second = function.hess or function.hessp
+        self._supplied = [
+            True,
+            function.jac is not None,
+            second is not None,
+            *(True for _ in function.higher),
+        ]
+        self.order = max(order for order, given in enumerate(self._supplied) if given)
+        self._workers = None if executor is None else Workers(executor, partial(_value, function.fun, frame))
+        self._last: tuple[bytes, Array | None] = (b"", None)
+        """With ``jac=True``, the last point and its gradient."""
+
+    def supplies(self, order: int) -> bool:
+        return order <= self.order and self._supplied[order]
+
+    def value(self, z: Array, accuracy: float = 0.0) -> float:
+        self.counts.nfev += 1
+        try:
+            output = self._both(z) if self.function.jac is True else self.function.fun(self.frame.point(z))
+        except EvaluationError:
+            return nan
+        value = self.frame.value(output)
+        if not isinstance(output, float) and not isnan(value):
+            self.noise = precision(output) * abs(value)
+        return value
+
+    def values(self, points: Sequence[Array]) -> list[float]:
+        if self._workers is None or self.function.jac is True:
+            return super().values(points)
+        self.counts.nfev += len(points)
+        return self._workers.map([(z,) for z in points])
+
+    def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
+        function: Any = self.function
+        frame = self.frame
+        if order == 1:
+            if function.jac is True:
+                return self._remembered_gradient(z)
+            self.counts.njev += 1
+            return frame.gradient(function.jac(frame.point(z)))
+        if order == 2:
+            if function.hess is None:
+                return SymmetricOperator(self.n, partial(self._product, z.copy()))
+            self.counts.nhev += 1
+            return frame.hessian(function.hess(frame.point(z)))
+        require_tensor_memory(frame, order)
+        self.counts.nhev += 1
+        return frame.tensor(function.higher[order - 3](frame.point(z)), order, f"higher[{order - 3}]")
+
+    def _product(self, z: Array, vector: Array) -> Array:
+        assert self.function.hessp is not None
+        self.counts.nhev += 1
+        return self.frame.gradient(
+            self.function.hessp(self.frame.point(z), self.frame.point(vector)), "hessp"
+        )
+
+    def _both(self, z: Array) -> Any:
+        """Calls a ``fun`` that returns its gradient too. Keeps the gradient, and returns the raw value."""
+        self.counts.njev += 1
+        self._last = z.tobytes(), None
+        output = self.function.fun(self.frame.point(z))
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise ValueError(
+                "With jac=True, fun must return a pair. Return (value, gradient), or drop jac=True."
+            )
+        if not isnan(self.frame.value(output[0])):
+            self._last = z.tobytes(), self.frame.gradient(output[1], "fun (its gradient, with jac=True)")
+        return output[0]
+
+    def _remembered_gradient(self, z: Array) -> Array:
+        if self._last[0] != z.tobytes() or self._last[1] is None:
+            self.value(z)
+        if self._last[1] is None:
+            raise EvaluationError("fun gave no gradient.")
+        return self._last[1]
+
+
+def _value(fun: Callback, frame: Frame, z: Array) -> float:
+    try:
+        return frame.value(fun(frame.point(z)))
+    except EvaluationError:
+        return nan

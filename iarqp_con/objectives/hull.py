@@ -1,0 +1,101 @@
+"""Orthonormal axes along the set's affine hull, each with the length that is natural to its variables."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from iarqp_con.arrays import Array, row_norms, scale_rows
+from iarqp_con.convex_set import Geometry
+
+RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Axes:
+    """One row for each dimension of the set. Their first ``n`` entries are orthonormal."""
+
+    rows: sp.csr_array
+    lengths: Array
+    coordinates: Array
+    """The first rows are the unit vectors of these variables, which no equality holds."""
+
+    def scaled(self, index: int) -> Array:
+        """One axis, dense and at its natural length."""
+        entries = slice(*self.rows.indptr[index : index + 2])
+        axis = np.zeros(self.rows.shape[1])
+        axis[self.rows.indices[entries]] = self.lengths[index] * self.rows.data[entries]
+        return axis
+
+
+class Hull:
+    """The directions in which the set extends. Nothing is computed until they are asked for."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self._kept: tuple[bytes, Axes] | None = None
+
+    def scales(self, z: Array) -> Array:
+        """Each variable's size, at least 1 and at most its bounds' width, as a power of two."""
+        convex_set = self.geometry.set
+        sizes = np.minimum(np.maximum(np.abs(z), 1.0), convex_set.upper - convex_set.lower)
+        return np.ldexp(0.5, np.frexp(sizes)[1])
+
+    def axes(self, z: Array) -> Axes:
+        scales = self.scales(z)
+        if self._kept is None or self._kept[0] != scales.tobytes():
+            self._kept = scales.tobytes(), self._principal_axes(scales)
+        return self._kept[1]
+
+    def _principal_axes(self, scales: Array) -> Axes:
+        """Within each group of linked variables, the axes of the ellipsoid ‖d / scales‖ ≤ 1."""
+        convex_set, (coordinates, groups) = self.geometry.set, self._groups
+        blocks = [np.ones((len(coordinates), 1))]
+        columns, lengths = [coordinates[:, None]], [scales[coordinates]]
+        for variables, basis in groups:
+            own = variables < convex_set.n
+            _, values, rotation = np.linalg.svd(
+                basis[own] / scales[variables[own], None], full_matrices=False
+            )
+            blocks.append(rotation @ basis.T)
+            columns.append(np.tile(variables, (len(values), 1)))
+            lengths.append(1 / values)
+        counts = np.concatenate([np.full(*block.shape) for block in blocks])
+        data, indices = (np.concatenate([part.ravel() for part in parts]) for parts in (blocks, columns))
+        rows = sp.csr_array((data, indices, np.cumsum([0, *counts])), shape=(len(counts), convex_set.size))
+        return Axes(rows, np.concatenate(lengths), coordinates)
+
+    @cached_property
+    def _groups(self) -> tuple[Array, list[tuple[Array, Array]]]:
+        """The variables in no equality; and each group that equalities link, with a basis of its motions."""
+        convex_set = self.geometry.set
+        movable = np.flatnonzero(convex_set.lower < convex_set.upper)
+        if not (len(convex_set.row_lower) or convex_set.curved or convex_set.cones):
+            return movable[movable < convex_set.n], []
+        normals = sp.csr_array(self.geometry.hull_normals())[:, movable]
+        normals.eliminate_zeros()
+        normals = scale_rows(normals, 1 / np.maximum(row_norms(normals), np.finfo(float).tiny)).tocsc()
+        linked = np.diff(normals.indptr) > 0
+        links = abs(normals)
+        labels = connected_components(sp.block_array([[None, links.T], [links, None]]))[1][: len(movable)]
+        groups = []
+        for label in np.unique(labels[linked]):
+            members = np.flatnonzero(labels == label)
+            block = normals[:, members]
+            basis = _motions(block[np.unique(block.indices)].toarray(), movable[members] < convex_set.n)
+            if basis.size:
+                groups.append((movable[members], basis))
+        return movable[~linked & (movable < convex_set.n)], groups
+
+
+def _motions(normals: Array, own: Array) -> Array:
+    """Columns in the normals' null space whose ``own`` rows are an orthonormal basis of what those can do."""
+    basis = scipy.linalg.null_space(normals, rcond=RANK_TOLERANCE)
+    if own.all():
+        return basis
+    _, values, rotation = np.linalg.svd(basis[own], full_matrices=False)
+    moves = values > RANK_TOLERANCE
+    return basis @ rotation[moves].T / values[moves]

@@ -1,0 +1,49 @@
+"""Oracles that supply some orders of derivative, one at a time."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from iarqp_con.arrays import Array
+from iarqp_con.derivatives import Derivatives
+from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.oracle import Oracle
+
+
+class Source(Oracle):
+    """An oracle without estimates: it may be asked only for the orders that it supplies."""
+
+    n: int
+
+    @abstractmethod
+    def supplies(self, order: int) -> bool:
+        """Whether the user gave the derivative of this order. Order zero is the value."""
+
+    @abstractmethod
+    def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
+        """The gradient, the Hessian or a tensor. A failure raises ``EvaluationError``."""
+
+    def values(self, points: Sequence[Array]) -> list[float]:
+        """The value at each point, in any order of evaluation."""
+        return [self.value(z) for z in points]
+
+    def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
+        try:
+            return bundle([self.derivative(z, order) for order in range(1, degree + 1)])
+        except EvaluationError:
+            return None
+
+    def conclusive(
+        self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
+    ) -> Derivatives | None:
+        return working if order <= working.degree else self.derivatives(z, order, accuracy)
+
+
+def bundle(terms: Sequence[Any], errors: Sequence[float] = ()) -> Derivatives:
+    """The derivatives of orders 1, 2, ... as one object."""
+    return Derivatives(terms[0], terms[1] if len(terms) > 1 else None, tuple(terms[2:]), tuple(errors))
+
+
+def terms_of(derivatives: Derivatives) -> list[Any]:
+    """The inverse of ``bundle``."""
+    return [derivatives.gradient, derivatives.hessian, *derivatives.higher][: derivatives.degree]
