@@ -1,0 +1,111 @@
+"""The start, the bounds and the linear constraints of a SciPy-style call, as clean arrays."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds, LinearConstraint
+
+from iarqp_con.arrays import Array, Matrix
+
+BOUNDS_SPELLING = "give one (lower, upper) pair for each entry of x0, or Bounds(lower, upper)"
+
+
+def read_start(x0: Any) -> Array:
+    """A finite copy of ``x0``: a vector, unless it has several axes longer than one."""
+    if x0 is None:
+        raise ValueError("x0 is None, but it sets the number of variables: give any point, feasible or not.")
+    start = _floats(x0, "x0")
+    if not start.size:
+        raise ValueError("x0 is empty: give one starting value for each variable.")
+    if not np.isfinite(start).all():
+        index = int(np.argmin(np.isfinite(start)))
+        raise ValueError(
+            f"x0[{index}] is {start.flat[index]}: give a finite number; it need not be feasible."
+        )
+    return start.ravel() if start.size in (1, *start.shape) else start
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    """The lower and upper bounds, from a ``Bounds`` or from pairs."""
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    if isinstance(bounds, Bounds):
+        return _limits(bounds.lb, bounds.ub, n, "bounds")
+    if hasattr(bounds, "__array__"):
+        bounds = np.asarray(bounds)
+    try:
+        pairs = list(bounds)
+        if len(pairs) == 2 and all(end is None or np.isscalar(end) for end in pairs):
+            pairs = [pairs]
+        lower, upper = zip(*pairs, strict=True) if pairs else (None, None)
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds is not a sequence of pairs: {BOUNDS_SPELLING}.") from None
+    if len(pairs) not in (0, 1, n):
+        raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {n} entries: {BOUNDS_SPELLING}.")
+    return _limits(lower, upper, n, "bounds")
+
+
+def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, Array, Array]:
+    """The matrix, dense if it was given dense, and its two sides."""
+    rows = constraint.A
+    if sp.issparse(rows):
+        rows = sp.csr_array(rows.reshape(1, -1) if rows.ndim == 1 else rows, copy=True)
+        rows.data = _floats(rows.data, f"{name}.A")
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+    else:
+        rows = _floats(rows, f"{name}.A")
+    if rows.shape[1:] != (n,):
+        raise ValueError(
+            f"{name}.A has shape {rows.shape}, but x0 has {n} entries: give one column for each of them."
+        )
+    if not np.isfinite(rows if isinstance(rows, np.ndarray) else rows.data).all():
+        entries = sp.coo_array(rows)
+        k = np.argmin(np.isfinite(entries.data))
+        raise ValueError(
+            f"{name}.A[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}: give finite coefficients."
+        )
+    return rows, *_limits(constraint.lb, constraint.ub, rows.shape[0], name)
+
+
+def _floats(given: Any, name: str) -> Array:
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind != "c":
+            return array.astype(float, order="C")
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} is not an array of real numbers: fill in or remove the entries that are not.")
+
+
+def _limits(given_lower: Any, given_upper: Any, size: int, name: str) -> tuple[Array, Array]:
+    lower, upper = _side(given_lower, -np.inf, size, name), _side(given_upper, np.inf, size, name)
+    valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if valid.all():
+        return lower, upper
+    index = int(np.argmin(valid))
+    low, high = lower[index], upper[index]
+    if np.isnan(low) or np.isnan(high):
+        problem = "one is NaN. Write -np.inf or np.inf for a side that has no limit"
+    elif low > high:
+        problem = "they are crossed. Put the lower limit first"
+    else:
+        problem = "no number lies between them. Write -np.inf for no lower limit and np.inf for no upper one"
+    raise ValueError(f"In {name}, entry {index} has the limits ({low:g}, {high:g}), and {problem}.")
+
+
+def _side(given: Any, absent: float, size: int, name: str) -> Array:
+    """One side of some limits, with None as ``absent`` and a single number repeated."""
+    try:
+        side = np.asarray(given)
+    except ValueError:  # a mixture of numbers and one-element arrays
+        side = np.concatenate([np.ravel(entry) for entry in given])
+    if side.dtype == object:
+        side = np.array([absent if entry is None else entry for entry in side.flat], dtype=object)
+    side = _floats(side, name).ravel()
+    if len(side) == size:
+        return side
+    if len(side) == 1:
+        return side.repeat(size)
+    raise ValueError(f"{name} has {len(side)} limits on a side: give {size}, or one for all.")
