@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -13,11 +13,17 @@ import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix
 from iarqp_con.derivatives import Derivatives
+from iarqp_con.objectives.operators import SymmetricOperator
 from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall
 
 ENTRY_BUDGET = 10_000_000
 """The most operations spent on listing the entries of a tensor, to bound its norm."""
+
+DENSE_BLOCK = 2000
+"""A Hessian with a dense block of more than about this side is given by its products alone."""
+SAMPLES = 16
+"""The groups of columns that are tried in order to find such a block."""
 
 Built = TypeVar("Built")
 
@@ -61,10 +67,35 @@ class _Graph:
         return MatrixCall(self._inputs(order > 2), self._matrix(order))
 
     @_once
+    def product(self, order: int) -> Call:
+        """``matrix(order)`` times a vector, which is the last argument."""
+        vector = type(self.x).sym("vector", self.x.shape)
+        product = ca.jtimes(self._vector(order - 1), self.x, vector)
+        return Call([*self._inputs(order > 2), vector], ca.densify(product))
+
+    @_once
+    def is_crowded(self) -> bool:
+        """Whether the Hessian has too many long rows to be stored, as that of (Σ x)² does.
+
+        Even its pattern would not fit, so this asks which rows meet each of a few random groups of columns.
+        """
+        n = self.x.numel()
+        if n <= DENSE_BLOCK:
+            return False
+        weights = type(self.x).sym("weights", SAMPLES)
+        rows, groups = (np.random.default_rng(0).random((n, SAMPLES)) < 2 / DENSE_BLOCK).nonzero()
+        seeds = ca.DM(ca.Sparsity.triplet(n, SAMPLES, rows.tolist(), groups.tolist()), 1.0)
+        shifted = self.vector(1).function.call([self.x + ca.mtimes(seeds, weights), self.parameters])[0]
+        hits = np.bincount(np.array(ca.jacobian_sparsity(shifted, weights).row(), dtype=int))
+        return bool((hits >= 0.75 * SAMPLES).sum() > DENSE_BLOCK)
+
+    @_once
     def entries(self, order: int) -> tuple[Call, Array] | None:
         """The structural nonzeros of a derivative and the first index of each; None if they cost too much."""
-        if not ca.depends_on(self._matrix(order - 1), self.x):
+        if not ca.depends_on(self._vector(order - 1), self.x):
             return Call(self._inputs(False), type(self.x)(0, 1)), np.empty(0, dtype=int)
+        if self.is_crowded():
+            return None
         hessian = self.matrix(2)
         # Each further order takes about one sweep of the graph for each entry of the fullest row.
         sweeps = int(np.diff(hessian.starts).max()) ** (order - 2)
@@ -97,7 +128,7 @@ class _Graph:
         return ca.tril2symm(ca.tril(ca.jacobian(vector, self.x, {"allow_reverse": False})))
 
 
-def _graph_of(function: ca.Function) -> _Graph:
+def _graph_of(function: Any) -> _Graph:
     with BUILDING:
         x, parameters = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
         (expression,) = function.call([x, parameters], True, False)  # inlined
@@ -117,6 +148,10 @@ class SymbolicTensor:
         return self.graph.vector(self.order)(self.x, self.parameters, s)
 
     def matrix(self, s: Array) -> Matrix:
+        if self.graph.is_crowded():
+            return SymmetricOperator(
+                len(s), partial(self.graph.product(self.order), self.x, self.parameters, s.copy())
+            )
         return self.graph.matrix(self.order).matrix(self.x, self.parameters, s)
 
     def norm_bound(self) -> float:
@@ -177,11 +212,21 @@ class Symbolic(Oracle):
         if degree == 1:
             return Derivatives(gradient)
         self.counts.nhev += degree - 1
-        hessian = graph.matrix(2)
-        entries = hessian(x, parameters)
+        hessian = self._hessian(x)
         higher = tuple(SymbolicTensor(order, graph, x.copy(), parameters) for order in range(3, degree + 1))
         # An entry that is not finite shows in the product with any vector that has no zero.
-        products = (tensor.vector(np.ones(self._n)) for tensor in higher)
-        if not (np.isfinite(entries).all() and all(np.isfinite(product).all() for product in products)):
+        if hessian is None or not all(
+            np.isfinite(tensor.vector(np.ones(self._n))).all() for tensor in higher
+        ):
             return None
-        return Derivatives(gradient, hessian.assemble(entries), higher)
+        return Derivatives(gradient, hessian, higher)
+
+    def _hessian(self, x: Array) -> Matrix | None:
+        if self._graph.is_crowded():
+            product = partial(self._graph.product(2), x.copy(), self._parameters)
+            return (
+                SymmetricOperator(self._n, product) if np.isfinite(product(np.ones(self._n))).all() else None
+            )
+        call = self._graph.matrix(2)
+        entries = call(x, self._parameters)
+        return call.assemble(entries) if np.isfinite(entries).all() else None

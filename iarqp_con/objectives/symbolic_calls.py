@@ -30,7 +30,7 @@ class Call:
         self._connect()
 
     def _connect(self) -> None:
-        function = self.function
+        function: Any = self.function
         self._lock = threading.Lock()
         self._buffer, self._run = function.buffer()
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]

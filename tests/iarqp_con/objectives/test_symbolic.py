@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from iarqp_con.arrays import dense
 from iarqp_con.objectives.oracle import Counts
@@ -118,3 +119,19 @@ def test_threads_share_one_expression(kind):
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(corner, range(8))) == [{2 * scale} for scale in range(8)]
+
+
+def test_a_hessian_too_full_to_store_is_an_operator(kind):
+    n = 6000
+    x, s = kind.sym("x", n), np.linspace(0, 1, n)
+    derivatives = Symbolic(ca.sum1(x) ** 3 + ca.sumsqr(x), x).derivatives(np.full(n, 1 / n), 4)
+    third, fourth = derivatives.higher
+    assert isinstance(derivatives.hessian, LinearOperator)
+    assert derivatives.hessian @ s == pytest.approx(6 * s.sum() + 2 * s)
+    assert third.matrix(s) @ np.ones(n) == pytest.approx(6 * s.sum() * n)
+    assert (third.norm_bound(), fourth.norm_bound()) == (math.inf, 0)
+
+
+def test_one_full_row_leaves_a_hessian_sparse(kind):
+    x = kind.sym("x", 2500)
+    assert Symbolic(x[0] * ca.sum1(x), x).derivatives(np.ones(2500), 2).hessian.nnz == 4999
