@@ -98,7 +98,7 @@ class Compiler:
 
     def _owners(self, data: Any, chain: Any, inverse: Any) -> tuple[Array, Array]:
         renamed = chain.compose_constr_id_map()
-        imaginary = next((step.real2imag for step in inverse[:-1] if hasattr(step, "real2imag")), {})
+        imaginary: Any = next((step.real2imag for step in inverse[:-1] if hasattr(step, "real2imag")), {})
         stated = {
             renamed.get(name, name): index
             for index, constraint in enumerate(self._stated)

@@ -49,7 +49,11 @@ def postorder(
 
 def describe(item: Any) -> str:
     """The user's label of a shallow expression or constraint, or else its text on one line."""
-    text = " ".join((item.label or item.format_labeled()).split())
+    try:
+        text = item.label or item.format_labeled()
+    except AttributeError:  # a support function has no label
+        text = str(item)
+    text = " ".join(text.split())
     return text if len(text) <= 160 else f"{text[:110]} ... {text[-45:]}"
 
 
@@ -101,6 +105,7 @@ class Pieces:
         holders = list(self._ends(roots))
         holders += [node.p for node in self.nodes(roots) if isinstance(node, Power)]
         holders += [node.M for node in self.nodes(roots) if isinstance(node, cp.huber)]
+        holders += [node.A for node in self.nodes(roots) if isinstance(node, cp.gmatmul)]
         return list({id(leaf): leaf for node in holders for leaf in node.parameters()}.values())
 
     def links(self, roots: Iterable[Any]) -> list[Any]:
@@ -123,7 +128,8 @@ class Pieces:
             elif isinstance(node, cp.perspective):
                 values[id(node)] = self._perspective(node, leaves)
             elif arguments:
-                values[id(node)] = node.numeric([a if sp.issparse(a) else np.asarray(a) for a in arguments])
+                value = node.numeric([a if sp.issparse(a) else np.asarray(a) for a in arguments])
+                values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
             elif id(node) not in values:
                 values[id(node)] = node.value
         return values[id(root)]
