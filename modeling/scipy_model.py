@@ -14,6 +14,7 @@ from iarqp_con.arrays import stack
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.linear_set import linear_set
+from iarqp_con.modeling.scipy_cvxpy import translate_with_cvxpy
 from iarqp_con.modeling.scipy_input import read_bounds, read_rows, read_start
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.function import Function, higher_callbacks
@@ -44,9 +45,7 @@ def translate_scipy(
     linear, conic = _sorted_constraints(constraints, start.size)
     polyhedron = _polyhedron(bounds, linear, start.size)
     if conic:
-        from iarqp_con.modeling.scipy_cvxpy import intersect
-
-        return intersect(polyhedron, conic, start, objective)
+        return translate_with_cvxpy(polyhedron, conic, start, objective)
     if start.ndim > 1:
         raise ValueError(f"x0 has shape {start.shape}: flatten it, and reshape x inside fun.")
     return Translation(polyhedron, start, None, objective, None, start.shape)
@@ -74,8 +73,9 @@ def _objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
                     f"An objective object brings its own derivatives and data: leave {name} out."
                 )
         return fun
-    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
-        fun, jac = fun.fun, True  # SciPy's wrapper for jac=True would hide calls from the counts
+    owner: Any = getattr(jac, "__self__", None)
+    if owner is fun and type(owner).__name__ == "MemoizeJac":
+        fun, jac = owner.fun, True  # SciPy's wrapper for jac=True would hide calls from the counts
     if args:
         fun, jac, hess, hessp, *higher = (
             _WithArguments(item, args) if callable(item) else item

@@ -46,17 +46,18 @@ def _once(method: Callable[..., Built]) -> Callable[..., Built]:
 class _Graph:
     """The expression, and the functions compiled from it so far. They take (x, parameters[, s])."""
 
-    def __init__(self, expression: Any, x: Any, parameters: Any) -> None:
-        self.expression, self.x, self.parameters = expression, x, parameters
+    def __init__(self, expression: Any, x: Any, parameters: Any, extension: Any) -> None:
+        self.expression, self.x, self.parameters, self.extension = expression, x, parameters, extension
         self.s = type(x).sym("s", x.shape)
         self.built: dict[tuple[Any, ...], Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _graph_of, (self.value().function,)
+        with BUILDING:
+            return _graph_of, (ca.Function("both", self._inputs(False), [self.expression, self.extension]),)
 
     @_once
     def value(self) -> Call:
-        return Call([self.x, self.parameters], ca.densify(self.expression))
+        return Call([self.x, self.parameters], ca.densify(self.extension))
 
     @_once
     def vector(self, order: int) -> Call:
@@ -131,8 +132,8 @@ class _Graph:
 def _graph_of(function: Any) -> _Graph:
     with BUILDING:
         x, parameters = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-        (expression,) = function.call([x, parameters], True, False)  # inlined
-        return _Graph(expression, x, parameters)
+        expression, extension = function.call([x, parameters], True, False)  # inlined
+        return _Graph(expression, x, parameters, extension)
 
 
 @dataclass(frozen=True)
@@ -177,16 +178,19 @@ class SymbolicTensor:
 class Symbolic(Oracle):
     """A scalar SX or MX ``expression`` of the column symbol ``x``, and of a symbol of ``parameters``.
 
-    Parameters are NaN until ``at`` gives them values.
+    Parameters are NaN until ``at`` gives them values. An ``extension`` equals the expression wherever that is
+    defined, and gives the values in its place: x log x can then be 0 at 0, and still have no derivative.
     """
 
     order = sys.maxsize
 
-    def __init__(self, expression: Any, x: Any, parameters: Any = None) -> None:
+    def __init__(self, expression: Any, x: Any, parameters: Any = None, extension: Any = None) -> None:
         with BUILDING:
             kind = type(x)
             parameters = kind.sym("parameters", 0) if parameters is None else parameters
-            self._graph = _Graph(kind(expression), x, parameters)
+            self._graph = _Graph(
+                kind(expression), x, parameters, kind(expression if extension is None else extension)
+            )
             self._n = x.numel()
             self._parameters = np.full(parameters.numel(), np.nan)
         self.counts = Counts()
