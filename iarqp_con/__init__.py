@@ -1,14 +1,18 @@
 """Certified minimisation of smooth nonconvex objectives over convex sets."""
 
 from iarqp_con.errors import EvaluationError, ModelError
+from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
+from iarqp_con.objectives.inexact import Inexact
 from iarqp_con.objectives.jax_function import from_jax
 from iarqp_con.result import Bracket, Iteration, Result, Status
 
 __all__ = [
     "Bracket",
     "EvaluationError",
+    "FiniteSum",
     "Function",
+    "Inexact",
     "Iteration",
     "ModelError",
     "Result",

@@ -9,8 +9,10 @@ from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import ModelError
 from iarqp_con.objectives.combined import Combined, Zero
 from iarqp_con.objectives.estimated import Estimated
+from iarqp_con.objectives.finite_sum import FiniteSum, FiniteSumOracle
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Function, FunctionOracle
+from iarqp_con.objectives.inexact import Inexact, InexactOracle
 from iarqp_con.objectives.jax_function import JaxFunction, JaxOracle
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.objectives.source import Source
@@ -42,6 +44,10 @@ def build_source(python: Any, frame: Frame, executor: Any, rng: np.random.Genera
         return JaxOracle(python, frame)
     if isinstance(python, Function):
         return FunctionOracle(python, frame, executor)
+    if isinstance(python, Inexact):
+        return InexactOracle(python, frame)
+    if isinstance(python, FiniteSum):
+        return FiniteSumOracle(python, frame, executor, rng)
     if callable(python):
         return FunctionOracle(Function(python), frame, executor)
     raise ModelError(

@@ -38,7 +38,7 @@ class Combined(Oracle):
     def __init__(self, main: Oracle, exact: Oracle | None, sign: float) -> None:
         self._main, self._exact, self._sign = main, exact, sign
         self.counts, self.order = main.counts, main.order
-        self.is_random, self.probability = main.is_random, main.probability
+        self.is_random, self.is_sampled, self.probability = main.is_random, main.is_sampled, main.probability
         self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)
         """The last result of Step 1, and the part of it that came from ``main``."""
 

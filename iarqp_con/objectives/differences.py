@@ -6,23 +6,29 @@ They are derivatives along the set's affine hull. Nothing can be learnt across i
 from collections.abc import Sequence
 from functools import partial
 from math import inf, isnan
+from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, dense, norm
+from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.hull import Hull
 from iarqp_con.objectives.noise import Roughness, measure_roughness
 from iarqp_con.objectives.probes import Star
-from iarqp_con.objectives.sampling import Sample, Sampler
+from iarqp_con.objectives.sampling import RETREATS, Sample, Sampler
 from iarqp_con.objectives.slopes import Slopes, careful_slopes, forward_slopes
-from iarqp_con.objectives.source import Source
-from iarqp_con.objectives.tensors import require_memory
+from iarqp_con.objectives.source import Prober, Source, entries_of
+from iarqp_con.objectives.tensors import require_memory, transformed
 
 SIZE_CHANGE = 100.0
 USES = 25
 """Forward differences measure the noise again after this many, or when the function's size has changed."""
+
+
+def probe_accuracy(accuracy: float, n: int, orders: int) -> float:
+    """What to ask of an inexact derivative, for one that is so many orders higher to have this accuracy."""
+    return accuracy * (0.003 / n**0.5) ** orders
 
 
 class Differences:
@@ -37,40 +43,52 @@ class Differences:
     def value_noise(self) -> float:
         return float(self.state["roughness0"][0]) if "roughness0" in self.state else 0.0
 
-    def estimate(self, z: Array, order: int, target: float | None, known: object = None) -> Sample:
-        """The derivative of this order. A failure raises ``EvaluationError``.
+    def estimate(
+        self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
+    ) -> Sample:
+        """The derivative of this order, from that of order ``base``. A failure raises ``EvaluationError``.
 
         With a ``target``, the differences are careful and the error is a bound. With None they are cheap, and
-        the error is rough. ``known`` is the supplied derivative that is differenced, if it is at hand.
+        the error is rough. ``known`` is the derivative of order ``base`` at z, if it is at hand.
         """
+        star, slopes = self.slopes(z, order, base, prober, target, known)
+        return self._assemble(star, slopes, order, is_final=target is not None)
+
+    def slopes(
+        self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
+    ) -> tuple[Star, Slopes]:
+        """The same, as the slopes of the order below along each axis of the hull."""
         if order > 1:
             remedy = "Supply it, use iq.from_jax, or lower p and q."
             require_memory(self._source.n, order, f"The estimate of the derivative of order {order}", remedy)
-        base = max(below for below in range(order) if self._source.supplies(below))
-        star = Star(self._hull, z)
-        centre = self._supplied(base, 0.0, [z])[0] if known is None else _as_sample(known, base, 0.0)
-        if centre is None:
-            raise EvaluationError("The objective has no value here.")
-        roughness = self.roughness(star, base, centre, again=target is not None)
-        sampler: Sampler = partial(self._supplied, base, roughness.noise)
-        centre = Sample(centre.entries, roughness.noise)
-        for level in range(base + 1, order + 1):
-            inner_target = target if target is None or level == order else 0.0
-            below = Roughness(centre.error, roughness.variation)
-            slopes = self._slopes(star, sampler, centre, below, level, inner_target)
-            centre = self._assemble(star, slopes, level, is_final=level == order and target is not None)
-            sampler = partial(self._nested, sampler, below, level, None if target is None else slopes.steps)
-        return centre
+        star, sampler, centre, rough = self.survey(z, base, prober, known, again=target is not None)
+        for level in range(base + 1, order):
+            slopes = self._slopes(star, sampler, centre, rough, level, None if target is None else 0.0)
+            sampler = partial(self._nested, sampler, rough, level, None if target is None else slopes)
+            centre = self._assemble(star, slopes, level, is_final=False)
+            rough = Roughness(centre.error, rough.variation)
+        return star, self._slopes(star, sampler, centre, rough, order, target)
 
-    def roughness(self, star: Star, order: int, centre: Sample, again: bool) -> Roughness:
-        """That of a supplied order, measured here unless an earlier measurement should still hold."""
+    def survey(
+        self, z: Array, order: int, prober: Prober, known: Any, again: bool
+    ) -> tuple[Star, Sampler, Sample, Roughness]:
+        """What differences of a supplied order start from. An old roughness is kept while it holds."""
+        star, sampler = Star(self._hull, z), partial(self._supplied, prober, order, prober.error)
+        centre = sampler([z])[0] if known is None else _as_sample(known, order, prober.error)
+        if (
+            centre is None
+            and (centre := next(filter(None, (sampler([z])[0] for _ in RETREATS)), None)) is None
+        ):
+            raise EvaluationError("The objective has no value here.")
         size = float(np.linalg.norm(centre.entries))
         noise, variation, old_size, uses = self.state.get(f"roughness{order}", (0.0, 0.0, size, inf))
         if again or uses >= USES or not old_size / SIZE_CHANGE <= size <= old_size * SIZE_CHANGE:
-            measured = measure_roughness(star, partial(self._supplied, order, 0.0), centre)
+            measured = measure_roughness(star, sampler, centre)
             noise, variation, old_size, uses = measured.noise, measured.variation, size, 0
         self.state[f"roughness{order}"] = np.array([noise, variation, old_size, uses + 1])
-        return Roughness(float(noise), float(variation))
+        roughness = Roughness(float(noise), float(variation))
+        sampler = partial(self._supplied, prober, order, roughness.noise)
+        return star, sampler, Sample(centre.entries, roughness.noise), roughness
 
     def _slopes(
         self, star: Star, sampler: Sampler, centre: Sample, rough: Roughness, level: int, target: float | None
@@ -78,37 +96,42 @@ class Differences:
         if target is None:
             return forward_slopes(star, sampler, centre, rough)
         count = len(star.axes.lengths)
-        steps = self.state.get(f"steps{level}", np.full(count, rough.step(2)))
+        steps = self.state.get(f"steps{level}", np.full(count, rough.careful_step))
         slopes = careful_slopes(star, sampler, centre, steps, np.full(count, target / max(count, 1) ** 0.5))
         self.state[f"steps{level}"] = slopes.steps
         return slopes
 
-    def _supplied(self, order: int, noise: float, points: Sequence[Array]) -> list[Sample | None]:
+    def _supplied(
+        self, prober: Prober, order: int, noise: float, points: Sequence[Array]
+    ) -> list[Sample | None]:
         source = self._source
         if order == 0:
-            return [None if isnan(value) else _as_sample(value, 0, noise) for value in source.values(points)]
+            return [
+                None if isnan(value) else _as_sample(value, 0, noise)
+                for value in source.values(points, prober.error)
+            ]
         samples: list[Sample | None] = []
         for z in points:
             try:
-                samples.append(_as_sample(source.derivative(z, order), order, noise))
+                samples.append(_as_sample(prober.evaluate(z, order), order, noise))
             except EvaluationError:
                 samples.append(None)
         return samples
 
     def _nested(
-        self, sampler: Sampler, rough: Roughness, level: int, steps: Array | None, points: Sequence[Array]
+        self, sampler: Sampler, rough: Roughness, level: int, aim: Slopes | None, points: Sequence[Array]
     ) -> list[Sample | None]:
-        """An estimated order as a sampler for the next, with the steps that were found at the centre."""
+        """An estimated order as a sampler for the next, which aims at the steps and errors of the centre."""
         samples: list[Sample | None] = []
         for z, centre in zip(points, sampler(points), strict=True):
             star = Star(self._hull, z)
             try:
                 if centre is None:
                     raise EvaluationError
-                if steps is None:
+                if aim is None:
                     slopes = forward_slopes(star, sampler, centre, rough)
                 else:
-                    slopes = careful_slopes(star, sampler, centre, steps, np.full(len(steps), inf))
+                    slopes = careful_slopes(star, sampler, centre, aim.steps, 3 * aim.errors)
                 samples.append(self._assemble(star, slopes, level, is_final=False))
             except EvaluationError:
                 samples.append(None)
@@ -127,8 +150,7 @@ class Differences:
             return Sample(gradient @ axes, norm(errors))
         entries = (axes.T @ slopes.entries.reshape(axes.shape[0], -1)).reshape((n,) * order)
         if axes.shape[0] < n:
-            for _ in range(order):  # each pass projects the first axis on the hull, and puts it last
-                entries = (axes.T @ (axes @ entries.reshape(n, -1))).T.reshape((n,) * order)
+            entries = transformed(transformed(entries, axes), axes.T)
         mean = sum(np.moveaxis(entries, 0, place) for place in range(order)) / order
         return Sample(np.ascontiguousarray(mean), norm(slopes.errors))
 
@@ -145,8 +167,8 @@ class Differences:
         return slopes.entries - is_pressed * sides * slopes.errors, np.where(is_pressed, 0.0, slopes.errors)
 
 
-def _as_sample(derivative: object, order: int, noise: float) -> Sample:
+def _as_sample(derivative: Any, order: int, noise: float) -> Sample:
     if isinstance(derivative, float):
         return Sample(derivative, max(noise, EPS * abs(derivative)))
-    entries = dense(derivative) if order <= 2 else derivative.entries  # type: ignore[attr-defined]
+    entries = entries_of(derivative, order)
     return Sample(entries, max(noise, EPS * float(np.linalg.norm(entries))))

@@ -10,11 +10,14 @@ from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.differences import Differences
+from iarqp_con.objectives.differences import Differences, probe_accuracy
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.objectives.quasi_newton import QuasiNewton
 from iarqp_con.objectives.source import Source, bundle, terms_of
 from iarqp_con.objectives.tensors import DenseTensor
+
+Term = tuple[Any, float]
+"""A derivative, and a bound on its error."""
 
 
 class Estimated(Oracle):
@@ -26,13 +29,14 @@ class Estimated(Oracle):
     def __init__(self, source: Source, geometry: Geometry) -> None:
         self._source = source
         self.counts, self.order = source.counts, source.order
-        self.is_random, self.probability = source.is_random, source.probability
+        self.is_random, self.is_sampled = source.is_random, source.is_sampled
+        self.probability = source.probability
         self._given = next(order for order in range(source.order + 1) if not source.supplies(order + 1))
         """Every order up to this one is supplied."""
         self._differences, self._guess = Differences(source, geometry), QuasiNewton()
         self._target: float | None = None
         """The accuracy wanted of the gradient, once its differences are careful."""
-        self._last_value: tuple[Array | None, float] = (None, 0.0)
+        self._last_value: tuple[bytes, float] = (b"", 0.0)
         self._careful: tuple[Derivatives | None, int] = (None, 0)
         """The latest derivatives, and the order up to which their differences were careful."""
         self._rests_on_differences = False
@@ -44,7 +48,7 @@ class Estimated(Oracle):
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         value = self._source.value(z, accuracy)
         if not self._given:
-            self._last_value = z.copy(), value
+            self._last_value = z.tobytes(), value
         return value
 
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
@@ -55,52 +59,37 @@ class Estimated(Oracle):
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
         if degree <= self._given:
             return self._source.derivatives(z, degree, accuracy)
-        terms, errors = [], []
-        if self._given:
-            given = self._source.derivatives(z, self._given, accuracy[: self._given])
-            if given is None:
-                return None
-            terms, errors = terms_of(given), [given.error(order) for order in range(1, self._given + 1)]
         try:
-            for order in range(self._given + 1, degree + 1):
-                if order == degree == 2 and not self._source.supplies(2):
-                    term, error = self._guess.hessian(z[: self._source.n], terms[0]), inf
-                else:
-                    term, error = self._term(z, order, self._target if order == 1 else None, terms)
-                terms.append(term)
-                errors.append(error)
+            if degree == 2 and not self._source.supplies(2):
+                [(gradient, error)] = self._terms(z, 1, accuracy)
+                found = Derivatives(gradient, self._guess.hessian(z, gradient, error), (), (error, inf))
+            else:
+                found = _bundle(self._terms(z, degree, accuracy))
         except EvaluationError:
             return None
-        self._careful = bundle(terms, errors), int(self._target is not None)
-        return self._careful[0]
+        self._careful = found, int(self._target is not None)
+        return found
 
     def conclusive(
         self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
     ) -> Derivatives | None:
-        settled = max(self._given, self._careful[1] if working is self._careful[0] else 0)
-        if order <= settled and order <= working.degree and not self.is_random:
-            self._rests_on_differences |= order > self._given
-            return working
-        terms, errors = terms_of(working), [working.error(j) for j in range(1, working.degree + 1)]
-        given = min(order, self._given)
-        if given and (self.is_random or working.degree < given):
-            better = self._source.conclusive(z, working, given, accuracy[:given])
-            if better is None:
-                return None
-            terms[:given] = terms_of(better)[:given]
-            errors[:given] = [better.error(j) for j in range(1, given + 1)]
+        if order <= self._given:
+            return self._source.conclusive(z, working, order, accuracy)
+        terms = [(term, working.error(j)) for j, term in enumerate(terms_of(working), 1)]
+        settled = min(len(terms), max(self._given, self._careful[1] if working is self._careful[0] else 0))
+        settled = 0 if self.is_random else settled
         try:
-            for j in range(min(settled, len(terms)) + 1, order + 1):
-                target = accuracy[j - 1] if j <= len(accuracy) else 0.0
-                term, error = self._term(z, j, target, terms)
-                terms[j - 1 : j], errors[j - 1 : j] = [term], [error]
-                self._rests_on_differences = True
-                if j == 1:
-                    self._target = target
-                    self._guess.correct(term)
+            for j in range(settled + 1, order + 1):
+                wanted = accuracy[j - 1] if j <= len(accuracy) else 0.0
+                terms[j - 1 : j] = [self._term(z, j, terms, wanted, is_final=True)]
+                if j == 1 and not self._given:
+                    self._target = wanted
+                    self._guess.correct(*terms[0])
         except EvaluationError:
             return None
-        self._careful = bundle(terms, errors), order
+        self._rests_on_differences = True
+        if settled < order:
+            self._careful = _bundle(terms), order
         return self._careful[0]
 
     def caveat(self) -> str:
@@ -124,12 +113,37 @@ class Estimated(Oracle):
         self._differences.state, self._guess.state = part("differences."), part("guess.")
         self._target = float(snapshot["own.target"]) if "own.target" in snapshot else None
 
-    def _term(self, z: Array, order: int, target: float | None, below: list[Any]) -> tuple[Any, float]:
-        """One order and its error, where ``below`` holds the lower orders."""
-        if self._source.supplies(order):
-            return self._source.derivative(z, order), 0.0
-        base = max(j for j in range(order) if self._source.supplies(j))
-        point, value = self._last_value
-        known = below[base - 1] if base else value if np.array_equal(point, z) else None  # type: ignore[arg-type]
-        sample = self._differences.estimate(z, order, target, None if self.is_random else known)
+    def _terms(self, z: Array, degree: int, accuracy: Sequence[float]) -> list[Term]:
+        """Step 1, with differences for the orders that are missing."""
+        terms: list[Term] = []
+        if self._given:
+            given = self._source.derivatives(z, self._given, accuracy[: self._given])
+            if given is None:
+                raise EvaluationError
+            terms = [(term, given.error(j)) for j, term in enumerate(terms_of(given), 1)]
+        for j in range(self._given + 1, degree + 1):
+            if j == 1 and self._target is not None:
+                terms.append(self._term(z, j, terms, self._target, is_final=True))
+            else:
+                terms.append(self._term(z, j, terms, accuracy[j - 1] if accuracy else 0.0, is_final=False))
+        return terms
+
+    def _term(self, z: Array, order: int, below: list[Term], accuracy: float, is_final: bool) -> Term:
+        """One order, where ``below`` holds the lower ones."""
+        source = self._source
+        base = source.highest_below(order + 1)
+        prober = source.prober(probe_accuracy(accuracy, source.n, order - base), is_final)
+        if base == order:
+            return prober.evaluate(z, order), prober.error
+        known = None
+        if base and not self.is_random:
+            known = below[base - 1][0]
+        elif not base and self._last_value[0] == z.tobytes():
+            known = self._last_value[1]
+        target = accuracy if is_final or prober.error else None
+        sample = self._differences.estimate(z, order, base, prober, target, known)
         return (sample.entries if order <= 2 else DenseTensor(sample.entries)), sample.error
+
+
+def _bundle(terms: list[Term]) -> Derivatives:
+    return bundle(*zip(*terms, strict=True))

@@ -10,8 +10,8 @@ from iarqp_con.arrays import Array, Matrix
 from iarqp_con.derivatives import Tensor
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.operators import SymmetricOperator, congruence
-from iarqp_con.objectives.outputs import all_finite, numbers, require_symmetric_tensor, scalar, symmetrised
-from iarqp_con.objectives.tensors import DenseTensor, EmbeddedTensor
+from iarqp_con.objectives.outputs import all_finite, numbers, scalar, symmetrised, symmetrised_tensor
+from iarqp_con.objectives.tensors import DenseTensor, EmbeddedTensor, transformed
 
 
 class Frame:
@@ -80,7 +80,9 @@ class Frame:
         flat = array.ravel()
         return self.pull_vector(np.concatenate([flat.real, flat.imag]) if self.is_complex else flat)
 
-    def hessian(self, output: Any, name: str = "hess") -> Matrix:
+    def hessian(self, output: Any, error: float = 0.0) -> Matrix:
+        """An ``error`` that the callback is allowed may show as asymmetry."""
+        name = "hess"
         if sp.issparse(output):
             matrix = sp.csr_array(output, dtype=self._sparse_type(output, name), copy=True)
             matrix.sum_duplicates()
@@ -93,18 +95,16 @@ class Frame:
             matrix = self._square(matrix, name)
         if not all_finite(entries):
             raise EvaluationError(f"{name} is not finite.")
-        return symmetrised(self.pull_matrix(matrix), name)
+        return symmetrised(self.pull_matrix(matrix), name, error)
 
-    def tensor(self, output: Any, order: int, name: str) -> Tensor:
+    def tensor(self, output: Any, order: int, error: float = 0.0) -> Tensor:
+        name = f"higher[{order - 3}]"
         entries = self._cube(numbers(output, name), order, name)
         if not all_finite(entries):
             raise EvaluationError(f"{name} is not finite.")
         if self.embedding is not None:
-            for _ in range(order):  # each pass contracts the first axis and puts it last
-                entries = (self._transposed @ entries.reshape(self.real_size, -1)).T
-            entries = np.ascontiguousarray(entries).reshape((self.n,) * order)
-        require_symmetric_tensor(entries, name)
-        return DenseTensor(entries)
+            entries = np.ascontiguousarray(transformed(entries, self._transposed))
+        return DenseTensor(symmetrised_tensor(entries, name, error))
 
     def _sparse_type(self, output: Any, name: str) -> np.dtype:
         return numbers(np.zeros(1, output.dtype), name, self.is_complex).dtype

@@ -99,9 +99,9 @@ class FunctionOracle(Source):
             self.noise = precision(output) * abs(value)
         return value
 
-    def values(self, points: Sequence[Array]) -> list[float]:
+    def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
         if self._workers is None or self.function.jac is True:
-            return super().values(points)
+            return super().values(points, accuracy)
         self.counts.nfev += len(points)
         return self._workers.map([(z,) for z in points])
 
@@ -120,7 +120,7 @@ class FunctionOracle(Source):
             return frame.hessian(function.hess(frame.point(z)))
         require_tensor_memory(frame, order)
         self.counts.nhev += 1
-        return frame.tensor(function.higher[order - 3](frame.point(z)), order, f"higher[{order - 3}]")
+        return frame.tensor(function.higher[order - 3](frame.point(z)), order)
 
     def _product(self, z: Array, vector: Array) -> Array:
         assert self.function.hessp is not None

@@ -27,10 +27,19 @@ class Roughness:
     variation: float
     """About how much the function bends over the natural length of the variables."""
 
-    def step(self, order: int) -> float:
-        """The step that balances noise against truncation, for a formula of this order of accuracy."""
-        ratio = max(self.noise / self.variation, EPS / 4) if self.variation else EPS
-        return min(2 * ratio ** (1 / (order + 1)), 0.03)
+    @property
+    def forward_step(self) -> float:
+        """The step that balances noise against curvature in a forward difference."""
+        return min(2 * self._ratio**0.5, 0.03)
+
+    @property
+    def careful_step(self) -> float:
+        """Where a search for the best step begins. From too wide, ripples could pass for the trend."""
+        return min(0.5 * self._ratio**0.42, 0.01)
+
+    @property
+    def _ratio(self) -> float:
+        return max(self.noise / self.variation, EPS / 4) if self.variation else EPS
 
 
 def measure_roughness(star: Star, sampler: Sampler, centre: Sample) -> Roughness:
@@ -87,7 +96,7 @@ def _changes_sign(steps: Array, changes: Array) -> bool:
 
 def _variation(star: Star, sampler: Sampler, centre: Sample, noise: float) -> float:
     """A second difference, over the first span at which it stands out of the noise."""
-    span = 1e-3
+    span = 3 * FIRST_SPAN
     while True:
         table = _table(star, sampler, centre, span, (0.5, 1.0))
         steps = table[:, 0]
@@ -97,4 +106,4 @@ def _variation(star: Star, sampler: Sampler, centre: Sample, noise: float) -> fl
         least = 0.1 * float(np.linalg.norm(slopes[0]))
         if max(bend, least) > 4 * unresolved or span >= LONGEST_SPAN:
             return max(bend, least, unresolved)
-        span *= 20
+        span = min(5 * span, LONGEST_SPAN)

@@ -29,6 +29,8 @@ class Oracle(ABC):
     """The highest order of derivative that is supplied rather than estimated."""
     is_random: bool = False
     """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
+    is_sampled: bool = False
+    """Whether the randomness is that of a sample of a sum, which ``conclusive`` does without."""
     probability: float = 1.0
     """The chance that the result of ``conclusive`` is as accurate as it says."""
     noise: float = 0.0

@@ -11,6 +11,8 @@ from iarqp_con.arrays import EPS, Array, Matrix
 
 GROSS_ASYMMETRY = 0.05
 """Relative to the largest entry. Less is taken for the error of a numerical derivative, and averaged out."""
+NEGLIGIBLE = 1e-9
+"""A derivative that should be zero may consist of rounding errors alone, which have no symmetry."""
 
 
 def numbers(output: Any, name: str, allow_complex: bool = False) -> Array:
@@ -57,12 +59,13 @@ def all_finite(array: Array) -> bool:
     return isfinite(np.vdot(array, array).real) or bool(np.isfinite(array).all())
 
 
-def symmetrised(matrix: Matrix, name: str) -> Matrix:
-    """The symmetric part of a matrix that is symmetric but for small errors."""
+def symmetrised(matrix: Matrix, name: str, error: float) -> Matrix:
+    """The symmetric part of a matrix that is symmetric but for small errors, and any stated ``error``."""
     if _is_symmetric(matrix):
         return matrix
     gap, largest = abs(matrix - matrix.T).max(), abs(matrix).max()
-    if gap > GROSS_ASYMMETRY * largest or (gap > 1e4 * EPS * largest and _is_triangular(matrix)):
+    is_gross = gap > max(GROSS_ASYMMETRY * largest, NEGLIGIBLE) + 2 * error
+    if is_gross or (gap > max(1e4 * EPS * largest, 1e3 * EPS) and _is_triangular(matrix)):
         raise ValueError(
             f"{name} returned a matrix that is not symmetric. Return the whole Hessian, not one triangle: "
             f"from a triangle T, that is T + T.T - diag(T.diagonal())."
@@ -71,15 +74,20 @@ def symmetrised(matrix: Matrix, name: str) -> Matrix:
     return sp.csr_array(mean) if sp.issparse(mean) else mean
 
 
-def require_symmetric_tensor(entries: Array, name: str) -> None:
-    """One swap and one rotation of the axes generate every permutation."""
-    allowed = GROSS_ASYMMETRY * np.abs(entries).max(initial=0.0)
-    for permuted in (entries.swapaxes(0, 1), np.moveaxis(entries, 0, -1)):
-        if any(np.abs(a - b).max() > allowed for a, b in zip(entries, permuted, strict=True)):
-            raise ValueError(
-                f"{name} returned a tensor that is not symmetric. Fill in every permutation of each "
-                f"entry's indices."
-            )
+def symmetrised_tensor(entries: Array, name: str, error: float) -> Array:
+    """The same for a tensor. One swap and one rotation of the axes generate every permutation."""
+    others = entries.swapaxes(0, 1), np.moveaxis(entries, 0, -1)
+    gap = max(np.abs(entries - other).max(initial=0.0) for other in others)
+    largest = np.abs(entries).max(initial=0.0)
+    if gap <= 16 * EPS * largest:
+        return entries
+    if gap > max(GROSS_ASYMMETRY * largest, NEGLIGIBLE) + 2 * error:
+        raise ValueError(
+            f"{name} returned a tensor that is not symmetric. Fill in every permutation of the indices."
+        )
+    for last in range(1, entries.ndim):
+        entries = sum((entries.swapaxes(axis, last) for axis in range(last)), entries) / (last + 1)
+    return entries
 
 
 def _is_symmetric(matrix: Matrix) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from math import inf, prod
 from typing import Any
 
@@ -16,7 +17,9 @@ from iarqp_con.objectives.sampling import Node, Sample, Sampler, require_all, sa
 RATIO = 3.0
 """Between the steps of neighbouring rungs."""
 WIDEST_WINDOW = 5
-MOST_RUNGS = 16
+MOST_RUNGS = 24
+LUCK = 0.05
+"""A change smaller than this share of the one before it may be a coincidence."""
 PATIENCE = 2
 """A ladder stops growing after this many rungs that did not help."""
 
@@ -32,7 +35,7 @@ class Slopes:
 
 def forward_slopes(star: Star, sampler: Sampler, centre: Sample, roughness: Roughness) -> Slopes:
     """One probe for each axis. The errors are only estimates, from the function's typical curvature."""
-    lines = _lines(star, np.full(len(star.axes.lengths), roughness.step(1)))
+    lines = _lines(star, np.full(len(star.axes.lengths), roughness.forward_step))
     nodes = require_all(sample_lines(star, sampler, [(line, line.reach) for line in lines]))
     along = [
         Sample(
@@ -125,18 +128,34 @@ class _Ladder:
         self.next_rung = self._choose()
 
     def _judge(self, rung: int) -> None:
-        """Tries the windows that end at the new rung."""
+        """Tries the windows that end at the new rung. Of two that disagree, the narrower holds."""
         ordered = sorted(self.rungs)
+        is_narrowest = rung == ordered[0]
         for width in range(2, min(len(ordered), WIDEST_WINDOW) + 1):
-            window = ordered[:width] if rung == ordered[0] else ordered[-width:]
-            inner = [node for key in window[:-1] for node in self.rungs[key]]
-            if len(inner) < 2:
-                continue
-            slope = _interpolated_slope(self.centre, inner + self.rungs[window[-1]])
-            change = _size(slope.entries - _interpolated_slope(self.centre, inner).entries)
-            if slope.error + 2 * change < self.best.error:
-                self.best = Sample(slope.entries, slope.error + 2 * change)
-                self.best_step, self.is_noisy = self.step * RATIO ** window[0], slope.error > change
+            window = ordered[:width] if is_narrowest else ordered[-width:]
+            slope, change = self._window(window)
+            error = slope.error + 2 * change
+            if _size(slope.entries - self.best.entries) <= slope.error + change + self.best.error:
+                if error >= self.best.error:
+                    continue
+            elif is_narrowest:
+                self.misses = -1
+            else:
+                self.is_capped = True
+                return
+            self.best = Sample(slope.entries, error)
+            self.best_step, self.is_noisy = self.step * RATIO ** window[0], slope.error > change
+
+    def _window(self, window: list[int]) -> tuple[Sample, float]:
+        """The slope, and the change that the widest rung made, or was expected to make if that is more."""
+        nodes = [
+            [node for key in window[:end] for node in self.rungs[key]] for end in range(len(window), 0, -1)
+        ]
+        slopes = [_interpolated_slope(self.centre, some) for some in nodes[:3]]
+        changes = [_size(wide.entries - narrow.entries) for wide, narrow in pairwise(slopes)]
+        if len(nodes[1]) < 2:
+            return slopes[0], inf
+        return slopes[0], max(changes[0], LUCK * changes[-1])
 
     def _choose(self) -> int | None:
         low, high = min(self.rungs), max(self.rungs)

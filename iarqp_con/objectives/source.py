@@ -1,18 +1,30 @@
 """Oracles that supply some orders of derivative, one at a time."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, dense
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Oracle
+
+
+@dataclass(frozen=True)
+class Prober:
+    """How the probes of one finite difference are evaluated."""
+
+    evaluate: Callable[[Array, int], Any]
+    """The supplied derivative at a point, of an order. A failure raises ``EvaluationError``."""
+    error: float
 
 
 class Source(Oracle):
     """An oracle without estimates: it may be asked only for the orders that it supplies."""
 
+    frame: Frame
     n: int
 
     @abstractmethod
@@ -23,9 +35,16 @@ class Source(Oracle):
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         """The gradient, the Hessian or a tensor. A failure raises ``EvaluationError``."""
 
-    def values(self, points: Sequence[Array]) -> list[float]:
+    def highest_below(self, order: int) -> int:
+        return max(filter(self.supplies, range(order)))
+
+    def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
         """The value at each point, in any order of evaluation."""
-        return [self.value(z) for z in points]
+        return [self.value(z, accuracy) for z in points]
+
+    def prober(self, accuracy: float, is_final: bool) -> Prober:
+        """For a difference of derivatives within ``accuracy``, which is final if a certificate needs it."""
+        return Prober(self.derivative, 0.0)
 
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
         try:
@@ -42,6 +61,11 @@ class Source(Oracle):
 def bundle(terms: Sequence[Any], errors: Sequence[float] = ()) -> Derivatives:
     """The derivatives of orders 1, 2, ... as one object."""
     return Derivatives(terms[0], terms[1] if len(terms) > 1 else None, tuple(terms[2:]), tuple(errors))
+
+
+def entries_of(term: Any, order: int) -> Array:
+    """A derivative that came from a callback, as a dense array."""
+    return dense(term) if order <= 2 else term.entries
 
 
 def terms_of(derivatives: Derivatives) -> list[Any]:

@@ -40,6 +40,14 @@ def gram_bound(gram: Array, terms: int) -> float:
     return float(np.linalg.eigvalsh(gram).max(initial=0.0) + rounding) ** 0.5
 
 
+def transformed(entries: Array, matrix: Matrix) -> Array:
+    """The array with the matrix applied along each of its axes."""
+    order = np.ndim(entries)
+    for _ in range(order):  # each pass takes the first axis, and puts it last
+        entries = (matrix @ entries.reshape(matrix.shape[1], -1)).T
+    return np.reshape(entries, (matrix.shape[0],) * order)
+
+
 @dataclass(frozen=True)
 class DenseTensor:
     """A symmetric array."""

@@ -1,0 +1,108 @@
+"""Samples of a finite sum's rows, cut into chunks that one callback call evaluates.
+
+The cut depends on the sample alone, so the answer is the same for any number of workers.
+"""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from math import ceil, isnan
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from iarqp_con.arrays import Array
+from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.operators import add
+from iarqp_con.objectives.oracle import Counts
+from iarqp_con.objectives.workers import Workers
+
+Chunks: TypeAlias = Sequence[Array | range]
+
+FEWEST_CHUNKS, MOST_CHUNKS, CHUNK_ROWS = 8, 256, 16384
+WAVE = 64
+"""The results of at most this many chunks are held while they are added up."""
+
+
+def draw_chunks(size: int, rows: int, rng: np.random.Generator) -> Chunks:
+    """A sample without replacement. All the rows come as ranges, in order."""
+    count = min(max(ceil(rows / CHUNK_ROWS), FEWEST_CHUNKS), MOST_CHUNKS, rows)
+    if rows == size:
+        return [range(index * size // count, (index + 1) * size // count) for index in range(count)]
+    return [np.sort(chunk) for chunk in np.array_split(rng.choice(size, rows, replace=False), count)]
+
+
+def mean_of(parts: Any, chunks: Chunks, rows: int = 0) -> Any:
+    """The mean over the rows, from each chunk's mean. With ``rows``, these chunks' share of a larger mean."""
+    rows = rows or sum(map(len, chunks))
+    return _total([part * (len(chunk) / rows) for part, chunk in zip(parts, chunks, strict=True)])
+
+
+def variance_of(parts: Any, chunks: Chunks) -> float:
+    """The variance of one row, summed over the entries, from the scatter of the chunks' means."""
+    gaps = np.reshape(np.array(parts) - mean_of(parts, chunks), (len(chunks), -1))
+    with np.errstate(over="ignore"):
+        return float((gaps * gaps).sum(axis=1) @ [len(chunk) for chunk in chunks]) / (len(chunks) - 1)
+
+
+class Evaluator:
+    """Calls a ``FiniteSum`` on each chunk, here or on an executor. A failure raises ``EvaluationError``."""
+
+    def __init__(self, terms: Any, frame: Frame, executor: Any) -> None:
+        self.counts = Counts()
+        self._task = partial(_evaluate, terms, frame)
+        self._workers = None if executor is None else Workers(executor, self._task)
+
+    def __call__(self, order: int, z: Array, chunks: Chunks, vector: Array | None = None) -> list[Any]:
+        """Each chunk's mean of the derivative of this order; or with a vector, of the Hessian's product."""
+        calls = [(order, z, chunk, vector) for chunk in chunks]
+        if self._workers is not None:
+            self._count(order, len(calls))
+            parts = self._workers.map(calls)
+        else:
+            parts = []
+            for call in calls:
+                self._count(order, 1)
+                parts.append(self._task(*call))
+                if parts[-1] is None:
+                    break
+        if any(part is None for part in parts):
+            raise EvaluationError("A term of the sum has no value.")
+        return parts
+
+    def mean(self, order: int, z: Array, chunks: Chunks, vector: Array | None = None) -> Any:
+        rows = sum(map(len, chunks))
+        total: list[Any] = []
+        for start in range(0, len(chunks), WAVE):
+            wave = chunks[start : start + WAVE]
+            total = [_total([*total, mean_of(self(order, z, wave, vector), wave, rows)])]
+        return total[0]
+
+    def _count(self, order: int, calls: int) -> None:
+        name = ("nfev", "njev", "nhev")[order]
+        setattr(self.counts, name, getattr(self.counts, name) + calls)
+
+
+def _total(parts: list[Any]) -> Any:
+    return float(sum(parts)) if isinstance(parts[0], float) else reduce(add, parts)
+
+
+def _evaluate(
+    terms: Any, frame: Frame, order: int, z: Array, chunk: Array | range, vector: Array | None
+) -> Any:
+    """One call of a callback. A failure is None."""
+    x, indices = (
+        frame.point(z),
+        np.arange(chunk.start, chunk.stop) if isinstance(chunk, range) else chunk.copy(),
+    )
+    try:
+        if order == 0:
+            value = frame.value(terms.fun(x, indices))
+            return None if isnan(value) else value
+        if order == 1:
+            return frame.gradient(terms.jac(x, indices))
+        if vector is None:
+            return frame.hessian(terms.hess(x, indices))
+        return frame.gradient(terms.hessp(x, frame.point(vector), indices), "hessp")
+    except EvaluationError:
+        return None

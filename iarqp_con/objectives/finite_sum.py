@@ -1,0 +1,201 @@
+"""The mean of many terms, evaluated on samples that are as small as the accuracy allows.
+
+See Bellavia, Gurioli, Morini and Toint, arXiv:2104.00592. A sample is cut into chunks, and the scatter of
+their means estimates the variance of one term, which sizes the next sample.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import ceil, inf, nan
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from iarqp_con.arrays import Array, norm
+from iarqp_con.derivatives import Derivatives
+from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.chunks import Chunks, Evaluator, draw_chunks, mean_of, variance_of
+from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.function import Callback, require_callbacks
+from iarqp_con.objectives.operators import SymmetricOperator
+from iarqp_con.objectives.source import Prober, Source, bundle
+
+Estimate = TypeVar("Estimate")
+
+DEVIATIONS = 2.0
+"""A sample's error is stated as this many standard errors."""
+FEWEST_ROWS, FEWEST_SHARE, AMPLE_ROWS = 64, 0.01, 4096
+"""The first samples hold this share of the rows, within these limits."""
+
+
+@dataclass(frozen=True)
+class FiniteSum:
+    """The mean of ``size`` terms. Each callback returns its mean over the integer array ``indices``.
+
+    The callbacks are ``fun(x, indices)``, ``jac(x, indices)``, ``hess(x, indices)`` and
+    ``hessp(x, v, indices)``. The solver chooses the samples, and certifies its answer on the full sum.
+    """
+
+    size: int
+    fun: Callback
+    jac: Callback
+    hess: Callback | None = None
+    hessp: Callback | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.size, Integral) or self.size < 1:
+            raise ValueError(f"size is {self.size!r}. Give the number of terms, as a positive integer.")
+        require_callbacks({"fun": self.fun, "jac": self.jac})
+        require_callbacks({"hess": self.hess, "hessp": self.hessp}, optional=True)
+
+
+class FiniteSumOracle(Source):
+    """An accuracy of zero asks for the full sum. Counts are of calls, one for each chunk."""
+
+    is_random = True
+    is_sampled = True
+
+    def __init__(self, terms: FiniteSum, frame: Frame, executor: Any, rng: np.random.Generator) -> None:
+        self._terms, self._size, self.frame, self.n = terms, int(terms.size), frame, frame.n
+        self._evaluate = Evaluator(terms, frame, executor)
+        self.counts = self._evaluate.counts
+        self.order = 2 if terms.hess or terms.hessp else 1
+        self._seed = rng.integers(2**62, size=2)
+        self._draws = 0
+        self._variances = np.zeros(4)
+        """Of one term's value, gradient, Hessian along a unit step, and change along a unit step."""
+        self._fewest = min(max(FEWEST_SHARE * self._size, FEWEST_ROWS), AMPLE_ROWS)
+        self._direction = np.zeros(self.n)
+        """The latest step."""
+        self._all = draw_chunks(self._size, self._size, rng)
+        self._full: dict[tuple[int, bytes], Any] = {}
+        """The latest full sums, by order and point."""
+
+    def supplies(self, order: int) -> bool:
+        return order <= self.order
+
+    def value(self, z: Array, accuracy: float = 0.0) -> float:
+        try:
+            return self._sampled(0, accuracy, partial(self._measure, z, 0))[0]
+        except EvaluationError:
+            return nan
+
+    def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
+        """Both values come from one sample, so that their difference is far more accurate than either."""
+        step = (trial - z)[: self.n]
+        length = norm(step) or 1.0
+        self._direction = step / length
+
+        def measure(chunks: Chunks) -> tuple[tuple[float, float], float]:
+            if chunks is self._all:
+                return (self.derivative(z, 0), self.derivative(trial, 0)), 0.0
+            there, here = (np.array(self._evaluate(0, point, chunks)) for point in (trial, z))
+            values = mean_of(here, chunks), mean_of(there, chunks)
+            return values, variance_of((here - there) / length, chunks)
+
+        try:
+            return self._sampled(3, 2 * accuracy / length, measure)[0]
+        except EvaluationError:
+            return (nan if known is None else known), nan
+
+    def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
+        """The full sum."""
+        key = order, z.tobytes()
+        found = self._full.pop(key) if key in self._full else self._mean(self._all, z, order)
+        self._full[key] = found
+        for old in [other for other in self._full if other[0] == order][: -1 if order else -2]:
+            del self._full[old]
+        return found
+
+    def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
+        wanted = [*accuracy, 0.0, 0.0]
+        try:
+            gradient, error = self._sampled(1, wanted[0], partial(self._measure, z, 1))
+            if degree == 1:
+                return bundle([gradient], [error])
+            if not self._direction.any():
+                self._direction = gradient / (norm(gradient) or 1.0)
+            hessian, along = self._sampled(2, wanted[1], partial(self._measure, z, 2))
+        except EvaluationError:
+            return None
+        return bundle([gradient, hessian], [error, inf if along else 0.0])
+
+    def conclusive(
+        self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
+    ) -> Derivatives | None:
+        """The full sums. If they show that the sample missed its accuracy, later samples are larger."""
+        try:
+            full = bundle([self.derivative(z, j) for j in range(1, order + 1)])
+        except EvaluationError:
+            return None
+        if norm(full.gradient - working.gradient) > working.error(1) > 0:
+            self._fewest *= 2
+        return full
+
+    def prober(self, accuracy: float, is_final: bool) -> Prober:
+        """All the probes of a difference share one sample."""
+        chunks = self._all if is_final else self._draw(self._fewest)
+        return Prober(partial(self._mean, chunks), 0.0)
+
+    def caveat(self) -> str:
+        return "The certificate was computed on the full sum."
+
+    def snapshot(self) -> dict[str, Array]:
+        return {
+            "seed": self._seed,
+            "draws": np.array(self._draws),
+            "variances": self._variances.copy(),
+            "fewest": np.array(self._fewest),
+            "direction": self._direction,
+        }
+
+    def restore(self, snapshot: dict[str, Array]) -> None:
+        self._seed, self._direction = snapshot["seed"], snapshot["direction"]
+        self._draws, self._fewest = int(snapshot["draws"]), float(snapshot["fewest"])
+        self._variances = snapshot["variances"].copy()
+
+    def _sampled(
+        self, slot: int, accuracy: float, measure: Callable[[Chunks], tuple[Estimate, float]]
+    ) -> tuple[Estimate, float]:
+        """An estimate and its error. It is made again only if its own variance asks for twice the rows."""
+        while True:
+            chunks = self._draw(self._rows_needed(self._variances[slot], accuracy))
+            estimate, variance = measure(chunks)
+            if chunks is self._all:
+                return estimate, 0.0
+            rows = sum(map(len, chunks))
+            self._variances[slot] = variance = max(variance, 0.5 * (variance + self._variances[slot]))
+            if self._rows_needed(variance, accuracy) < 2 * rows:
+                error = DEVIATIONS * (variance * (1 / rows - 1 / self._size)) ** 0.5
+                return estimate, max(error, np.finfo(float).tiny)
+
+    def _rows_needed(self, variance: float, accuracy: float) -> float:
+        spread = DEVIATIONS**2 * float(variance)
+        if not (accuracy > 0 and spread < inf):
+            return self._size
+        return max(self._fewest, spread and spread / (accuracy * accuracy + spread / self._size))
+
+    def _draw(self, rows: float) -> Chunks:
+        """Over half of the rows cost little less than all, which can be kept for the next request."""
+        if 2 * rows > self._size:
+            return self._all
+        self._draws += 1
+        return draw_chunks(self._size, ceil(rows), np.random.default_rng([*self._seed, self._draws]))
+
+    def _measure(self, z: Array, order: int, chunks: Chunks) -> tuple[Any, float]:
+        """The mean over the chunks, and the variance of one term. A Hessian's is along the latest step."""
+        if chunks is self._all:
+            return self.derivative(z, order), 0.0
+        if order == 2 and self._terms.hess is None:
+            products = self._evaluate(2, z, chunks, self._direction)
+            return self._mean(chunks, z, 2), variance_of(products, chunks)
+        parts = self._evaluate(order, z, chunks)
+        scattered = [part @ self._direction for part in parts] if order == 2 else parts
+        return mean_of(parts, chunks), variance_of(scattered, chunks)
+
+    def _mean(self, chunks: Chunks, z: Array, order: int) -> Any:
+        if order == 2 and self._terms.hess is None:
+            return SymmetricOperator(self.n, partial(self._evaluate.mean, 2, z.copy(), chunks))
+        return self._evaluate.mean(order, z, chunks)
