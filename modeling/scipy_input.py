@@ -18,7 +18,7 @@ def read_start(x0: Any) -> Array:
     start = _floats(x0, "x0")
     if not start.size:
         raise ValueError("x0 is empty: give one starting value for each variable.")
-    if not np.isfinite(start).all():
+    if not _all(np.isfinite(start)):
         index = int(np.argmin(np.isfinite(start)))
         raise ValueError(
             f"x0[{index}] is {start.flat[index]}: give a finite number; it need not be feasible."
@@ -60,13 +60,18 @@ def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, 
         raise ValueError(
             f"{name}.A has shape {rows.shape}, but x0 has {n} entries: give one column for each of them."
         )
-    if not np.isfinite(rows if isinstance(rows, np.ndarray) else rows.data).all():
+    if not _all(np.isfinite(rows if isinstance(rows, np.ndarray) else rows.data)):
         entries = sp.coo_array(rows)
         k = np.argmin(np.isfinite(entries.data))
         raise ValueError(
             f"{name}.A[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}: give finite coefficients."
         )
     return rows, *_limits(constraint.lb, constraint.ub, rows.shape[0], name)
+
+
+def _all(flags: Array) -> bool:
+    """Several times faster than ``flags.all()`` on short arrays."""
+    return np.count_nonzero(flags) == flags.size
 
 
 def _floats(given: Any, name: str) -> Array:
@@ -82,7 +87,7 @@ def _floats(given: Any, name: str) -> Array:
 def _limits(given_lower: Any, given_upper: Any, size: int, name: str) -> tuple[Array, Array]:
     lower, upper = _side(given_lower, -np.inf, size, name), _side(given_upper, np.inf, size, name)
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if valid.all():
+    if _all(valid):
         return lower, upper
     index = int(np.argmin(valid))
     low, high = lower[index], upper[index]
@@ -102,7 +107,7 @@ def _side(given: Any, absent: float, size: int, name: str) -> Array:
     except ValueError:  # a mixture of numbers and one-element arrays
         side = np.concatenate([np.ravel(entry) for entry in given])
     if side.dtype == object:
-        side = np.array([absent if entry is None else entry for entry in side.flat], dtype=object)
+        side = np.array([absent if entry is None else entry for entry in side.ravel().tolist()])
     side = _floats(side, name).ravel()
     if len(side) == size:
         return side
