@@ -4,7 +4,7 @@ A rule takes the atom and its arguments, and gives the atom's entries in C order
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import cvxpy as cp
@@ -31,7 +31,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.cvxpy_entries import Entries, Numbers, add, join, matmul, multiply
 
-Rule = Callable[..., Entries]
+Rule: TypeAlias = Callable[..., Entries]
 
 
 def rule_for(atom: Any) -> Rule | None:
@@ -170,7 +170,7 @@ def _logistic(x: Any) -> Any:
 
 
 def _normal_cdf(x: Any) -> Any:
-    """1 + erf cancels in the left tail, and CasADi has no erfc. There Laplace's continued fraction is used."""
+    """In the left tail 1 + erf cancels, and CasADi has no erfc: Laplace's continued fraction takes over."""
     in_tail = x < -4
     distance = denominator = in_tail * -x + (1 - in_tail) * 4
     for term in range(30, 0, -1):
@@ -259,7 +259,7 @@ def _dist_ratio(atom: Any, point: Entries, near: Entries, far: Entries) -> Entri
 
 
 _REARRANGING = (cp.reshape, cp.transpose, cp.broadcast_to, cp.upper_tri, Promote, diag_vec, diag_mat)
-RULES: dict[type, Rule] = {
+RULES: dict[type, Any] = {
     **dict.fromkeys((*_REARRANGING, Hstack, Vstack, Concatenate), _rearrange),
     index: _index,
     special_index: _index,

@@ -14,11 +14,14 @@ from iarqp_con.arrays import Array, Matrix
 
 def casadi_matrix(matrix: Matrix) -> Any:
     """A real constant, with its zeros left out."""
-    return ca.MX(ca.DM(sp.csc_matrix(matrix, dtype=float)))
+    columns = sp.coo_array(matrix, dtype=float).tocsc()
+    # CasADi reads lists many times faster than it reads a SciPy matrix.
+    pattern = ca.Sparsity(columns.shape[0], columns.shape[1], columns.indptr.tolist(), columns.indices.tolist())
+    return ca.MX(ca.DM(pattern, columns.data.tolist()) if columns.nnz else ca.DM(pattern))
 
 
 class Entries:
-    """``real`` and ``imag`` are dense columns of the entries in C order. ``imag`` is None for a real array."""
+    """``real`` and ``imag`` are dense columns, in C order. ``imag`` is None for a real array."""
 
     def __init__(self, shape: tuple[int, ...], real: Any, imag: Any = None) -> None:
         self.shape, self.real, self.imag = shape, real, imag

@@ -28,7 +28,7 @@ from iarqp_con.modeling.cvxpy_tree import Pieces
 from iarqp_con.modeling.translation import Translation
 
 KEPT_LISTS = 4
-"""A problem's translation lives as long as the problem. A list cannot be watched, so the latest few are kept."""
+"""A problem's translation lives as long as the problem. Of lists, only the latest few are kept."""
 
 _Shelf = dict[tuple[int, ...] | None, "_Model"]
 """The translation of one model, by the identities of ``variables=``."""

@@ -13,13 +13,13 @@ from cvxpy.atoms.affine.index import index, special_index
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.cvxpy_atoms import rule_for
 from iarqp_con.modeling.cvxpy_entries import Entries, Numbers, casadi_matrix
-from iarqp_con.modeling.cvxpy_tree import Pieces, describe, postorder
+from iarqp_con.modeling.cvxpy_tree import Pieces, describe, hidden_arguments, postorder
 from iarqp_con.modeling.cvxpy_variables import Layout
 from iarqp_con.objectives.symbolic import Symbolic
 from iarqp_con.objectives.symbolic_calls import BUILDING
 
 SCALAR_WORK, SCALAR_WORK_PER_NODE = 5_000, 20
-"""Up to this many operations, in all or for each node, scalar expressions differentiate faster than arrays."""
+"""Up to this many operations, in all or for each node, scalars differentiate faster than arrays."""
 
 
 class SmoothObjective:
@@ -41,7 +41,7 @@ class SmoothObjective:
         return self._symbolic.at(np.concatenate(parts))
 
     def _build(self, layout: Layout, expression: Any, guards: Sequence[Any]) -> tuple[Any, Any, Any]:
-        x = ca.MX.sym("x", layout.n)
+        x: Any = ca.MX.sym("x", layout.n)
         values = _variables(layout, x)
         symbols: list[Any] = []
         parametric: set[int] = set()
@@ -69,7 +69,7 @@ class SmoothObjective:
         if guards:
             outside = ca.sum1(ca.vertcat(*map(column, guards)) > 0)
             total = total + ca.if_else(outside > 0, np.nan, 0)
-        parameters = ca.MX.sym("parameters", sum(symbol.numel() for symbol in symbols))
+        parameters: Any = ca.MX.sym("parameters", sum(symbol.numel() for symbol in symbols))
         function = ca.Function("objective", [x, ca.vertcat(ca.MX(0, 1), *symbols)], [total])
         if work <= max(SCALAR_WORK, SCALAR_WORK_PER_NODE * nodes):
             function = function.expand()
@@ -77,9 +77,7 @@ class SmoothObjective:
         return function.call([x, parameters], True, False)[0], x, parameters
 
     def _arguments(self, node: Any) -> Sequence[Any]:
-        """cvxpy keeps two kinds of constant outside ``args``."""
-        extra = [node.M] if isinstance(node, cp.huber) else [node.A] if isinstance(node, cp.gmatmul) else []
-        return [*self._pieces.children(node), *extra]
+        return [*self._pieces.children(node), *hidden_arguments(node)]
 
     def _constant(self, node: Any, is_parametric: bool, symbols: list[Any]) -> Entries:
         if not is_parametric:
@@ -95,7 +93,7 @@ class SmoothObjective:
         value = sp.coo_array(value) if sp.issparse(value) else np.asarray(value)
         if not np.isfinite(value.data if sp.issparse(value) else value).all():
             raise ModelError(
-                f"There is NaN or infinity in the data of the objective, in {describe(node)}. Mend that value."
+                f"There is NaN or infinity in the objective, in {describe(node)}. Mend that value."
             )
         return value
 

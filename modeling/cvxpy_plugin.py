@@ -27,7 +27,7 @@ STATUSES = {
 
 def register(solver: Solver) -> None:
     def solve(
-        problem: cp.Problem,
+        problem: Any,
         *,
         objective: Any = None,
         variables: Any = None,
@@ -40,7 +40,7 @@ def register(solver: Solver) -> None:
             translation = replace(translation, start=np.full(translation.set.n, np.nan))
         translated = time.perf_counter()
         solution = solver(translation, **options)
-        result = solution.result
+        result: Any = solution.result
         status = STATUSES.get(result.status, cp.USER_LIMIT)
         if status in (cp.INFEASIBLE, cp.UNBOUNDED):
             value = translation.sign * (np.inf if status == cp.INFEASIBLE else -np.inf)

@@ -66,13 +66,14 @@ def _remove_absolute_values(rows: Rows) -> None:
     is_graph, counts = (rows.kind == Kind.NONNEG) & ~rows.stated, np.diff(rows.matrix.indptr)
     found = is_graph[first] & is_graph[second] & (values[0] == values[1])
     found &= (rows.kind[entry] == Kind.SECOND_ORDER) & (rows.position[entry] > 0) & (counts[entry] == 1)
-    found &= np.diff((rows.matrix[first] + rows.matrix[second]).indptr) == 1
-    rows.kind[first[found]] = Kind.ZERO
-    rows.drop(second[found])
+    first, second = first[found], second[found]
+    are_mirrored = np.diff((rows.matrix[first] + rows.matrix[second]).indptr) == 1
+    rows.kind[first[are_mirrored]] = Kind.ZERO
+    rows.drop(second[are_mirrored])
 
 
 def _lower_second_order_cones(rows: Rows) -> None:
-    """‖u‖ ≤ t is linear when t ≤ 0 or u is a scalar, and quadratic when t or t ± u₁ is a positive constant."""
+    """‖u‖ ≤ t is linear when t ≤ 0 or u is a scalar, and quadratic when t or t ± u₁ is constant."""
     if not (rows.kind == Kind.SECOND_ORDER).any():
         return
     _close_tips(rows)
@@ -88,7 +89,7 @@ def _lower_second_order_cones(rows: Rows) -> None:
         balls = heads[is_ball]
         _square(rows, balls, balls, rows.offset[balls])
     heads = heads[~is_ball & ~rows.in_cone(has_auxiliary & (rows.position > 1))[heads]]
-    for sign in (1.0, -1.0):
+    for sign in (1.0, -1.0) if len(heads) else ():
         heads = heads[rows.kind[heads] == Kind.SECOND_ORDER]
         pick = sp.eye_array(rows.count, format="csr")
         sums = product(pick[heads] + sign * pick[heads + 1], rows.matrix)
@@ -121,7 +122,7 @@ def _rotate(rows: Rows, heads: Array, signs: Array) -> None:
 
 
 def _square(rows: Rows, heads: Array, constants: Array, factors: Array) -> None:
-    """Turns head × constant ≥ ‖the rows after the constant‖² into factor × head ≥ weight × ‖those rows‖²."""
+    """Turns head × constant ≥ ‖u‖², for the rows u after the constant, into factor × head ≥ weight ‖u‖²."""
     which = np.full(rows.count, -1)
     which[heads] = np.arange(len(heads))
     which = which[rows.head]

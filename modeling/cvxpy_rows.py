@@ -13,10 +13,10 @@ Undo = Callable[[Array, Array], None]
 
 
 class Rows:
-    """Rows keep their numbers throughout. With s = ``matrix @ (z, 1)``, a NONNEG row asks s ≥ weights @ s².
+    """Rows keep their numbers throughout. With s = ``matrix @ (z, 1)``, NONNEG asks s ≥ weights @ s².
 
-    Only SQUARED rows have a weight, and they hold no auxiliary variable. The multipliers y of the rows satisfy
-    gradient = matrixᵀ y, where a NONNEG row stands for its whole quadratic.
+    Only SQUARED rows are weighted, and they hold no auxiliary variable. The multipliers y of the rows
+    satisfy gradient = matrixᵀ y, where a NONNEG row stands for its whole quadratic.
     """
 
     def __init__(self, data: ConicData) -> None:
@@ -32,7 +32,11 @@ class Rows:
 
     @property
     def offset(self) -> Array:
-        return self.matrix[:, [-1]].toarray().ravel()
+        offset, is_last = np.zeros(self.count), self.matrix.indices == self.matrix.shape[1] - 1
+        offset[np.searchsorted(self.matrix.indptr, np.flatnonzero(is_last), "right") - 1] = self.matrix.data[
+            is_last
+        ]
+        return offset
 
     @property
     def lengths(self) -> Array:

@@ -21,7 +21,7 @@ from iarqp_con.modeling.cvxpy_variables import Layout
 MAX_MATRIX_SIDE = 500
 """Of a semidefinite variable or constraint."""
 TRANSLATING = threading.RLock()
-"""cvxpy numbers its objects from one counter, and keeps what it compiled on objects that threads may share."""
+"""cvxpy numbers its objects from one counter, and caches on objects that threads may share."""
 
 
 @dataclass(frozen=True)
@@ -136,8 +136,8 @@ def same_values(first: Sequence[Array], second: Sequence[Array]) -> bool:
 class SetTranslator:
     """Translates constraints, and again whenever one of their parameters has changed.
 
-    ``cost`` is a shallow convex expression whose epigraph joins the set. The first ``listed`` variables of the
-    layout are those that the user sees.
+    ``cost`` is a shallow convex expression whose epigraph joins the set. The first ``listed`` variables
+    of the layout are those that the user sees.
     """
 
     def __init__(

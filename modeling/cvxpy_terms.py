@@ -20,7 +20,7 @@ from iarqp_con.modeling.cvxpy_set import Member
 from iarqp_con.modeling.cvxpy_tree import Pieces, describe, postorder
 
 PRODUCTS = (BinaryOperator, cp.kron, cp.conv, cp.convolve)
-"""Linear in one argument when the other is constant. Other affine atoms are linear in all of them together."""
+"""Linear in one argument when the other is constant. Other affine atoms are linear in all at once."""
 
 Visit = tuple[Any, int]
 """A node, and whether the minimised objective rises (1) or falls (-1) with it, or neither is known (0)."""
@@ -150,10 +150,10 @@ class _Sorter:
     def _check_rule(self, atom: Any) -> None:
         if rule_for(atom) is None or (isinstance(atom, cp.abs) and id(atom) in self._misread):
             raise ModelError(
-                f"The objective holds {type(atom).__name__}, in {describe(atom)}, for which there are no smooth "
-                "derivatives. Such an atom is taken only in a term that is added to the rest, and that is convex "
-                "by cvxpy's DCP rules (concave, when maximising); a Parameter that weights it must be declared "
-                "nonneg=True. Otherwise use a smooth form, or write the function in Python for objective=."
+                f"The objective holds {type(atom).__name__}, in {describe(atom)}, for which there are no "
+                "smooth derivatives. Such an atom is taken only in a term that is added to the rest, and is "
+                "convex by cvxpy's DCP rules (concave, when maximising); a Parameter that weights it must be "
+                "declared nonneg=True. Otherwise use a smooth form, or a Python function in objective=."
             )
 
     def _add_domain(self, atom: Any, terms: Terms) -> None:

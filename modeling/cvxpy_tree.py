@@ -57,6 +57,11 @@ def describe(item: Any) -> str:
     return text if len(text) <= 160 else f"{text[:110]} ... {text[-45:]}"
 
 
+def hidden_arguments(node: Any) -> list[Any]:
+    """The constants or parameters of an atom that cvxpy keeps outside its ``args``."""
+    return [node.M] if isinstance(node, cp.huber) else [node.A] if isinstance(node, cp.gmatmul) else []
+
+
 def leaf_value(leaf: Any) -> Any:
     """The value of a variable or parameter as a dense array, or None."""
     value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
@@ -90,22 +95,22 @@ class Pieces:
         """The arguments of a node, or the definition of a stand-in."""
         if id(node) in self.definitions:
             return [self.definitions[id(node)]]
-        return [] if isinstance(node, OPAQUE) else node.args
+        return [] if type(node) in OPAQUE else node.args
 
     def nodes(self, roots: Iterable[Any]) -> Iterator[Any]:
         return postorder(roots, self.children)
 
     def variables(self, roots: Iterable[Any]) -> list[cp.Variable]:
         """The user's variables, in cvxpy's order."""
-        found = (leaf for node in self._ends(roots) for leaf in node.variables())
+        found = (leaf for node in self.nodes(roots) if not self.children(node) for leaf in node.variables())
         return list({id(leaf): leaf for leaf in found}.values())
 
     def parameters(self, roots: Sequence[Any]) -> list[cp.Parameter]:
         """The user's parameters, those in bounds, exponents and thresholds too."""
-        holders = list(self._ends(roots))
-        holders += [node.p for node in self.nodes(roots) if isinstance(node, Power)]
-        holders += [node.M for node in self.nodes(roots) if isinstance(node, cp.huber)]
-        holders += [node.A for node in self.nodes(roots) if isinstance(node, cp.gmatmul)]
+        holders = []
+        for node in self.nodes(roots):
+            holders += [node.p] if isinstance(node, Power) else hidden_arguments(node)
+            holders += [] if self.children(node) else [node]
         return list({id(leaf): leaf for node in holders for leaf in node.parameters()}.values())
 
     def links(self, roots: Iterable[Any]) -> list[Any]:
@@ -141,9 +146,6 @@ class Pieces:
         scaled = {id(variable): leaves[id(variable)] / scale for variable in node.f.variables()}
         return scale * self.evaluate(node.f, leaves | scaled)
 
-    def _ends(self, roots: Iterable[Any]) -> Iterator[Any]:
-        return (node for node in self.nodes(roots) if not self.children(node))
-
     def _new_arguments(self, node: Any) -> Sequence[Any]:
         return [] if id(node) in self._twins else self.children(node)
 
@@ -159,6 +161,9 @@ class Pieces:
                 f"An expression is nested more than {MAX_DEPTH:,} deep, which is the limit. "
                 "Write the recurrence with vector operations, or pass it as a function in objective=."
             )
+        if isinstance(node, cp.real | cp.conj | cp.imag) and not arguments[0].is_complex():
+            # cvxpy reduces these only beside complex numbers, and those may all be in the objective.
+            return self.shallow(0 * arguments[0]) if isinstance(node, cp.imag) else arguments[0]
         same = all(new is old for new, old in zip(arguments, node.args, strict=True))
         twin = node if same else node.copy(arguments)
         twin_label = getattr(node, "label", None)

@@ -18,7 +18,7 @@ MAX_VARIABLES = 5_000_000
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Coordinate k of a variable is the real or imaginary part of its entry ``entries[k]``, over ``scale[k]``."""
+    """Coordinate k is the real or imaginary part of the entry ``entries[k]``, over ``scale[k]``."""
 
     entries: Array
     imaginary: Array

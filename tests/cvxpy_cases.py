@@ -1,4 +1,4 @@
-"""Convex sets written in cvxpy, one for each cone, attribute and common spelling, and an independent solver."""
+"""Sets in cvxpy, one for each cone, attribute and common spelling, and an independent solver."""
 
 import cvxpy as cp
 import numpy as np
@@ -147,7 +147,7 @@ def assert_same_duals(found, expected, tolerance=2e-4):
 
 
 def solve_set(convex_set, objective):
-    """Minimises a cvxpy ``objective(x)`` plus the set's cost, straight from the meaning of a ``ConvexSet``."""
+    """Minimises a cvxpy ``objective(x)`` plus the set's cost, by the definition of a ``ConvexSet``."""
     z = cp.Variable(convex_set.size)
     sides = [
         (np.isfinite(side), sign, expression, side)

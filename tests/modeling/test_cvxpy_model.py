@@ -119,7 +119,7 @@ def test_an_indicator_joins_the_set():
     x = cp.Variable(name="x")
     translation = minimise(cp.nlp.sin(x) + cp.transforms.indicator([x >= 2]))
     assert translation.set.lower[0] == 2 and translation.nonsmooth is None
-    with pytest.raises(ModelError, match="the indicator of .* is not a convex"):
+    with pytest.raises(ModelError, match=r"the indicator of .* is not a convex"):
         minimise(cp.transforms.indicator([cp.square(x) >= 2]))
 
 
@@ -241,7 +241,7 @@ def test_a_recurrence_that_uses_each_step_twice():
     x = state = cp.Variable(2)
     turn = np.array([[0, 0.01], [-0.01, 0]])
     for _ in range(150):
-        state = cp.hstack([state + turn @ state]) if _ % 8 else cp.real(state + turn @ state)
+        state = cp.real(state + turn @ state)  # without it, cvxpy never finishes building the constraint
     convex_set = translate_cvxpy([state <= 1], np.sum, x).set
     assert convex_set.size == 2
     np.testing.assert_allclose(convex_set.rows.toarray(), np.linalg.matrix_power(np.eye(2) + turn, 150))
