@@ -1,6 +1,8 @@
 """Certified minimisation of smooth nonconvex objectives over convex sets."""
 
+from iarqp_con.api import certify, minimize, solve, solve_translation
 from iarqp_con.errors import EvaluationError, ModelError
+from iarqp_con.modeling import cvxpy_plugin, pyomo_plugin
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
@@ -17,5 +19,11 @@ __all__ = [
     "ModelError",
     "Result",
     "Status",
+    "certify",
     "from_jax",
+    "minimize",
+    "solve",
 ]
+
+cvxpy_plugin.register(solve_translation)
+pyomo_plugin.register(solve_translation)

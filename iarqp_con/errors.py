@@ -7,3 +7,14 @@ class ModelError(ValueError):
 
 class EvaluationError(Exception):
     """Raise this from a callback to say that it has no value at this point. The solver tries another."""
+
+
+class StartError(EvaluationError, ModelError):
+    """The objective fails at the start, and at every feasible point tried near it."""
+
+
+class Halt(BaseException):  # a user's `except Exception` must not catch it
+    """Ends a run from wherever a limit is met. The loop returns the best point with this status."""
+
+    def __init__(self, status: str) -> None:
+        self.status = status

@@ -108,6 +108,11 @@ class Result:
             (j for j, bracket in enumerate(self.certificate) if not bracket.proved), len(self.certificate)
         )
 
+    def __str__(self) -> str:
+        from iarqp_con.reporting.summary import summary
+
+        return summary(self)
+
     def __getitem__(self, name: str) -> Any:
         """Reads a field by its name, as SciPy's results allow."""
         try:

@@ -150,7 +150,10 @@ def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
     """LDLᵀ as SuperLU's L and U, in a fill-reducing order. The pivots are diagonal unless one is zero."""
     try:
         return splu(
-            sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            sp.csc_array(matrix),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
         )
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error

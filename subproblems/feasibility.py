@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from time import monotonic
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,13 +28,19 @@ class Feasibility:
         self.is_medium = self.set.size <= MEDIUM and self.set.size * len(self.set.row_lower) <= 10**7
         self.deadline = deadline
         self._magnitudes = abs(self.set.rows)
-        self.tight = np.append(self.set.row_lower == self.set.row_upper, np.zeros(self.set.curved_count, bool))
+        self.tight = np.append(
+            self.set.row_lower == self.set.row_upper, np.zeros(self.set.curved_count, bool)
+        )
         """The rows known to have no room: stated equalities, and implied ones once they are met."""
         self._faces: dict[bytes, Face] = {}
         self._known: Point | None = None
         self._room: Room | None = None
         self._interior: Array | None = None
         self._ball: tuple[Feasibility, Array, float] | None = None
+
+    @property
+    def is_late(self) -> bool:
+        return monotonic() > self.deadline
 
     def point(self, z: Array) -> Point:
         return Point(self.set, z, self._magnitudes)
@@ -74,7 +81,9 @@ class Feasibility:
 
     def dense_face(self, point: Point, free: Array | None = None, rows: Array | None = None) -> DenseFace:
         face = self.face(point, free, rows)
-        return face if isinstance(face, DenseFace) else DenseFace(point.matrix, face.free, face.rows, self.set.n)
+        return (
+            face if isinstance(face, DenseFace) else DenseFace(point.matrix, face.free, face.rows, self.set.n)
+        )
 
     def contains(self, z: Array) -> bool:
         if not (np.isfinite(z).all() and (self.set.lower <= z).all() and (z <= self.set.upper).all()):
@@ -137,7 +146,9 @@ class Feasibility:
             if slack > 4 * EPS and not self._learn_room(point, unit) and not self.tight.any():
                 return None
             spare = 2 * MARGIN * point.terms + (point.terms == 0) * 1e-6 * unit * hold_bounds
-            spare = np.where(self.tight, -slack * point.terms, np.minimum(spare, (point.above - point.below) / 2))
+            spare = np.where(
+                self.tight, -slack * point.terms, np.minimum(spare, (point.above - point.below) / 2)
+            )
             d = self._least_move(point, point.below + spare, point.above - spare, unit, hold_bounds)
             if d is not None:
                 return d
@@ -151,9 +162,15 @@ class Feasibility:
             target = np.where(self.tight, (point.above + point.below) / 2, np.clip(0.0, below, above))[rows]
             d = self.face(point, free, rows).correction(target)
             moved = point.matrix @ d
-            return d if (np.maximum(moved - above, below - moved) <= 0.1 * unit * point.lengths).all() else None
+            return (
+                d if (np.maximum(moved - above, below - moved) <= 0.1 * unit * point.lengths).all() else None
+            )
         weights = np.broadcast_to(1 / point.lengths, below.shape)
-        matrix, below, above = scale_rows(point.matrix, weights), below * weights / unit, above * weights / unit
+        matrix, below, above = (
+            scale_rows(point.matrix, weights),
+            below * weights / unit,
+            above * weights / unit,
+        )
         near = np.flatnonzero((np.minimum(above, -below) < 1e8) | (not hold))
         matrix, below, above = matrix[near], below[near], above[near]
         lower, upper, d = lower[free] / unit, upper[free] / unit, np.zeros(len(free))
@@ -167,7 +184,9 @@ class Feasibility:
                 return None
             d[free] = found[0]
         else:
-            limits = [np.where(np.abs(side) > 1e6, side * np.inf, side) for side in (lower, upper, below, above)]
+            limits = [
+                np.where(np.abs(side) > 1e6, side * np.inf, side) for side in (lower, upper, below, above)
+            ]
             local = ConvexSet(len(zero), limits[0], limits[1], sp.csr_array(matrix)[:, free], *limits[2:])
             answer = solve_conic(local, zero, zero, sp.eye_array(len(zero)), deadline=self.deadline)
             if answer is None or answer.is_infeasible:

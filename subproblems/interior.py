@@ -63,7 +63,9 @@ def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
     matrix = sp.vstack([sp.eye_array(size), sp.csr_array(convex_set.rows)], format="csr")
     lower = np.concatenate([convex_set.lower, convex_set.row_lower])
     upper = np.concatenate([convex_set.upper, convex_set.row_upper])
-    share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.concatenate([room.bounds, room.rows[:linear]])
+    share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.concatenate(
+        [room.bounds, room.rows[:linear]]
+    )
     equal = lower == upper
     tops, bottoms = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower) & ~equal)
     lifted = ConvexSet(
@@ -76,7 +78,9 @@ def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
         cones=tuple(replace(cone, matrix=widen(cone.matrix, -cone.axis())) for cone in convex_set.cones),
     )
     pull = sp.diags_array(np.append(np.full(size, 1e-4 / point.scale / size), 0.0))
-    answer = solve_conic(lifted, np.append(z, 0.0), np.append(np.zeros(size), -1.0), pull, point.scale, deadline)
+    answer = solve_conic(
+        lifted, np.append(z, 0.0), np.append(np.zeros(size), -1.0), pull, point.scale, deadline
+    )
     return None if answer is None or answer.is_infeasible else z + answer.d[:size]
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
-from iarqp_con.derivatives import Tensor
+from iarqp_con.derivatives import Derivatives, Tensor
+from iarqp_con.subproblems.point import Point
 
 
 @dataclass
@@ -109,3 +110,13 @@ def add_matrices(first: Matrix | None, second: Matrix) -> Matrix:
     if isinstance(first, LinearOperator) or isinstance(second, LinearOperator):
         return aslinearoperator(first) + aslinearoperator(second)
     return first + second
+
+
+def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:
+    """The Taylor polynomial at a point, with no regulariser yet, and with the auxiliary variables' cost."""
+    convex_set, slope = point.set, derivatives.gradient
+    if convex_set.size > convex_set.n:
+        cost = np.zeros(convex_set.size - convex_set.n) if convex_set.cost is None else convex_set.cost
+        slope = np.concatenate([slope, cost])
+    hessian = derivatives.hessian if degree > 1 else None
+    return Model(point.z, convex_set.n, slope, hessian, derivatives.higher[: max(0, degree - 2)], p=degree)

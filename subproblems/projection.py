@@ -80,7 +80,9 @@ def _nearest_in_one_norm(convex_set: ConvexSet, z: Array) -> Iterator[Array]:
     identity = sp.eye_array(size)
     answer = linprog(
         np.concatenate([np.zeros(size), np.arange(size) < convex_set.n]),
-        A_ub=sp.block_array([[rows[tops], None], [-rows[bottoms], None], [identity, -identity], [-identity] * 2]),
+        A_ub=sp.block_array(
+            [[rows[tops], None], [-rows[bottoms], None], [identity, -identity], [-identity] * 2]
+        ),
         b_ub=np.concatenate([convex_set.row_upper[tops], -convex_set.row_lower[bottoms], z, -z]),
         bounds=[*zip(convex_set.lower, convex_set.upper, strict=True), *[(0, None)] * size],
     )

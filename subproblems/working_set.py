@@ -50,7 +50,9 @@ class ConicView:
         if not self._parts:
             return self.original
         smooth = tuple(block for block in self.original.curved if not isinstance(block, Quadratics))
-        return replace(self.original, curved=smooth, cones=(*self.original.cones, *(p[1] for p in self._parts)))
+        return replace(
+            self.original, curved=smooth, cones=(*self.original.cones, *(p[1] for p in self._parts))
+        )
 
     def restore(self, duals: Duals) -> Duals:
         if not self._parts:

@@ -1,0 +1,71 @@
+"""The public entry points."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.block import BlockData
+
+from iarqp_con.modeling.cvxpy_model import translate_cvxpy
+from iarqp_con.modeling.pyomo_model import translate_pyomo
+from iarqp_con.modeling.scipy_model import translate_scipy
+from iarqp_con.modeling.translation import Solution, Translation
+from iarqp_con.options import read_options
+from iarqp_con.result import Result
+from iarqp_con.solver import solve_with
+
+
+def solve(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
+    """Solves a cvxpy problem, a list of cvxpy constraints or a Pyomo model, and writes the answer into it.
+
+    ``objective`` is a Python objective over ``variables``, which is added to the model's own. The start is
+    the variables' current values, projected onto the set.
+    """
+    settings = read_options(options)
+    translation = translate(model, objective, variables, settings.assume_convex)
+    solution = solve_with(translation, settings)
+    if solution.x is not None and translation.write_back is not None:
+        translation.write_back(solution.x, solution.multipliers)
+    return solution.result
+
+
+def minimize(
+    fun: Any,
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    higher: Sequence[Callable[..., Any]] = (),
+    bounds: Any = None,
+    constraints: Any = (),
+    **options: Any,
+) -> Result:
+    """Minimises ``fun`` in the style of ``scipy.optimize.minimize``, which also takes it as ``method``."""
+    settings = read_options(options)
+    translation = translate_scipy(fun, x0, args, jac, hess, hessp, higher, bounds, constraints)
+    return solve_with(translation, settings).result
+
+
+def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
+    """Measures the model's current point at every order up to q, and leaves the model alone."""
+    settings = replace(read_options(options), maxiter=0, starts=1, checkpoint=None)
+    translation = translate(model, objective, variables, settings.assume_convex)
+    if np.isnan(translation.start).any():
+        raise ValueError(
+            "A variable has no value, so there is no point to certify. Set every variable's value."
+        )
+    return solve_with(translation, settings, is_certifying=True).result
+
+
+def solve_translation(translation: Translation, **options: Any) -> Solution:
+    """What the plug-ins of cvxpy and Pyomo call."""
+    return solve_with(translation, read_options(options))
+
+
+def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:
+    if isinstance(model, BlockData):
+        return translate_pyomo(model, objective, variables, assume_convex)
+    return translate_cvxpy(model, objective, variables)

@@ -1,0 +1,47 @@
+"""Faces on which the objective keeps failing, as x log x does at 0.
+
+A failure may be random, with the answer on that very face. So a face is avoided only after more than one
+failure, and accepted steps wear the count down until the face is tried again.
+"""
+
+import numpy as np
+
+from iarqp_con.state import Run, State
+from iarqp_con.subproblems.feasibility import Feasibility
+from iarqp_con.subproblems.point import Point
+
+KEPT = 0.03
+"""The share of the distance to an avoided face that a step leaves."""
+
+
+def note_failure(state: State, trial: Point) -> bool:
+    """Counts a failure against the faces that the trial point reached. True if one of them is now avoided."""
+    point, convex_set = state.point, state.point.set
+    at_lower = (trial.z <= convex_set.lower + 1e-9 * (point.z - convex_set.lower)) & (trial.z < point.z)
+    at_upper = (trial.z >= convex_set.upper - 1e-9 * (convex_set.upper - point.z)) & (trial.z > point.z)
+    elsewhere = bool(convex_set.cones) or bool(((trial.sides()[1] != 0) & (point.sides()[1] == 0)).any())
+    reached = np.concatenate([at_lower, at_upper, [elsewhere]])
+    before = np.zeros(len(reached)) if state.strikes is None else state.strikes
+    state.strikes = np.minimum(before + reached, 2.0)
+    return bool(((state.strikes > 1) & (before <= 1)).any())
+
+
+def note_success(state: State) -> None:
+    if state.strikes is not None:
+        state.strikes = np.maximum(state.strikes - 0.25, 0.0) if state.strikes.max() > 0.25 else None
+
+
+def without_failing_bounds(run: Run, state: State) -> Feasibility:
+    if state.strikes is None or not (state.strikes[:-1] > 1).any():
+        return run.feasibility
+    z, convex_set = state.point.z, state.point.set
+    low, high = np.split(state.strikes[:-1] > 1, 2)
+    lower = np.where(low, convex_set.lower + KEPT * (z - convex_set.lower), convex_set.lower)
+    upper = np.where(high, convex_set.upper - KEPT * (convex_set.upper - z), convex_set.upper)
+    return run.feasibility.narrowed(lower, upper)
+
+
+def short_of_failing_faces(run: Run, state: State, trial: Point) -> Point:
+    if state.strikes is None or state.strikes[-1] <= 1:
+        return trial
+    return run.feasibility.admit(trial.z + KEPT * (state.point.z - trial.z)) or trial

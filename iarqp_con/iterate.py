@@ -1,0 +1,102 @@
+"""Steps 1 and 2 at one iterate: the model, and a step on it."""
+
+from dataclasses import replace
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from iarqp_con import failures, sigma
+from iarqp_con.arrays import EPS, Array, dense, norm
+from iarqp_con.derivatives import Derivatives
+from iarqp_con.errors import EvaluationError
+from iarqp_con.state import Run, State
+from iarqp_con.subproblems.candidate import Subproblem, assess
+from iarqp_con.subproblems.model import Model, taylor_model
+from iarqp_con.subproblems.step import Step, describe, find_step
+
+
+def differentiate(run: Run, z: Array, accuracy: tuple[float, ...]) -> Derivatives | None:
+    """Step 1. None is a failed evaluation."""
+    derivatives = run.oracle.derivatives(z, run.constants.p, accuracy)
+    return with_dense_hessian(derivatives) if run.feasibility.is_small else derivatives
+
+
+def with_dense_hessian(derivatives: Derivatives | None) -> Derivatives | None:
+    if derivatives is None or derivatives.hessian is None or isinstance(derivatives.hessian, np.ndarray):
+        return derivatives
+    try:
+        hessian = dense(derivatives.hessian)
+    except EvaluationError:
+        return None
+    return replace(derivatives, hessian=0.5 * (hessian + hessian.T))
+
+
+class Iterate:
+    """The current point with one estimate of its derivatives. The step is found when it is first needed."""
+
+    def __init__(self, run: Run, state: State, derivatives: Derivatives) -> None:
+        self.run, self.state, self.point = run, state, state.point
+        self.witnesses: list[Array] = []
+        self.use(derivatives)
+
+    def use(self, derivatives: Derivatives) -> None:
+        self.derivatives = derivatives
+        self.taylor = taylor_model(self.point, derivatives, self.run.constants.p)
+        self.here = assess(self.run.feasibility, self.point, self.taylor.slope, self.state.duals)
+        self.forget_step()
+
+    def forget_step(self) -> None:
+        self.__dict__.pop("step", None)
+
+    @property
+    def allowance(self) -> float:
+        """The error to expect in a difference of two values."""
+        state, z = self.state, self.point.z
+        size = (abs(state.value) if state.value == state.value else 0.0) + float(
+            np.abs(self.taylor.slope) @ np.abs(z)
+        )
+        return 8 * EPS * size + 2 * max(state.noise, self.run.oracle.noise)
+
+    def is_negligible(self, step: Step) -> bool:
+        """Whether the step's decrement is lost in the error of values, or of a conic solve."""
+        solved = 1e-10 * norm(self.taylor.slope) * self.point.scale if self.point.set.cones else 0.0
+        return step.decrement <= self.allowance + solved
+
+    @cached_property
+    def step(self) -> Step:
+        """Step 2. ``self.sigma`` is then the σ that gave it."""
+        run, state = self.run, self.state
+        if state.sigma != state.sigma:
+            sigma.choose_first(run, state, self.taylor, self.here.phi)
+        self.sigma = state.sigma
+        step = self._solve(self.taylor)
+        for _ in range(20):
+            if step.length <= 1.2 * state.radius or self.run.feasibility.is_late:
+                break
+            self.sigma = sigma.for_length(self.taylor, step, self.sigma, state.radius)
+            step = self._solve(self.taylor)
+        return step
+
+    def _solve(self, taylor: Model) -> Step:
+        run, state, constants = self.run, self.state, self.run.constants
+        tolerances = [run.options.theta * tolerance for tolerance in constants.tolerances]
+        near = self.here.phi <= constants.tolerances[0] and not state.rejections
+        feasibility = run.feasibility if near else failures.without_failing_bounds(run, state)
+        is_costly = not feasibility.is_small or (bool(self.point.set.cones) and self.point.set.size > 100)
+        forcing = 0.1 if is_costly and constants.is_adaptive and run.options.subsolver == "auto" else 0.0
+        problem = Subproblem(replace(taylor, sigma=self.sigma), feasibility, tolerances[0], forcing)
+        start = self.point if feasibility is run.feasibility else feasibility.point(self.point.z)
+        try:
+            step = find_step(
+                problem, start, self.here.duals, run.options.subsolver, tolerances, self.witnesses
+            )
+        except EvaluationError:  # from a product with the user's Hessian
+            return describe(problem, self.point, self.here.duals, "none")
+        if state.strikes is None:
+            return step
+        trial = run.feasibility.point(step.point.z)
+        trial = trial if near else failures.short_of_failing_faces(run, state, trial)
+        return describe(problem, trial, step.duals, step.solver)
+
+    sigma: float = inf

@@ -1,0 +1,71 @@
+"""The result's message: why the run stopped, what is proved, and what the proof rests on."""
+
+from iarqp_con.result import Status
+from iarqp_con.state import Run
+from iarqp_con.stopping import Ending
+from iarqp_con.subproblems.certificate import Certificate
+
+REASONS = {
+    Status.UNBOUNDED: "The objective seems to fall without limit over the set. Add the bound that is missing.",
+    Status.ITERATION_LIMIT: "The limit maxiter was reached. Raise it to go on.",
+    Status.EVALUATION_LIMIT: "The limit maxfev was reached. Raise it to go on.",
+    Status.TIME_LIMIT: "The limit max_time was reached. Raise it to go on.",
+    Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",
+    Status.NOT_OPTIMAL: "The point is not shown to be a minimiser.",
+    Status.STALLED: "No step makes progress. The objective may be noisy, not smooth or failing here, or a "
+    "derivative may be wrong: try iq.check_derivatives, or a larger tol.",
+}
+SHOWN = 10
+
+
+def ending_message(run: Run, ending: Ending) -> str:
+    certificate, sentences = ending.certificate, []
+    if ending.contradiction:
+        sentences += ["The values contradict the gradient.", ending.contradiction]
+        sentences.append("iq.check_derivatives finds the wrong entries.")
+    elif ending.status is Status.NOISE_LIMIT:
+        reachable = (
+            f" About tol={2 * certificate.brackets[0].upper:.1e} can be reached." if certificate else ""
+        )
+        sentences.append(f"Noise in the values makes tol unreachable.{reachable}")
+    elif ending.status in REASONS:
+        sentences.append(REASONS[ending.status])
+    if certificate is not None:
+        sentences += _orders(certificate)
+        sentences.append(run.oracle.caveat())
+        if run.oracle.probability < 1:
+            sentences.append(f"The risk that bad draws decided the vote is at most {run.options.risk:g}.")
+        if run.feasibility.set.is_assumed_convex:
+            sentences.append("The certificate rests on the assumption that the constraints are convex.")
+    return " ".join(filter(None, sentences))
+
+
+def _orders(certificate: Certificate) -> list[str]:
+    first, *higher = certificate.brackets
+    if first.proved:
+        sentences = ["Order 1 is proved."]
+    elif certificate.is_stationary:
+        sentences = [
+            f"Order 1 holds to {first.upper:.1e}, which is above tol but under the rounding floor of "
+            f"{certificate.floor:.1e}."
+        ]
+    else:
+        sentences = [f"Order 1 is {'refuted' if first.refuted else 'not proved'}."]
+    for bracket in higher:
+        if bracket.proved:
+            sentences.append(f"Order {bracket.order} is proved.")
+        elif bracket.refuted:
+            sentences.append(f"Order {bracket.order} is refuted: its direction leads downhill.")
+        else:
+            spent = ": the budget for a proof ran out" if certificate.out_of_budget else ""
+            sentences.append(f"Order {bracket.order} was searched, not proved{spent}.")
+    return sentences
+
+
+def empty_set_message(conflict: list[str] | None) -> str:
+    if conflict is None:
+        return (
+            "No point was found that meets the constraints to within rounding. Relax them, or rescale them."
+        )
+    more = f"; and {len(conflict) - SHOWN} more" if len(conflict) > SHOWN else ""
+    return f"The set is empty. These constraints conflict: {'; '.join(conflict[:SHOWN])}{more}. Relax one of them."

@@ -1,0 +1,67 @@
+"""Step 5, and the first σ."""
+
+from math import factorial, inf
+
+from iarqp_con.arrays import is_explicit, norm
+from iarqp_con.state import Run, State
+from iarqp_con.subproblems.model import Model
+from iarqp_con.subproblems.step import Step
+
+LEAST, GREATEST = 1e-200, 1e200
+
+
+def choose_first(run: Run, state: State, taylor: Model, phi: float) -> None:
+    """The adaptive rule starts with a σ that hardly changes a Newton step, and limits the step's length instead."""
+    options, p = run.options, run.constants.p
+    scale = max(1.0, norm(state.point.z[: taylor.n]))
+    curvature = (
+        float(abs(taylor.hessian).max()) if taylor.hessian is not None and is_explicit(taylor.hessian) else 0
+    )
+    size = min(phi, norm(taylor.slope)) + curvature * scale or 1.0
+    if options.sigma0:
+        state.sigma = options.sigma0
+    elif run.constants.is_adaptive:
+        state.sigma = factorial(p) * min(run.constants.tolerances[0], 1e-6 * size) / (100 * scale) ** p
+        state.radius = scale * (
+            10.0 if p > 1 and state.derivatives and state.derivatives.error(2) < inf else 1.0
+        )
+    else:
+        state.sigma = 1.0 if run.oracle.is_random else min(1.0, size)
+    state.sigma = max(state.sigma, 2 * (options.sigma_min or 0.0)) if not options.sigma0 else state.sigma
+    state.sigma_min = options.sigma_min or (LEAST if run.constants.is_adaptive else 1e-16 * state.sigma)
+
+
+def for_length(taylor: Model, step: Step, sigma: float, length: float) -> float:
+    """A larger σ, for which the model is least at about this length along the step."""
+    share = length / step.length
+    slope = -float(taylor.taylor_gradient(taylor.centre + share * step.s) @ step.s) / step.length
+    return min(GREATEST, max(2 * sigma, factorial(taylor.p) * slope / length**taylor.p))
+
+
+def paper_update(run: Run, state: State, accepted: bool) -> None:
+    gamma = run.options.gamma
+    state.sigma = (
+        max(state.sigma_min, state.sigma / gamma) if accepted else min(GREATEST, state.sigma * gamma)
+    )
+
+
+def adaptive_update(run: Run, state: State, step: Step, sigma: float, rho: float, accepted: bool) -> None:
+    """Takes the σ with which the model would have matched the value found (Gould, Porcelli and Toint, 2012)."""
+    p, length = run.constants.p, step.length
+    if not length:
+        state.sigma = min(GREATEST, sigma * 10)
+        return
+    if rho == -inf:  # a failed evaluation says nothing about σ
+        state.radius = 0.4 * length
+        return
+    fitted = factorial(p + 1) * (1 - rho) * max(step.decrement, 0.0) / length ** (p + 1)
+    if not accepted:
+        state.sigma = min(GREATEST, sigma * run.options.gamma)
+        state.radius = length * min(0.5, max(0.1, (2 - rho) ** (-1 / p) * 0.7))
+    elif abs(1 - rho) < 1e-7:
+        state.sigma, state.radius = sigma * 1e-8, max(state.radius, 1e3 * length)
+    elif rho >= 0.75:
+        state.sigma, state.radius = max(sigma / 100, min(fitted, sigma)), max(state.radius, 4 * length)
+    else:
+        state.sigma, state.radius = max(sigma / 2, fitted), 2 * length
+    state.sigma = min(GREATEST, max(state.sigma, state.sigma_min))

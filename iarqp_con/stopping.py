@@ -1,0 +1,170 @@
+"""When to stop, and why. A small step or a small change in f is never a reason for success."""
+
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from iarqp_con import audit
+from iarqp_con.accuracy import stopping_accuracy
+from iarqp_con.arrays import is_explicit, norm
+from iarqp_con.derivatives import Derivatives
+from iarqp_con.errors import EvaluationError
+from iarqp_con.iterate import Iterate, with_dense_hessian
+from iarqp_con.result import Status
+from iarqp_con.state import Run, State
+from iarqp_con.subproblems.certificate import Certificate, Examiner
+from iarqp_con.vote import Ballot, vote
+
+WORTHWHILE = 1e-10
+"""With the default tolerance, a decrease of this share of the largest |f| so far is still pursued."""
+PATIENCE = 12
+"""Iterations without any progress, after which an exact run has stalled."""
+FAR = 1e20
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    certificate: Certificate | None = None
+    contradiction: str = ""
+
+
+def decide(run: Run, state: State, iterate: Iterate) -> Ending | None:
+    """None means that the run goes on. The iterate may then hold better derivatives, or a witness."""
+    if _is_unbounded(run, state):
+        return Ending(Status.UNBOUNDED)
+    limit = _limit(run, state)
+    if limit is None and state.suspicions >= 3 and (why := _audit(run, state, iterate)):
+        return Ending(Status.STALLED, None, why)
+    if limit is None and not _deserves_a_look(run, state, iterate):
+        return None
+    if limit not in (None, Status.ITERATION_LIMIT) and not _is_near(run, iterate):
+        return Ending(limit)
+
+    ballot = examine(run, state, iterate, every_order=run.options.maxiter == 0)
+    certificate = None if ballot is None else ballot[0]
+    status = None if ballot is None else _verdict(run, state, iterate, *ballot, is_last=limit is not None)
+    if status is None and limit is None and state.idle > _patience(run, iterate):
+        status = Status.NOISE_LIMIT if run.oracle.noise and not run.oracle.order else Status.STALLED
+    if status is not None:
+        why = audit.contradiction(run, state, iterate)
+        return Ending(Status.STALLED, None, why) if why else Ending(status, certificate)
+    if limit is not None:
+        return Ending(limit, certificate)
+    if ballot is not None:
+        _redirect(run, state, iterate, *ballot)
+    return None
+
+
+def examine(run: Run, state: State, iterate: Iterate, every_order: bool = False) -> Ballot | None:
+    """A certificate, from derivatives that can bear one."""
+    duals = iterate.step.duals if "step" in vars(iterate) and state.point.set.cones else iterate.here.duals
+
+    def draw() -> Ballot | None:
+        found = run.oracle.conclusive(
+            state.point.z, iterate.derivatives, run.constants.q, stopping_accuracy(run)
+        )
+        if found is not None and run.constants.q > 1 and run.feasibility.is_medium:
+            found = (
+                found
+                if is_explicit(found.hessian) and not run.feasibility.is_small
+                else with_dense_hessian(found)
+            )
+        if found is None:
+            return None
+        examiner = Examiner(run.feasibility, state.point, found, run.options.subsolver, state.iteration)
+        try:
+            return examiner.certify(run.constants.tolerances, duals, every_order), found
+        except EvaluationError:
+            return None
+
+    return vote(run, state, draw)
+
+
+def _audit(run: Run, state: State, iterate: Iterate) -> str:
+    why = audit.contradiction(run, state, iterate)
+    state.suspicions = -state.iteration  # after a false alarm, wait as long again
+    return why
+
+
+def _limit(run: Run, state: State) -> Status | None:
+    if run.feasibility.is_late:
+        return Status.TIME_LIMIT
+    if state.iteration >= run.options.maxiter:
+        return Status.ITERATION_LIMIT
+    if run.oracle.counts.nfev >= (run.options.maxfev or inf):
+        return Status.EVALUATION_LIMIT
+    return None
+
+
+def _patience(run: Run, iterate: Iterate) -> int:
+    return PATIENCE * (5 if run.oracle.is_random else 3 if iterate.derivatives.error(2) == inf else 1)
+
+
+def _is_near(run: Run, iterate: Iterate) -> bool:
+    blur = 0.0 if run.oracle.is_random else 2 * iterate.derivatives.error(1)
+    return iterate.here.phi <= max(run.constants.tolerances[0], blur)
+
+
+def _deserves_a_look(run: Run, state: State, iterate: Iterate) -> bool:
+    """Whether a certificate is worth its cost here."""
+    if not _is_near(run, iterate):
+        return iterate.is_negligible(iterate.step) or state.idle > _patience(run, iterate)
+    if not run.constants.polishes or state.rejections >= 8 or iterate.here.phi > run.constants.tolerances[0]:
+        return True
+    step = iterate.step
+    is_blurred = step.decrement <= iterate.derivatives.error(1) * step.length
+    return step.decrement <= WORTHWHILE * state.largest_value or iterate.is_negligible(step) or is_blurred
+
+
+def _verdict(
+    run: Run,
+    state: State,
+    iterate: Iterate,
+    certificate: Certificate,
+    derivatives: Derivatives,
+    is_last: bool,
+) -> Status | None:
+    first = certificate.brackets[0]
+    if certificate.is_refuted or certificate.is_cut_short:
+        return None
+    if first.proved:
+        return Status.CONVERGED
+    if certificate.is_stationary and (is_last or state.idle >= 2 or not iterate.step.s.any()):
+        return Status.PRECISION_LIMIT
+    error = derivatives.error(1)
+    if not run.oracle.is_random and error > 0.5 * first.threshold and first.upper <= 3 * error:
+        is_hopeless = error > first.threshold or state.idle >= 2
+        return Status.NOISE_LIMIT if is_hopeless else None
+    return None
+
+
+def _redirect(
+    run: Run, state: State, iterate: Iterate, certificate: Certificate, better: Derivatives
+) -> None:
+    """The next step uses what the certificate has found out."""
+    if run.oracle.probability == 1 and better is not iterate.derivatives:
+        working, known = iterate.derivatives, better.degree
+        errors = tuple((better if j <= known else working).error(j) for j in range(1, working.degree + 1))
+        hessian = better.hessian if known > 1 else working.hessian
+        merged = replace(working, gradient=better.gradient, hessian=hessian, errors=errors)
+        iterate.use(replace(merged, higher=(*better.higher, *working.higher[len(better.higher) :])))
+        state.derivatives = None if run.oracle.is_random else iterate.derivatives
+    if certificate.is_refuted:
+        iterate.witnesses = certificate.witnesses
+        iterate.forget_step()
+
+
+def _is_unbounded(run: Run, state: State) -> bool:
+    """The iterates or the values have run away, and nothing in the set lies ahead to stop them."""
+    z, move = state.point.z, state.last_move
+    value = state.value + run.auxiliary_cost(z)
+    if move is None or not (state.point.scale > FAR * state.start_scale or value < -(FAR**3)):
+        return False
+    if value < -1e250:
+        return True
+    big = np.abs(move) > 1e-3 * np.abs(move).max()
+    ahead = z + 1e3 * state.point.scale * move / norm(move)
+    found = run.feasibility.admit(np.where(big, ahead, z)) or run.feasibility.admit(ahead)
+    return found is not None and float((found.z - z) @ move) >= 10 * state.point.scale * norm(move)

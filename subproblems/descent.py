@@ -1,0 +1,124 @@
+"""The step as a sequence of convex models. Each one finds a face, and the secular equation finishes there."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.subproblems.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.convexify import convex_hessian, sparse_convex_hessian
+from iarqp_con.subproblems.cvxpy_backend import solve_conic
+from iarqp_con.subproblems.dense_qp import solve_qp
+from iarqp_con.subproblems.face_step import cross_over, line_search, polish
+from iarqp_con.subproblems.point import Point
+from iarqp_con.subproblems.working_set import Duals
+
+ConvexMove = Callable[[Subproblem, Candidate, float], tuple[Array, Duals] | None]
+
+
+def minimise_on_faces(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+    """The tuned path for small sets without cones. Most steps stay on the face that they start from."""
+    current = problem.assess(polish(problem, start, blocks=0))
+    return _descend(problem, current, _active_set_move, 30 + problem.model.n)
+
+
+def minimise_with_cvxpy(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+    return _descend(problem, problem.assess(start, duals), _conic_move, 60)
+
+
+def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, rounds: int) -> Candidate:
+    model, caution, idle = problem.model, 1.0, 0
+    can_polish = problem.feasibility.is_medium and not current.point.set.cones
+    for _ in range(rounds):
+        if idle >= 3 or problem.is_finished(current) or problem.is_late:
+            break
+        move = convex_move(problem, current, caution)
+        point = None if move is None else _follow(problem, current.point, *move)
+        if move is None or point is None:
+            caution, idle = caution * 1e3, idle + 1
+            if move is not None:
+                current = min(current, problem.assess(current.point, move[1]), key=lambda c: c.phi)
+            continue
+        before, value = current, model.value(current.point.z)
+        current = problem.assess(polish(problem, point) if can_polish else point, move[1])
+        if (
+            value - model.value(current.point.z) <= model.noise(current.point.z)
+            and current.phi > 0.5 * before.phi
+        ):
+            caution, idle = caution * 30, idle + 1
+            current = min(before, current, key=lambda c: c.phi)
+    return current
+
+
+def _follow(problem: Subproblem, point: Point, d: Array, duals: Duals) -> Point | None:
+    """The whole move, exactly on its face, if the model falls enough there; or else a part of it."""
+    model = problem.model
+    gradient = model.gradient(point.z)
+    slack = model.noise(point.z) + 1e-4 * min(0.0, float(gradient @ d))
+    if point.set.cones:  # an interior-point answer gives up this much to stay off the boundary
+        slack += 1e-10 * norm(gradient) * point.scale
+    level = model.value(point.z) + slack
+    whole = cross_over(problem, point, point.z + d, duals)
+    if whole is not None and model.value(whole.z) <= level:
+        return whole
+    found = line_search(problem, point, d)
+    return None if found is None else found[0]
+
+
+def _least_curvature(problem: Subproblem, current: Candidate) -> float:
+    """The curvature that the regulariser will have at the end of the move, where it has none yet."""
+    model = problem.model
+    length = norm(model.step(current.point.z))
+    slope = min(current.phi, norm(model.gradient(current.point.z)))
+    if length or not slope:
+        return 0.0
+    reach = model.reach(slope)
+    if model.hessian is not None:
+        direction = current.left.vector[: model.n]
+        curvature = float(direction @ (model.hessian @ direction)) / max(float(direction @ direction), 1e-300)
+        reach = min(reach, slope / curvature) if curvature > 0 else reach
+    return model.shift(reach) if model.p > 1 else 0.0
+
+
+def _active_set_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
+    point, n, size = current.point, problem.model.n, current.point.set.size
+    gradient = problem.model.gradient(point.z)
+    # A dual method starts from the unconstrained minimiser, and loses digits if that is far away.
+    floor = _least_curvature(problem, current) + caution * 1e-6 * norm(gradient) / point.scale
+    hessian = convex_hessian(problem, current, floor, bend_rows=True)
+    if size > n:
+        hessian, user = np.eye(size) * max(floor, 1e-6 * hessian.diagonal().mean()), hessian
+        hessian[:n, :n] = user
+    columns = 1 / np.sqrt(hessian.diagonal())
+    unit = float(np.abs(gradient * columns).max())
+    if not 0 < unit < np.inf:
+        return None
+    hessian = hessian * columns * columns[:, None]
+    slope, columns = gradient * columns / unit, columns * unit
+    matrix = dense(point.matrix) * columns
+    lengths = np.concatenate([columns, np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-300)])
+    lower = np.minimum(np.concatenate([point.set.lower - point.z, point.below]), 0.0) / lengths
+    upper = np.maximum(np.concatenate([point.set.upper - point.z, point.above]), 0.0) / lengths
+    found = solve_qp(hessian, slope, matrix / lengths[size:, None], lower, upper, 1e-13 * caution**0.5)
+    if found is None:
+        return None
+    multipliers = found[1] * (unit * unit) / lengths
+    rows = multipliers[size:]
+    rows[np.isinf(np.where(rows > 0, point.above, point.below))] = 0.0
+    return found[0] * columns, Duals(rows, (), multipliers[:size])
+
+
+def _conic_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
+    point, model, feasibility = current.point, problem.model, problem.feasibility
+    gradient = model.gradient(point.z)
+    floor = _least_curvature(problem, current) + caution * 1e-9 * norm(gradient) / point.scale
+    if feasibility.is_medium and (feasibility.is_small or not sp.issparse(model.hessian)):
+        hessian = convex_hessian(problem, current, floor, bend_rows=point.set.is_assumed_convex)
+    else:
+        hessian = sparse_convex_hessian(problem, point.z, floor)
+    padded = sp.csr_array(hessian)
+    padded.resize((point.set.size,) * 2)
+    length = point.scale / caution ** (1 / 3)
+    answer = solve_conic(point.set, point.z, gradient, padded, length, feasibility.deadline)
+    return None if answer is None or answer.is_infeasible else (answer.d, answer.duals)

@@ -1,0 +1,62 @@
+"""Which methods take which sets, and the fall-back from one to the next."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from iarqp_con.errors import ModelError
+from iarqp_con.subproblems import descent, ipopt_backend, projected
+from iarqp_con.subproblems.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.feasibility import Feasibility
+from iarqp_con.subproblems.point import Point
+from iarqp_con.subproblems.projection import cheap_projector
+from iarqp_con.subproblems.working_set import Duals
+
+Engine = Callable[[Subproblem, Point, Duals | None], Candidate]
+
+
+def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
+    if subsolver != "ipopt":
+        return
+    if not ipopt_backend.is_available():
+        raise ImportError(f"subsolver='ipopt' needs the package cyipopt. {ipopt_backend.INSTALL_ADVICE}")
+    if feasibility.set.cones:
+        names = ", ".join(sorted({cone.kind.value for cone in feasibility.set.cones}))
+        raise ModelError(
+            f"subsolver='ipopt' takes bounds, linear rows and smooth constraints, and this set has {names} "
+            "cones. Use subsolver='auto' or 'cvxpy'."
+        )
+
+
+def engines(feasibility: Feasibility, subsolver: str) -> dict[str, Engine]:
+    """The methods to try, in order."""
+    convex_set = feasibility.set
+    chosen: dict[str, Engine] = {}
+    if subsolver == "auto" and not convex_set.cones:
+        if not feasibility.is_small and cheap_projector(convex_set):
+            chosen["projection"] = projected.minimise_by_projection
+        if feasibility.is_medium:
+            chosen["faces"] = descent.minimise_on_faces
+    if subsolver != "cvxpy" and not convex_set.cones and ipopt_backend.is_available():
+        chosen["ipopt"] = ipopt_backend.minimise_with_ipopt
+    if subsolver != "ipopt":
+        chosen["cvxpy"] = descent.minimise_with_cvxpy
+    return chosen
+
+
+def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: str) -> tuple[Candidate, str]:
+    """A point no worse than the start, from the first method that passes the test, or else the best one."""
+    best, name = None, "none"
+    for label, engine in engines(problem.feasibility, subsolver).items():
+        point = start if best is None else best.point
+        try:
+            found = engine(problem, point, duals)
+        except np.linalg.LinAlgError:
+            continue
+        if problem.passes(found):
+            return found, label
+        if problem.is_no_worse(found.point, point):
+            best, name = found, label
+        if problem.is_late:
+            break
+    return best or problem.assess(start, duals), name

@@ -1,0 +1,165 @@
+"""The tuned path for large sets with a cheap projection. It needs only products with the Hessian.
+
+Projected gradient steps find a face, and conjugate gradients, which are the Lanczos process, work on it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array, is_explicit, norm
+from iarqp_con.subproblems.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.faces import Face, symmetric_factors
+from iarqp_con.subproblems.model import Model, add_matrices
+from iarqp_con.subproblems.point import Point
+from iarqp_con.subproblems.projection import BoxProjector, cheap_projector
+from iarqp_con.subproblems.working_set import Duals
+
+Product = Callable[[Array], Array]
+PATIENCE = 150
+"""Conjugate gradients that need more iterations than this get a sparse factorisation to help them."""
+
+
+def minimise_by_projection(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+    model, feasibility = problem.model, problem.feasibility
+    projector = cheap_projector(start.set)
+    assert projector is not None
+    current, idle = problem.assess(start), 0
+    for _ in range(200):
+        if idle >= 2 or problem.is_finished(current) or problem.is_late:
+            break
+        value = model.value(current.point.z)
+        z = _gradient_steps(model, projector, current)
+        middle = problem.assess(feasibility.point(z))
+        if middle.phi > problem.goal(z):
+            d = _newton_move(problem, middle)
+            z = _projected_search(model, projector, z, d)
+        before, current = current, problem.assess(feasibility.point(z))
+        stuck = value - model.value(z) <= model.noise(z) and current.phi > 0.5 * before.phi
+        idle = idle + 1 if stuck else 0
+    point = feasibility.admit(current.point.z) or start
+    return current if np.array_equal(point.z, current.point.z) else problem.assess(point, current.duals)
+
+
+def _gradient_steps(model: Model, projector: BoxProjector, current: Candidate) -> Array:
+    """Barzilai–Borwein steps, for as long as they keep changing the face."""
+    z, (lower, upper) = current.point.z, (projector.set.lower, projector.set.upper)
+    normal = current.left.vector - model.gradient(z)
+    normal = (
+        normal
+        if (projector.set.row_lower == projector.set.row_upper).all() and not projector.set.curved
+        else 0.0
+    )
+    downhill = current.left.vector * (
+        ((z > lower) | (current.left.vector < 0)) & ((z < upper) | (current.left.vector > 0))
+    )
+    size = norm(downhill)
+    if not size:
+        return z
+    curvature = float(downhill @ _hessian_product(model, current.point, current.duals)(downhill)) / size**2
+    share = min(
+        model.reach(size) / size,
+        1 / abs(curvature) if curvature else np.inf,
+        1e3 * current.point.scale / size,
+    )
+    held = (z <= lower) | (z >= upper)
+    for _ in range(8):
+        gradient = model.gradient(z)
+        moved = _projected_search(model, projector, z, -share * (gradient + normal))
+        step, z = moved - z, moved
+        bend = float(step @ (model.gradient(z) - gradient))
+        share = float(step @ step) / bend if bend > 0 else 2 * share
+        before, held = held, (z <= lower) | (z >= upper)
+        if np.count_nonzero(before != held) <= 1e-3 * len(z):
+            break
+    return z
+
+
+def _projected_search(model: Model, projector: BoxProjector, z: Array, d: Array) -> Array:
+    value, gradient, noise = model.value(z), model.gradient(z), model.noise(z)
+    for _ in range(25):
+        trial = projector(z + d)
+        if (
+            trial is not None
+            and model.value(trial) <= value + 1e-4 * min(0.0, float(gradient @ (trial - z))) + noise
+        ):
+            return trial
+        d = d / 3
+    return z
+
+
+def _hessian_product(model: Model, point: Point, duals: Duals) -> Product:
+    hessian, curvature = model.taylor_hessian(point.z), point.curvature(duals)
+    hessian = hessian if curvature is None else add_matrices(hessian, curvature)
+    shift, vector = model.regulariser_hessian(point.z)
+
+    def product(v: Array) -> Array:
+        result = shift * v if hessian is None else hessian @ v + shift * v
+        result += float(vector @ v) * vector
+        return result
+
+    return product
+
+
+def _newton_move(problem: Subproblem, current: Candidate) -> Array:
+    """Truncated conjugate gradients on the face, which leave along any negative curvature that they meet."""
+    model, point = problem.model, current.point
+    face, product = problem.feasibility.face(point), _hessian_product(model, point, current.duals)
+    r = -face.tangent(current.left.vector)
+    size, d = norm(r), np.zeros(len(r))
+    if not size:
+        return d
+    target = max(0.3 * problem.goal(point.z), min(0.1, 10 * size / max(norm(model.slope), size)) * size * 0.3)
+    reach = min(model.reach(size) + norm(model.step(point.z)), 1e3 * point.scale * len(r) ** 0.5)
+    precondition = _preconditioner(model, point, face)
+    y = precondition(r)
+    direction, ry = y, float(r @ y)
+    for iteration in range(10 * PATIENCE):
+        bent = product(direction)
+        curvature, length = float(direction @ bent), norm(direction)
+        if curvature * reach <= ry * length:
+            extra = ry / abs(curvature) if curvature else np.inf
+            return d + direction * min(reach / length, max(extra, norm(d) / length))
+        d += (ry / curvature) * direction
+        r = face.tangent(r - (ry / curvature) * bent)
+        if norm(r) <= target:
+            break
+        if iteration == PATIENCE and not model.memory.get("stiff") and sp.issparse(model.hessian):
+            model.memory["stiff"] = True
+            break
+        y, previous = precondition(r), ry
+        ry = float(r @ y)
+        if not ry > 0:
+            break
+        direction = y + (ry / previous) * direction
+    return d
+
+
+def _preconditioner(model: Model, point: Point, face: Face) -> Product:
+    """The diagonal; or, once that has proved too weak, the factors of the Hessian on the face."""
+    hessian, shift = model.hessian, model.shift(norm(model.step(point.z)))
+    if hessian is None or not is_explicit(hessian):
+        return np.copy
+    diagonal = np.abs(hessian.diagonal()) + shift
+    if model.memory.get("stiff"):
+        free = face.free.nonzero()[0]
+        matrix = hessian[free][:, free] + sp.diags_array(shift + 1e-10 * diagonal[free])
+        rows = sp.csr_array(point.matrix[face.rows])[:, free]
+        border = -1e-10 / max(float(diagonal.mean()), 1e-300) * sp.eye_array(rows.shape[0])
+        try:
+            factors = symmetric_factors(sp.block_array([[matrix, rows.T], [rows, border]]))
+        except np.linalg.LinAlgError:
+            factors = None
+        if factors is not None and np.count_nonzero(factors.U.diagonal() < 0) == rows.shape[0]:
+
+            def solve(r: Array) -> Array:
+                y = np.zeros(len(r))
+                y[free] = factors.solve(np.concatenate([r[free], np.zeros(rows.shape[0])]))[: len(free)]
+                return face.tangent(y)
+
+            return solve
+    diagonal = np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-300)
+    if diagonal.max() <= 10 * diagonal.min():
+        return np.copy
+    return lambda r: face.tangent(r / diagonal)
