@@ -1,6 +1,7 @@
 """Certified minimisation of smooth nonconvex objectives over convex sets."""
 
 from iarqp_con.api import certify, minimize, solve, solve_translation
+from iarqp_con.diagnostics import check_derivatives
 from iarqp_con.errors import EvaluationError, ModelError
 from iarqp_con.modeling import cvxpy_plugin, pyomo_plugin
 from iarqp_con.objectives.finite_sum import FiniteSum
@@ -20,6 +21,7 @@ __all__ = [
     "Result",
     "Status",
     "certify",
+    "check_derivatives",
     "from_jax",
     "minimize",
     "solve",

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, row_norms
 from iarqp_con.convex_set import Geometry
+from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.differences import Differences, probe_accuracy
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.source import Source, entries_of
@@ -21,6 +22,7 @@ SAFETY = 4.0
 MOST_TRACED = 30
 """Where equalities mix the entries, at most this many are traced."""
 MOST_SHOWN = 20
+PARTIAL = "Only changes along the set can be seen: the fewest entries that explain them are named."
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class DerivativeReport:
         ]
         if self.wrong:
             first, count = self.wrong[0], len(self.wrong)
-            point = np.array2string(first.x, precision=6, threshold=12)
+            point = _text(first.x)
             lines.append(
                 f"{first.callback} has {count} wrong {'entry' if count == 1 else 'entries'} at x = {point}:"
             )
@@ -74,23 +76,32 @@ def check_source(
     source: Source, geometry: Geometry, points: Sequence[Array], degree: int
 ) -> DerivativeReport:
     """Checks the supplied orders up to ``degree`` at each point, and stops at the first wrong one."""
-    checked: list[str] = []
+    checked: dict[str, None] = {}
     notes: dict[str, None] = {}
     for order in filter(source.supplies, range(1, degree + 1)):
-        checked.append(_callback_name(order))
+        name = source.callback_name(order)
         for z in points:
-            wrong, is_partial = _check_order(source, geometry, z, order)
-            if is_partial:
+            try:
+                wrong, is_partial = _check_order(source, geometry, z, order)
+            except EvaluationError:
                 notes[
-                    "Only changes along the set can be seen: the fewest entries that explain them are named."
+                    f"{name} could not be checked at x = {_text(source.frame.point(z))}: an evaluation failed."
                 ] = None
+                continue
+            checked[name] = None
+            if is_partial:
+                notes[PARTIAL] = None
             if wrong:
                 return DerivativeReport(tuple(checked), wrong, tuple(notes))
-    return DerivativeReport(tuple(checked), ())
+        if name not in checked:
+            raise ValueError(
+                f"{' '.join(notes)} Start from a point where the objective is finite and smooth."
+            )
+    return DerivativeReport(tuple(checked), (), tuple(note for note in notes if note != PARTIAL))
 
 
-def _callback_name(order: int) -> str:
-    return ("jac", "hess")[order - 1] if order < 3 else f"higher[{order - 3}]"
+def _text(x: Array) -> str:
+    return np.array2string(x, precision=6, threshold=12)
 
 
 def _check_order(
@@ -114,7 +125,7 @@ def _check_order(
     entries = supplied if frame.embedding is None else transformed(supplied, frame.embedding)
     wrong = (
         WrongEntry(
-            _callback_name(order),
+            source.callback_name(order),
             _shown(frame, at),
             float(entries[at]),
             float(entries[at] - by),

@@ -62,6 +62,7 @@ class FiniteSumOracle(Source):
         self._evaluate = Evaluator(terms, frame, executor)
         self.counts = self._evaluate.counts
         self.order = 2 if terms.hess or terms.hessp else 1
+        self.second_name = "hess" if terms.hess else "hessp"
         self._seed = rng.integers(2**62, size=2)
         self._draws = 0
         self._variances = np.zeros(4)

@@ -74,6 +74,7 @@ class FunctionOracle(Source):
         self.function, self.frame, self.n = function, frame, frame.n
         self.counts = Counts()
         second = function.hess or function.hessp
+        self.second_name = "hess" if function.hess else "hessp"
         self._supplied = [
             True,
             function.jac is not None,

@@ -26,6 +26,8 @@ class Source(Oracle):
 
     frame: Frame
     n: int
+    second_name: str = "hess"
+    """The callback that the second derivatives come from."""
 
     @abstractmethod
     def supplies(self, order: int) -> bool:
@@ -34,6 +36,11 @@ class Source(Oracle):
     @abstractmethod
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         """The gradient, the Hessian or a tensor. A failure raises ``EvaluationError``."""
+
+    def callback_name(self, order: int) -> str:
+        if order == 2:
+            return self.second_name
+        return "jac" if order == 1 else f"higher[{order - 3}]"
 
     def highest_below(self, order: int) -> int:
         return max(filter(self.supplies, range(order)))
