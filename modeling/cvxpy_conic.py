@@ -53,19 +53,18 @@ class Compiler:
         self._stated = [*constraints, layout.probe() == 0]
         # cvxpy puts the graphs of a constraint's atoms just before it, and those of the cost and the
         # attributes before all: the probe comes first, to mark where these end.
-        self._problem = cp.Problem(cp.Minimize(cost), [self._stated[-1], *constraints])
+        self._problem = cp.Problem(
+            cp.Minimize(cost), [*layout.structural_zeros(), self._stated[-1], *constraints]
+        )
 
     def compile(self) -> tuple[ConicData, Callable[[Array], dict[int, Any]]]:
         """The data, and a function from the multipliers of its rows to dual values by constraint id."""
-        problem, layout = self._problem, self._layout
-        is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
-        with np.errstate(all="ignore"):
-            data, chain, inverse = problem.get_problem_data(
-                cp.CLARABEL,
-                ignore_dpp=not problem.is_dpp(),
-                canon_backend=None if is_plain else cp.SCIPY_CANON_BACKEND,
-                solver_opts={"use_quad_obj": False},
-            )
+        layout = self._layout
+        try:
+            data, chain, inverse = self._reduce()
+        except ValueError:  # cvxpy evaluates some atoms at the start, and fails if that is outside a domain
+            with layout.without_values():
+                data, chain, inverse = self._reduce()
         owner, stated = self._owners(data, chain, inverse)
         is_probe = stated & (owner == len(self._stated) - 1)
         owner[owner == len(self._stated) - 1] = -1
@@ -95,6 +94,18 @@ class Compiler:
         cost = np.r_[data["c"][order] * scale, np.ravel(inverse[-1]["offset"])]
         conic = ConicData(layout.n, matrix, cost, kind, head, exponent, owner, stated)
         return _with_auxiliary_cost(conic, np.flatnonzero(is_probe)[0]), dual_values
+
+    def _reduce(self) -> tuple[Any, Any, Any]:
+        """The arguments are those that cvxpy would fall back on, with a warning."""
+        problem = self._problem
+        is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
+        with np.errstate(all="ignore"):
+            return problem.get_problem_data(
+                cp.CLARABEL,
+                ignore_dpp=not problem.is_dpp(),
+                canon_backend=None if is_plain else cp.SCIPY_CANON_BACKEND,
+                solver_opts={"use_quad_obj": False},
+            )
 
     def _owners(self, data: Any, chain: Any, inverse: Any) -> tuple[Array, Array]:
         renamed = chain.compose_constr_id_map()

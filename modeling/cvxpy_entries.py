@@ -16,7 +16,9 @@ def casadi_matrix(matrix: Matrix) -> Any:
     """A real constant, with its zeros left out."""
     columns = sp.coo_array(matrix, dtype=float).tocsc()
     # CasADi reads lists many times faster than it reads a SciPy matrix.
-    pattern = ca.Sparsity(columns.shape[0], columns.shape[1], columns.indptr.tolist(), columns.indices.tolist())
+    pattern = ca.Sparsity(
+        columns.shape[0], columns.shape[1], columns.indptr.tolist(), columns.indices.tolist()
+    )
     return ca.MX(ca.DM(pattern, columns.data.tolist()) if columns.nnz else ca.DM(pattern))
 
 

@@ -106,8 +106,9 @@ class _Model:
                 return float(np.sum(self._pieces.evaluate(self._cost, parameters | variables)).real)
 
         def write_back(x: Array, multipliers: Multipliers | None) -> None:
-            layout.store(x[: layout.n])
-            translated.store_duals(self._constraints, x, multipliers)
+            with TRANSLATING:
+                layout.store(x[: layout.n])
+                translated.store_duals(self._constraints, x, multipliers)
 
         is_single = len(self._listed) == 1 and not is_flat
         return Translation(

@@ -206,7 +206,7 @@ class SetTranslator:
 
     def _blame(self, error: Exception) -> ModelError:
         """Finds the constraint that cvxpy fails on."""
-        name = "the objective's nonsmooth terms or the variables' attributes"
+        name = "the constraints and the objective's nonsmooth terms, taken together,"
         for member in self._members:
             try:
                 Compiler(self._layout, [member.constraint], 0.0).compile()

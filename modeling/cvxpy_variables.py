@@ -1,6 +1,7 @@
 """The solver's coordinates x for cvxpy variables: one for each free real number, and isometric."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,6 +76,25 @@ class Layout:
         for variable, value in zip(self.variables, self.values(x), strict=True):
             variable.save_value(sp.diags_array(value.diagonal()) if variable.is_diag() else value)
 
+    def structural_zeros(self) -> list[Any]:
+        """Constraints for the patterns of complex variables, which cvxpy's reductions forget."""
+        return [
+            cp.vec(variable, order="C")[np.setdiff1d(np.arange(variable.size), part.entries)] == 0
+            for variable, part in zip(self.variables, self.coordinates, strict=True)
+            if variable.is_complex() and (variable.is_diag() or variable.sparse_idx is not None)
+        ]
+
+    @contextmanager
+    def without_values(self) -> Iterator[None]:
+        values = [variable._value for variable in self.variables]
+        try:
+            for variable in self.variables:
+                variable._value = None
+            yield
+        finally:
+            for variable, value in zip(self.variables, values, strict=True):
+                variable._value = value
+
     def probe(self) -> Any:
         """The expression ``scale * x``. Compiled, it shows which of cvxpy's columns each coordinate is."""
         pieces = []
@@ -105,17 +125,23 @@ def _check(variables: Sequence[cp.Variable]) -> None:
                 f"Variable {variable.name()} is integer or boolean, so the set is not convex. "
                 "Relax it to a continuous variable with bounds, or make it a Parameter."
             )
-        if variable.is_complex() and attributes["symmetric"]:
+        if (variable.is_complex() and attributes["symmetric"]) or (
+            variable.is_imag() and _is_mirrored(variable)
+        ):
             raise ModelError(
-                f"Variable {variable.name()} is complex and symmetric, and cvxpy drops the symmetry of such "
-                "a variable. Declare it hermitian=True, or complex=True with the constraint X == X.T."
+                f"Variable {variable.name()} is complex and symmetric, or imaginary and Hermitian, and cvxpy "
+                "drops that symmetry. Declare it hermitian=True, or complex=True with the constraint X == X.T."
             )
+
+
+def _is_mirrored(variable: Any) -> bool:
+    return any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian"))
 
 
 def _coordinates(variable: Any) -> Coordinates:
     attributes, index = variable.attributes, np.arange(variable.size).reshape(variable.shape)
     entries = mirrors = index.ravel()
-    is_mirrored = any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian"))
+    is_mirrored = _is_mirrored(variable)
     if variable.sparse_idx is not None:
         entries = mirrors = index[variable.sparse_idx]
     elif attributes["diag"]:

@@ -44,6 +44,21 @@ def test_start_is_nan_where_there_is_no_value():
     np.testing.assert_array_equal(translation.set.lower, [-np.inf, -np.inf, 0])
 
 
+def test_a_start_outside_a_constraints_domain_is_kept():
+    x = cp.Variable(2, value=-np.ones(2))
+    translation = translate_cvxpy([cp.max(-cp.log(x)) <= 0], np.sum)
+    assert solve_set(translation.set, cp.sum)[0] == pytest.approx(2)
+    assert list(translation.start) == list(x.value) == [-1, -1]
+
+
+@pytest.mark.parametrize("pattern", [{"diag": True}, {"sparsity": ([0, 1], [1, 1])}])
+def test_a_complex_variable_keeps_its_pattern(pattern):
+    matrix = cp.Variable((2, 2), complex=True, **pattern)
+    translation = translate_cvxpy([cp.sum(matrix) == 2 + 4j], np.sum)
+    _, z, _ = solve_set(translation.set, cp.sum_squares)
+    np.testing.assert_allclose(np.sort_complex(translation.to_user(z).ravel()), [0, 0, 1 + 2j, 1 + 2j])
+
+
 def test_bounds_hold_exactly_after_the_embedding():
     rng = np.random.default_rng(0)
     lower = rng.normal(size=(12, 12))
