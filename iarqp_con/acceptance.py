@@ -40,7 +40,7 @@ def try_step(run: Run, state: State, iterate: Iterate, step: Step) -> Trial:
     if (value := _repeated_value(run, state, step)) is None:
         known = state.value if state.value_accuracy <= accuracy else None
         current, value = oracle.compare(z, trial, known, accuracy)
-        if known is None and isfinite(current):
+        if (known is None or oracle.is_sampled) and isfinite(current):
             state.value, state.value_accuracy = current, accuracy
         value = value if isfinite(current) else nan
     saving = run.auxiliary_cost(z) - run.auxiliary_cost(trial)

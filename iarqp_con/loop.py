@@ -34,7 +34,7 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Ending
 def _draw(run: Run, state: State) -> Derivatives:
     for _ in range(30):
         if derivatives := differentiate(run, state.point.z, state.accuracy):
-            state.derivatives = None if run.oracle.is_random else derivatives
+            state.derivatives = derivatives
             return derivatives
     raise Halt(Status.STALLED)
 
@@ -64,6 +64,7 @@ def _advance(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial)
     state.iteration += 1
     state.accuracy = next_accuracy(run, state, step, trial.accepted)
     state.duals = step.duals
+    state.derivatives = None if run.oracle.is_random else state.derivatives
     state.rejections = 0 if trial.accepted else state.rejections + 1
     if trial.accepted:
         failures.note_success(state)

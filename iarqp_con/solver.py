@@ -1,6 +1,7 @@
 """From a translation to a result: sets up a run, drives the loop, and reads off the answer."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from inspect import signature
 from math import inf, isfinite, nan
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from iarqp_con import loop
-from iarqp_con.accuracy import stopping_accuracy
+from iarqp_con.accuracy import final_value_accuracy
 from iarqp_con.arrays import Array, norm
 from iarqp_con.errors import Halt, StartError
 from iarqp_con.modeling.translation import Solution, Translation
@@ -62,6 +63,7 @@ def _prepare(translation: Translation, options: Options) -> Run:
         executor=options.executor,
         rng=np.random.default_rng(options.seed),
     )
+    oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, feasibility.deadline
     return Run(oracle, feasibility, options, choose_constants(options, oracle.order, oracle.is_random))
 
 
@@ -122,11 +124,11 @@ def _observer(translation: Translation, run: Run) -> Callable[[State], None]:
 
 def _completed(run: Run, state: State, ending: Ending) -> Ending:
     """Adds what a result should hold and the loop did not need: an accurate value, and a measure of order 1."""
-    if run.oracle.is_random and (ending.certificate is not None):
-        accuracy = stopping_accuracy(run)[0]
-        if state.value_accuracy > accuracy and run.oracle.counts.nfev < (run.options.maxfev or inf):
-            value = run.oracle.value(state.point.z, accuracy)
-            state.value = value if isfinite(value) else state.value
+    is_hurried = ending.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
+    if run.oracle.is_random and not is_hurried and state.value_accuracy > final_value_accuracy(run):
+        with suppress(Halt):
+            values = (run.oracle.value(state.point.z, final_value_accuracy(run)) for _ in range(10))
+            state.value = next(filter(isfinite, values), state.value)
     can_measure = not (run.oracle.is_random or ending.contradiction or ending.status is Status.UNBOUNDED)
     if ending.certificate is None and can_measure and state.derivatives is not None:
         examiner = Examiner(run.feasibility, state.point, replace(state.derivatives, hessian=None), "auto")

@@ -42,7 +42,7 @@ def decide(run: Run, state: State, iterate: Iterate) -> Ending | None:
     if limit not in (None, Status.ITERATION_LIMIT) and not _is_near(run, iterate):
         return Ending(limit)
 
-    ballot = examine(run, state, iterate, every_order=run.options.maxiter == 0)
+    ballot = examine(run, state, iterate, is_last=limit is not None)
     certificate = None if ballot is None else ballot[0]
     status = None if ballot is None else _verdict(run, state, iterate, *ballot, is_last=limit is not None)
     if status is None and limit is None and state.idle > _patience(run, iterate):
@@ -57,7 +57,7 @@ def decide(run: Run, state: State, iterate: Iterate) -> Ending | None:
     return None
 
 
-def examine(run: Run, state: State, iterate: Iterate, every_order: bool = False) -> Ballot | None:
+def examine(run: Run, state: State, iterate: Iterate, is_last: bool) -> Ballot | None:
     """A certificate, from derivatives that can bear one."""
     duals = iterate.step.duals if "step" in vars(iterate) and state.point.set.cones else iterate.here.duals
 
@@ -75,11 +75,11 @@ def examine(run: Run, state: State, iterate: Iterate, every_order: bool = False)
             return None
         examiner = Examiner(run.feasibility, state.point, found, run.options.subsolver, state.iteration)
         try:
-            return examiner.certify(run.constants.tolerances, duals, every_order), found
+            return examiner.certify(run.constants.tolerances, duals, run.options.maxiter == 0), found
         except EvaluationError:
             return None
 
-    return vote(run, state, draw)
+    return vote(run, state, draw, is_last)
 
 
 def _audit(run: Run, state: State, iterate: Iterate) -> str:

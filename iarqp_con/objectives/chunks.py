@@ -79,8 +79,9 @@ class Evaluator:
         return total[0]
 
     def _count(self, order: int, calls: int) -> None:
-        name = ("nfev", "njev", "nhev")[order]
-        setattr(self.counts, name, getattr(self.counts, name) + calls)
+        self.counts.spend(calls * (order == 0))
+        self.counts.njev += calls * (order == 1)
+        self.counts.nhev += calls * (order == 2)
 
 
 def _total(parts: list[Any]) -> Any:

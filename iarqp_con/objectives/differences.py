@@ -112,6 +112,7 @@ class Differences:
             ]
         samples: list[Sample | None] = []
         for z in points:
+            source.counts.check_time()
             try:
                 samples.append(_as_sample(prober.evaluate(z, order), order, noise))
             except EvaluationError:

@@ -90,7 +90,7 @@ class FunctionOracle(Source):
         return order <= self.order and self._supplied[order]
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
-        self.counts.nfev += 1
+        self.counts.spend(1)
         try:
             output = self._both(z) if self.function.jac is True else self.function.fun(self.frame.point(z))
         except EvaluationError:
@@ -103,7 +103,8 @@ class FunctionOracle(Source):
     def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
         if self._workers is None or self.function.jac is True:
             return super().values(points, accuracy)
-        self.counts.nfev += len(points)
+        self.counts.check_time()
+        self.counts.spend(len(points))
         return self._workers.map([(z,) for z in points])
 
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:

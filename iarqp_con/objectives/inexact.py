@@ -69,7 +69,7 @@ class InexactOracle(Source):
         return order <= self.order
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
-        self.counts.nfev += 1
+        self.counts.spend(1)
         try:
             return self.frame.value(self._inexact.fun(self.frame.point(z), float(accuracy)))
         except EvaluationError:

@@ -72,7 +72,7 @@ class JaxOracle(Source):
         return True
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
-        self.counts.nfev += 1
+        self.counts.spend(1)
         try:
             with self._double(True):
                 output = np.asarray(self._value(self.frame.flat(z)))

@@ -3,9 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
+from time import monotonic
 
 from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
+from iarqp_con.errors import Halt
+from iarqp_con.result import Status
 
 
 @dataclass
@@ -15,6 +19,20 @@ class Counts:
     nfev: int = 0
     njev: int = 0
     nhev: int = 0
+
+    maxfev = inf
+    deadline = inf
+
+    def spend(self, values: int) -> None:
+        """Counts calls for values that are about to be made, unless they would pass ``maxfev``."""
+        if self.nfev + values > self.maxfev:
+            raise Halt(Status.EVALUATION_LIMIT)
+        self.nfev += values
+
+    def check_time(self) -> None:
+        """For work of many calls, such as a finite difference, which the loop cannot interrupt."""
+        if monotonic() > self.deadline:
+            raise Halt(Status.TIME_LIMIT)
 
 
 class Oracle(ABC):

@@ -47,7 +47,11 @@ class Source(Oracle):
 
     def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
         """The value at each point, in any order of evaluation."""
-        return [self.value(z, accuracy) for z in points]
+        values = []
+        for z in points:
+            self.counts.check_time()
+            values.append(self.value(z, accuracy))
+        return values
 
     def prober(self, accuracy: float, is_final: bool) -> Prober:
         """For a difference of derivatives within ``accuracy``, which is final if a certificate needs it."""
