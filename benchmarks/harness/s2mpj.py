@@ -23,13 +23,17 @@ def load(name: str) -> Problem:
         np.concatenate([source.beq, source.bub]),
     )
     start = project(region, source.x0)
-    functions = source.fun, source.grad, source.hess
+
+    def hess(x: np.ndarray) -> np.ndarray:
+        return np.asarray(source.hess(x))  # a dense work array plus a sparse term is a numpy.matrix
+
+    functions = source.fun, source.grad, hess
     expected = [function(start) for function in functions]
     _speed_up(inspect.getclosurevars(source._fun).nonlocals["p"])
     for function, value in zip(functions, expected, strict=True):
         rounding = 1e-14 * np.max(np.abs(value), where=np.isfinite(value), initial=0.0)
         np.testing.assert_allclose(function(start), value, rtol=0, atol=rounding, err_msg=name)
-    return Problem(region, start, *functions, _hessian_pattern(source.hess, region, start))
+    return Problem(region, start, *functions, _hessian_pattern(hess, region, start))
 
 
 def _speed_up(native: Any) -> None:
