@@ -1,6 +1,6 @@
 """Judge another solver's answer. Three charges repel one another in a square: a box, in cvxpy.
 
-They start on the middle line. Ipopt keeps them there, by symmetry, and calls the saddle that it finds optimal.
+They start on the middle line. Ipopt keeps them there, by symmetry, and calls the saddle optimal.
 """
 
 from itertools import combinations
