@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from iarqp_con.modeling.cvxpy_model import translate_cvxpy
 from iarqp_con.modeling.pyomo_model import translate_pyomo
 from iarqp_con.modeling.scipy_model import translate_scipy
 from iarqp_con.modeling.translation import Solution, Translation
-from iarqp_con.options import read_options
+from iarqp_con.multistart import solve_from_many
+from iarqp_con.options import Options, read_options
 from iarqp_con.result import Result
-from iarqp_con.solver import solve_with
+from iarqp_con.solver import despite_interrupts, solve_with
 
 
 def solve(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
@@ -24,9 +26,9 @@ def solve(model: Any, *, objective: Any = None, variables: Any = None, **options
     """
     settings = read_options(options)
     translation = translate(model, objective, variables, settings.assume_convex)
-    solution = solve_with(translation, settings)
+    solution = _solve(translation, settings)
     if solution.x is not None and translation.write_back is not None:
-        translation.write_back(solution.x, solution.multipliers)
+        despite_interrupts(partial(translation.write_back, solution.x, solution.multipliers))
     return solution.result
 
 
@@ -46,7 +48,7 @@ def minimize(
     """Minimises ``fun`` in the style of ``scipy.optimize.minimize``, which also takes it as ``method``."""
     settings = read_options(options)
     translation = translate_scipy(fun, x0, args, jac, hess, hessp, higher, bounds, constraints)
-    return solve_with(translation, settings).result
+    return _solve(translation, settings).result
 
 
 def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
@@ -62,7 +64,11 @@ def certify(model: Any, *, objective: Any = None, variables: Any = None, **optio
 
 def solve_translation(translation: Translation, **options: Any) -> Solution:
     """What the plug-ins of cvxpy and Pyomo call."""
-    return solve_with(translation, read_options(options))
+    return _solve(translation, read_options(options))
+
+
+def _solve(translation: Translation, options: Options) -> Solution:
+    return (solve_with if options.starts == 1 else solve_from_many)(translation, options)
 
 
 def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:

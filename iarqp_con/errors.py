@@ -18,3 +18,7 @@ class Halt(BaseException):  # a user's `except Exception` must not catch it
 
     def __init__(self, status: str) -> None:
         self.status = status
+
+
+class Escape(BaseException):
+    """Carries a user's exception past the solver's own handlers, and past iterators that would end on it."""

@@ -34,7 +34,7 @@ class Options:
     maxfev: int | None = None
     max_time: float | None = None
     seed: Any = None
-    verbose: bool = False
+    verbose: bool | None = None
     callback: Callable[..., Any] | None = None
     checkpoint: str | PathLike[str] | None = None
     starts: int = 1
@@ -68,6 +68,11 @@ def read_options(given: Mapping[str, Any]) -> Options:
             f"q = {options.q} is above p = {options.p}, but a model of degree p shows no order above p. "
             f"Raise p to {options.q}, or lower q."
         )
+    if options.checkpoint is not None and options.starts > 1:
+        raise ValueError(
+            "A checkpoint holds one run, so it cannot be combined with starts. Drop one of the two, or solve "
+            "from each start yourself, with a checkpoint for each."
+        )
     if options.sigma0 and options.sigma_min and options.sigma_min >= options.sigma0:
         raise ValueError(
             f"sigma_min = {options.sigma_min} must be below sigma0 = {options.sigma0}. Lower it."
@@ -95,13 +100,15 @@ def _checked(name: str, value: Any) -> Any:
         require(is_number and low < value < high, f"a number strictly between {low} and {high}")
         return float(value)
     if name in CHOICES:
-        require(value in CHOICES[name], "one of " + ", ".join(map(repr, CHOICES[name])))
+        require(
+            isinstance(value, str) and value in CHOICES[name], "one of " + ", ".join(map(repr, CHOICES[name]))
+        )
     elif name == "max_time":
         require(is_number and value >= 0, "a number of seconds, 0 or more")
     elif name == "callback":
         require(callable(value), "a function")
     elif name == "checkpoint":
-        require(isinstance(value, str | PathLike), "the path of a file")
+        require(isinstance(value, str | PathLike) and value != "", "the path of a file")
     elif name == "executor":
         require(hasattr(value, "submit"), "a concurrent.futures executor or a Dask Client")
     elif name == "seed":

@@ -78,6 +78,20 @@ class Iteration:
     nfev: int
 
 
+@dataclass(frozen=True)
+class Scene:
+    """The problem that a result in two variables came from, for its picture. No copy or pickle holds it."""
+
+    translation: Any
+
+    @classmethod
+    def of(cls, translation: Any) -> "Scene | None":
+        return cls(translation) if translation.set.n == 2 and translation.embedding is None else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 @dataclass
 class Result:
     """The best point found, why the run stopped, and what is proved about the point."""
@@ -96,6 +110,7 @@ class Result:
     """How far the given point lay from the set."""
     minimisers: list["Result"] = field(default_factory=list, repr=False)
     """With ``starts``, the distinct minimisers found, best first."""
+    scene: Scene | None = field(default=None, repr=False, compare=False)
 
     @property
     def success(self) -> bool:
@@ -107,6 +122,15 @@ class Result:
         return next(
             (j for j, bracket in enumerate(self.certificate) if not bracket.proved), len(self.certificate)
         )
+
+    def plot(self, contours: bool = True) -> Any:
+        """A matplotlib figure of the value, φ₁, σ and the accuracies; in two dimensions, of the path too.
+
+        The ``contours`` cost about 2,000 values, all inside the set, which the result does not count.
+        """
+        from iarqp_con.reporting.plot import plot
+
+        return plot(self, contours)
 
     def __str__(self) -> str:
         from iarqp_con.reporting.summary import summary

@@ -1,183 +1,173 @@
-"""From a translation to a result: sets up a run, drives the loop, and reads off the answer."""
+"""One run, from a translation to a result, however it ends."""
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from inspect import signature
-from math import inf, isfinite, nan
-from time import monotonic
+from math import nan
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from iarqp_con import loop
-from iarqp_con.accuracy import final_value_accuracy
-from iarqp_con.arrays import Array, norm
-from iarqp_con.errors import Halt, StartError
+from iarqp_con.answer import completed, read_solution, user_value
+from iarqp_con.arrays import norm
+from iarqp_con.errors import Halt
+from iarqp_con.guard import ErrorState, unwrapped
 from iarqp_con.modeling.translation import Solution, Translation
-from iarqp_con.objectives.assemble import build_oracle
-from iarqp_con.options import Options, choose_constants
-from iarqp_con.reporting.messages import REASONS, empty_set_message, ending_message
-from iarqp_con.result import Iteration, Result, Status
+from iarqp_con.options import Options
+from iarqp_con.preparation import prepare
+from iarqp_con.reporting.checkpoint import Checkpoint
+from iarqp_con.reporting.messages import REASONS, empty_set_message
+from iarqp_con.reporting.progress import Progress
+from iarqp_con.result import Result, Scene, Status
 from iarqp_con.start import begin, feasible_start
 from iarqp_con.state import Run, State
 from iarqp_con.stopping import Ending
-from iarqp_con.subproblems.certificate import Examiner
 from iarqp_con.subproblems.conflicts import find_conflict
-from iarqp_con.subproblems.engines import check_subsolver
-from iarqp_con.subproblems.feasibility import Feasibility
-from iarqp_con.subproblems.point import Point
+
+Outcome = TypeVar("Outcome")
 
 NEAR = 1e-6
 """``certify`` measures a point at its projection if it lies this near the set, relative to its size."""
+UNCHECKED = " This is the checkpoint's point: the run ended before it could be checked against the objective."
 
 
 def solve_with(translation: Translation, options: Options, is_certifying: bool = False) -> Solution:
+    """Ctrl-C raises only before a feasible point is known."""
+    error_state = np.geterr()
     with np.errstate(all="ignore"):
-        run = _prepare(translation, options)
-        point = feasible_start(run.feasibility, translation.start)
-        if point is None:
+        run = prepare(translation, options, error_state)
+        checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, translation, run)
+        start = translation.start if checkpoint is None else checkpoint.start
+        point = feasible_start(run.feasibility, start)
+        saved = None if checkpoint is None else checkpoint.load()
+        state = saved or (None if point is None else State(point))
+        if state is None:
             return _without_a_point(translation, run)
-        distance = norm(np.nan_to_num(point.z[: translation.set.n] - translation.start))
-        if is_certifying and distance > NEAR * max(1.0, norm(translation.start)):
-            message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it instead."
-            result = Result(translation.to_user(translation.start), nan, Status.OUTSIDE_SET, message)
-            return Solution(replace(result, distance=distance), None, None)
-        solution = _solve_from(translation, run, point, is_certifying)
-    solution.result.distance = distance
-    return solution
+        gap = (point or state.point).z[: translation.set.n] - start
+        distance = norm(gap[gap == gap])
+        if is_certifying and distance > NEAR * max(1.0, norm(start)):
+            message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it."
+            result = Result(translation.to_user(start), nan, Status.OUTSIDE_SET, message, distance=distance)
+            return Solution(result, None, None)
+        return _Driver(translation, run, state, checkpoint, error_state, distance, is_certifying).solve()
 
 
-def _prepare(translation: Translation, options: Options) -> Run:
-    feasibility = Feasibility(
-        translation.set, inf if options.max_time is None else monotonic() + options.max_time
-    )
-    check_subsolver(feasibility, options.subsolver)
-    oracle = build_oracle(
-        translation.own,
-        translation.python,
-        translation.embedding,
-        translation.shape,
-        translation.sign,
-        feasibility,
-        executor=options.executor,
-        rng=np.random.default_rng(options.seed),
-    )
-    oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, feasibility.deadline
-    return Run(oracle, feasibility, options, choose_constants(options, oracle.order, oracle.is_random))
+def despite_interrupts(action: Callable[[], Outcome]) -> Outcome:
+    """For the short last steps, where Ctrl-C would lose a whole run. The third one gets through."""
+    for _ in range(2):
+        with suppress(KeyboardInterrupt):
+            return action()
+    return action()
+
+
+def attach(error: BaseException, result: Result) -> BaseException:
+    object.__setattr__(error, "partial_result", result)  # the class may be a frozen one
+    return error
 
 
 def _without_a_point(translation: Translation, run: Run) -> Solution:
     conflict = find_conflict(translation.set, run.feasibility.deadline)
     status, message = Status.INFEASIBLE, empty_set_message(conflict)
     if conflict is None and run.feasibility.is_late:
-        status, message = (
-            Status.TIME_LIMIT,
-            "No feasible point was found in time. " + REASONS[Status.TIME_LIMIT],
-        )
-    return Solution(Result(translation.to_user(translation.start), nan, status, message), None, None)
+        status = Status.TIME_LIMIT
+        message = f"No feasible point was found in time. {REASONS[status]}"
+    result = Result(translation.to_user(translation.start), nan, status, message)
+    Progress(run, translation.sign).close(result)
+    return Solution(result, None, None)
 
 
-def _solve_from(translation: Translation, run: Run, point: Point, is_certifying: bool) -> Solution:
-    state = State(point)
-    try:
-        begin(run, state)
-        ending = loop.minimise(run, state, _observer(translation, run))
-    except Halt as halt:
-        ending = Ending(Status(halt.status))
-    except KeyboardInterrupt:
-        ending = Ending(Status.INTERRUPTED)
-    except StartError:
-        raise
-    except Exception as error:
-        partial = _solution(translation, run, state, Ending(Status.INTERRUPTED)).result
-        object.__setattr__(error, "partial_result", partial)
-        raise
-    if is_certifying and ending.status is Status.ITERATION_LIMIT:
-        ending = replace(ending, status=Status.NOT_OPTIMAL)
-    return _solution(translation, run, state, _completed(run, state, ending))
+class _Driver:
+    """Runs the loop from a feasible point, with the checkpoint, the display and the callback around it."""
 
+    def __init__(
+        self,
+        translation: Translation,
+        run: Run,
+        state: State,
+        checkpoint: Checkpoint | None,
+        error_state: ErrorState,
+        distance: float,
+        is_certifying: bool,
+    ) -> None:
+        self._translation, self._run, self._state, self._checkpoint = translation, run, state, checkpoint
+        self._error_state, self._distance, self._is_certifying = error_state, distance, is_certifying
+        self._progress = Progress(run, translation.sign)
+        self._wants_result = _wants_result(run.options.callback)
 
-def _observer(translation: Translation, run: Run) -> Callable[[State], None]:
-    """Calls the user's callback in either of SciPy's styles."""
-    callback = run.options.callback
-    if callback is None:
-        return lambda state: None
-    try:
-        wants_result = list(signature(callback).parameters) == ["intermediate_result"]
-    except ValueError:
-        wants_result = False
-
-    def observe(state: State) -> None:
-        x = translation.to_user(state.point.z[: translation.set.n])
+    def solve(self) -> Solution:
+        ending, error = Ending(Status.INTERRUPTED), None
         try:
-            if wants_result:
-                fun = _user_value(translation, state.point.z, state.value)
-                callback(intermediate_result=OptimizeResult(x=x, fun=fun, nit=state.iteration))
+            ending = self._iterate()
+            ending = completed(self._run, self._state, ending)
+        except (KeyboardInterrupt, Halt):  # an ending that was already reached still holds
+            pass
+        except BaseException as caught:
+            error = unwrapped(caught)
+        solution = despite_interrupts(lambda: self._finish(ending, error is not None))
+        if error is None:
+            return solution
+        raise error if self._is_unchecked else attach(error, solution.result)
+
+    @property
+    def _is_unchecked(self) -> bool:
+        return self._checkpoint is not None and self._checkpoint.is_unchecked
+
+    def _iterate(self) -> Ending:
+        run, state, checkpoint = self._run, self._state, self._checkpoint
+        try:
+            if checkpoint is None or not checkpoint.resume(state):
+                begin(run, state)
+                if checkpoint is not None and not run.oracle.is_random:  # a draw is not kept
+                    checkpoint.save(state)
+            ending = loop.minimise(run, state, self._observe)
+        except Halt as halt:
+            return Ending(Status(halt.status))
+        if self._is_certifying and ending.status is Status.ITERATION_LIMIT:
+            return replace(ending, status=Status.NOT_OPTIMAL)
+        return ending
+
+    def _observe(self, state: State) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save(state)
+        self._progress.show(state.history)
+        if (callback := self._run.options.callback) is not None:
+            self._call_back(callback, state)
+
+    def _call_back(self, callback: Callable[..., Any], state: State) -> None:
+        """In either of SciPy's styles."""
+        translation, z = self._translation, state.point.z
+        x = translation.to_user(z[: translation.set.n])
+        try:
+            if self._wants_result:
+                fun, counts = user_value(translation, z, state.value), self._run.oracle.counts
+                report = OptimizeResult(x=x, fun=fun, nit=state.iteration, nfev=counts.nfev)
+                with np.errstate(**self._error_state):
+                    callback(intermediate_result=report)
             else:
-                callback(x)
+                with np.errstate(**self._error_state):
+                    callback(x)
         except StopIteration:
             raise Halt(Status.INTERRUPTED) from None
 
-    return observe
+    def _finish(self, ending: Ending, has_failed: bool) -> Solution:
+        translation = self._translation
+        solution = read_solution(translation, self._run, self._state, ending)
+        result = solution.result
+        result.distance = self._distance
+        result.message += UNCHECKED if self._is_unchecked else ""
+        result.scene = Scene.of(translation)
+        if self._checkpoint is not None and solution.x is not None:
+            with suppress(OSError):  # the last iteration is saved already, or that failure is being raised
+                self._checkpoint.update(solution.x)
+        self._progress.close(None if has_failed else result)
+        return solution
 
 
-def _completed(run: Run, state: State, ending: Ending) -> Ending:
-    """Adds what a result should hold and the loop did not need: an accurate value, and a measure of order 1."""
-    is_hurried = ending.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
-    if run.oracle.is_random and not is_hurried and state.value_accuracy > final_value_accuracy(run):
-        with suppress(Halt):
-            values = (run.oracle.value(state.point.z, final_value_accuracy(run)) for _ in range(10))
-            state.value = next(filter(isfinite, values), state.value)
-    can_measure = not (run.oracle.is_random or ending.contradiction or ending.status is Status.UNBOUNDED)
-    if ending.certificate is None and can_measure and state.derivatives is not None:
-        examiner = Examiner(run.feasibility, state.point, replace(state.derivatives, hessian=None), "auto")
-        return replace(ending, certificate=examiner.certify(run.constants.tolerances[:1], state.duals))
-    return ending
-
-
-def _user_value(translation: Translation, z: Array, value: float) -> float:
-    nonsmooth = 0.0 if translation.nonsmooth is None else translation.nonsmooth(z[: translation.set.n])
-    return translation.sign * (value + nonsmooth)
-
-
-def _solution(translation: Translation, run: Run, state: State, ending: Ending) -> Solution:
-    z, value, n = state.point.z, state.value, translation.set.n
-    if not ending.status.is_success and state.best_z is not None:
-        value = state.best_value + run.auxiliary_cost(z) - run.auxiliary_cost(state.best_z)
-        z, ending = state.best_z, replace(ending, certificate=None)
-    certificate, counts, multipliers = ending.certificate, run.oracle.counts, None
-    brackets = [] if certificate is None else certificate.brackets
-    if certificate is not None:
-        here, convex_set = certificate.here, state.point.set
-        room = np.where(here.left.vector > 0, z - convex_set.lower, convex_set.upper - z)
-        bounds = -here.left.vector * (room <= 1e-6 * state.point.scale)
-        multipliers = run.feasibility.working.restore(here.duals, bounds)
-    result = Result(
-        x=translation.to_user(z[:n]),
-        fun=_user_value(translation, z, value),
-        status=ending.status,
-        message=ending_message(run, ending),
-        nit=state.iteration,
-        nfev=counts.nfev,
-        njev=counts.njev,
-        nhev=counts.nhev,
-        history=_user_history(translation, state.history),
-        certificate=[replace(b, direction=translation.to_user(b.direction[:n])) for b in brackets],
-    )
-    return Solution(result, z[:n], multipliers)
-
-
-def _user_history(translation: Translation, history: list[Iteration]) -> list[Iteration]:
-    if translation.embedding is None and translation.sign > 0 and len(translation.shape) == 1:
-        return history
-    return [
-        replace(
-            record,
-            x=None if record.x is None else translation.to_user(record.x),
-            step=None if record.step is None else translation.to_user(record.step),
-            fun=translation.sign * record.fun,
-            trial_fun=translation.sign * record.trial_fun,
-        )
-        for record in history
-    ]
+def _wants_result(callback: Callable[..., Any] | None) -> bool:
+    try:
+        return callback is not None and list(signature(callback).parameters) == ["intermediate_result"]
+    except ValueError:  # some built-in functions have no signature
+        return False

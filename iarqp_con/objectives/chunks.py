@@ -50,6 +50,8 @@ class Evaluator:
 
     def __init__(self, terms: Any, frame: Frame, executor: Any) -> None:
         self.counts = Counts()
+        self.sighting: tuple[Array, Array | range, float] = (np.empty(0), range(0), 0.0)
+        """The point, the rows and the value of one recent call, by which a resumed run knows the sum."""
         self._task = partial(_evaluate, terms, frame)
         self._workers = None if executor is None else Workers(executor, self._task)
 
@@ -57,17 +59,24 @@ class Evaluator:
         """Each chunk's mean of the derivative of this order; or with a vector, of the Hessian's product."""
         calls = [(order, z, chunk, vector) for chunk in chunks]
         if self._workers is not None:
+            self.counts.check_time()
             self._count(order, len(calls))
-            parts = self._workers.map(calls)
+            try:
+                parts = self._workers.map(calls, self.counts.deadline)
+            finally:
+                self._count(order, -self._workers.withdrawn)
         else:
             parts = []
             for call in calls:
+                self.counts.check_time()
                 self._count(order, 1)
                 parts.append(self._task(*call))
                 if parts[-1] is None:
                     break
         if any(part is None for part in parts):
             raise EvaluationError("A term of the sum has no value.")
+        if order == 0:
+            self.sighting = z, chunks[0], parts[0]
         return parts
 
     def mean(self, order: int, z: Array, chunks: Chunks, vector: Array | None = None) -> Any:

@@ -89,6 +89,15 @@ class Combined(Oracle):
     def restore(self, snapshot: dict[str, Array]) -> None:
         self._main.restore(snapshot)
 
+    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
+        allowance += 1e-15 * abs(value)
+        return self._main.recognises(z, self._sign * value - self._offset(z), accuracy, allowance)
+
+    def recall(self, z: Array, degree: int) -> Derivatives | None:
+        part = self._main.recall(z, degree)
+        self._latest = self._total(z, part), part
+        return self._latest[0]
+
     def _offset(self, z: Array) -> float:
         return 0.0 if self._exact is None else self._exact.value(z)
 

@@ -13,7 +13,7 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.differences import Differences, probe_accuracy
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.objectives.quasi_newton import QuasiNewton
-from iarqp_con.objectives.source import Source, bundle, terms_of
+from iarqp_con.objectives.source import Source, bundle, entries_of, terms_of
 from iarqp_con.objectives.tensors import DenseTensor
 
 Term = tuple[Any, float]
@@ -33,12 +33,14 @@ class Estimated(Oracle):
         self.probability = source.probability
         self._given = next(order for order in range(source.order + 1) if not source.supplies(order + 1))
         """Every order up to this one is supplied."""
-        self._differences, self._guess = Differences(source, geometry), QuasiNewton()
+        self._differences, self._guess = Differences(source, geometry), QuasiNewton(source.n, source.is_random)
         self._target: float | None = None
         """The accuracy wanted of the gradient, once its differences are careful."""
         self._last_value: tuple[bytes, float] = (b"", 0.0)
         self._careful: tuple[Derivatives | None, int] = (None, 0)
         """The latest derivatives, and the order up to which their differences were careful."""
+        self._careful_at = np.empty(0)
+        self._restored: dict[str, Array] = {}
         self._rests_on_differences = False
 
     @property
@@ -67,7 +69,7 @@ class Estimated(Oracle):
                 found = _bundle(self._terms(z, degree, accuracy))
         except EvaluationError:
             return None
-        self._careful = found, int(self._target is not None)
+        self._careful, self._careful_at = (found, int(self._target is not None)), z
         return found
 
     def conclusive(
@@ -89,7 +91,7 @@ class Estimated(Oracle):
             return None
         self._rests_on_differences = True
         if settled < order:
-            self._careful = _bundle(terms), order
+            self._careful, self._careful_at = (_bundle(terms), order), z
         return self._careful[0]
 
     def caveat(self) -> str:
@@ -101,6 +103,7 @@ class Estimated(Oracle):
             "source": self._source.snapshot(),
             "differences": self._differences.state,
             "guess": self._guess.state,
+            "latest": self._estimates(),
             "own": {} if self._target is None else {"target": np.array(self._target)},
         }
         return {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
@@ -112,6 +115,40 @@ class Estimated(Oracle):
         self._source.restore(part("source."))
         self._differences.state, self._guess.state = part("differences."), part("guess.")
         self._target = float(snapshot["own.target"]) if "own.target" in snapshot else None
+        self._restored = part("latest.")
+
+    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
+        return self._source.recognises(z, value, accuracy, allowance + 10 * self.noise)
+
+    def recall(self, z: Array, degree: int) -> Derivatives | None:
+        saved, terms = self._restored, list[Any]()
+        if not (np.array_equal(saved.get("at", ()), z) and len(saved["errors"]) == degree):
+            return self.derivatives(z, degree)
+        try:
+            for order in range(1, degree + 1):
+                if (entries := saved.get(f"order{order}")) is not None:
+                    terms.append(entries if order <= 2 else DenseTensor(entries))
+                elif self._source.supplies(order):
+                    terms.append(self._source.derivative(z, order))
+                else:
+                    terms.append(self._guess.matrix())
+        except EvaluationError:
+            return None
+        found = bundle(terms, saved["errors"].tolist())
+        self._careful, self._careful_at = (found, int(saved["careful"])), z
+        return found
+
+    def _estimates(self) -> dict[str, Array]:
+        """The latest differences, which cost too many calls to be made again."""
+        latest, careful = self._careful
+        if latest is None or self.is_random:
+            return {}
+        errors = np.array([latest.error(order) for order in range(1, latest.degree + 1)])
+        return {"at": self._careful_at, "careful": np.array(careful), "errors": errors} | {
+            f"order{order}": entries_of(term, order)
+            for order, term in enumerate(terms_of(latest), 1)
+            if not self._source.supplies(order) and (order, latest.error(order)) != (2, inf)
+        }
 
     def _terms(self, z: Array, degree: int, accuracy: Sequence[float]) -> list[Term]:
         """Step 1, with differences for the orders that are missing."""

@@ -5,6 +5,7 @@ their means estimates the variance of one term, which sizes the next sample.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, inf, nan
@@ -20,6 +21,7 @@ from iarqp_con.objectives.chunks import Chunks, Evaluator, draw_chunks, mean_of,
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Callback, require_callbacks
 from iarqp_con.objectives.operators import SymmetricOperator
+from iarqp_con.objectives.oracle import SECOND_CHANCES, agrees
 from iarqp_con.objectives.source import Prober, Source, bundle
 
 Estimate = TypeVar("Estimate")
@@ -28,6 +30,7 @@ DEVIATIONS = 2.0
 """A sample's error is stated as this many standard errors."""
 FEWEST_ROWS, FEWEST_SHARE, AMPLE_ROWS = 64, 0.01, 4096
 """The first samples hold this share of the rows, within these limits."""
+SIGHTING = ("sighted_at", "sighted_rows", "sighted_value")
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class FiniteSumOracle(Source):
         self.order = 2 if terms.hess or terms.hessp else 1
         self.second_name = "hess" if terms.hess else "hessp"
         self._seed = rng.integers(2**62, size=2)
-        self._draws = 0
+        self._draws, self._restored_size = 0, self._size
         self._variances = np.zeros(4)
         """Of one term's value, gradient, Hessian along a unit step, and change along a unit step."""
         self._fewest = min(max(FEWEST_SHARE * self._size, FEWEST_ROWS), AMPLE_ROWS)
@@ -150,12 +153,26 @@ class FiniteSumOracle(Source):
             "variances": self._variances.copy(),
             "fewest": np.array(self._fewest),
             "direction": self._direction,
+            "size": np.array(self._size),
+            **dict(zip(SIGHTING, map(np.asarray, self._evaluate.sighting), strict=True)),
         }
 
     def restore(self, snapshot: dict[str, Array]) -> None:
         self._seed, self._direction = snapshot["seed"], snapshot["direction"]
         self._draws, self._fewest = int(snapshot["draws"]), float(snapshot["fewest"])
         self._variances = snapshot["variances"].copy()
+        at, rows, value = (snapshot[name] for name in SIGHTING)
+        self._evaluate.sighting, self._restored_size = (at, rows, float(value)), int(snapshot["size"])
+
+    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
+        """The saved value is a sample's, so the last call is repeated in its place."""
+        at, rows, seen = self._evaluate.sighting
+        if self._restored_size != self._size or not len(rows):
+            return self._restored_size == self._size
+        for _ in range(SECOND_CHANCES):
+            with suppress(EvaluationError):
+                return agrees(self._evaluate(0, at, [rows])[0], seen, 0.0)
+        return False
 
     def _sampled(
         self, slot: int, accuracy: float, measure: Callable[[Chunks], tuple[Estimate, float]]

@@ -105,7 +105,10 @@ class FunctionOracle(Source):
             return super().values(points, accuracy)
         self.counts.check_time()
         self.counts.spend(len(points))
-        return self._workers.map([(z,) for z in points])
+        try:
+            return self._workers.map([(z,) for z in points], self.counts.deadline)
+        finally:
+            self.counts.nfev -= self._workers.withdrawn
 
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         function: Any = self.function
@@ -126,6 +129,7 @@ class FunctionOracle(Source):
 
     def _product(self, z: Array, vector: Array) -> Array:
         assert self.function.hessp is not None
+        self.counts.check_time()
         self.counts.nhev += 1
         return self.frame.gradient(
             self.function.hessp(self.frame.point(z), self.frame.point(vector)), "hessp"

@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf
+from math import inf, isfinite, isnan, nan
 from time import monotonic
 
 from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.result import Status
+
+SECOND_CHANCES = 8
+"""An evaluation that once succeeded, and now fails, may be failing at random. It is tried this often."""
 
 
 @dataclass
@@ -86,3 +89,18 @@ class Oracle(ABC):
 
     def restore(self, snapshot: dict[str, Array]) -> None:  # noqa: B027 (most oracles keep no state)
         """Undo ``snapshot``."""
+
+    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
+        """After ``restore``: whether one value shows this to be the function that gave ``value`` at z."""
+        if isnan(value):
+            return True
+        values = (self.value(z, accuracy) for _ in range(SECOND_CHANCES))
+        return agrees(next(filter(isfinite, values), nan), value, allowance + 2 * accuracy + 10 * self.noise)
+
+    def recall(self, z: Array, degree: int) -> Derivatives | None:
+        """After ``restore``: Step 1 at z as it was, with no estimate made again."""
+        return self.derivatives(z, degree)
+
+
+def agrees(found: float, saved: float, allowance: float) -> bool:
+    return abs(found - saved) <= 1e-9 * abs(saved) + allowance

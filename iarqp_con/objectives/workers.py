@@ -4,12 +4,18 @@ import pickle
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from math import inf
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
+from iarqp_con.errors import Halt
+from iarqp_con.result import Status
+
 Task = Callable[..., Any]
+Watch = Callable[[int, Any], None]
 
 ATTEMPTS = 4
 """How often a task's data is sent to a Dask cluster that keeps losing every copy of it."""
@@ -30,14 +36,51 @@ class Workers:
         self._executor, self._task = executor, task
         self._scattered: Any = None
         self._file: Path | None = None
+        self._futures: dict[int, Any] = {}
+        self.withdrawn = 0
+        """How many calls of the last ``map`` are known never to begin."""
 
-    def map(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """``task(*arguments)`` for each call, in order. The task's own exceptions pass through."""
-        if isinstance(self._executor, ThreadPoolExecutor):
-            return _results([self._executor.submit(self._task, *arguments) for arguments in calls])
-        if hasattr(self._executor, "scatter"):
-            return self._map_on_dask(calls)
-        return self._map_on_processes(calls)
+    def map(
+        self, calls: Sequence[tuple[Any, ...]], deadline: float = inf, watch: Watch | None = None
+    ) -> list[Any]:
+        """``task(*arguments)`` for each call, in order. The task's own exceptions pass through.
+
+        ``watch`` is given each index and result as it is read. Calls that have not begun are withdrawn when
+        anything is raised, which at the ``deadline`` is ``Halt``.
+        """
+        self._futures, self.withdrawn, self._deadline, self._watch = {}, 0, deadline, watch
+        try:
+            if isinstance(self._executor, ThreadPoolExecutor):
+                return self._gather({i: (self._task, *call) for i, call in enumerate(calls)})
+            if hasattr(self._executor, "scatter"):
+                return self._map_on_dask(calls)
+            return self._map_on_processes(calls)
+        except BaseException:
+            cancelled = [future.cancel() for future in self._futures.values() if not future.done()]
+            self.withdrawn = len(calls) - len(self._futures) + cancelled.count(True)
+            raise
+
+    def finished(self, patience: float | None) -> Iterator[tuple[int, Any]]:
+        """After a ``map`` that was cut short: the index and the result of each call that ends in time."""
+        futures = self._futures
+        wait(
+            [future for future in futures.values() if isinstance(future, Future) and future.running()],
+            patience,
+        )
+        for index, future in futures.items():
+            is_good = future.done() and not future.cancelled() and future.exception() is None
+            if is_good and (result := future.result()) is not _Unreadable:
+                yield index, result
+
+    def _gather(self, submissions: dict[int, tuple[Any, ...]], **options: Any) -> list[Any]:
+        for index, submission in submissions.items():
+            self._futures[index] = self._executor.submit(*submission, **options)
+        results = []
+        for index in submissions:
+            results.append(_result(self._futures[index], self._deadline))
+            if self._watch is not None and results[-1] is not _Unreadable:
+                self._watch(index, results[-1])
+        return results
 
     def _map_on_dask(self, calls: Sequence[tuple[Any, ...]], attempts: int = ATTEMPTS) -> list[Any]:
         """Dask repeats the calls of a lost worker, but cancels them if no copy of the data is left."""
@@ -46,7 +89,9 @@ class Workers:
             client.wait_for_workers(1)
             [self._scattered] = client.scatter([self._task], broadcast=True, hash=False)
         try:
-            return _results([client.submit(_apply, self._scattered, call, pure=False) for call in calls])
+            return self._gather(
+                {i: (_apply, self._scattered, call) for i, call in enumerate(calls)}, pure=False
+            )
         except CancelledError:
             if attempts == 1:
                 raise
@@ -56,12 +101,12 @@ class Workers:
     def _map_on_processes(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Each worker reads the task from a private file. One on another machine asks for the contents."""
         file = self._file = self._file or self._write_task()
-        results = _results([self._executor.submit(_apply_stored, str(file), call) for call in calls])
+        results = self._gather({i: (_apply_stored, str(file), call) for i, call in enumerate(calls)})
         missed = [index for index, result in enumerate(results) if result is _Unreadable]
         if missed:
             contents = file.read_bytes()
-            again = [self._executor.submit(_apply_stored, str(file), calls[i], contents) for i in missed]
-            for index, result in zip(missed, _results(again), strict=True):
+            again = self._gather({i: (_apply_stored, str(file), calls[i], contents) for i in missed})
+            for index, result in zip(missed, again, strict=True):
                 results[index] = result
         return results
 
@@ -92,13 +137,13 @@ def _dumps(task: Task) -> bytes:
     return cloudpickle.dumps(task)
 
 
-def _results(futures: list[Any]) -> list[Any]:
+def _result(future: Any, deadline: float) -> Any:
+    if deadline == inf:
+        return future.result()
     try:
-        return [future.result() for future in futures]
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
+        return future.result(max(deadline - monotonic(), 1e-3))
+    except TimeoutError:
+        raise Halt(Status.TIME_LIMIT) from None
 
 
 def _apply(task: Task, arguments: tuple[Any, ...]) -> Any:

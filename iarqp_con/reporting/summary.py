@@ -1,26 +1,32 @@
 """A result in a few lines, for a person."""
 
 from textwrap import fill
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from iarqp_con.result import Result
+from iarqp_con.result import Bracket, Result
+
+MARGIN = 13
+SHOWN_MINIMISERS = 5
 
 
-def summary(result: "Result") -> str:
-    x = np.array2string(result.x, precision=6, threshold=12, suppress_small=True, prefix="x = ")
-    lines = [
-        fill(f"{result.status}: {result.message}", 100, subsequent_indent="  "),
-        f"f = {result.fun:.10g}",
-        f"x = {x}",
-        f"{result.nit} iterations; {result.nfev} values, {result.njev} gradients, {result.nhev} Hessians",
-    ]
-    for bracket in result.certificate:
-        verdict = "proved" if bracket.proved else "refuted" if bracket.refuted else "not proved"
-        lines.append(
-            f"order {bracket.order} {verdict}: {bracket.lower:.2g} <= phi <= {bracket.upper:.2g} within radius "
-            f"{bracket.delta:g}, against a threshold of {bracket.threshold:.2g}"
-        )
-    return "\n".join(lines)
+def summary(result: Result) -> str:
+    indent = " " * MARGIN
+    rows = {"status": str(result.status), "message": fill(result.message, 100 - MARGIN)}
+    if result.fun == result.fun:
+        rows["fun"] = f"{result.fun:.10g}"
+    rows["x"] = np.array2string(result.x, 100 - MARGIN, precision=6, threshold=12)
+    rows["work"] = f"nit={result.nit}, nfev={result.nfev}, njev={result.njev}, nhev={result.nhev}"
+    rows |= {f"order {bracket.order}": _bracket(bracket) for bracket in result.certificate}
+    if len(result.minimisers) > 1:
+        values = ", ".join(f"{other.fun:.7g}" for other in result.minimisers[:SHOWN_MINIMISERS])
+        rows["minimisers"] = f"fun = {values}{', ...' if len(result.minimisers) > SHOWN_MINIMISERS else ''}"
+    return "\n".join(f"{name:<{MARGIN}}" + text.replace("\n", "\n" + indent) for name, text in rows.items())
+
+
+def _bracket(bracket: Bracket) -> str:
+    verdict = "proved" if bracket.proved else "refuted" if bracket.refuted else "not proved"
+    return (
+        f"{verdict}: {bracket.lower:.2g} <= phi <= {bracket.upper:.2g} within radius {bracket.delta:g}, "
+        f"against a threshold of {bracket.threshold:.2g}"
+    )

@@ -1,0 +1,61 @@
+"""The border between the solver and the user's functions.
+
+The solver ignores floating-point errors and catches exceptions of its own. Neither may reach across.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from iarqp_con.errors import Escape, EvaluationError
+from iarqp_con.objectives.finite_sum import FiniteSum
+from iarqp_con.objectives.function import Function
+from iarqp_con.objectives.inexact import Inexact
+
+ErrorState = Mapping[str, Any]
+"""What ``np.geterr`` returns."""
+
+
+class Guarded:
+    """A function of the user's, which runs under their error state and whose exceptions escape."""
+
+    def __init__(self, function: Callable[..., Any], error_state: ErrorState) -> None:
+        self._function, self._error_state = function, error_state
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            with np.errstate(**self._error_state):
+                output = self._function(*arguments)
+        except EvaluationError:
+            raise
+        except Exception as error:
+            raise Escape(error) from error
+        if hasattr(output, "matvec"):  # the products of a Hessian are the user's code too
+            return SimpleNamespace(shape=output.shape, matvec=Guarded(output.matvec, self._error_state))
+        return output
+
+
+def guarded(objective: Any, error_state: ErrorState) -> Any:
+    """The objective with every callback guarded. One in JAX is compiled, and is left as it is."""
+    if not isinstance(objective, Function | Inexact | FiniteSum):
+        return Guarded(objective, error_state) if callable(objective) else objective
+    callbacks: dict[str, Any] = {
+        name: Guarded(item, error_state) for name, item in vars(objective).items() if callable(item)
+    }
+    if higher := getattr(objective, "higher", ()):
+        callbacks["higher"] = [Guarded(item, error_state) for item in higher]
+    return replace(objective, **callbacks)
+
+
+def unwrapped(error: BaseException) -> BaseException:
+    """The user's own exception. Raise it outside any ``except`` block, so that its context stays its own."""
+    if not isinstance(error, Escape):
+        return error
+    original: BaseException = error.args[0]
+    if original.__traceback__ is None:  # it comes from another process, whose traceback the carrier has
+        original.__cause__ = None if error.__cause__ is original else error.__cause__
+        return original.with_traceback(error.__traceback__)
+    return original

@@ -1,0 +1,125 @@
+"""Pictures of a run."""
+
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from iarqp_con.arrays import Array
+from iarqp_con.reporting.landscape import Landscape
+from iarqp_con.result import Result
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+    from matplotlib.tri import CubicTriInterpolator, Triangulation, UniformTriRefiner
+except ImportError as error:
+    raise ImportError('plot needs matplotlib. Install it with: pip install "iarqp_con[plot]"') from error
+
+LINE, ALARM, SET = "tab:blue", "tab:red", "#f3f0e6"
+LEVELS = 14
+
+
+def plot(result: Result, contours: bool) -> Any:
+    is_plane = result.x.size == 2 and not np.iscomplexobj(result.x) and isfinite(result.fun)
+    layout = [["value", "phi"], ["sigma", "accuracy"]]
+    figure, axes = plt.subplot_mosaic(
+        [[*row, "path", "path"] for row in layout] if is_plane else layout,  # type: ignore[arg-type]
+        figsize=(13 if is_plane else 8, 6),
+        layout="constrained",
+    )
+    figure.suptitle(f"{result.status}: f = {result.fun:.8g} after {len(result.history)} iterations")
+    _draw_value(axes["value"], result)
+    _draw_measure(axes["phi"], result)
+    _draw_positive(axes["sigma"], [record.sigma for record in result.history], None)
+    axes["sigma"].set_title("regularisation σ")
+    _draw_accuracies(axes["accuracy"], result)
+    for name in ("value", "phi", "sigma", "accuracy"):
+        axes[name].set(xlabel="iteration", xlim=(-0.5, len(result.history) + 0.5))
+        axes[name].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes[name].grid(alpha=0.3)
+        if axes[name].get_legend_handles_labels()[0]:
+            axes[name].legend(fontsize="small")
+    if is_plane:
+        _draw_plane(axes["path"], result, contours)
+    return figure
+
+
+def _draw_value(axes: Any, result: Result) -> None:
+    values = np.array([*(record.fun for record in result.history), result.fun])
+    rejected = [record.iteration for record in result.history if not record.accepted]
+    axes.plot(values, ".-", color=LINE)
+    if rejected:
+        axes.plot(rejected, values[rejected], "x", color=ALARM, label="step rejected")
+    if (values > 0).all() and values.max() > 1e3 * values.min():
+        axes.set_yscale("log")
+    axes.set_title("value")
+
+
+def _draw_measure(axes: Any, result: Result) -> None:
+    last = result.certificate[:1]
+    _draw_positive(axes, [*(record.phi for record in result.history), *(b.upper for b in last)], None)
+    for bracket in last:
+        axes.axhline(bracket.threshold, linestyle="--", color="grey", label="tol")
+    axes.set_title("optimality φ₁")
+
+
+def _draw_accuracies(axes: Any, result: Result) -> None:
+    history = result.history
+    orders = max((len(record.derivative_accuracy) for record in history), default=0)
+    axes.set_title("accuracy asked")
+    if not orders:
+        axes.text(0.5, 0.5, "the objective is exact", ha="center", color="grey", transform=axes.transAxes)
+        axes.set_yticks([])
+        return
+    _draw_positive(axes, [record.value_accuracy for record in history], "value")
+    for order in range(1, orders + 1):
+        asked = [(*record.derivative_accuracy, *[np.nan] * orders)[order - 1] for record in history]
+        _draw_positive(axes, asked, {1: "gradient", 2: "Hessian"}.get(order, f"order {order}"))
+
+
+def _draw_positive(axes: Any, numbers: list[float], label: str | None) -> None:
+    """On a logarithmic scale, with an exact zero as a mark on the lower edge."""
+    series = np.array(numbers, dtype=float)
+    shown = np.where((series > 0) & (series < np.inf), series, np.nan)
+    [line] = axes.plot(shown, ".-", label=label)
+    if not np.isnan(shown).all():
+        axes.set_yscale("log")
+    if label is None and (zeros := np.flatnonzero(series == 0)).size:
+        edge = axes.get_xaxis_transform()
+        axes.plot(zeros, 0.03 + 0 * zeros, "v", color=line.get_color(), transform=edge, label="zero")
+
+
+def _draw_plane(axes: Any, result: Result, contours: bool) -> None:
+    known = [record for record in result.history if record.x is not None]
+    path = np.array([*(np.ravel(record.x) for record in known), result.x.ravel()])  # type: ignore[arg-type]
+    minimisers = np.reshape([other.x for other in result.minimisers[1:]], (-1, 2))
+    if result.scene is not None:
+        landscape = Landscape(result.scene.translation, np.vstack([path, minimisers]))
+        axes.fill(*landscape.outline.T, facecolor=SET, edgecolor="black", linewidth=1, label="set", zorder=0)
+        if contours and landscape.has_area:
+            accuracy = max((record.value_accuracy for record in result.history[-1:]), default=0.0)
+            _draw_contours(axes, *landscape.sample(accuracy))
+        axes.set(xlim=landscape.view[:, 0], ylim=landscape.view[:, 1])
+    axes.plot(*path.T, ".-", color=ALARM, label="path")
+    axes.plot(*path[0], "o", color=ALARM, markerfacecolor="white", label="start")
+    axes.plot(*path[-1], "*", color="black", markersize=13, label="answer")
+    if len(minimisers):
+        axes.plot(*minimisers.T, "*", color="black", markerfacecolor="white", ms=10, label="other minimisers")
+    axes.set(title="path", xlabel="x[0]", ylabel="x[1]")
+    axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=5, frameon=False)
+
+
+def _draw_contours(axes: Any, points: Array, triangles: Array, values: Array) -> None:
+    """The levels are quantiles, so that a narrow valley shows beside steep walls."""
+    failed = np.isnan(values)
+    mask = failed[triangles].any(axis=1)
+    if mask.all() or np.nanmin(values) == np.nanmax(values):
+        return
+    levels = np.unique(np.nanquantile(values, np.linspace(0.05, 0.97, LEVELS)))
+    mesh = Triangulation(points[:, 0], points[:, 1], triangles, mask)
+    colours = plt.get_cmap("viridis")(np.linspace(0, 0.9, len(levels)))
+    values = np.where(failed, 0.0, values)
+    smooth = UniformTriRefiner(mesh).refine_field(values, CubicTriInterpolator(mesh, values, "geom"), 2)
+    lines = axes.tricontour(*smooth, levels, colors=colours, linewidths=0.8)
+    axes.clabel(lines, levels[::2], fontsize=7, fmt="%.3g")
