@@ -147,14 +147,23 @@ def _convolve(atom: Any, left: Entries, right: Entries) -> Entries:
     return multiply(lefts.shape, left.take(lefts), right.take(rights)).sum_into(atom.shape, lefts + rights)
 
 
+def _unsimplified(base: Any) -> Any:
+    """CasADi would simplify √(x²) to |x|, with the slope 0 at its kink. A factor of one prevents that."""
+    return base * (base < np.inf)
+
+
+def _raise(base: Any, exponent: float) -> Any:
+    return (_unsimplified(base) if exponent == 0.5 else base) ** exponent
+
+
 def _power(atom: Any, base: Entries) -> Entries:
     exponent = float(atom.p.value)
-    return Entries(atom.shape, ca.MX.ones(base.size) if exponent == 0 else base.real**exponent)
+    return Entries(atom.shape, ca.MX.ones(base.size) if exponent == 0 else _raise(base.real, exponent))
 
 
 def _abs(atom: Any, array: Entries) -> Entries:
     if atom.args[0].is_complex():
-        return Entries(atom.shape, ca.sqrt(array.squared_moduli().real))
+        return Entries(atom.shape, _raise(array.squared_moduli().real, 0.5))
     return Entries(atom.shape, array.real if atom.args[0].is_nonneg() else -array.real)
 
 
@@ -190,7 +199,7 @@ def _pnorm(atom: Any, array: Entries) -> Entries:
         powers = array.squared_moduli().real ** (p / 2)
     else:
         powers = (ca.fabs(array.real) if p > 1 else array.real) ** p
-    return Entries(atom.shape, _sum(atom, Entries(array.shape, powers)).real ** (1 / p))
+    return Entries(atom.shape, _raise(_sum(atom, Entries(array.shape, powers)).real, 1 / p))
 
 
 def _log_sum_exp(atom: Any, array: Entries) -> Entries:
@@ -203,7 +212,7 @@ def _log_sum_exp(atom: Any, array: Entries) -> Entries:
 def _geo_mean(atom: Any, array: Entries) -> Entries:
     bases = array.take(_lanes(atom, array)[atom._keep])
     weights = np.repeat([float(weight) for weight in atom.w], atom.size)
-    return Entries(atom.shape, _fold(ca.times, bases.real ** ca.DM(weights), bases.index))
+    return Entries(atom.shape, _fold(ca.times, _unsimplified(bases.real) ** ca.DM(weights), bases.index))
 
 
 def _quad_form(atom: Any, vector: Entries, matrix: Entries) -> Entries:
@@ -255,7 +264,8 @@ def _gmatmul(atom: Any, array: Entries, exponents: Entries) -> Entries:
 
 
 def _dist_ratio(atom: Any, point: Entries, near: Entries, far: Entries) -> Entries:
-    return Entries(atom.shape, ca.norm_2(point.real - near.real) / ca.norm_2(point.real - far.real))
+    top, bottom = (_raise(ca.sumsqr(point.real - end.real), 0.5) for end in (near, far))
+    return Entries(atom.shape, top / bottom)
 
 
 _REARRANGING = (cp.reshape, cp.transpose, cp.broadcast_to, cp.upper_tri, Promote, diag_vec, diag_mat)

@@ -129,8 +129,8 @@ def _check(variables: Sequence[cp.Variable]) -> None:
             variable.is_imag() and _is_mirrored(variable)
         ):
             raise ModelError(
-                f"Variable {variable.name()} is complex and symmetric, or imaginary and Hermitian, and cvxpy "
-                "drops that symmetry. Declare it hermitian=True, or complex=True with the constraint X == X.T."
+                f"Variable {variable.name()} is complex and symmetric, or imaginary and Hermitian, and "
+                "cvxpy drops that symmetry. Declare it complex=True, and state the symmetry in a constraint."
             )
 
 

@@ -1,5 +1,7 @@
 """Sets in cvxpy, one for each cone, attribute and common spelling, and an independent solver."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 
@@ -128,7 +130,8 @@ def dense_value(variable):
     return value.toarray() if hasattr(value, "toarray") else value
 
 
-def projection_by_cvxpy(build, seed=1):
+@cache
+def projection_by_cvxpy(build, seed):
     """The target, the nearest point, half the squared distance, and the dual values."""
     variable, constraints = build()
     target = target_for(variable, seed)

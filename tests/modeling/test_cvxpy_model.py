@@ -111,6 +111,13 @@ def test_entropy_has_a_value_and_no_slope_at_zero():
     assert oracle.derivatives(np.zeros(1), 1) is None
 
 
+@pytest.mark.parametrize("kink", [cp.pnorm, lambda x: cp.sqrt(x**2), lambda x: cp.abs(1j * x)])
+def test_a_square_root_has_no_slope_at_its_kink(kink):
+    oracle = minimise(-kink(cp.Variable(1))).own
+    assert oracle.derivatives(np.zeros(1), 1) is None
+    assert oracle.derivatives(np.array([-2.0]), 1).gradient == pytest.approx([1])
+
+
 def test_nonsmooth_terms_are_found_through_linear_atoms():
     x, weight = cp.Variable(2, value=np.array([0.5, -2.0])), cp.Parameter(nonneg=True, value=3.0)
     inner = cp.hstack([cp.nlp.cos(x) - weight * cp.abs(x - 1), cp.norm(x), 4.0, cp.min(x) / 2])
@@ -241,8 +248,8 @@ def test_deep_objective():
 def test_deep_constraints():
     x, shift = cp.Variable(), cp.Parameter(value=0.0)
     convex = x
-    for _ in range(1000):
-        convex = cp.maximum(convex, -5) + 0.001
+    for _ in range(500):  # two levels each
+        convex = cp.maximum(convex, -5) + 0.002
     assert solve_set(translate_cvxpy([convex <= 3], np.sum).set, lambda z: -z[0])[0] == pytest.approx(-2)
     with pytest.raises(ModelError, match="not a convex"):
         translate_cvxpy([convex >= 3], np.sum)

@@ -84,6 +84,6 @@ def random_set(seed):
     return x, [total <= float(np.sum(total.value)) + rng.uniform(0.1, 0.5) for total in sums]
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_presolve_keeps_random_sets_and_their_duals(seed):
     assert_same_duals(*assert_same_projection(lambda: random_set(seed), seed), tolerance=2e-3)

@@ -43,7 +43,7 @@ class Recorder:
 
 @pytest.mark.parametrize("name", SETS)
 def test_python_objective_gives_cvxpys_optimum_and_duals(name):
-    target, nearest, least, duals = projection_by_cvxpy(SETS[name])
+    target, nearest, least, duals = projection_by_cvxpy(SETS[name], 1)
     variable, constraints = SETS[name]()
     hessian = None if variable.is_complex() else lambda x: np.eye(variable.size)
     recorder = Recorder(lambda x: np.sum(abs(x - target) ** 2) / 2, lambda x: x - target, hessian)
