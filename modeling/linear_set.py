@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Labels
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class LazyLabels(Sequence[object]):
     """Names that are made only when a message asks for them."""
 
@@ -25,8 +25,7 @@ class LazyLabels(Sequence[object]):
         return [self.name(i) for i in chosen] if isinstance(chosen, range) else self.name(chosen)
 
 
-@dataclass(frozen=True)
-class LinearSet:
+class LinearSet(NamedTuple):
     """A polyhedron whose rows on one variable have become bounds, and which row went where."""
 
     set: ConvexSet

@@ -1,7 +1,7 @@
 """A Pyomo expression as a graph of a few operations, which knows when the model has changed under it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ SMOOTH = frozenset(
     "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905
 )
 """Pyomo, NumPy and CasADi all call these functions by the same names."""
+PARTIAL = frozenset(["log", "log10", "sqrt", "tan", "asin", "acos", "acosh", "atanh"])
+"""Those that are not smooth on the whole line."""
 
 
 class Node:
@@ -90,9 +92,9 @@ class Reader(pe.StreamBasedExpressionVisitor):
         self._owner: Any = None
         self._seen: dict[int, Node] = {}
 
-    def read(self, expression: Any, owner: Any) -> Graph:
-        """``owner`` is the constraint or objective that messages name."""
-        root = self._walk(expression, owner)
+    def read(self, expression: Any, owner: Any, zeros: Iterable[int] = ()) -> Graph:
+        """Messages name ``owner``, a constraint or objective. Variables with an id in ``zeros`` read as 0."""
+        root = self._walk(expression, owner, zeros)
         self._graph.root = self._checked(root)
         return self._graph
 
@@ -107,8 +109,9 @@ class Reader(pe.StreamBasedExpressionVisitor):
         root = self._walk(expression, owner)
         return root.data if root.op == "constant" else None
 
-    def _walk(self, expression: Any, owner: Any) -> Node:
-        self._graph, self._owner, self._seen = Graph(), owner, {}
+    def _walk(self, expression: Any, owner: Any, zeros: Iterable[int] = ()) -> Node:
+        self._graph, self._owner = Graph(), owner
+        self._seen = {key: Node("constant", (), 0.0) for key in zeros}
         return self.walk_expression(expression)
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
@@ -198,7 +201,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
             return args[1] if self._pin(args[0], bool) else args[2]
         name = expression.getname() if isinstance(expression, pe.UnaryFunctionExpression) else None
         if name is not None and (name in SMOOTH or name == "abs"):
-            return self._add(Node(name, args), True)
+            return self._add(Node(name, args), name in PARTIAL)
         raise self._error(
             f"has {shown(expression)}, which is not a smooth function of the variables. "
             "Fix the variables in it, or rewrite it with smooth functions"

@@ -32,6 +32,8 @@ from iarqp_con.modeling.pyomo_variables import (
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.symbolic import Symbolic
 
+Pairs = list[tuple[Any, float]]
+
 
 def translate_pyomo(
     model: Any, objective: Any = None, variables: Any = None, assume_convex: bool = False
@@ -87,6 +89,9 @@ class PyomoModel:
             self._set_columns()
             self._rows, self._linear = self._polyhedron(readings)
             self._nonlinear = self._curved(readings, assume_convex)
+            self._zeros = self._held_at_zero(graph)
+            if self._zeros:
+                graph = self._reader.read(self.objective.expr, self.objective, self._zeros)
             n, seen = len(self.variables), len(listed or self.variables)
             self.translation = Translation(
                 self._nonlinear.added_to(self._linear.set),
@@ -123,6 +128,12 @@ class PyomoModel:
         columns, memory = {id(variable): i for i, variable in enumerate(self.variables)}, self._memory
         if columns != memory.columns:
             memory.columns, memory.symbolic, memory.nonlinear = columns, None, None
+
+    def _held_at_zero(self, graph: Graph | None) -> set[int]:
+        """The ids of variables with the bounds (0, 0), if the objective may have no derivative there."""
+        if graph is None or not graph.root.singular:
+            return set()
+        return {id(variable) for variable in graph.variables if variable.bounds == (0, 0)}
 
     def _symbolic(self, graph: Graph) -> Symbolic:
         memory = self._memory
@@ -171,8 +182,8 @@ class PyomoModel:
             memory.nonlinear = key, sort_members(members, memory.columns, box.n, assume_convex)
         return memory.nonlinear[1]
 
-    def sensitivities(self, x: Array, multipliers: Multipliers) -> tuple[list[float], list[float]]:
-        """The dual of each constraint and the reduced cost of each variable.
+    def sensitivities(self, x: Array, multipliers: Multipliers) -> tuple[Pairs, Pairs]:
+        """Each constraint with its dual, and each free variable with its reduced cost.
 
         In Pyomo's signs, each is the rate at which the optimal value changes with the limit that binds.
         """
@@ -188,8 +199,9 @@ class PyomoModel:
                 if side * bounds[column] > 0:
                     totals[id(self._rows[row])] += bounds[column] / coefficient
                     bounds[column] = 0.0
-        duals = np.array([totals[id(constraint)] for constraint in self.constraints])
-        return (0.0 - self.sign * duals).tolist(), (0.0 - self.sign * bounds).tolist()
+        duals = [(row, 0.0 - self.sign * float(totals[id(row)])) for row in self.constraints]
+        costs = zip(self.variables, (0.0 - self.sign * bounds).tolist(), strict=True)
+        return duals, [pair for pair in costs if not (pair[0].fixed or id(pair[0]) in self._zeros)]
 
     def write_back(self, x: Array, multipliers: Multipliers | None) -> None:
         """Sets the free variables, and the suffixes ``dual`` and ``rc`` if the model imports them."""
@@ -206,19 +218,15 @@ class PyomoModel:
         for suffix in suffixes.values():
             suffix.clear_all_values()
         if suffixes and multipliers is not None:
-            duals, costs = self.sensitivities(x, multipliers)
-            if "dual" in suffixes:
-                suffixes["dual"].update(zip(self.constraints, duals, strict=True))
-            if "rc" in suffixes:
-                suffixes["rc"].update(
-                    pair for pair in zip(self.variables, costs, strict=True) if not pair[0].fixed
-                )
+            pairs = dict(zip(("dual", "rc"), self.sensitivities(x, multipliers), strict=True))
+            for name, suffix in suffixes.items():
+                suffix.update(pairs[name])
 
 
 def _check_components(model: Any) -> None:
     if not isinstance(model, BlockData):
         raise ModelError(
-            f"The model is a {type(model).__name__}. Give a Pyomo ConcreteModel, or one block of it."
+            f"The model is a {type(model).__name__}. Give a pyomo.environ ConcreteModel or a block of one."
         )
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract. Solve model.create_instance(data) instead.")
@@ -251,6 +259,7 @@ def _solver_variables(declared: list[Any], listed: list[Any], graphs: list[Graph
     fixed = {id(leaf): leaf for graph in graphs for leaf, _ in graph.constants if leaf.is_variable_type()}
     used |= {key: leaf for key, leaf in fixed.items() if breaks_own_bounds(leaf)} if used or listed else fixed
     ordered = [*listed, *(variable for variable in declared if id(variable) in used), *used.values()]
+    ordered = ordered or [variable for variable in declared if variable.is_continuous()]
     if not ordered:
-        raise ModelError("The model's active objective and constraints use no variable. Add some that do.")
+        raise ModelError("The model has no continuous variable, so there is nothing to solve for. Add one.")
     return list({id(variable): variable for variable in ordered}.values())

@@ -1,5 +1,7 @@
 """``SolverFactory("iarqp")``."""
 
+import ast
+import shlex
 import time
 from collections.abc import Mapping
 from functools import partial
@@ -79,6 +81,9 @@ class PyomoSolver:
         except PackageNotFoundError:  # imported from a checkout
             return None
 
+    def set_options(self, options: str | Mapping[str, Any]) -> None:
+        self.options.update(_parsed(options) if isinstance(options, str) else options)
+
     def solve(
         self,
         model: Any,
@@ -87,11 +92,17 @@ class PyomoSolver:
         load_solutions: bool = True,
         timelimit: float | None = None,
         options: Mapping[str, Any] | None = None,
+        options_string: str = "",
         **arguments: Any,
     ) -> SolverResults:
         """``options``, and any other keywords, hold for this solve alone."""
         began = time.perf_counter()
-        chosen = {**self.options, **(options or {}), **_without_file_arguments(arguments)}
+        chosen = {
+            **self.options,
+            **(options or {}),
+            **_parsed(options_string),
+            **_without_file_arguments(arguments),
+        }
         if tee:
             chosen["verbose"] = True
         if timelimit is not None:
@@ -111,6 +122,18 @@ class PyomoSolver:
             _attach(results, translated, solution)
         results.solver.time = results.solver.wallclock_time = time.perf_counter() - began
         return results
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """Options written as "tol=1e-3 subsolver=ipopt"."""
+    options: dict[str, Any] = {}
+    for item in shlex.split(text):
+        name, _, word = item.partition("=")
+        try:
+            options[name] = ast.literal_eval(word)
+        except (SyntaxError, ValueError):
+            options[name] = word
+    return options
 
 
 def _without_file_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -149,7 +172,7 @@ def _attach(results: SolverResults, translated: PyomoModel, solution: Solution) 
         entry.objective[symbol(translated.objective)] = {"Value": solution.result.fun}
     if solution.multipliers is not None:
         duals, costs = translated.sensitivities(solution.x, solution.multipliers)
-        for constraint, dual in zip(translated.constraints, duals, strict=True):
+        for constraint, dual in duals:
             entry.constraint[symbol(constraint)] = {"Dual": dual}
-        for variable, cost in zip(translated.variables, costs, strict=True):
+        for variable, cost in costs:
             entry.variable[symbol(variable)]["Rc"] = cost

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from pyomo.core.base import Var, VarData
+from pyomo.core.base import NumericValue, Var, VarData
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import ModelError
@@ -41,7 +41,7 @@ def _members(item: Any) -> Iterator[Any]:
         yield item
     elif isinstance(item, Var | dict):
         yield from _members(item.values())
-    elif isinstance(item, Iterable) and not isinstance(item, str) and not hasattr(item, "is_expression_type"):
+    elif isinstance(item, Iterable) and not isinstance(item, str | NumericValue):
         for part in item:
             yield from _members(part)
     else:

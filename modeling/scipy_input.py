@@ -102,6 +102,8 @@ def _limits(given_lower: Any, given_upper: Any, size: int, name: str) -> tuple[A
 
 def _side(given: Any, absent: float, size: int, name: str) -> Array:
     """One side of some limits, with None as ``absent`` and a single number repeated."""
+    if type(given) is np.ndarray and given.shape == (size,) and given.dtype.kind == "f":
+        return given.astype(float)
     try:
         side = np.asarray(given)
     except ValueError:  # a mixture of numbers and one-element arrays

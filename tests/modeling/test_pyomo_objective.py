@@ -151,7 +151,7 @@ def test_variables_choose_what_a_python_objective_sees():
     model = xyz(lambda x, y, z: x + y + z <= 1)
     model.w = pyo.Var([2, 1])
     model.w[1].fix(5)
-    translation = translate_pyomo(model, sum, [model.z, model.w], False)
+    translation = translate_pyomo(model, sum, [model.z, model.w[:]], False)
     assert (translation.python, translation.own, translation.shape) == (sum, None, (3,))
     assert translation.to_user(translation.set.upper).tolist() == [3, np.inf, 5]
     assert translation.set.lower.tolist() == [0, -np.inf, 5, -3, 0]
