@@ -93,6 +93,7 @@ def interior_point(package: str, problem: Problem, limits: Limits) -> Answer:
 
 
 def galahad_trb(problem: Problem, limits: Limits) -> Answer:
+    os.environ["GFORTRAN_UNBUFFERED_PRECONNECTED"] = "y"  # or the warning below is printed at exit
     from galahad import trb
 
     with _no_output():  # it warns about a linear solver that is replaced below
