@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
-from math import inf
+from math import isnan, nan
 
 import numpy as np
 
-from iarqp_con import failures, sigma
+from iarqp_con import failures, secant, sigma
 from iarqp_con.arrays import EPS, Array, dense, norm
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
@@ -38,6 +38,7 @@ class Iterate:
     def __init__(self, run: Run, state: State, derivatives: Derivatives) -> None:
         self.run, self.state, self.point = run, state, state.point
         self.witnesses: list[Array] = []
+        self.sigma = nan
         self.use(derivatives)
 
     def use(self, derivatives: Derivatives) -> None:
@@ -60,43 +61,64 @@ class Iterate:
 
     def is_negligible(self, step: Step) -> bool:
         """Whether the step's decrement is lost in the error of values, or of a conic solve."""
-        solved = 1e-10 * norm(self.taylor.slope) * self.point.scale if self.point.set.cones else 0.0
-        return step.decrement <= self.allowance + solved
+        return step.decrement <= self.allowance + self._conic_error
+
+    def misfit(self, step: Step, found: Derivatives | None) -> float | None:
+        """How far the gradient after a step is from the Taylor polynomial's, along the step's face."""
+        if found is None:
+            return None
+        taylor = self.taylor
+        error = taylor.pad(found.gradient - taylor.taylor_gradient(step.point.z)[: taylor.n])
+        return norm(self.run.feasibility.face(step.point).tangent(error))
+
+    def is_rounding(self, step: Step) -> bool:
+        """Whether the step gains no more than moving to a neighbouring floating-point point would."""
+        moved = 16 * EPS * norm(self.point.z) * self.here.phi + 8 * self.here.left.gap_rounding
+        return step.decrement <= moved + self._conic_error
+
+    @property
+    def _conic_error(self) -> float:
+        return 1e-10 * norm(self.taylor.slope) * self.point.scale if self.point.set.cones else 0.0
 
     @cached_property
     def step(self) -> Step:
         """Step 2. ``self.sigma`` is then the σ that gave it."""
         run, state = self.run, self.state
-        if state.sigma != state.sigma:
+        if isnan(state.sigma):
             sigma.choose_first(run, state, self.taylor, self.here.phi)
         self.sigma = state.sigma
-        step = self._solve(self.taylor)
+        problem, step = self._solve()
         for _ in range(20):
-            if step.length <= 1.2 * state.radius or self.run.feasibility.is_late:
+            if step.length <= 1.2 * state.radius or run.feasibility.is_late:
                 break
             self.sigma = sigma.for_length(self.taylor, step, self.sigma, state.radius)
-            step = self._solve(self.taylor)
-        return step
+            problem, step = self._solve()
+        if state.strikes is not None:
+            trial = run.feasibility.point(step.point.z)
+            trial = trial if self._retries_faces else failures.short_of_failing_faces(run, state, trial)
+            return describe(problem, trial, step.duals, step.solver)
+        if state.last_change is None or state.rejections > 1 or self._is_near or self.is_negligible(step):
+            return step
+        return secant.corrected(state, problem, step)
 
-    def _solve(self, taylor: Model) -> Step:
+    @property
+    def _is_near(self) -> bool:
+        return self.here.phi <= self.run.constants.tolerances[0]
+
+    @property
+    def _retries_faces(self) -> bool:
+        return self._is_near and not self.state.rejections
+
+    def _solve(self) -> tuple[Subproblem, Step]:
         run, state, constants = self.run, self.state, self.run.constants
+        subsolver = run.options.subsolver
         tolerances = [run.options.theta * tolerance for tolerance in constants.tolerances]
-        near = self.here.phi <= constants.tolerances[0] and not state.rejections
-        feasibility = run.feasibility if near else failures.without_failing_bounds(run, state)
+        feasibility = run.feasibility if self._retries_faces else failures.without_failing_bounds(run, state)
         is_costly = not feasibility.is_small or (bool(self.point.set.cones) and self.point.set.size > 100)
-        forcing = 0.1 if is_costly and constants.is_adaptive and run.options.subsolver == "auto" else 0.0
-        problem = Subproblem(replace(taylor, sigma=self.sigma), feasibility, tolerances[0], forcing)
+        forcing = 0.1 if is_costly and constants.is_adaptive and subsolver == "auto" else 0.0
+        problem = Subproblem(replace(self.taylor, sigma=self.sigma), feasibility, tolerances[0], forcing)
         start = self.point if feasibility is run.feasibility else feasibility.point(self.point.z)
         try:
-            step = find_step(
-                problem, start, self.here.duals, run.options.subsolver, tolerances, self.witnesses
-            )
+            return problem, find_step(problem, start, self.here.duals, subsolver, tolerances, self.witnesses)
         except EvaluationError:  # from a product with the user's Hessian
-            return describe(problem, self.point, self.here.duals, "none")
-        if state.strikes is None:
-            return step
-        trial = run.feasibility.point(step.point.z)
-        trial = trial if near else failures.short_of_failing_faces(run, state, trial)
-        return describe(problem, trial, step.duals, step.solver)
-
-    sigma: float = inf
+            return problem, describe(problem, self.point, self.here.duals, "none")

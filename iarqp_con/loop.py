@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from math import inf
 
-from iarqp_con import audit, failures, sigma
+from iarqp_con import audit, failures, secant, sigma
 from iarqp_con.acceptance import Trial, learn_noise, try_step
 from iarqp_con.accuracy import next_accuracy
 from iarqp_con.derivatives import Derivatives
@@ -49,7 +49,10 @@ def _update_sigma(run: Run, state: State, iterate: Iterate, step: Step, trial: T
     elif is_noise:
         state.sigma, state.radius = state.trusted_sigma, state.trusted_radius
     elif not is_avoided:
-        sigma.adaptive_update(run, state, step, iterate.sigma, trial.rho, trial.accepted)
+        misfit = iterate.misfit(step, trial.derivatives) if iterate.is_negligible(step) else None
+        sigma.adaptive_update(
+            run, state, step, iterate.sigma, trial.rho, trial.accepted, misfit, iterate.here.phi
+        )
 
 
 def _advance(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial) -> None:
@@ -68,6 +71,7 @@ def _advance(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial)
     state.rejections = 0 if trial.accepted else state.rejections + 1
     if trial.accepted:
         failures.note_success(state)
+        secant.remember(run, state, iterate.derivatives, trial.derivatives, step.s[: iterate.taylor.n])
         state.point, state.last_move, state.derivatives = step.point, step.s, trial.derivatives
         state.value, state.value_accuracy = trial.value, trial.accuracy
         state.largest_value = max(state.largest_value, abs(trial.value + run.auxiliary_cost(step.point.z)))

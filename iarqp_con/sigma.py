@@ -2,7 +2,7 @@
 
 from math import factorial, inf
 
-from iarqp_con.arrays import is_explicit, norm
+from iarqp_con.arrays import EPS, is_explicit, norm
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.model import Model
 from iarqp_con.subproblems.step import Step
@@ -26,7 +26,7 @@ def choose_first(run: Run, state: State, taylor: Model, phi: float) -> None:
             10.0 if p > 1 and state.derivatives and state.derivatives.error(2) < inf else 1.0
         )
     else:
-        state.sigma = 1.0 if run.oracle.is_random else min(1.0, size)
+        state.sigma = size if run.oracle.is_sampled else 1.0 if run.oracle.is_random else min(1.0, size)
     state.sigma = max(state.sigma, 2 * (options.sigma_min or 0.0)) if not options.sigma0 else state.sigma
     state.sigma_min = options.sigma_min or (LEAST if run.constants.is_adaptive else 1e-16 * state.sigma)
 
@@ -45,23 +45,43 @@ def paper_update(run: Run, state: State, accepted: bool) -> None:
     )
 
 
-def adaptive_update(run: Run, state: State, step: Step, sigma: float, rho: float, accepted: bool) -> None:
-    """Takes the σ with which the model would have matched the value found (Gould, Porcelli and Toint, 2012)."""
+def adaptive_update(
+    run: Run,
+    state: State,
+    step: Step,
+    sigma: float,
+    rho: float,
+    accepted: bool,
+    misfit: float | None,
+    phi: float,
+) -> None:
+    """Moves toward the σ with which the model would have matched the value (Gould, Porcelli and Toint, 2012).
+
+    Where values cannot resolve the step, ``misfit``, the model's error in the new gradient, takes their place.
+    """
     p, length = run.constants.p, step.length
-    if not length:
-        state.sigma = min(GREATEST, sigma * 10)
-        return
-    if rho == -inf:  # a failed evaluation says nothing about σ
+    pull = sigma * length**p / factorial(p)  # the regulariser's part in the model's gradient
+    if not pull:
+        state.sigma = sigma * 10
+    elif rho == -inf:  # a failed evaluation says nothing about σ
         state.radius = 0.4 * length
-        return
-    fitted = factorial(p + 1) * (1 - rho) * max(step.decrement, 0.0) / length ** (p + 1)
-    if not accepted:
-        state.sigma = min(GREATEST, sigma * run.options.gamma)
-        state.radius = length * min(0.5, max(0.1, (2 - rho) ** (-1 / p) * 0.7))
-    elif abs(1 - rho) < 1e-7:
+    elif not accepted:
+        state.sigma = sigma * run.options.gamma
+        state.radius = length * min(0.5, max(0.2 if rho > -1e3 else 0.1, 0.7 * (2 - rho) ** (-1 / p)))
+    elif misfit is not None:
+        did_harm = misfit > max(phi, run.constants.tolerances[0]) and length > 1e4 * EPS * step.point.scale
+        state.sigma = sigma * (misfit / pull if did_harm else 0.01 if pull > 0.01 * phi else 1.0)
+        state.radius = max(state.radius, 4 * length)
+    elif abs(1 - rho) < 1e-7:  # the Taylor polynomial is exact
         state.sigma, state.radius = sigma * 1e-8, max(state.radius, 1e3 * length)
-    elif rho >= 0.75:
-        state.sigma, state.radius = max(sigma / 100, min(fitted, sigma)), max(state.radius, 4 * length)
     else:
-        state.sigma, state.radius = max(sigma / 2, fitted), 2 * length
+        fitted = sigma * (p + 1) * (1 - rho) * max(step.decrement, 0.0) / (pull * length)
+        if rho >= 0.75:
+            growth = 4.0 if abs(1 - rho) < 0.01 else 1.7
+            state.sigma, state.radius = (
+                max(sigma / 100, min(fitted, sigma)),
+                max(state.radius, growth * length),
+            )
+        else:
+            state.sigma, state.radius = max(sigma / 2, fitted / 10), length
     state.sigma = min(GREATEST, max(state.sigma, state.sigma_min))

@@ -56,7 +56,8 @@ class State:
     """σ and the radius before those rejections."""
     last_move: Array | None = None
     last_change: Array | None = None
-    """The last accepted step, and what it did to the Hessian."""
+    last_bend: Array | None = None
+    """The last accepted step d, and the third derivative's products T[d] and T[d, d]."""
 
     noise: float = 0.0
     """The error in values, as far as the steps have shown it."""

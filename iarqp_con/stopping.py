@@ -46,7 +46,8 @@ def decide(run: Run, state: State, iterate: Iterate) -> Ending | None:
     certificate = None if ballot is None else ballot[0]
     status = None if ballot is None else _verdict(run, state, iterate, *ballot, is_last=limit is not None)
     if status is None and limit is None and state.idle > _patience(run, iterate):
-        status = Status.NOISE_LIMIT if run.oracle.noise and not run.oracle.order else Status.STALLED
+        is_noise = ballot is not None and ballot[0].brackets[0].upper <= 30 * ballot[1].error(1)
+        status = Status.NOISE_LIMIT if is_noise and not run.oracle.is_random else Status.STALLED
     if status is not None:
         why = audit.contradiction(run, state, iterate)
         return Ending(Status.STALLED, None, why) if why else Ending(status, certificate)
@@ -131,13 +132,21 @@ def _verdict(
         return None
     if first.proved:
         return Status.CONVERGED
-    if certificate.is_stationary and (is_last or state.idle >= 2 or not iterate.step.s.any()):
+    if certificate.is_stationary and (is_last or _is_spent(run, state, iterate)):
         return Status.PRECISION_LIMIT
     error = derivatives.error(1)
     if not run.oracle.is_random and error > 0.5 * first.threshold and first.upper <= 3 * error:
-        is_hopeless = error > first.threshold or state.idle >= 2
+        is_hopeless = (error > first.threshold and iterate.is_negligible(iterate.step)) or state.idle >= 2
         return Status.NOISE_LIMIT if is_hopeless else None
     return None
+
+
+def _is_spent(run: Run, state: State, iterate: Iterate) -> bool:
+    """Whether the steps have stopped gaining, so that the rounding floor may stand in for the tolerance."""
+    step = iterate.step
+    return not step.s.any() or state.idle >= (
+        2 if iterate.is_rounding(step) else _patience(run, iterate) // 2
+    )
 
 
 def _redirect(

@@ -62,9 +62,11 @@ class Subproblem:
         own = rounding_floor(point, model.gradient(point.z), candidate.left, hessian)
         return own + 4 * EPS * (moved + regulariser)
 
-    def is_finished(self, candidate: Candidate) -> bool:
-        """Whether more work on the candidate is pointless."""
-        return candidate.phi <= self.goal(candidate.point.z) or candidate.phi <= self.floor(candidate)
+    def is_finished(self, candidate: Candidate, has_idled: bool) -> bool:
+        """Whether more work is pointless. The floor is an estimate, so it counts only after a fruitless try."""
+        if candidate.phi <= self.goal(candidate.point.z):
+            return True
+        return (has_idled or candidate.phi <= self.tolerance) and candidate.phi <= self.floor(candidate)
 
     def passes(self, candidate: Candidate) -> bool:
         """Step 2 at order 1: m(s) ≤ 0, and φ₁ at most the tolerance, each but for rounding."""

@@ -75,6 +75,8 @@ class Examiner:
 
     def bracket(self, order: int, delta: float, tolerance: float, witness: Witness, upper: float) -> Bracket:
         """Widened by the derivatives' own errors."""
+        if witness.gain > upper * (1 + 1e-9):  # it gains only by the rounding of equalities
+            witness = Witness(0.0 * witness.d, 0.0)
         length = norm(witness.d[: self.point.set.n])
         lower = witness.gain - self.error(order, length) if length else witness.gain
         d = witness.d if lower > 0 else 0.0 * witness.d

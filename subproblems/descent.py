@@ -31,7 +31,7 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
     model, caution, idle = problem.model, 1.0, 0
     can_polish = problem.feasibility.is_medium and not current.point.set.cones
     for _ in range(rounds):
-        if idle >= 3 or problem.is_finished(current) or problem.is_late:
+        if idle >= 3 or problem.is_finished(current, idle > 0) or problem.is_late:
             break
         move = convex_move(problem, current, caution)
         point = None if move is None else _follow(problem, current.point, *move)

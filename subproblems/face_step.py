@@ -88,8 +88,7 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
         face = problem.feasibility.dense_face(point)
         if not face.basis.shape[1]:
             break
-        is_curved = bool(len(face.rows)) and face.rows[-1] >= point.linear
-        d = _face_move(problem, point, face, is_curved)
+        is_curved, d = _is_curved(point, face), _face_move(problem, point, face)
         if d is None:
             break
         share = min(1.0, point.longest(d, face.rows), _curved_limit(point, face, d))
@@ -107,29 +106,43 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
     return point
 
 
-def _face_move(problem: Subproblem, point: Point, face: DenseFace, is_curved: bool) -> Array | None:
-    """The global minimiser, on the face's tangent space, of the regulariser plus a quadratic."""
+def face_spectrum(problem: Subproblem, point: Point, face: DenseFace) -> tuple[Array, Array] | None:
+    """The eigenvalues and axes, on the face, of the Taylor polynomial's Lagrangian.
+
+    None if a curved row of the face should be left. A flat face keeps its spectrum after a rejected step.
+    """
     model, z = problem.model, point.z
-    reusable = not (is_curved or model.higher)
-    if reusable and model.memory.get("face") is face:
-        values, axes = model.memory["eigen"]
-    else:
-        basis, hessian = face.basis, model.taylor_hessian(z)
-        user = basis[: model.n]
-        reduced = np.zeros((basis.shape[1],) * 2) if hessian is None else user.T @ (hessian @ user)
-        if is_curved:
-            weights = face.multipliers(model.gradient(z))[point.linear :]
-            if (weights < 0).any():
-                return None
-            reduced += basis.T @ dense(point.set.curved_hessian(z, weights)) @ basis
-        values, vectors = eigen(reduced)
-        axes = basis @ vectors
-        if reusable:
-            model.memory.update(face=face, eigen=(values, axes))
-    s = model.step(z)
+    if model.memory.get("face") is face:
+        return model.memory["spectrum"]
+    basis, hessian = face.basis, model.taylor_hessian(z)
+    user = basis[: model.n]
+    reduced = np.zeros((basis.shape[1],) * 2) if hessian is None else user.T @ (hessian @ user)
+    if is_curved := _is_curved(point, face):
+        weights = face.multipliers(model.gradient(z))[point.linear :]
+        if (weights < 0).any():
+            return None
+        reduced += basis.T @ dense(point.set.curved_hessian(z, weights)) @ basis
+    values, vectors = eigen(reduced)
+    spectrum = values, basis @ vectors
+    if not (is_curved or model.higher):
+        model.memory.update(face=face, spectrum=spectrum)
+    return spectrum
+
+
+def _is_curved(point: Point, face: DenseFace) -> bool:
+    return bool(len(face.rows)) and face.rows[-1] >= point.linear
+
+
+def _face_move(problem: Subproblem, point: Point, face: DenseFace) -> Array | None:
+    """The global minimiser, on the face's tangent space, of the regulariser plus a quadratic."""
+    if (spectrum := face_spectrum(problem, point, face)) is None:
+        return None
+    model, (values, axes) = problem.model, spectrum
+    s = model.step(point.z)
     start = s @ axes[: model.n]
     offset = norm(s - axes[: model.n] @ start)
-    d = axes @ secular_move(values, model.taylor_gradient(z) @ axes, start, offset, model.sigma, model.p)
+    slope = model.taylor_gradient(point.z) @ axes
+    d = axes @ secular_move(values, slope, start, offset, model.sigma, model.p)
     return d if 0 < d @ d < np.inf else None
 
 

@@ -38,10 +38,16 @@ def minimise_with_ipopt(problem: Subproblem, start: Point, duals: Duals | None) 
     if not 0 < current.phi < np.inf:
         return current
     length = _expected_length(problem, current)
-    for _ in range(4):
-        if problem.is_finished(current) or problem.is_late:
+    for attempt in range(4):
+        if problem.is_finished(current, attempt > 0) or problem.is_late:
             break
-        z, duals = _Programme(problem, current, length).solve()
+        programme = _Programme(problem, current, length)
+        try:
+            z, duals = programme.solve()
+        except Exception as error:
+            if error is programme.error:  # from one of our callbacks, and so perhaps the user's own
+                raise
+            break
         points = [cross_over(problem, current.point, z, duals), problem.feasibility.admit(z)]
         if problem.feasibility.is_medium:
             points = [None if point is None else polish(problem, point, blocks=3) for point in points]

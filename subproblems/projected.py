@@ -27,7 +27,7 @@ def minimise_by_projection(problem: Subproblem, start: Point, duals: Duals | Non
     assert projector is not None
     current, idle = problem.assess(start), 0
     for _ in range(200):
-        if idle >= 2 or problem.is_finished(current) or problem.is_late:
+        if idle >= 2 or problem.is_finished(current, idle > 0) or problem.is_late:
             break
         value = model.value(current.point.z)
         z = _gradient_steps(model, projector, current)
