@@ -1,4 +1,4 @@
-"""The accuracy to ask of random derivatives: as loose as Lemma 2.3 allows, and carried over from the last step.
+"""The accuracy to ask of random derivatives: as loose as Lemma 2.3 allows, going by the last step.
 
 Each iteration draws once. Drawing again until the lemma's condition held would favour bad draws.
 """
@@ -27,7 +27,9 @@ def stopping_accuracy(run: Run) -> tuple[float, ...]:
     """What a certificate can afford in each order."""
     constants = run.constants
     share = constants.omega if run.oracle.is_random else 0.1
-    return tuple(share * tolerance / factorial(j) for j, tolerance in enumerate(constants.tolerances, start=1))
+    return tuple(
+        share * tolerance / factorial(j) for j, tolerance in enumerate(constants.tolerances, start=1)
+    )
 
 
 def final_value_accuracy(run: Run) -> float:
@@ -43,7 +45,7 @@ def next_accuracy(run: Run, state: State, step: Step, accepted: bool) -> tuple[f
     for order, last in enumerate(state.accuracy, start=1):
         if run.oracle.is_sampled:
             ideal = SAMPLED_SHARES[min(order, 2) - 1] * _size(step, order)
-            wanted.append(ideal if accepted else min(ideal, last / 2))
+            wanted.append(ideal if accepted else min(ideal, last / 1.5))
         else:
             ideal = _sufficient(run, step, order)
             wanted.append(ideal if accepted else min(last, max(ideal, last / TIGHTENING)))

@@ -1,5 +1,6 @@
 """Sets in three variables of each kind, each with its own membership test and a hard point to stand on."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,6 +19,21 @@ class Shape:
 
     def written(self):
         return self.constraints(cp.Variable(3))
+
+    def guarded(self, callback):
+        """The callback, failing the test if it is called outside the set."""
+
+        def inside(x, *rest):
+            assert self.holds(x), x
+            return callback(x, *rest)
+
+        return inside
+
+    def phi(self, x, gradient):
+        """φ₁ by a conic solver, to about 1e-8."""
+        y = cp.Variable(3)
+        constraints = [*self.constraints(y), cp.norm(y - x) <= 1]
+        return cp.Problem(cp.Maximize(gradient @ (x - y)), constraints).solve(cp.CLARABEL)
 
     def projector(self):
         normals = np.reshape(self.normals, (-1, 3))
@@ -67,3 +83,18 @@ SHAPES = {
     ),
     "exponential": Shape(lambda x: [cp.sum(cp.exp(x)) <= 3], lambda x: np.exp(x).sum() <= 3, (0, 0, 0)),
 }
+
+
+WAVES = np.array([[1.0, -2, 0.5], [0.3, 1, 1], [-1, 0, 2]])
+TRUTH = [
+    lambda x: np.sin(WAVES @ x + 1).sum(),
+    lambda x: np.cos(WAVES @ x + 1) @ WAVES,
+    lambda x: np.einsum("a,ai,aj->ij", -np.sin(WAVES @ x + 1), WAVES, WAVES),
+    lambda x: np.einsum("a,ai,aj,ak->ijk", -np.cos(WAVES @ x + 1), WAVES, WAVES, WAVES),
+]
+"""A nonconvex function, and its derivatives."""
+
+
+def hashed_noise(x):
+    """Between -1 and 1, and the same at the same point."""
+    return zlib.crc32(x.tobytes()) / 2**31 - 1

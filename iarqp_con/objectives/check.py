@@ -84,9 +84,8 @@ def check_source(
             try:
                 wrong, is_partial = _check_order(source, geometry, z, order)
             except EvaluationError:
-                notes[
-                    f"{name} could not be checked at x = {_text(source.frame.point(z))}: an evaluation failed."
-                ] = None
+                where = _text(source.frame.point(z))
+                notes[f"{name} could not be checked at x = {where}: an evaluation failed."] = None
                 continue
             checked[name] = None
             if is_partial:

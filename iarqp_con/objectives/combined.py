@@ -70,15 +70,15 @@ class Combined(Oracle):
         if not self.is_random and working.degree >= order and not any(working.errors[:order]):
             return working
         total, part = self._latest
-        if total is not working:
+        if total is None or total.gradient is not working.gradient:
             part = self._main.derivatives(z, working.degree, accuracy)
         if part is None:
             return None
         better = self._main.conclusive(z, part, order, accuracy)
-        if better is part and total is working:
-            return working
-        self._latest = self._total(z, better), better
-        return self._latest[0]
+        total = working if better is part and self._latest[1] is part else self._total(z, better)
+        if total is not None and not self.is_random:
+            self._latest = total, better
+        return total
 
     def caveat(self) -> str:
         return self._main.caveat()

@@ -12,6 +12,7 @@ import numpy as np
 
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.convex_set import Geometry
+from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.hull import Hull
 from iarqp_con.objectives.noise import Roughness, measure_roughness
@@ -22,6 +23,8 @@ from iarqp_con.objectives.source import Prober, Source, entries_of
 from iarqp_con.objectives.tensors import require_memory, transformed
 
 SIZE_CHANGE = 100.0
+JUMP, LARGEST_JUMP = 4.0, 0.01
+"""A jump is this many times what the slope explains. Beyond this share of f it is a cliff, and not noise."""
 USES = 25
 """Forward differences measure the noise again after this many, or when the function's size has changed."""
 
@@ -41,7 +44,22 @@ class Differences:
 
     @property
     def value_noise(self) -> float:
-        return float(self.state["roughness0"][0]) if "roughness0" in self.state else 0.0
+        return max(float(self.state.get(name, [0.0])[0]) for name in ("roughness0", "jump"))
+
+    def watch(self, derivatives: Derivatives, step: Array, here: float, there: float) -> None:
+        """Learns of jumps in the values, which a simulation makes when its mesh changes.
+
+        Probes rarely straddle one. But steps that fall on it show the same rise, however short they are.
+        """
+        length, rise = norm(step), there - here
+        first = float(self.state.setdefault("first", np.array(here)))
+        smooth = (norm(derivatives.gradient) + derivatives.error(1)) * length + self.value_noise
+        if not JUMP * smooth < rise < LARGEST_JUMP * max(abs(here), first - here):
+            return
+        last_rise, last_length = self.state.get("rise", (0.0, 0.0))
+        self.state["rise"] = np.array([rise, length])
+        if length < 0.6 * last_length and 0.8 * last_rise < rise < 1.25 * last_rise:
+            self.state = {"first": self.state["first"], "jump": np.array([rise])}
 
     def estimate(
         self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
@@ -52,7 +70,10 @@ class Differences:
         the error is rough. ``known`` is the derivative of order ``base`` at z, if it is at hand.
         """
         star, slopes = self.slopes(z, order, base, prober, target, known)
-        return self._assemble(star, slopes, order, is_final=target is not None)
+        found = self._assemble(star, slopes, order, is_final=target is not None)
+        if order == 1 and target is None:
+            self._age_roughness(norm(found.entries))
+        return found
 
     def slopes(
         self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
@@ -73,8 +94,9 @@ class Differences:
         self, z: Array, order: int, prober: Prober, known: Any, again: bool
     ) -> tuple[Star, Sampler, Sample, Roughness]:
         """What differences of a supplied order start from. An old roughness is kept while it holds."""
-        star, sampler = Star(self._hull, z), partial(self._supplied, prober, order, prober.error)
-        centre = sampler([z])[0] if known is None else _as_sample(known, order, prober.error)
+        floor = max(prober.error, self.state["jump"][0] if "jump" in self.state else 0.0)
+        star, sampler = Star(self._hull, z), partial(self._supplied, prober, order, floor)
+        centre = sampler([z])[0] if known is None else _as_sample(known, order, floor)
         if (
             centre is None
             and (centre := next(filter(None, (sampler([z])[0] for _ in RETREATS)), None)) is None
@@ -89,6 +111,14 @@ class Differences:
         roughness = Roughness(float(noise), float(variation))
         sampler = partial(self._supplied, prober, order, roughness.noise)
         return star, sampler, Sample(centre.entries, roughness.noise), roughness
+
+    def _age_roughness(self, slope: float) -> None:
+        """What was measured on a far steeper slope says little about the values here."""
+        steepest = max(slope, float(self.state.get("steepest", 0.0)))
+        if slope < steepest / SIZE_CHANGE:
+            steepest = slope
+            self.state["roughness0"] = np.append(self.state["roughness0"][:-1], inf)
+        self.state["steepest"] = np.array(steepest)
 
     def _slopes(
         self, star: Star, sampler: Sampler, centre: Sample, rough: Roughness, level: int, target: float | None

@@ -33,7 +33,10 @@ class Estimated(Oracle):
         self.probability = source.probability
         self._given = next(order for order in range(source.order + 1) if not source.supplies(order + 1))
         """Every order up to this one is supplied."""
-        self._differences, self._guess = Differences(source, geometry), QuasiNewton(source.n, source.is_random)
+        self._differences, self._guess = (
+            Differences(source, geometry),
+            QuasiNewton(source.n, source.is_random),
+        )
         self._target: float | None = None
         """The accuracy wanted of the gradient, once its differences are careful."""
         self._last_value: tuple[bytes, float] = (b"", 0.0)
@@ -56,7 +59,11 @@ class Estimated(Oracle):
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
         if self.is_random:
             return self._source.compare(z, trial, known, accuracy)
-        return super().compare(z, trial, known, accuracy)
+        here, there = super().compare(z, trial, known, accuracy)
+        latest = self._careful[0]
+        if not self._given and latest is not None and np.array_equal(z, self._careful_at):
+            self._differences.watch(latest, (trial - z)[: self._source.n], here, there)
+        return here, there
 
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
         if degree <= self._given:
@@ -78,8 +85,9 @@ class Estimated(Oracle):
         if order <= self._given:
             return self._source.conclusive(z, working, order, accuracy)
         terms = [(term, working.error(j)) for j, term in enumerate(terms_of(working), 1)]
-        settled = min(len(terms), max(self._given, self._careful[1] if working is self._careful[0] else 0))
-        settled = 0 if self.is_random else settled
+        latest, careful = self._careful
+        careful *= latest is not None and latest.gradient is working.gradient
+        settled = 0 if self.is_random else min(len(terms), max(self._given, careful))
         try:
             for j in range(settled + 1, order + 1):
                 wanted = accuracy[j - 1] if j <= len(accuracy) else 0.0
@@ -90,8 +98,9 @@ class Estimated(Oracle):
         except EvaluationError:
             return None
         self._rests_on_differences = True
-        if settled < order:
-            self._careful, self._careful_at = (_bundle(terms), order), z
+        if settled >= order:
+            return working
+        self._careful, self._careful_at = (_bundle(terms), order), z
         return self._careful[0]
 
     def caveat(self) -> str:

@@ -129,14 +129,12 @@ class FiniteSumOracle(Source):
     def conclusive(
         self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
     ) -> Derivatives | None:
-        """The full sums. If they show that the sample missed its accuracy, later samples are larger."""
+        """The full sums. If the run goes on after them, samples have misled it, so later ones are larger."""
+        self._fewest = min(4 * self._fewest, self._size)
         try:
-            full = bundle([self.derivative(z, j) for j in range(1, order + 1)])
+            return bundle([self.derivative(z, j) for j in range(1, order + 1)])
         except EvaluationError:
             return None
-        if norm(full.gradient - working.gradient) > working.error(1) > 0:
-            self._fewest *= 2
-        return full
 
     def prober(self, accuracy: float, is_final: bool) -> Prober:
         """All the probes of a difference share one sample."""

@@ -34,9 +34,14 @@ class QuasiNewton:
             kept = {name: array for name, array in state.items() if not name.startswith("old_")}
         latest = self._learn(kept, x, gradient, error)
         self.state = latest | {"at": x} | {f"old_{name}": array for name, array in kept.items()}
-        if "matrix" in latest:
-            return latest["matrix"]
-        return _limited_memory(float(latest["scale"]), latest["steps"], latest["changes"])
+        return self.matrix()
+
+    def matrix(self) -> Matrix:
+        """The guess at the latest point."""
+        state = self.state
+        if "matrix" in state:
+            return state["matrix"]
+        return _limited_memory(float(state["scale"]), state["steps"], state["changes"])
 
     def correct(self, gradient: Array, error: float) -> None:
         """Takes a better gradient for the latest point, so that the next change is not one of errors."""
@@ -53,7 +58,8 @@ class QuasiNewton:
         if not step.any():
             return known
         if norm(change) < error + known["error"]:
-            return known | _flatten(known, step, 2 * (error + known["error"]))
+            flatter = _flatten(known, step, 2 * (error + float(known["error"])))
+            return known | flatter | (anchor if error < known["error"] / 4 else {})
         return known | anchor | (_remember if self._is_limited else _rank_one)(known, step, change)
 
 

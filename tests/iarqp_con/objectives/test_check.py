@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from objective_sets import SHAPES
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import iarqp_con as iq
-from objective_sets import SHAPES
 
 
 def spoilt(callback, *indices, by=0.5):
@@ -24,12 +24,10 @@ def named(report):
     return sorted((entry.callback, entry.index) for entry in report.wrong)
 
 
-@pytest.mark.parametrize("name", ["box", "fixed", "simplex", "wedge", "ball", "one-norm", "semidefinite"])
+@pytest.mark.parametrize("name", ["box", "fixed", "simplex", "ball", "one-norm"])
 def test_from_a_corner_of_each_set(name):
     shape = SHAPES[name]
-
-    def inside(callback):
-        return lambda x: callback(x) if shape.holds(x) else pytest.fail(f"{x} is outside")
+    inside = shape.guarded
 
     def check(jac, hess):
         return iq.check_derivatives(

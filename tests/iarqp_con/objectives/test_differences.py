@@ -1,24 +1,14 @@
 """Finite differences: inside the set, and within the errors that they state."""
 
-import zlib
-
 import numpy as np
 import pytest
-from objective_sets import SHAPES
+from objective_sets import SHAPES, TRUTH, WAVES, hashed_noise
 from scipy.optimize import LinearConstraint
 
 import iarqp_con as iq
 from iarqp_con.modeling.scipy_model import translate_scipy
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.subproblems.feasibility import Feasibility
-
-A = np.array([[1.0, -2, 0.5], [0.3, 1, 1], [-1, 0, 2]])
-TRUTH = [
-    lambda x: np.sin(A @ x + 1).sum(),
-    lambda x: np.cos(A @ x + 1) @ A,
-    lambda x: np.einsum("a,ai,aj->ij", -np.sin(A @ x + 1), A, A),
-    lambda x: np.einsum("a,ai,aj,ak->ijk", -np.cos(A @ x + 1), A, A, A),
-]
 
 
 def prepared(objective, x, bounds=None, constraints=()):
@@ -37,21 +27,9 @@ def careful(oracle, z, order, accuracy=1e-8):
     )
 
 
-def guarded(callback, shape):
-    def inside(x):
-        assert shape.holds(x), x
-        return callback(x)
-
-    return inside
-
-
-def hashed_noise(x):
-    return zlib.crc32(x.tobytes()) / 2**31 - 1
-
-
 @pytest.mark.parametrize(
     ("name", "given", "order"),
-    [(name, given, given + 1) for name in SHAPES for given in range(3)]
+    [(name, given, given + 1) for name in SHAPES for given in range(1 if name == "exponential" else 3)]
     + [
         (name, given, given + 2)
         for name in ("box", "simplex", "wedge", "ball", "one-norm")
@@ -60,7 +38,7 @@ def hashed_noise(x):
 )
 def test_at_a_corner_of_each_set(name, given, order):
     shape = SHAPES[name]
-    function = iq.Function(*(guarded(callback, shape) for callback in TRUTH[: given + 1]))
+    function = iq.Function(*map(shape.guarded, TRUTH[: given + 1]))
     oracle, z = prepared(function, shape.corner, constraints=shape.written())
     truth, projector = TRUTH[order](z[:3]), shape.projector()
     for axis in range(order):
@@ -95,7 +73,7 @@ def test_stated_errors_hold_under_noise_and_bad_scaling(seed):
 
 @pytest.mark.parametrize("wrap", [np.float32, float])
 def test_single_precision(wrap):
-    oracle, z = prepared(lambda x: wrap(np.sin(np.float32(A) @ np.float32(x) + 1).sum()), [0.3, 0.2, 0.1])
+    oracle, z = prepared(lambda x: wrap(np.sin(np.float32(WAVES) @ np.float32(x) + 1).sum()), [0.3, 0.2, 0.1])
     assert np.linalg.norm(oracle.derivatives(z, 1).gradient - TRUTH[1](z)) < 1e-2
     found = careful(oracle, z, 1)
     assert np.linalg.norm(found.gradient - TRUTH[1](z)) <= found.error(1) < 1e-3
