@@ -11,7 +11,7 @@ import numpy as np
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.intersection import widened
 from iarqp_con.modeling.pyomo_graph import Graph, Node
-from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall
+from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall, unsimplified
 
 VECTOR_LENGTH = 50
 """With batches this long on average, MX differentiates faster than SX."""
@@ -168,6 +168,8 @@ def _applied(batch: _Batch, operands: list[Any], extended: bool) -> Any:
         return _product(operands, [extended and source.is_logarithmic for source in batch.sources])
     if batch.op == "quotient":
         return operands[0] / operands[1]
+    if batch.op in ("sqrt", "power"):
+        return unsimplified(getattr(ca, batch.op)(unsimplified(operands[0]), *operands[1:]))
     return getattr(ca, batch.op)(*operands)
 
 

@@ -38,10 +38,11 @@ class Writer:
             table = cp.reshape(entries, (len(atoms), len(atoms[0].args)), order="C")
             return getattr(cp, kind)(table, axis=1)
         args = [self.vector(column) for column in zip(*(atom.args for atom in atoms), strict=True)]
-        if kind == "power":
-            # Of the even powers, cvxpy defines only the powers of two for a negative base.
-            is_even = exponent > 2 and exponent % 2 == 0
-            return cp.power(cp.abs(args[0]) if is_even else args[0], exponent, approx=exponent in (0.5, 2))
+        if kind == "power" and exponent in (0.5, 2):
+            return cp.square(args[0]) if exponent == 2 else cp.sqrt(args[0])
+        if kind == "power":  # cvxpy's general power is defined only for a base that is not negative
+            is_even = exponent > 0 and exponent % 2 == 0
+            return cp.power(cp.abs(args[0]) if is_even else args[0], exponent, approx=False)
         if kind == "ratio":
             return cp.hstack([cp.quad_over_lin(args[0][i], args[1][i]) for i in range(len(atoms))])
         if kind == "mean":

@@ -1,12 +1,15 @@
 """A Pyomo model as a translation, and the way back to its variables and suffixes."""
 
+import gc
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Block, BlockData, Constraint, Objective, Suffix
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
@@ -33,6 +36,8 @@ from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.symbolic import Symbolic
 
 Pairs = list[tuple[Any, float]]
+
+_READING = threading.RLock()
 
 
 def translate_pyomo(
@@ -65,6 +70,19 @@ def _memory_of(model: Any) -> _Memory:
     return store["memory"]
 
 
+@contextmanager
+def _alone_and_uncollected() -> Iterator[None]:
+    """The collector would scan the growing graphs over and over. Pyomo's ``PauseGC`` fails across threads."""
+    with _READING:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
+
+
 class PyomoModel:
     """One translation. The solver's x holds ``variables``, in order."""
 
@@ -73,7 +91,7 @@ class PyomoModel:
         self.model, self.objective = model, _only_objective(model)
         self.sign = 1.0 if self.objective is None or self.objective.is_minimizing() else -1.0
         self._memory, self._reader = _memory_of(model), Reader()
-        with PauseGC():
+        with _alone_and_uncollected():
             declared = declared_variables(model)
             listed = (
                 listed_variables(variables)

@@ -19,6 +19,14 @@ BUILDING = threading.RLock()
 """Held while expressions are built: not every build of CasADi can do that in two threads at once."""
 
 
+def unsimplified(expression: Any) -> Any:
+    """Times a factor of one that CasADi cannot see through.
+
+    It would turn √(x²) into |x|, with the slope 0 at the kink, and (√x)² into x, with a wider domain.
+    """
+    return expression * (expression < np.inf)
+
+
 class Call:
     """One CasADi expression as a function of flat arrays.
 

@@ -101,6 +101,12 @@ def test_other_products_of_zero_and_infinity_are_failures():
     assert np.isnan(translate_xyz(xyz(objective=lambda x, y, z: y * (1 / z))).own.value(np.zeros(3)))
 
 
+@pytest.mark.parametrize("root", [pyo.sqrt, lambda base: base**0.5])
+def test_a_root_keeps_its_kink_and_its_domain(root):
+    assert translate_xyz(xyz(objective=lambda x, y, z: -root(x**2))).own.derivatives(np.zeros(3), 1) is None
+    assert np.isnan(translate_xyz(xyz(objective=lambda x, y, z: root(x) ** 2)).own.value(-np.ones(3)))
+
+
 def test_whole_powers_have_every_derivative_at_zero():
     model = xyz()
     model.p = pyo.Param(initialize=3, mutable=True)

@@ -1,6 +1,8 @@
 """Pyomo models solved end to end, against published and closed-form optima."""
 
+import gc
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyomo.environ as pyo
@@ -332,6 +334,14 @@ def test_a_second_solve_sees_the_change_and_starts_from_the_last_answer():
     expected = minimize(lambda a: 100 * (1.65 - a[0] - a[0] ** 2) ** 2 + (1.1 - a[0]) ** 2, 0.9)
     assert second.fun == pytest.approx(expected.fun)
     assert second.history[0].x == pytest.approx(first.x, abs=1e-12)
+
+
+def test_solves_in_threads_give_the_same_answers():
+    alone = [iq.solve(build()[0]).x.tolist() for build in PROBLEMS.values()]
+    with ThreadPoolExecutor(4) as pool:
+        results = pool.map(iq.solve, [build()[0] for build in PROBLEMS.values()])
+    assert [result.x.tolist() for result in results] == alone
+    assert gc.isenabled()
 
 
 def test_certify_leaves_the_variables_alone():
