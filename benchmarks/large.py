@@ -11,7 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from scipy.sparse.linalg import splu
@@ -47,6 +47,7 @@ CASES = {
 }
 TENFOLD = [("well-100", "well-316"), ("balanced-100", "balanced-316")]
 MEMORY_LIMIT = 2000  # MB
+WARM_UP_SIZE = 30  # large enough to load the code for sparse problems
 
 
 def peak_megabytes() -> float:
@@ -57,9 +58,9 @@ def peak_megabytes() -> float:
 
 def measure(solver: str, name: str, limits: Limits) -> Record:
     case = CASES[name]
-    RUNNERS[solver](case.build(5), limits)
+    RUNNERS[solver](case.build(WARM_UP_SIZE), replace(limits, iterations=2))
+    before = peak_megabytes()  # building the problem first would hide the solve under its own peak
     problem = case.build(case.size)
-    before = peak_megabytes()
     with threadpool_limits(1), Meter(problem) as meter:
         answer = RUNNERS[solver](meter.problem, limits)
     value = float(problem.fun(answer.x))
@@ -118,7 +119,7 @@ def factorisation_cost(name: str) -> tuple[float, float]:
 
 
 def scaling(results: dict[str, Runs]) -> str:
-    """The time of an iteration, and the memory that the solve adds, beside a sparse factorisation's."""
+    """The time of an iteration, and the memory that the problem and its solve add, beside a sparse factorisation's."""
     costs = {
         f"{small} → {large}, {solver}": [
             (runs[name]["wall_time"] / max(1, runs[name]["iterations"]), runs[name]["added_memory"])
