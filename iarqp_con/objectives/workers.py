@@ -5,11 +5,13 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
 from math import inf
 from pathlib import Path
 from time import monotonic
 from typing import Any
+from uuid import uuid4
 
 from iarqp_con.errors import Halt
 from iarqp_con.result import Status
@@ -17,8 +19,6 @@ from iarqp_con.result import Status
 Task = Callable[..., Any]
 Watch = Callable[[int, Any], None]
 
-ATTEMPTS = 4
-"""How often a task's data is sent to a Dask cluster that keeps losing every copy of it."""
 KEPT_TASKS = 4
 _loaded: dict[str, Task] = {}
 """In a worker process, the tasks that it has been sent, oldest first."""
@@ -34,8 +34,8 @@ class Workers:
                 f"Pass a concurrent.futures executor or a Dask Client."
             )
         self._executor, self._task = executor, task
-        self._scattered: Any = None
-        self._file: Path | None = None
+        self._key = ""
+        """The name under which workers keep the task, once it has been sent."""
         self._futures: dict[int, Any] = {}
         self.withdrawn = 0
         """How many calls of the last ``map`` are known never to begin."""
@@ -82,42 +82,59 @@ class Workers:
                 self._watch(index, results[-1])
         return results
 
-    def _map_on_dask(self, calls: Sequence[tuple[Any, ...]], attempts: int = ATTEMPTS) -> list[Any]:
-        """Dask repeats the calls of a lost worker, but cancels them if no copy of the data is left."""
+    def _map_on_dask(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Workers keep the task themselves, since Dask would drop idle copies of scattered data.
+
+        Dask repeats the calls of a lost worker. A new worker is sent the task when a call finds it bare.
+        """
         client = self._executor
-        if self._scattered is None:
+
+        def supply() -> None:
             client.wait_for_workers(1)
-            [self._scattered] = client.scatter([self._task], broadcast=True, hash=False)
-        try:
-            return self._gather(
-                {i: (_apply, self._scattered, call) for i, call in enumerate(calls)}, pure=False
-            )
-        except CancelledError:
-            if attempts == 1:
-                raise
-        self._scattered = None
-        return self._map_on_dask(calls, attempts - 1)
+            holders = client.run(_holds, self._key, on_error="ignore")
+            if bare := [worker for worker, holds in holders.items() if not holds]:
+                client.run(_store, self._key, self._contents(), workers=bare, on_error="ignore")
+
+        if not self._key:
+            self._key = uuid4().hex
+            supply()
+        results = self._gather({i: (_apply, self._key, call) for i, call in enumerate(calls)}, pure=False)
+        if any(result is _Unreadable for result in results):
+            supply()
+            results = self._repeat(results, lambda i: (_apply, self._key, calls[i]), pure=False)
+        return self._repeat_with_contents(results, calls, pure=False)
 
     def _map_on_processes(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Each worker reads the task from a private file. One on another machine asks for the contents."""
-        file = self._file = self._file or self._write_task()
-        results = self._gather({i: (_apply_stored, str(file), call) for i, call in enumerate(calls)})
-        missed = [index for index, result in enumerate(results) if result is _Unreadable]
-        if missed:
-            contents = file.read_bytes()
-            again = self._gather({i: (_apply_stored, str(file), calls[i], contents) for i in missed})
-            for index, result in zip(missed, again, strict=True):
-                results[index] = result
-        return results
+        self._key = self._key or str(self._write_task())
+        results = self._gather({i: (_apply_filed, self._key, call) for i, call in enumerate(calls)})
+        return self._repeat_with_contents(results, calls)
 
-    def _write_task(self) -> Path:
+    def _repeat(
+        self, results: list[Any], submission: Callable[[int], tuple[Any, ...]], **options: Any
+    ) -> list[Any]:
+        """The results, with each call that found its worker bare submitted again."""
+        missed = {index: submission(index) for index, result in enumerate(results) if result is _Unreadable}
+        again = dict(zip(missed, self._gather(missed, **options), strict=True))
+        return [again.get(index, result) for index, result in enumerate(results)]
+
+    def _repeat_with_contents(
+        self, results: list[Any], calls: Sequence[tuple[Any, ...]], **options: Any
+    ) -> list[Any]:
+        contents = cache(self._contents)
+        return self._repeat(results, lambda i: (_apply, self._key, calls[i], contents()), **options)
+
+    def _contents(self) -> bytes:
         try:
-            contents = _dumps(self._task)
+            return _dumps(self._task)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise TypeError(
                 f"The objective cannot be sent to the executor's processes ({error}). Define its callbacks "
                 f"at the top of a module, install cloudpickle, or use a ThreadPoolExecutor."
             ) from error
+
+    def _write_task(self) -> Path:
+        contents = self._contents()
         folder = tempfile.mkdtemp(prefix="iarqp-")
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         file = Path(folder, "task")
@@ -126,7 +143,7 @@ class Workers:
 
 
 class _Unreadable:
-    """A worker's answer when it cannot read the task's file."""
+    """A worker's answer when it does not have the task."""
 
 
 def _dumps(task: Task) -> bytes:
@@ -146,18 +163,27 @@ def _result(future: Any, deadline: float) -> Any:
         raise Halt(Status.TIME_LIMIT) from None
 
 
-def _apply(task: Task, arguments: tuple[Any, ...]) -> Any:
-    return task(*arguments)
+def _holds(key: str) -> bool:
+    return key in _loaded
 
 
-def _apply_stored(path: str, arguments: tuple[Any, ...], contents: bytes | None = None) -> Any:
-    task = _loaded.get(path)
-    if task is None:
-        try:
-            contents = contents or Path(path).read_bytes()
-        except OSError:
-            return _Unreadable
-        task = _loaded[path] = pickle.loads(contents)
-        for old in list(_loaded)[:-KEPT_TASKS]:
-            _loaded.pop(old, None)
-    return task(*arguments)
+def _store(key: str, contents: bytes) -> None:
+    _loaded[key] = pickle.loads(contents)
+    for old in list(_loaded)[:-KEPT_TASKS]:
+        _loaded.pop(old, None)
+
+
+def _apply(key: str, arguments: tuple[Any, ...], contents: bytes | None = None) -> Any:
+    task = _loaded.get(key)
+    if task is None and contents is not None:
+        _store(key, contents)
+        task = _loaded.get(key) or pickle.loads(contents)
+    return _Unreadable if task is None else task(*arguments)
+
+
+def _apply_filed(path: str, arguments: tuple[Any, ...]) -> Any:
+    try:
+        contents = None if _holds(path) else Path(path).read_bytes()
+    except OSError:
+        return _Unreadable
+    return _apply(path, arguments, contents)

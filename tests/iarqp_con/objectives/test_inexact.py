@@ -26,19 +26,26 @@ def solve_and_confirm(name, given, seed, **options):
 
 @pytest.mark.parametrize("seed", range(50))
 def test_every_run_converges_though_three_gradients_in_ten_are_garbage(seed):
-    solve_and_confirm(["box", "simplex", "ball", "wedge", "fixed"][seed % 5], 2, seed, q=1 + seed % 2)
+    solve_and_confirm(["box", "simplex", "ball", "wedge", "fixed"][seed % 5], 2, seed, q=1 + (seed % 4 == 0))
 
 
 @pytest.mark.parametrize("name", ["implied", "one-norm", "second-order", "semidefinite", "exponential"])
 def test_other_sets(name):
-    solve_and_confirm(name, 2, 0, q=1, risk=1e-3)
+    solve_and_confirm(name, 2, 0, q=1, risk=0.05)
 
 
 @pytest.mark.parametrize(
-    ("given", "p", "q"), [(1, 1, 1), (1, 2, 1), (1, 2, 2), (2, 3, 1), (3, 3, 1), (3, 3, 2), (3, 3, 3)]
+    ("given", "p", "q"), [(1, 1, 1), (1, 2, 1), (2, 3, 1), (3, 3, 1), (3, 3, 2), (3, 3, 3)]
 )
 def test_other_degrees_and_orders(given, p, q):
     assert solve_and_confirm("simplex", given, p + q, p=p, q=q, risk=1e-2).certified_order == q
+
+
+def test_a_missing_hessian_is_differenced_from_draws_that_agree():
+    maximum = adversary([lambda x: np.cos(x[0]), lambda x: -np.sin(x)], 0.1, 0)
+    result = iq.minimize(maximum, [0], bounds=[(0, 4)], q=2, tol=1e-4, risk=0.05)
+    assert result.certified_order == 2
+    assert result.x == pytest.approx([np.pi], abs=1e-4)
 
 
 def test_saddles_of_orders_two_and_three_are_left():

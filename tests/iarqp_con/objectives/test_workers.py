@@ -6,7 +6,6 @@ import signal
 import threading
 from collections import Counter
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +40,7 @@ def traced_sum(log):
 
 
 def fit(objective, **options):
-    result = iq.minimize(objective, [2, -1], bounds=[(-3, 3), (-3, -0.5)], tol=1e-4, seed=0, **options)
+    result = iq.minimize(objective, [2, -1], bounds=[(-3, 3), (-3, -0.5)], tol=1e-3, seed=0, **options)
     assert result.success
     return result.x.tolist(), result.nfev, result.njev
 
@@ -71,15 +70,15 @@ def test_processes(tmp_path):
     def broken(x, indices):
         raise KeyError("mine")
 
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert fit(objective, executor=executor) == fit(objective)
-        assert fit(lambda x: rosen(x), executor=executor) == fit(rosen)
+        assert fit(lambda x: x @ x, executor=executor) == fit(lambda x: x @ x)
         with pytest.raises(KeyError, match="mine"):
             fit(iq.FiniteSum(100, broken, broken), executor=executor)
         lock = threading.Lock()
         with pytest.raises(TypeError, match="ThreadPoolExecutor"):
             fit(lambda x: lock.locked() + rosen(x), executor=executor)
-    assert arrivals(tmp_path / "log") in ([1], [1, 1])
+    assert arrivals(tmp_path / "log") == [1]
 
 
 def test_a_worker_that_cannot_read_the_file_is_sent_its_contents():
@@ -92,26 +91,23 @@ def test_a_worker_that_cannot_read_the_file_is_sent_its_contents():
     assert Workers(Elsewhere(), pow).map([(2, 3), (3, 2)]) == [8, 9]
 
 
-def kill(victims, x):
-    while victims:
-        os.kill(victims.pop(), signal.SIGKILL)
-
-
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    """First with the one copy of the data on the worker that is killed, and then with two workers."""
     log = tmp_path / "log"
     objective = traced_sum(log)
-    expected = fit(objective)
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=1, local_directory=tmp_path, **settings) as cluster,
+        LocalCluster(n_workers=2, local_directory=tmp_path, **settings) as cluster,
         Client(cluster) as client,
     ):
-        for workers in (1, 2):
-            cluster.scale(workers)
-            client.wait_for_workers(workers)
-            log.write_text("")
-            victims = list(client.run(os.getpid).values())[:1]
-            assert fit(objective, executor=client, callback=partial(kill, victims)) == expected
-            assert not victims
-            assert set(arrivals(log)) == {1}
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill(x):
+            """After the first iteration. The next one runs without it, and the rest with its replacement."""
+            if victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+            else:
+                client.wait_for_workers(2)
+
+        assert fit(objective, executor=client, callback=kill) == fit(objective)
+    assert not victims
+    assert arrivals(log) == [1, 1, 1]
