@@ -119,7 +119,7 @@ def factorisation_cost(name: str) -> tuple[float, float]:
 
 
 def scaling(results: dict[str, Runs]) -> str:
-    """The time of an iteration, and the memory that the problem and its solve add, beside a sparse factorisation's."""
+    """The time of an iteration and the memory of the problem and its solve, beside a factorisation's."""
     costs = {
         f"{small} → {large}, {solver}": [
             (runs[name]["wall_time"] / max(1, runs[name]["iterations"]), runs[name]["added_memory"])
