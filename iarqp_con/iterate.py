@@ -16,6 +16,10 @@ from iarqp_con.subproblems.model import Model, taylor_model
 from iarqp_con.subproblems.step import Step, describe, find_step
 
 
+FORCING = 0.1
+"""Where a step is costly, the model's φ₁ need only fall to this share of the step's own decrease."""
+
+
 def differentiate(run: Run, z: Array, accuracy: tuple[float, ...]) -> Derivatives | None:
     """Step 1. None is a failed evaluation."""
     derivatives = run.oracle.derivatives(z, run.constants.p, accuracy)
@@ -115,7 +119,7 @@ class Iterate:
         tolerances = [run.options.theta * tolerance for tolerance in constants.tolerances]
         feasibility = run.feasibility if self._retries_faces else failures.without_failing_bounds(run, state)
         is_costly = not feasibility.is_small or (bool(self.point.set.cones) and self.point.set.size > 100)
-        forcing = 0.1 if is_costly and constants.is_adaptive and subsolver == "auto" else 0.0
+        forcing = FORCING if is_costly and constants.is_adaptive and subsolver == "auto" else 0.0
         problem = Subproblem(replace(self.taylor, sigma=self.sigma), feasibility, tolerances[0], forcing)
         start = self.point if feasibility is run.feasibility else feasibility.point(self.point.z)
         try:

@@ -83,5 +83,7 @@ def adaptive_update(
                 max(state.radius, growth * length),
             )
         else:
-            state.sigma, state.radius = max(sigma / 2, fitted / 10), length
+            # A quadratic model's error in a curved valley is quartic, so the fit overstates its σ.
+            state.sigma = max(sigma / 2, fitted / 10 if p == 2 else fitted)
+            state.radius = length if rho >= 0.1 else 0.5 * length
     state.sigma = min(GREATEST, max(state.sigma, state.sigma_min))

@@ -44,12 +44,16 @@ class Subproblem:
     tolerance: float
     forcing: float = 0.0
     """If positive, φ₁ need only fall to this share of the decrease that the step achieves within a unit."""
+    is_search: bool = False
+    """Whether this is a search for a witness, which needs neither relative accuracy nor many conic solves."""
 
     def assess(self, point: Point, duals: Duals | None = None) -> Candidate:
         return assess(self.feasibility, point, self.model.gradient(point.z), duals)
 
     def goal(self, z: Array) -> float:
         """The tolerance, tightened so that a tiny objective is minimised too."""
+        if self.is_search:
+            return self.tolerance
         decrease, length = max(self.model.decrement(z), 0.0), norm(z - self.model.centre)
         relative = 1e-2 * decrease / max(length, 1e-300)
         return max(min(self.tolerance, relative), self.forcing * decrease / max(1.0, length))

@@ -1,8 +1,8 @@
 """The measures φ_j at a point, each as a bracket between a witness and a proof."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from math import factorial
+from math import factorial, log
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from iarqp_con.subproblems.witness import Search, Witness
 from iarqp_con.subproblems.working_set import Duals
 
 RADII = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12)
-COSTLY_RADII = (1.0, 0.1, 1e-2, 1e-4, 1e-6, 1e-9)
+COSTLY_RADII = (1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 
 
 @dataclass
@@ -133,11 +133,14 @@ class _HigherOrder:
         self.expansion = Expansion(
             self.feasibility, self.point, self.taylor.hessian, self.here.duals, self.here.left, self.loss(1.0)
         )
-        self.radii = [1.0]
+
+    def radii(self, floor: Callable[[float], float]) -> Iterator[float]:
+        """From 1 down, for as long as the threshold stands above ``floor``."""
+        yield 1.0
         for delta in (RADII if self.feasibility.is_small else COSTLY_RADII)[1:]:
-            if self.budget(delta) <= 4 * self.noise(delta) or delta < 1e3 * EPS * self.point.scale:
-                break
-            self.radii.append(delta)
+            if self.budget(delta) <= floor(delta) or delta < 1e3 * EPS * self.point.scale:
+                return
+            yield delta
 
     def threshold(self, delta: float) -> float:
         return self.tolerance * delta**self.order / factorial(self.order)
@@ -178,7 +181,10 @@ class _HigherOrder:
         for spread in (False, True):
             if spread and not self._spread_duals():
                 break
-            for delta in self.radii:
+            radii: Iterable[float] = self.radii(lambda delta: self.here.left.gap)
+            if not self.feasibility.is_small:  # each try is a factorisation, so the likeliest comes first
+                radii = sorted(radii, key=lambda delta: abs(log(delta / 5e-4)))[:4]
+            for delta in radii:
                 if self.feasibility.is_late and not self.feasibility.is_small:
                     return None
                 try:
@@ -208,7 +214,7 @@ class _HigherOrder:
         strong = StrongBounds(self.expansion, self.taylor) if is_explicit(self.taylor.hessian) else None
         found: dict[float, Witness] = {}
         missed: list[float] = []
-        for delta in self.radii:
+        for delta in self.radii(lambda delta: 4 * self.noise(delta)):
             guesses = [witness.d for witness in found.values() if witness.gain > 0][-1:]
             thorough = len(missed) < (2 if self.feasibility.is_small else 1)
             found[delta] = search.find(delta, self._refuting(delta), guesses, thorough)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from iarqp_con.arrays import norm
 from iarqp_con.errors import ModelError
 from iarqp_con.subproblems import descent, ipopt_backend, projected
 from iarqp_con.subproblems.candidate import Candidate, Subproblem
@@ -39,7 +40,7 @@ def engines(feasibility: Feasibility, subsolver: str) -> dict[str, Engine]:
             chosen["faces"] = descent.minimise_on_faces
     if subsolver != "cvxpy" and not convex_set.cones and ipopt_backend.is_available():
         chosen["ipopt"] = ipopt_backend.minimise_with_ipopt
-    if subsolver != "ipopt":
+    if subsolver != "ipopt" or convex_set.cones:
         chosen["cvxpy"] = descent.minimise_with_cvxpy
     return chosen
 
@@ -57,6 +58,7 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
             return found, label
         if problem.is_no_worse(found.point, point):
             best, name = found, label
-        if problem.is_late:
+        # The theory does not use the test for a step longer than 1.
+        if problem.is_late or (best is found and norm(problem.model.step(found.point.z)) > 1.001):
             break
     return best or problem.assess(start, duals), name

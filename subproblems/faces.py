@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve, lapack, svd
 from scipy.sparse.linalg import splu
 
-from iarqp_con.arrays import Array, Matrix, dense, row_norms, scale_rows
+from iarqp_con.arrays import Array, Matrix, dense, row_norms
 
 DEPENDENT = 1e-11
 """A row of unit length counts as dependent when less than this is left of it."""
@@ -105,9 +105,10 @@ class SparseFace(Face):
         self._mask = free.astype(float)
         if len(rows):
             block = sp.csr_array(matrix[rows] if len(rows) < self.count else matrix)
-            self._scale = 1 / np.maximum(row_norms(block), 1e-150)
-            self._block = scale_rows(block, self._scale)
-            self._block.data *= self._mask[self._block.indices]
+            owners = np.repeat(np.arange(len(rows)), np.diff(block.indptr))
+            self._scale = 1 / np.maximum(np.bincount(owners, block.data**2, len(rows)) ** 0.5, 1e-150)
+            entries = block.data * self._scale[owners] * self._mask[block.indices]
+            self._block = sp.csr_array((entries, block.indices, block.indptr), block.shape)
             self._transposed = self._block.T
             self._solve = gram_solver(self._block, 1e-13)
 
@@ -136,10 +137,16 @@ class SparseFace(Face):
 def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
     """Solves with block @ blockᵀ + shift·I, without forming a product that a full column makes dense."""
     count, width = block.shape
+    crowding = np.bincount(block.indices, minlength=1)
+    if crowding.max() <= 1:  # no two rows share a variable, as in a product of simplices
+        diagonal = (
+            sp.csr_array((block.data**2, block.indices, block.indptr), block.shape) @ np.ones(width) + shift
+        )
+        return lambda target: target / diagonal
     if count <= 400:
         factor = cho_factor((block @ block.T).toarray() + shift * np.eye(count), check_finite=False)
         return lambda target: cho_solve(factor, target, check_finite=False)
-    if (np.bincount(block.indices).astype(float) ** 2).sum() <= 50 * block.nnz:
+    if (crowding.astype(float) ** 2).sum() <= 50 * block.nnz:
         return symmetric_factors(block @ block.T + shift * sp.eye_array(count)).solve
     bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
     factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
@@ -153,6 +160,7 @@ def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
             sp.csc_array(matrix),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
+            panel_size=4,
             options={"SymmetricMode": True},
         )
     except RuntimeError as error:

@@ -1,9 +1,11 @@
 """Nonconvex subproblems, through cyipopt."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from math import factorial
-from threading import RLock
+from signal import SIGINT, default_int_handler, getsignal, signal
+from threading import RLock, current_thread, main_thread
 from typing import Any
 
 import numpy as np
@@ -87,6 +89,12 @@ def _keeping_errors(method: Callable[..., Any]) -> Callable[..., Any]:
     return guarded
 
 
+def _pattern(matrix: Matrix | None, lower: bool = False) -> tuple[Array, Array]:
+    rows, columns = (np.empty(0, int),) * 2 if matrix is None else matrix.nonzero()
+    keep = (rows >= columns) | (not lower)
+    return rows[keep], columns[keep]
+
+
 class _Programme:
     """The subproblem in w = (u, t), with z = centre + columns·u, and t ≥ ‖s‖² / length².
 
@@ -95,8 +103,8 @@ class _Programme:
 
     def __init__(self, problem: Subproblem, current: Candidate, length: float) -> None:
         self.problem, self.model, self.start = problem, problem.model, current.point
-        self.set, self.length, self.error = current.point.set, length, None
-        self.error: BaseException | None
+        self.set, self.length = current.point.set, length
+        self.error: BaseException | None = None
         widths = self.set.upper - self.set.lower
         self.columns = np.where(widths > 0, np.minimum(widths, length), length)
         self.squares = (self.columns / length) ** 2 * (np.arange(self.set.size) < self.set.n)
@@ -110,21 +118,17 @@ class _Programme:
             self.model.sigma * length ** (self.model.p + 1) / factorial(self.model.p + 1) / self.unit
         )
         self.rows = self._independent_rows()
-        self.matrix = sp.csr_array(self.set.rows)[self.rows] @ sp.diags_array(self.columns / length)
+        self.matrix = sp.coo_array(self.set.rows[self.rows] * (self.columns / length))
+        normals = np.broadcast_to(self.start.lengths, self.start.above.shape)[self.start.linear :]
+        self.curved_scale = 1 / (length * np.maximum(normals, 1e-3))
+
         generic = self.start.z + 1e-6 * self.columns * np.cos(np.arange(self.set.size) + 1.0)
-        self.curved_scale = (
-            1
-            / (length * np.maximum(np.broadcast_to(self.start.lengths, self.start.above.shape), 1e-3))[
-                self.start.linear :
-            ]
-        )
-        self.jacobian_pattern = sp.coo_array(abs(self._jacobian(generic, np.ones(self.set.size + 1))) != 0)
+        self.curved_pattern = _pattern(self.set.curved_jacobian(generic) if self.set.curved else None)
         taylor = self.model.taylor_hessian(generic)
         self.has_hessian = taylor is None or is_explicit(taylor)
-        if self.has_hessian:
-            parts = self._hessian_parts(generic, 1.0, np.ones(self.set.curved_count))
-            total = sum((abs(part) for part in parts), sp.eye_array(self.set.size + 1, format="csr"))
-            self.hessian_pattern = sp.coo_array(sp.tril(total) != 0)
+        self.taylor_pattern = _pattern(taylor if self.has_hessian else None, lower=True)
+        bend = self.set.curved_hessian(generic, np.ones(len(normals))) if self.set.curved else None
+        self.bend_pattern = _pattern(bend, lower=True)
 
     def _independent_rows(self) -> Array:
         """Ipopt refuses more equalities than variables, and dislikes dependent ones."""
@@ -154,51 +158,60 @@ class _Programme:
         curved = self.set.curved_values(self._z(w)) * self.curved_scale
         return np.concatenate([self.matrix @ w[:-1], curved, [self.squares @ w[:-1] ** 2 - w[-1]]])
 
-    def _jacobian(self, z: Array, w: Array) -> Matrix:
-        blocks = [self.matrix]
-        if self.set.curved:
-            jacobian = sp.csr_array(self.set.curved_jacobian(z))
-            blocks.append(sp.diags_array(self.curved_scale) @ jacobian @ sp.diags_array(self.columns))
-        top = sp.vstack(blocks, format="csr")
-        top.resize((top.shape[0], len(w)))
-        return sp.vstack(
-            [top, sp.csr_array(np.append(2 * self.squares * w[:-1], -1.0)[None, :])], format="csr"
-        )
-
     def jacobianstructure(self) -> tuple[Array, Array]:
-        return self.jacobian_pattern.coords
+        (rows, columns), linear, width = self.curved_pattern, len(self.rows), self.set.size + 1
+        last = np.full(width, linear + self.set.curved_count)
+        return (
+            np.concatenate([self.matrix.row, linear + rows, last]),
+            np.concatenate([self.matrix.col, columns, np.arange(width)]),
+        )
 
     @_keeping_errors
     def jacobian(self, w: Array) -> Array:
-        return self._jacobian(self._z(w), w)[self.jacobian_pattern.coords]
+        (rows, columns), curved = self.curved_pattern, np.empty(0)
+        if len(rows):
+            entries = self.set.curved_jacobian(self._z(w))[rows, columns]
+            curved = entries * self.curved_scale[rows] * self.columns[columns]
+        return np.concatenate([self.matrix.data, curved, 2 * self.squares * w[:-1], [-1.0]])
 
-    def _hessian_parts(self, z: Array, factor: float, weights: Array) -> list[Matrix]:
-        taylor, parts = self.model.taylor_hessian(z), []
-        if taylor is not None:
-            parts.append(sp.csr_array(taylor) * (factor / self.unit))
-        if self.set.curved:
-            parts.append(sp.csr_array(self.set.curved_hessian(z, weights * self.curved_scale)))
-        for part in parts:
-            part.resize((self.set.size + 1,) * 2)
-        return parts
-
-    def hessianstructure(self) -> tuple[Array, Array]:
-        return self.hessian_pattern.coords if self.has_hessian else (np.zeros(1, int), np.zeros(1, int))
+    def hessianstructure(self) -> tuple[Array, ...]:
+        """Ipopt adds up entries that are named more than once."""
+        diagonal = np.arange(self.set.size + 1)
+        return tuple(np.concatenate([self.taylor_pattern[i], self.bend_pattern[i], diagonal]) for i in (0, 1))
 
     @_keeping_errors
     def hessian(self, w: Array, multipliers: Array, factor: float) -> Array:
-        rows, columns = self.hessian_pattern.coords
-        parts = self._hessian_parts(self._z(w), factor, multipliers[len(self.rows) : -1])
-        scale = np.append(self.columns, 1.0)
-        values = (
-            sum((part[rows, columns] for part in parts), np.zeros(len(rows))) * scale[rows] * scale[columns]
-        )
+        def entries(matrix: Matrix, rows: Array, columns: Array) -> Array:
+            return matrix[rows, columns] * self.columns[rows] * self.columns[columns]
+
+        z, parts = self._z(w), []
+        if len(self.taylor_pattern[0]):
+            parts.append(entries(self.model.taylor_hessian(z), *self.taylor_pattern) * (factor / self.unit))
+        if len(self.bend_pattern[0]):
+            weights = multipliers[len(self.rows) : -1] * self.curved_scale
+            parts.append(entries(self.set.curved_hessian(z, weights), *self.bend_pattern))
         last = factor * self.weight * self.power * (self.power - 1) * max(w[-1], 1e-30) ** (self.power - 2)
-        diagonal = np.append(2 * multipliers[-1] * self.squares, last)
-        return values + np.where(rows == columns, diagonal[rows], 0.0)
+        return np.concatenate([*parts, 2 * multipliers[-1] * self.squares, [last]])
 
     def intermediate(self, *progress: Any) -> bool:
         return self.error is None and not self.problem.is_late
+
+    @contextmanager
+    def _keeping_interrupts(self) -> Iterator[None]:
+        """Ctrl-C during Ipopt's own work is raised on entering a callback, where cyipopt can lose it."""
+
+        def interrupt(*signalled: Any) -> None:
+            self.error = KeyboardInterrupt()
+            raise self.error
+
+        is_ours = current_thread() is main_thread() and getsignal(SIGINT) is default_int_handler
+        try:
+            if is_ours:
+                signal(SIGINT, interrupt)
+            yield
+        finally:
+            if is_ours:
+                signal(SIGINT, default_int_handler)
 
     def solve(self) -> tuple[Array, Duals]:
         import cyipopt
@@ -209,7 +222,7 @@ class _Programme:
         equal = (self.set.row_lower == self.set.row_upper)[self.rows]
         below = np.minimum(self.set.row_lower[self.rows] - at_centre, 0.0) * ~equal / self.length
         above = np.maximum(self.set.row_upper[self.rows] - at_centre, 0.0) * ~equal / self.length
-        with _LOCK:
+        with _LOCK, self._keeping_interrupts():
             solver = cyipopt.Problem(
                 n=len(u) + 1,
                 m=len(self.rows) + curved + 1,
@@ -241,7 +254,7 @@ class _Programme:
             "tol": 1e-10,
             "acceptable_tol": 1e-7,
             "acceptable_iter": 5,
-            "max_iter": 300,
+            "max_iter": 200,
             "mu_init": 1e-3,
             "bound_push": 1e-4,
             "bound_frac": 1e-4,

@@ -26,13 +26,14 @@ class Model:
     memory: dict[Any, Any] = field(default_factory=dict, repr=False)
     """Factorisations that do not depend on σ, shared by the models of one iterate."""
     _last: tuple[Array, Array, float, Array] | None = field(default=None, init=False, repr=False)
+    _gradient: tuple[Array, Array] | None = field(default=None, init=False, repr=False)
 
     def _expand(self, z: Array) -> tuple[Array, Array, float, Array]:
         """z, the step in the user's variables, and the Taylor polynomial's value and gradient."""
         if self._last is None or self._last[0] is not z:
             step = z - self.centre
             s, value, gradient = step[: self.n], float(self.slope @ step), self.slope
-            if self.hessian is not None and s.any():
+            if self.hessian is not None and z is not self.centre:
                 change = self.hessian @ s
                 value += 0.5 * float(change @ s)
                 for tensor in self.higher:
@@ -65,8 +66,10 @@ class Model:
         return value + self.shift(length) * length * length / (self.p + 1)
 
     def gradient(self, z: Array) -> Array:
-        _, s, _, gradient = self._expand(z)
-        return gradient + self.pad(self.shift(norm(s)) * s)
+        if self._gradient is None or self._gradient[0] is not z:
+            _, s, _, gradient = self._expand(z)
+            self._gradient = z, gradient + self.pad(self.shift(norm(s)) * s)
+        return self._gradient[1]
 
     def taylor_gradient(self, z: Array) -> Array:
         return self._expand(z)[3]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import daxpy
 
 from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.subproblems.candidate import Candidate, Subproblem
@@ -17,6 +18,7 @@ from iarqp_con.subproblems.projection import BoxProjector, cheap_projector
 from iarqp_con.subproblems.working_set import Duals
 
 Product = Callable[[Array], Array]
+GRADIENT_STEPS = 4
 PATIENCE = 150
 """Conjugate gradients that need more iterations than this get a sparse factorisation to help them."""
 
@@ -30,61 +32,61 @@ def minimise_by_projection(problem: Subproblem, start: Point, duals: Duals | Non
         if idle >= 2 or problem.is_finished(current, idle > 0) or problem.is_late:
             break
         value = model.value(current.point.z)
-        z = _gradient_steps(model, projector, current)
-        middle = problem.assess(feasibility.point(z))
-        if middle.phi > problem.goal(z):
-            d = _newton_move(problem, middle)
+        before, current = (
+            current,
+            problem.assess(feasibility.point(_gradient_steps(model, projector, current))),
+        )
+        z = current.point.z
+        if current.phi > problem.goal(z):
+            d = _newton_move(problem, current)
+            if current.point.count:  # the rows' correction must not lift a variable off a bound that holds it
+                d -= (
+                    np.sign(current.left.vector)
+                    * np.abs(d).max()
+                    * (current.left.vector * current.point.sides()[0] < 0)
+                )
             z = _projected_search(model, projector, z, d)
-        before, current = current, problem.assess(feasibility.point(z))
+            current = problem.assess(feasibility.point(z))
         stuck = value - model.value(z) <= model.noise(z) and current.phi > 0.5 * before.phi
         idle = idle + 1 if stuck else 0
-    point = feasibility.admit(current.point.z) or start
+    point = (feasibility.admit(current.point.z) or start) if start.count else current.point
     return current if np.array_equal(point.z, current.point.z) else problem.assess(point, current.duals)
 
 
 def _gradient_steps(model: Model, projector: BoxProjector, current: Candidate) -> Array:
     """Barzilai–Borwein steps, for as long as they keep changing the face."""
-    z, (lower, upper) = current.point.z, (projector.set.lower, projector.set.upper)
-    normal = current.left.vector - model.gradient(z)
-    normal = (
-        normal
-        if (projector.set.row_lower == projector.set.row_upper).all() and not projector.set.curved
-        else 0.0
-    )
-    downhill = current.left.vector * (
-        ((z > lower) | (current.left.vector < 0)) & ((z < upper) | (current.left.vector > 0))
-    )
+    z, v, convex_set = current.point.z, current.left.vector, projector.set
+    lower, upper = convex_set.lower, convex_set.upper
+    is_flat = (convex_set.row_lower == convex_set.row_upper).all() and not convex_set.curved
+    normal = v - model.gradient(z) if is_flat else 0.0  # the projection would only have to remove it
+    downhill = v * (((z > lower) | (v < 0)) & ((z < upper) | (v > 0)))
     size = norm(downhill)
     if not size:
         return z
-    curvature = float(downhill @ _hessian_product(model, current.point, current.duals)(downhill)) / size**2
-    share = min(
-        model.reach(size) / size,
-        1 / abs(curvature) if curvature else np.inf,
-        1e3 * current.point.scale / size,
+    curvature = abs(downhill @ _hessian_product(model, current.point, current.duals)(downhill)) / size**2
+    share = (
+        min(model.reach(size), size / curvature if curvature else np.inf, 1e3 * current.point.scale) / size
     )
-    held = (z <= lower) | (z >= upper)
-    for _ in range(8):
-        gradient = model.gradient(z)
+    held, gradient = (z <= lower) | (z >= upper), model.gradient(z)
+    for _ in range(GRADIENT_STEPS):
         moved = _projected_search(model, projector, z, -share * (gradient + normal))
-        step, z = moved - z, moved
-        bend = float(step @ (model.gradient(z) - gradient))
-        share = float(step @ step) / bend if bend > 0 else 2 * share
-        before, held = held, (z <= lower) | (z >= upper)
+        before, held = held, (moved <= lower) | (moved >= upper)
         if np.count_nonzero(before != held) <= 1e-3 * len(z):
-            break
+            return moved
+        step, z, last, gradient = moved - z, moved, gradient, model.gradient(moved)
+        bend = float(step @ (gradient - last))
+        share = float(step @ step) / bend if bend > 0 else 2 * share
     return z
 
 
 def _projected_search(model: Model, projector: BoxProjector, z: Array, d: Array) -> Array:
-    value, gradient, noise = model.value(z), model.gradient(z), model.noise(z)
+    value, gradient, level = model.value(z), model.gradient(z), None
     for _ in range(25):
         trial = projector(z + d)
-        if (
-            trial is not None
-            and model.value(trial) <= value + 1e-4 * min(0.0, float(gradient @ (trial - z))) + noise
-        ):
-            return trial
+        if trial is not None:
+            excess = model.value(trial) - value - 1e-4 * min(0.0, float(gradient @ (trial - z)))
+            if excess <= 0 or excess <= (level := level or model.noise(trial)):
+                return trial
         d = d / 3
     return z
 
@@ -93,11 +95,11 @@ def _hessian_product(model: Model, point: Point, duals: Duals) -> Product:
     hessian, curvature = model.taylor_hessian(point.z), point.curvature(duals)
     hessian = hessian if curvature is None else add_matrices(hessian, curvature)
     shift, vector = model.regulariser_hessian(point.z)
+    is_shared = not is_explicit(hessian)  # an operator may keep the array that it returns
 
     def product(v: Array) -> Array:
-        result = shift * v if hessian is None else hessian @ v + shift * v
-        result += float(vector @ v) * vector
-        return result
+        result = shift * v if hessian is None else daxpy(v, np.array(hessian @ v, copy=is_shared), a=shift)
+        return daxpy(vector, result, a=float(vector @ v))
 
     return product
 
@@ -110,20 +112,20 @@ def _newton_move(problem: Subproblem, current: Candidate) -> Array:
     size, d = norm(r), np.zeros(len(r))
     if not size:
         return d
-    target = max(0.3 * problem.goal(point.z), min(0.1, 10 * size / max(norm(model.slope), size)) * size * 0.3)
+    target = max(0.5 * problem.goal(point.z), 0.1 * size if problem.forcing else 0.01 * size)
     reach = min(model.reach(size) + norm(model.step(point.z)), 1e3 * point.scale * len(r) ** 0.5)
     precondition = _preconditioner(model, point, face)
     y = precondition(r)
-    direction, ry = y, float(r @ y)
+    direction, ry = y.copy(), float(r @ y)
     for iteration in range(10 * PATIENCE):
         bent = product(direction)
         curvature, length = float(direction @ bent), norm(direction)
         if curvature * reach <= ry * length:
             extra = ry / abs(curvature) if curvature else np.inf
             return d + direction * min(reach / length, max(extra, norm(d) / length))
-        d += (ry / curvature) * direction
-        r = face.tangent(r - (ry / curvature) * bent)
-        if norm(r) <= target:
+        d = daxpy(direction, d, a=ry / curvature)
+        r = daxpy(face.tangent(bent), r, a=-ry / curvature)
+        if norm(r) <= target or (iteration % 8 == 7 and _overshoots(point, d)):
             break
         if iteration == PATIENCE and not model.memory.get("stiff") and sp.issparse(model.hessian):
             model.memory["stiff"] = True
@@ -132,16 +134,29 @@ def _newton_move(problem: Subproblem, current: Candidate) -> Array:
         ry = float(r @ y)
         if not ry > 0:
             break
-        direction = y + (ry / previous) * direction
+        direction *= ry / previous
+        direction += y
     return d
+
+
+def _overshoots(point: Point, d: Array) -> bool:
+    """Whether the bounds would cut off so much of the move that refining it further is wasted."""
+    z = point.z + d
+    return norm(z - np.minimum(np.maximum(z, point.set.lower), point.set.upper)) > 0.1 * norm(d)
+
+
+def _unchanged(r: Array) -> Array:
+    return r
 
 
 def _preconditioner(model: Model, point: Point, face: Face) -> Product:
     """The diagonal; or, once that has proved too weak, the factors of the Hessian on the face."""
     hessian, shift = model.hessian, model.shift(norm(model.step(point.z)))
     if hessian is None or not is_explicit(hessian):
-        return np.copy
-    diagonal = np.abs(hessian.diagonal()) + shift
+        return _unchanged
+    if "diagonal" not in model.memory:
+        model.memory["diagonal"] = np.abs(hessian.diagonal())
+    diagonal = model.memory["diagonal"] + shift
     if model.memory.get("stiff"):
         free = face.free.nonzero()[0]
         matrix = hessian[free][:, free] + sp.diags_array(shift + 1e-10 * diagonal[free])
@@ -161,5 +176,5 @@ def _preconditioner(model: Model, point: Point, face: Face) -> Product:
             return solve
     diagonal = np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-300)
     if diagonal.max() <= 10 * diagonal.min():
-        return np.copy
+        return _unchanged
     return lambda r: face.tangent(r / diagonal)

@@ -147,8 +147,9 @@ class RowProjector(BoxProjector):
             if (np.abs(excess) <= tolerance).all():
                 return z
             active = np.flatnonzero((y != 0) | (excess != 0) | self.equal)
-            block = self.rows[active] if len(active) < len(y) else self.rows.copy()
-            block.data *= ((z > self.set.lower) & (z < self.set.upper))[block.indices]
+            block = self.rows[active] if len(active) < len(y) else self.rows
+            entries = block.data * ((z > self.set.lower) & (z < self.set.upper))[block.indices]
+            block = sp.csr_array((entries, block.indices, block.indptr), block.shape)
             change = np.zeros(len(y))
             change[active] = gram_solver(block, damping)(excess[active])
             sign = np.where(y != 0, np.sign(y), np.sign(excess))

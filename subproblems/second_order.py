@@ -286,9 +286,10 @@ def _factorisation_work(matrix: Matrix) -> float:
     thin = (counts <= 10 * len(counts) ** 0.5).nonzero()[0]
     part = matrix[thin][:, thin] if len(thin) < len(counts) else matrix
     place = np.argsort(reverse_cuthill_mckee(part, symmetric_mode=True)) if len(thin) else thin
-    rows, columns = part.nonzero()
-    widths = np.zeros(len(thin))
-    np.maximum.at(widths, rows, place[rows] - place[columns])
+    starts = np.minimum(part.indptr[:-1], part.nnz - 1)
+    widths = (
+        np.maximum(place - np.minimum.reduceat(place[part.indices], starts), 0.0) if part.nnz else 0.0 * thin
+    )
     full = len(counts) - len(thin)
     return float(((widths + full) ** 2).sum() + full**3)
 

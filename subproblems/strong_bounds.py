@@ -51,7 +51,8 @@ class StrongBounds:
             best, guesses = min(best, max(parabola.constant + value, 0.0)), [*guesses, basis @ u]
         degree = 2 + len(self.taylor.higher)
         affordable = self.relaxations_left and sum_of_squares.is_affordable(dimension, degree, len(rows))
-        if best > budget and not is_exact and affordable:
+        is_resolved = budget > 1e-9 * (norm(linear) + float(np.abs(matrix).max(initial=0.0)))
+        if best > budget and not is_exact and affordable and is_resolved:
             self.relaxations_left -= 1
             value, points = self._relax(basis, linear, matrix, rows, limits)
             best, guesses = min(best, value + rounding), [*guesses, *(basis @ u for u in points)]

@@ -27,7 +27,7 @@ Polynomial = dict[Monomial, float]
 def is_affordable(dimension: int, degree: int, rows: int) -> bool:
     half = (degree + 1) // 2
     side, localised = comb(dimension + half, half), comb(dimension + half - 1, half - 1)
-    return side <= 36 and rows * rows * localised**2 <= 30_000
+    return side <= 28 and rows * rows * localised**2 <= 30_000
 
 
 def monomials(dimension: int, degree: int) -> list[Monomial]:

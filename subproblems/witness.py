@@ -58,7 +58,7 @@ class Search:
         size = norm(taylor.slope) / delta**2 + norm(taylor.gradient(z + d) - taylor.slope) / delta**2
         model = replace(taylor, sigma=1e-12 * size + 1e-100, p=2, memory={})
         start = part.admit(z + d) or part.point(z)
-        return minimise(Subproblem(model, part, tolerance), start, None, self.subsolver)[0]
+        return minimise(Subproblem(model, part, tolerance, is_search=True), start, None, self.subsolver)[0]
 
     def find(self, delta: float, threshold: float, guesses: list[Array], thorough: bool) -> Witness:
         """Stops at the first displacement that gains more than ``threshold``."""
@@ -70,7 +70,7 @@ class Search:
         problem, starts = Subproblem(self.taylor, self.feasibility, 0.0), list(guesses[:2])
         flat = -threshold / delta**2 if order == 2 else np.inf
         directions = promising_directions(problem, self.here, self.taylor.hessian, flat, order)
-        for direction in islice(directions, (6 if is_costly else 100) * thorough):
+        for direction in islice(directions, (4 if is_costly else 100) * thorough):
             target = into_set(problem, point, direction, delta)
             if target is not None and not problem.is_late:
                 starts.append(target.z - point.z)
