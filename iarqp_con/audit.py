@@ -35,7 +35,8 @@ def watch(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial) ->
             and old.error(2) < inf
             and run.feasibility.is_small
         ):
-            expected = abs(float(s @ (old.hessian @ s)) - bend) + abs(float(s @ (new.hessian @ s)) - bend)
+            first, last_bend = float(s @ (old.hessian @ s)), float(s @ (new.hessian @ s))
+            expected = min(abs(first - bend) + abs(last_bend - bend), expected + abs(last_bend - first))
         is_odd = error > expected
     if error <= 1e4 * iterate.allowance:
         return
@@ -56,7 +57,8 @@ def contradiction(run: Run, state: State, iterate: Iterate) -> str:
     state.suspect = None
     if d is None:
         return ""
-    z, errors = state.point.z, []
+    z, errors, slopes = state.point.z, [], []
+    rate = min(rate, max(abs(float(taylor.slope @ d)) / norm(d), 10 * run.constants.tolerances[0]))
     share = min(1e-2, max(1e-6, 1e4 * iterate.allowance / (rate * norm(d))))
     for factor in (1, 4, 16):
         probe = run.feasibility.admit(z + share * factor * d)
@@ -70,4 +72,7 @@ def contradiction(run: Run, state: State, iterate: Iterate) -> str:
         least = max(0.1 * rate, 20 * iterate.allowance / length)
         if not (change and abs(errors[-1]) > least and abs(errors[-1] - errors[0]) < 0.1 * abs(errors[0])):
             return ""
-    return f"Along a step that was tried, the values have the slope {found:.3g} and the gradient gives {claimed:.3g}."
+        slopes.append(abs(found))
+    if slopes[-1] < 0.5 * slopes[0]:  # the point is a singular one, as 0 is for a square root
+        return ""
+    return f"Along a step that was tried, the values have slope {found:.3g} and the gradient {claimed:.3g}."

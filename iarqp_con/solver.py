@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from inspect import signature
-from math import nan
+from math import isnan, nan
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ from iarqp_con.reporting.checkpoint import Checkpoint
 from iarqp_con.reporting.messages import REASONS, empty_set_message
 from iarqp_con.reporting.progress import Progress
 from iarqp_con.result import Result, Scene, Status
-from iarqp_con.start import begin, feasible_start
+from iarqp_con.start import begin, feasible_start, start_error
 from iarqp_con.state import Run, State
 from iarqp_con.stopping import Ending
 from iarqp_con.subproblems.conflicts import find_conflict
@@ -125,6 +125,8 @@ class _Driver:
             ending = loop.minimise(run, state, self._observe)
         except Halt as halt:
             return Ending(Status(halt.status))
+        if ending.status is Status.STALLED and isnan(state.value):  # Step 0 asks no random oracle for a value
+            raise start_error(run, state.point)
         if self._is_certifying and ending.status is Status.ITERATION_LIMIT:
             return replace(ending, status=Status.NOT_OPTIMAL)
         return ending

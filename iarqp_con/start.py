@@ -59,9 +59,13 @@ def begin(run: Run, state: State) -> None:
         if state.derivatives is not None:
             state.point = point
             return
+    raise start_error(run, start)
+
+
+def start_error(run: Run, start: Point) -> StartError:
     where = np.array2string(start.z[: start.set.n], threshold=8, precision=6)
     nearby = ", and at every feasible point tried near it" if run.options.maxiter else ""
-    raise StartError(
+    return StartError(
         f"The objective or one of its derivatives fails (NaN, infinity or EvaluationError) at the start "
         f"x0 = {where}{nearby}. Start where it is defined, or add its domain to the constraints."
     )

@@ -40,6 +40,8 @@ class State:
     iteration: int = 0
     history: list[Iteration] = field(default_factory=list)
     start_scale: float = 1.0
+    suspect_growth: float = 1e3
+    """Once the iterates have grown by this factor, the problem is tested for unboundedness."""
     largest_value: float = 0.0
     best_z: Array | None = None
     best_value: float = inf

@@ -3,24 +3,22 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-import numpy as np
-
 from iarqp_con import audit
 from iarqp_con.accuracy import stopping_accuracy
-from iarqp_con.arrays import is_explicit, norm
+from iarqp_con.arrays import is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.iterate import Iterate, with_dense_hessian
 from iarqp_con.result import Status
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.certificate import Certificate, Examiner
+from iarqp_con.unbounded import is_unbounded
 from iarqp_con.vote import Ballot, vote
 
 WORTHWHILE = 1e-10
 """With the default tolerance, a decrease of this share of the largest |f| so far is still pursued."""
 PATIENCE = 12
 """Iterations without any progress, after which an exact run has stalled."""
-FAR = 1e20
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Ending:
 
 def decide(run: Run, state: State, iterate: Iterate) -> Ending | None:
     """None means that the run goes on. The iterate may then hold better derivatives, or a witness."""
-    if _is_unbounded(run, state):
+    if is_unbounded(run, state):
         return Ending(Status.UNBOUNDED)
     limit = _limit(run, state)
     if limit is None and state.suspicions >= 3 and (why := _audit(run, state, iterate)):
@@ -112,7 +110,7 @@ def _deserves_a_look(run: Run, state: State, iterate: Iterate) -> bool:
     """Whether a certificate is worth its cost here."""
     if not _is_near(run, iterate):
         return iterate.is_negligible(iterate.step) or state.idle > _patience(run, iterate)
-    if not run.constants.polishes or state.rejections >= 8 or iterate.here.phi > run.constants.tolerances[0]:
+    if not run.constants.polishes or state.rejections >= (12 if run.constants.is_adaptive else 60) or iterate.here.phi > run.constants.tolerances[0]:
         return True
     step = iterate.step
     is_blurred = step.decrement <= iterate.derivatives.error(1) * step.length
@@ -163,17 +161,3 @@ def _redirect(
     if certificate.is_refuted:
         iterate.witnesses = certificate.witnesses
         iterate.forget_step()
-
-
-def _is_unbounded(run: Run, state: State) -> bool:
-    """The iterates or the values have run away, and nothing in the set lies ahead to stop them."""
-    z, move = state.point.z, state.last_move
-    value = state.value + run.auxiliary_cost(z)
-    if move is None or not (state.point.scale > FAR * state.start_scale or value < -(FAR**3)):
-        return False
-    if value < -1e250:
-        return True
-    big = np.abs(move) > 1e-3 * np.abs(move).max()
-    ahead = z + 1e3 * state.point.scale * move / norm(move)
-    found = run.feasibility.admit(np.where(big, ahead, z)) or run.feasibility.admit(ahead)
-    return found is not None and float((found.z - z) @ move) >= 10 * state.point.scale * norm(move)

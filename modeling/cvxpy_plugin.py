@@ -46,8 +46,10 @@ def register(solver: Solver) -> None:
             value = translation.sign * (np.inf if status == cp.INFEASIBLE else -np.inf)
             for variable in [*model_variables, *(d for c in problem.constraints for d in c.dual_variables)]:
                 variable.save_value(None)
+        elif solution.x is None:  # the time ran out before a feasible point was found
+            value = np.nan
         else:
-            assert translation.write_back is not None and solution.x is not None
+            assert translation.write_back is not None
             translation.write_back(solution.x, solution.multipliers)
             value = result.fun
         # cvxpy's own unpack would work the value out again, recursively, and without the Python objective.
@@ -60,9 +62,8 @@ def register(solver: Solver) -> None:
             METHOD, time.perf_counter() - translated, num_iters=result.nit, extra_stats=result
         )
         if status == cp.USER_LIMIT:
-            warnings.warn(
-                f"The point found is feasible, but not shown optimal. {result.message}", stacklevel=3
-            )
+            found = "" if solution.x is None else "The point found is feasible, but not shown optimal. "
+            warnings.warn(found + result.message, stacklevel=3)
         return value
 
     cp.Problem.register_solve(METHOD, solve)
