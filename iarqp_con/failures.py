@@ -6,6 +6,8 @@ failure, and accepted steps wear the count down until the face is tried again.
 
 import numpy as np
 
+from iarqp_con.arrays import Array, is_explicit
+from iarqp_con.derivatives import Derivatives
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.feasibility import Feasibility
 from iarqp_con.subproblems.point import Point
@@ -22,13 +24,13 @@ def note_failure(state: State, trial: Point) -> bool:
     elsewhere = bool(convex_set.cones) or bool(((trial.sides()[1] != 0) & (point.sides()[1] == 0)).any())
     reached = np.concatenate([at_lower, at_upper, [elsewhere]])
     before = np.zeros(len(reached)) if state.strikes is None else state.strikes
-    state.strikes = np.minimum(before + reached, 2.0)
+    state.strikes = np.minimum(before + reached * (1 + (before > 0.5)), 4.0)
     return bool(((state.strikes > 1) & (before <= 1)).any())
 
 
 def note_success(state: State) -> None:
     if state.strikes is not None:
-        state.strikes = np.maximum(state.strikes - 0.25, 0.0) if state.strikes.max() > 0.25 else None
+        state.strikes = state.strikes * 0.85 if state.strikes.max() > 0.05 else None
 
 
 def without_failing_bounds(run: Run, state: State) -> Feasibility:
@@ -39,6 +41,23 @@ def without_failing_bounds(run: Run, state: State) -> Feasibility:
     lower = np.where(low, convex_set.lower + KEPT * (z - convex_set.lower), convex_set.lower)
     upper = np.where(high, convex_set.upper - KEPT * (convex_set.upper - z), convex_set.upper)
     return run.feasibility.narrowed(lower, upper)
+
+
+def cusps(state: State, derivatives: Derivatives) -> Array | None:
+    """The variables pressed against a failing bound by a slope that grows without limit, as in √x at 0.
+
+    A Taylor polynomial says nothing about moving them, and their true minimiser cannot be evaluated.
+    """
+    if state.strikes is None or derivatives.hessian is None or not is_explicit(derivatives.hessian):
+        return None
+    convex_set, z, slope, n = state.point.set, state.point.z, derivatives.gradient, state.point.set.n
+    room = np.where(slope > 0, (z - convex_set.lower)[:n], (convex_set.upper - z)[:n])
+    found = (room <= 1e-6 * state.point.scale) & (
+        -derivatives.hessian.diagonal() * room > 1e-3 * np.abs(slope)
+    )
+    return (
+        np.concatenate([found & (slope != 0), np.zeros(convex_set.size - n, bool)]) if found.any() else None
+    )
 
 
 def short_of_failing_faces(run: Run, state: State, trial: Point) -> Point:

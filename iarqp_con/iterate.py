@@ -12,9 +12,8 @@ from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.candidate import Subproblem, assess
-from iarqp_con.subproblems.model import Model, taylor_model
+from iarqp_con.subproblems.model import taylor_model
 from iarqp_con.subproblems.step import Step, describe, find_step
-
 
 FORCING = 0.1
 """Where a step is costly, the model's φ₁ need only fall to this share of the step's own decrease."""
@@ -111,7 +110,9 @@ class Iterate:
 
     @property
     def _retries_faces(self) -> bool:
-        return self._is_near and not self.state.rejections
+        """Whether the stopping test has just come to hold, so that avoided faces get their last try."""
+        history = self.state.history
+        return self._is_near and (not history or history[-1].phi > self.run.constants.tolerances[0])
 
     def _solve(self) -> tuple[Subproblem, Step]:
         run, state, constants = self.run, self.state, self.run.constants

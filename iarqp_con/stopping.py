@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-from iarqp_con import audit
+from iarqp_con import audit, failures
 from iarqp_con.accuracy import stopping_accuracy
 from iarqp_con.arrays import is_explicit
 from iarqp_con.derivatives import Derivatives
@@ -72,7 +72,8 @@ def examine(run: Run, state: State, iterate: Iterate, is_last: bool) -> Ballot |
             )
         if found is None:
             return None
-        examiner = Examiner(run.feasibility, state.point, found, run.options.subsolver, state.iteration)
+        held = failures.cusps(state, found)
+        examiner = Examiner(run.feasibility, state.point, found, run.options.subsolver, state.iteration, held)
         try:
             return examiner.certify(run.constants.tolerances, duals, run.options.maxiter == 0), found
         except EvaluationError:
@@ -110,7 +111,8 @@ def _deserves_a_look(run: Run, state: State, iterate: Iterate) -> bool:
     """Whether a certificate is worth its cost here."""
     if not _is_near(run, iterate):
         return iterate.is_negligible(iterate.step) or state.idle > _patience(run, iterate)
-    if not run.constants.polishes or state.rejections >= (12 if run.constants.is_adaptive else 60) or iterate.here.phi > run.constants.tolerances[0]:
+    has_given_up = state.rejections >= (12 if run.constants.is_adaptive else 60)
+    if not run.constants.polishes or has_given_up or iterate.here.phi > run.constants.tolerances[0]:
         return True
     step = iterate.step
     is_blurred = step.decrement <= iterate.derivatives.error(1) * step.length

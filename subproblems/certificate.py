@@ -6,7 +6,7 @@ from math import factorial, log
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, is_explicit, norm
+from iarqp_con.arrays import EPS, Array, is_explicit, norm, scale_rows
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.result import Bracket
 from iarqp_con.subproblems.candidate import Candidate, assess
@@ -58,6 +58,8 @@ class Examiner:
     subsolver: str
     iterations: int = 0
     """The length of the solve so far, which sets the budget of a large proof."""
+    held: Array | None = None
+    """Variables in which the objective is not smooth. Higher orders are then only searched, in the others."""
 
     def certify(
         self, tolerances: Sequence[float], duals: Duals | None, every_order: bool = False
@@ -67,8 +69,23 @@ class Examiner:
         for order, tolerance in enumerate(tolerances[1:], start=2):
             if not every_order and (not certificate.is_stationary or certificate.is_refuted):
                 break
-            _HigherOrder(self, certificate, order, tolerance).measure()
+            _HigherOrder(self._on_smooth_face(), certificate, order, tolerance).measure()
         return certificate
+
+    def _on_smooth_face(self) -> "Examiner":
+        if self.held is None:
+            return self
+        z, convex_set, keep = self.point.z, self.point.set, 1.0 - self.held[: self.point.set.n]
+        part = self.feasibility.narrowed(
+            *(np.where(self.held, z, side) for side in (convex_set.lower, convex_set.upper))
+        )
+        hessian = scale_rows(scale_rows(self.derivatives.hessian, keep).T, keep)
+        return replace(
+            self,
+            feasibility=part,
+            point=part.point(z),
+            derivatives=replace(self.derivatives, hessian=hessian),
+        )
 
     def taylor(self, order: int) -> Model:
         return taylor_model(self.point, self.derivatives, order)
@@ -125,7 +142,11 @@ class _HigherOrder:
 
     def __init__(self, examiner: Examiner, certificate: Certificate, order: int, tolerance: float) -> None:
         self.examiner, self.certificate, self.order, self.tolerance = examiner, certificate, order, tolerance
-        self.point, self.feasibility, self.here = examiner.point, examiner.feasibility, certificate.here
+        self.point, self.feasibility, self.here = (
+            examiner.point,
+            examiner.feasibility,
+            replace(certificate.here, point=examiner.point),
+        )
         self.taylor = examiner.taylor(order)
         self.norms = [(tensor.order, tensor.norm_bound()) for tensor in self.taylor.higher]
         self.nothing = Witness(np.zeros(self.point.set.size), 0.0)
@@ -162,7 +183,7 @@ class _HigherOrder:
         witness = self.nothing
         if delta is None:
             delta, witness = self._search()
-        upper = self.uppers.get(delta, np.inf)
+        upper = self.uppers.get(delta, np.inf) if self.examiner.held is None else np.inf
         self.certificate.brackets.append(
             self.examiner.bracket(self.order, delta, self.tolerance, witness, upper)
         )

@@ -205,3 +205,19 @@ def test_a_degenerate_minimiser_is_proved(q):
 def test_an_inflection_is_passed():
     objective, region = saddle("cubic")
     assert run(region, objective.function(3), [0.5], q=3).x == pytest.approx([-1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_concave_cost_whose_slope_is_infinite_at_its_minimiser(seed):
+    """Σ c xᵢ^0.6 with Σ x = 1 has a local minimum at each vertex, where it cannot be differentiated."""
+    rng = np.random.default_rng(seed)
+    costs, region = rng.uniform(1, 2, 4), Region.of(4, 0, equalities=np.ones(4), levels=[1])
+    callbacks = (
+        lambda x: costs @ x**0.6,
+        lambda x: 0.6 * costs * x**-0.4,
+        lambda x: np.diag(-0.24 * costs * x**-1.4),
+    )
+    result = run(region, guarded(callbacks, region), rng.dirichlet(np.ones(4)))
+    assert (result.status, result.certified_order) == ("converged", 1), result.message
+    assert result.fun == pytest.approx(costs[result.x.argmax()], abs=1e-6)
+    assert result.nfev < 60
