@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, dense, norm
 from iarqp_con.subproblems.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.convexify import convex_hessian, sparse_convex_hessian
+from iarqp_con.subproblems.crossover import can_cross_over, newton_on_face
 from iarqp_con.subproblems.cvxpy_backend import solve_conic
 from iarqp_con.subproblems.dense_qp import solve_qp
 from iarqp_con.subproblems.face_step import cross_over, line_search, polish
@@ -24,12 +25,35 @@ def minimise_on_faces(problem: Subproblem, start: Point, duals: Duals | None) ->
 
 
 def minimise_with_cvxpy(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-    return _descend(problem, problem.assess(start, duals), _conic_move, 60)
+    current = problem.assess(start, duals)
+    if start.set.cones and duals is not None and not problem.is_finished(current, False):
+        stayed = _on_conic_face(problem, start, duals)  # most steps stay on the face of the one before
+        current = stayed if stayed is not None and stayed.phi <= 1e-3 * current.phi else current
+    return _descend(problem, current, _conic_move, 60)
+
+
+def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:
+    """The model's minimiser on the face that the multipliers point to, if it is no worse than the point."""
+    model = problem.model
+    if not can_cross_over(point.set):
+        return None
+    found = newton_on_face(point, duals, lambda z: (model.gradient(z), model.dense_hessian(z)), point.scale)
+    settled = None if found is None else problem.feasibility.admit(found[0])
+    if found is None or settled is None or not problem.is_no_worse(settled, point):
+        return None
+    return problem.assess(settled, found[1])
+
+
+def _finish(problem: Subproblem, point: Point, duals: Duals) -> Candidate:
+    """The best that the face at the end of a convex move has to offer."""
+    if not point.set.cones:
+        return problem.assess(polish(problem, point) if problem.feasibility.is_medium else point, duals)
+    plain, crossed = problem.assess(point, duals), _on_conic_face(problem, point, duals)
+    return crossed if crossed is not None and crossed.phi < plain.phi else plain
 
 
 def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, rounds: int) -> Candidate:
     model, caution, idle = problem.model, 1.0, 0
-    can_polish = problem.feasibility.is_medium and not current.point.set.cones
     for _ in range(rounds):
         if idle >= 3 or problem.is_finished(current, idle > 0) or problem.is_late:
             break
@@ -38,10 +62,11 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
         if move is None or point is None:
             caution, idle = caution * 1e3, idle + 1
             if move is not None:
-                current = min(current, problem.assess(current.point, move[1]), key=lambda c: c.phi)
+                judge = _finish if current.point.set.cones else Subproblem.assess
+                current = min(current, judge(problem, current.point, move[1]), key=lambda c: c.phi)
             continue
         before, value = current, model.value(current.point.z)
-        current = problem.assess(polish(problem, point) if can_polish else point, move[1])
+        current = _finish(problem, point, move[1])
         if (
             value - model.value(current.point.z) <= model.noise(current.point.z)
             and current.phi > 0.5 * before.phi

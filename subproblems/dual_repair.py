@@ -19,7 +19,7 @@ from iarqp_con.subproblems.working_set import Duals
 
 def repair(point: Point, gradient: Array, duals: Duals, deadline: float) -> Duals:
     """Cancels the residual by least squares, and then returns to the dual cones along a direction that has none."""
-    duals = _into_cones(point, duals)
+    duals = into_cones(point, duals)
     left = residual(point, gradient, duals)
     if auxiliary_gain(point, left, proved=True) <= auxiliary_gain(point, left, proved=False):
         return duals
@@ -34,7 +34,7 @@ def repair(point: Point, gradient: Array, duals: Duals, deadline: float) -> Dual
         total = 1 + share * cost_weight
         cones = tuple((y + share * d) / total for y, d in zip(duals.cones, direction.cones, strict=True))
         duals = _cancel(point, gradient, Duals((duals.rows + share * direction.rows) / total, cones))
-    return _into_cones(point, duals)
+    return into_cones(point, duals)
 
 
 def _one_sided(point: Point) -> Array:
@@ -42,7 +42,7 @@ def _one_sided(point: Point) -> Array:
     return np.isinf(point.below).astype(float) - np.isinf(point.above)
 
 
-def _into_cones(point: Point, duals: Duals) -> Duals:
+def into_cones(point: Point, duals: Duals) -> Duals:
     rows = np.where(np.isinf(np.where(duals.rows > 0, point.above, point.below)), 0.0, duals.rows)
     cones = []
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):

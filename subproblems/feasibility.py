@@ -8,25 +8,29 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, scale_rows, stack
-from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
+from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet, Quadratics
 from iarqp_con.subproblems.cvxpy_backend import solve_conic
 from iarqp_con.subproblems.dense_qp import solve_qp
 from iarqp_con.subproblems.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.interior import Room, deepest_point, find_room
 from iarqp_con.subproblems.point import Point
 from iarqp_con.subproblems.projection import nearest_points
-from iarqp_con.subproblems.working_set import MEDIUM, WorkingSet, with_ball
+from iarqp_con.subproblems.reduction import deepest_in_cones, has_room, reduce_to_face
+from iarqp_con.subproblems.working_set import MEDIUM, ConicView, WorkingSet, with_ball
 
 
 class Feasibility:
     """A set, with what has been learnt about its geometry. It is the objectives' ``Geometry``."""
 
     def __init__(self, convex_set: ConvexSet, deadline: float = np.inf) -> None:
-        self.working = WorkingSet(convex_set)
-        self.set = self.working.set
+        self.deadline = deadline
+        self._adopt(WorkingSet(convex_set))
+        self._may_lack_room = bool(self.set.cones) or any(isinstance(b, Quadratics) for b in self.set.curved)
+
+    def _adopt(self, working: WorkingSet) -> None:
+        self.working, self.set = working, working.set
         self.is_small = self.working.is_small
         self.is_medium = self.set.size <= MEDIUM and self.set.size * len(self.set.row_lower) <= 10**7
-        self.deadline = deadline
         self._magnitudes = abs(self.set.rows)
         self.tight = np.append(
             self.set.row_lower == self.set.row_upper, np.zeros(self.set.curved_count, bool)
@@ -216,7 +220,7 @@ class Feasibility:
                 return 1.0
             inner = self.interior()
             deep, terms = cone.depth(cone.slack(inner)), np.maximum(terms, cone.terms(inner))
-            roomy = deep > 100 * EQUALITY_TOLERANCE * terms
+            roomy = deep > 4 * MARGIN * cone.size**0.5 * terms
             failing = depth < np.where(roomy, needed, -5 * EQUALITY_TOLERANCE * terms)
             wanted = np.where(roomy, 2 * needed + EPS * terms, -EQUALITY_TOLERANCE * terms) - depth
             shares = np.where(deep > depth, wanted / (deep - depth), 1.0)
@@ -224,12 +228,65 @@ class Feasibility:
         return share
 
     def nearest(self, x: Array) -> Point | None:
-        """The projection of x, in the user's variables; None if no point of the set is found."""
+        """The projection of x, in the user's variables; None if no point of the set is found.
+
+        The first call may replace ``set`` by a better description of the same points.
+        """
         z = np.concatenate([x, np.zeros(self.set.size - self.set.n)]) if self.set.size > len(x) else x
         if (self.set.lower > self.set.upper).any() or (self.set.row_lower > self.set.row_upper).any():
             return None
+        point = self._nearest(z)
+        if self._may_lack_room:
+            self._may_lack_room = False
+            point = self._make_room(z, point)
+        return point
+
+    def _nearest(self, z: Array) -> Point | None:
         candidates = nearest_points(self.set, z, self.is_medium, self.deadline)
         return next((point for near in candidates if (point := self.admit(near)) is not None), None)
+
+    def _make_room(self, z: Array, point: Point | None) -> Point | None:
+        """Reduces the set until its quadratics and cones have room. ``point`` is the projection of z so far."""
+        working, inner = self.working, None
+        for _ in range(self.set.size + 1):
+            if point is not None and self._shows_room(point):
+                break
+            view = ConicView(self.set)
+            found = deepest_in_cones(view.set, z if point is None else point.z, self.deadline)
+            if found is None:
+                break
+            inner = found[0].z
+            reduction = None if has_room(self.point(inner)) else reduce_to_face(view.set, *found)
+            if reduction is None:
+                break
+            self._adopt(self.working.rewritten(view, reduction))
+            point = self._nearest(z)
+            if not self.set.cones:
+                break
+        if inner is not None and (deepest := self._admit_rows(inner)) is not None:
+            if self.set.cones and self._depth(deepest.z) > max(0.0, self._depth(self._interior)):
+                self._interior, self._known = deepest.z, deepest
+                point = self._nearest(z) or point
+            point = point or self.admit(deepest.z)
+        if point is None and self.working is not working:
+            self._adopt(working)
+            return self._nearest(z)
+        return point
+
+    def _depth(self, z: Array | None) -> float:
+        return -np.inf if z is None else min(float(c.depth(c.slack(z)).min()) for c in self.set.cones)
+
+    def _shows_room(self, point: Point) -> bool:
+        """A cheap search, from a point of the set, for one that is clearly inside what is curved."""
+        if has_room(point):
+            return True
+        if self.set.cones:
+            return has_room(self.point(self.interior()))
+        spare = 1e-6 * point.terms * (np.arange(point.count) >= point.linear)
+        unit = float((spare / point.lengths).max())
+        below, above = np.minimum(point.below, 0.0), np.maximum(point.above, 0.0) - spare
+        d = self._least_move(point, below, above, unit, hold=True) if 0 < unit < point.scale else None
+        return d is not None and has_room(self.point(np.clip(point.z + d, self.set.lower, self.set.upper)))
 
     def project(self, x: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -1,7 +1,9 @@
 """The set as the subproblems want it, and the way back for its multipliers."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +26,15 @@ class Duals:
     cones: tuple[Array, ...] = ()
     bounds: Array | None = None
     """A back end's own, used only to guess the active face. Proofs choose theirs in closed form."""
+
+
+class Rewriting(Protocol):
+    """Another description of the same points, and the way back for its multipliers."""
+
+    @property
+    def set(self) -> ConvexSet: ...
+
+    def restore(self, duals: Duals) -> Duals: ...
 
 
 @dataclass(frozen=True)
@@ -89,7 +100,7 @@ class WorkingSet:
     def __init__(self, original: ConvexSet) -> None:
         self.is_small = original.size <= SMALL and original.size * len(original.row_lower) <= 10**7
         self._scale = np.ones(0)
-        self._view = None
+        self._rewritings: tuple[Rewriting, ...] = ()
         working = replace(original, rows=self._store(original.rows))
         if len(original.row_lower):
             self._scale = np.ldexp(1.0, -np.frexp(row_norms(working.rows))[1])
@@ -102,8 +113,18 @@ class WorkingSet:
         quadratics = [block for block in original.curved if isinstance(block, Quadratics)]
         lifted = any(abs(block.factor[:, original.n :]).sum() for block in quadratics)
         if quadratics and (original.cones or lifted):
-            self._view = ConicView(working)
-            working = self._view.set
+            self._rewritings = (ConicView(working),)
+            working = self._rewritings[0].set
+        self.set = self._stored(working)
+
+    def rewritten(self, *rewritings: Rewriting) -> "WorkingSet":
+        """Each rewriting starts from the set that the one before it gives."""
+        other, last = copy(self), rewritings[-1].set
+        other._rewritings = (*self._rewritings, *rewritings)
+        other.set = self._stored(replace(last, rows=self._store(last.rows)))
+        return other
+
+    def _stored(self, working: ConvexSet) -> ConvexSet:
         if working.curved or working.cones:
             curved = tuple(
                 replace(block, factor=self._store(block.factor), linear=self._store(block.linear))
@@ -113,15 +134,17 @@ class WorkingSet:
             )
             cones = tuple(replace(block, matrix=self._store(block.matrix)) for block in working.cones)
             working = replace(working, curved=curved, cones=cones)
-        self.set = working
+        return working
 
     def _store(self, matrix: Matrix) -> Matrix:
         return dense(matrix) if self.is_small and matrix.shape[0] <= 50_000 else sp.csr_array(matrix)
 
     def restore(self, duals: Duals, bounds: Array) -> Multipliers:
         """The multipliers of the original set."""
-        duals = duals if self._view is None else self._view.restore(duals)
-        linear = len(self._scale)
+        duals, linear = Duals(duals.rows, duals.cones, bounds), len(self._scale)
+        for rewriting in reversed(self._rewritings):
+            duals = rewriting.restore(duals)
+        bounds = bounds if duals.bounds is None else duals.bounds
         return Multipliers(bounds, duals.rows[:linear] * self._scale, duals.rows[linear:], duals.cones)
 
 
