@@ -17,7 +17,7 @@ def watch(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial) ->
     if run.oracle.is_random or not run.oracle.order or not isfinite(trial.decrease) or not step.length:
         return
     n, old, new = iterate.taylor.n, iterate.derivatives, trial.derivatives
-    s = step.s[:n]
+    s, weight = step.s[:n], 1
     if new is None:  # an error of first order shrinks only as fast as the step
         error = abs(step.decrement - trial.decrease)
         last = state.history[-1] if state.rejections else None
@@ -36,13 +36,14 @@ def watch(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial) ->
             and run.feasibility.is_small
         ):
             first, last_bend = float(s @ (old.hessian @ s)), float(s @ (new.hessian @ s))
-            expected = min(abs(first - bend) + abs(last_bend - bend), expected + abs(last_bend - first))
+            expected = min(abs(first - bend) + abs(last_bend - bend), 0.1 * expected + abs(last_bend - first))
         is_odd = error > expected
+        weight += error > max(10 * expected, 0.5 * abs(trial.decrease))
     if error <= 1e4 * iterate.allowance:
         return
     if is_odd and error > 10 * min(run.constants.tolerances[0], 1e-2 * iterate.here.phi) * step.length:
         state.suspect, state.suspect_rate = -step.s if trial.accepted else step.s, error / step.length
-        state.suspicions += 1
+        state.suspicions += weight
     elif trial.accepted:
         state.suspect, state.suspicions = None, 0
 

@@ -17,7 +17,7 @@ from iarqp_con.subproblems.point import Point
 
 
 def feasible_start(feasibility: Feasibility, x: Array) -> Point | None:
-    """The projection of x. Entries that are missing start at 0, or a little inside a bound that excludes it."""
+    """The projection of x. Missing entries start at 0, or a little inside a bound that excludes it."""
     missing = np.isnan(x)
     if missing.any():
         lower, upper = feasibility.set.lower[: len(x)], feasibility.set.upper[: len(x)]
