@@ -66,25 +66,26 @@ class Cones:
         if self.kind is ConeKind.SEMIDEFINITE:
             return np.linalg.eigvalsh(unpack(pieces))[:, 0]
         axis = self.axis()[: self.size]
-        high = 8.0 * np.abs(pieces).sum(axis=1)
-        low = -high
-        for _ in range(round(-np.log2(EPS)) + 8):
-            middle = 0.5 * (low + high)
-            inside = self._holds(pieces - middle[:, None] * axis, dual)
-            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+        bits = 5 if pieces.size <= 60 else 3 if pieces.size <= 600 else 1  # that each round settles
+        width = 16.0 * np.abs(pieces).sum(axis=1)
+        low, shares = -0.5 * width, np.arange(1.0, 2**bits)[:, None]
+        for _ in range((round(-np.log2(EPS)) + 8) // bits):
+            width = width / 2**bits
+            inside = self._holds(pieces - (low + shares * width)[..., None] * axis, dual)
+            low = low + width * inside.sum(axis=0)
         return low
 
     def _holds(self, pieces: Array, dual: bool) -> Array:
         with np.errstate(all="ignore"):
             if self.kind is ConeKind.EXPONENTIAL:
-                x, y, z = pieces.T
+                x, y, z = pieces[..., 0], pieces[..., 1], pieces[..., 2]
                 if dual:  # (u, v, w) is in the dual when (u - v, -u, w) is in the cone
                     x, y = x - y, -x
                 return (y > 0) & (z > 0) & (x <= y * np.log(z / y))
             assert self.exponents is not None
-            bases = pieces[:, :-1] / self.exponents if dual else pieces[:, :-1]
-            mean = np.prod(bases**self.exponents, axis=1)
-            return (bases >= 0).all(axis=1) & (np.abs(pieces[:, -1]) <= mean)
+            bases = pieces[..., :-1] / self.exponents if dual else pieces[..., :-1]
+            mean = np.prod(bases**self.exponents, axis=-1)
+            return (bases >= 0).all(axis=-1) & (np.abs(pieces[..., -1]) <= mean)
 
 
 def matrix_side(size: int) -> int:

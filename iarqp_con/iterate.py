@@ -81,7 +81,7 @@ class Iterate:
 
     @property
     def _conic_error(self) -> float:
-        return 1e-10 * norm(self.taylor.slope) * self.point.scale if self.point.set.cones else 0.0
+        return 1e-10 * self.point.swing(self.taylor.slope) if self.point.set.cones else 0.0
 
     @cached_property
     def step(self) -> Step:
@@ -121,7 +121,8 @@ class Iterate:
         feasibility = run.feasibility if self._retries_faces else failures.without_failing_bounds(run, state)
         is_costly = not feasibility.is_small or (bool(self.point.set.cones) and self.point.set.size > 100)
         forcing = FORCING if is_costly and constants.is_adaptive and subsolver == "auto" else 0.0
-        problem = Subproblem(replace(self.taylor, sigma=self.sigma), feasibility, tolerances[0], forcing)
+        model = replace(self.taylor, sigma=self.sigma)
+        problem = Subproblem(model, feasibility, tolerances[0], forcing, 10 * state.radius)
         start = self.point if feasibility is run.feasibility else feasibility.point(self.point.z)
         try:
             return problem, find_step(problem, start, self.here.duals, subsolver, tolerances, self.witnesses)

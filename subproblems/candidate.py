@@ -1,6 +1,7 @@
 """A feasible point of a subproblem, judged by Step 2's first-order test and never by a solver's status."""
 
 from dataclasses import dataclass
+from math import inf
 
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.subproblems.feasibility import Feasibility
@@ -44,6 +45,8 @@ class Subproblem:
     tolerance: float
     forcing: float = 0.0
     """If positive, φ₁ need only fall to this share of the decrease that the step achieves within a unit."""
+    longest: float = inf
+    """A step beyond this length will be cut anyway, so a costly method need not finish it."""
     is_search: bool = False
     """Whether this is a search for a witness, which needs neither relative accuracy nor many conic solves."""
 
@@ -67,7 +70,7 @@ class Subproblem:
         return own + 4 * EPS * (moved + regulariser)
 
     def is_finished(self, candidate: Candidate, has_idled: bool) -> bool:
-        """Whether more work is pointless. The floor is an estimate, so it counts only after a fruitless try."""
+        """Whether more work is pointless. The floor, an estimate, counts only after a fruitless try."""
         if candidate.phi <= self.goal(candidate.point.z):
             return True
         return (has_idled or candidate.phi <= self.tolerance) and candidate.phi <= self.floor(candidate)

@@ -42,37 +42,37 @@ def can_cross_over(convex_set: ConvexSet) -> bool:
     return max(convex_set.size, widest) <= MEDIUM and convex_set.size * height <= 5e6 and pieces <= 2000
 
 
-def active_face(point: Point, gradient: Array, duals: Duals, length: float) -> ActiveFace:
-    """The constraints whose multipliers, against the gradient, outweigh their slacks, against ``length``."""
+def active_face(point: Point, gradient: Array, duals: Duals, extents: Array) -> ActiveFace:
+    """The constraints whose multipliers, against the gradient, outweigh their slacks, against ``extents``."""
     convex_set, z = point.set, point.z
-    rate = length / max(norm(gradient), 1e-300)
-    pushed = z - rate * residual(point, gradient, duals).vector
+    rate = 1 / max(norm(gradient * extents), 1e-300)
+    pushed = z - rate * extents**2 * residual(point, gradient, duals).vector
     bounds = np.where(pushed > convex_set.upper, 1, -1 * (pushed < convex_set.lower))
     bounds[convex_set.lower == convex_set.upper] = 1
-    pull = rate * duals.rows * row_norms(point.matrix) ** 2
+    pull = rate * duals.rows * row_norms(point.matrix * extents) ** 2
     rows = ((pull > 0) & (point.above < pull)).astype(int) - ((pull < 0) & (point.below > pull))
     rows[point.below == point.above] = 1
     cones = []
     for cone, dual in zip(convex_set.cones, duals.cones, strict=True):
-        squares = np.repeat(row_norms(cone.matrix).reshape(-1, cone.size).max(axis=1) ** 2, cone.size)
+        squares = np.repeat(row_norms(cone.matrix * extents).reshape(-1, cone.size).max(axis=1) ** 2, cone.size)
         cones.append(vanishing(cone, cone.slack(z), rate * squares * dual))
     return ActiveFace(bounds, rows, tuple(cones))
 
 
 def newton_on_face(
-    point: Point, duals: Duals, objective: Objective, length: float, margin: float = 2 * MARGIN
+    point: Point, duals: Duals, objective: Objective, margin: float = 2 * MARGIN
 ) -> tuple[Array, Duals] | None:
     """A stationary point of the face, ``margin`` inside it, and valid multipliers. The caller judges both.
 
     None if the objective is not convex on the face.
     """
-    convex_set = point.set
-    face = active_face(point, objective(point.z)[0], duals, length)
+    convex_set, extents = point.set, point.extents(point.scale)
+    face = active_face(point, objective(point.z)[0], duals, extents)
     z = np.where(face.bounds > 0, convex_set.upper, np.where(face.bounds < 0, convex_set.lower, point.z))
     last, best = np.inf, None
     for attempt in range(15):
         system = _System(Point(convex_set, z), face, duals, objective, margin)
-        found = system.solve(length)
+        found = system.solve(extents)
         if found is None:
             break
         d, duals, error = found
@@ -84,7 +84,7 @@ def newton_on_face(
             break
     if best is None:
         return None
-    z = np.where((np.abs(best[0]) <= EPS * length) & (face.bounds == 0), 0.0, best[0])
+    z = np.where((np.abs(best[0]) <= EPS * extents) & (face.bounds == 0), 0.0, best[0])
     return z, into_cones(Point(convex_set, z), best[1])
 
 
@@ -120,15 +120,16 @@ class _System:
         self.normals, self.shortfall = np.concatenate(normals), np.concatenate(shortfalls)
         self.multipliers = np.concatenate(multipliers)
 
-    def solve(self, length: float) -> tuple[Array, Duals, float] | None:
+    def solve(self, extents: Array) -> tuple[Array, Duals, float] | None:
         """One step of the proximal method of multipliers, and the relative error before it."""
-        free, slope = self.free, max(norm(self.gradient), 1e-300)
-        hessian, normals = self.hessian[np.ix_(free, free)], self.normals[:, free]
-        lengths = row_norms(self.normals)
+        free, slope = self.free, max(norm(self.gradient * extents), 1e-300)
+        hessian = (self.hessian * extents * extents[:, None])[np.ix_(free, free)]
+        normals = self.normals * extents
+        normals, lengths = normals[:, free], row_norms(normals)
         weights = np.where(row_norms(normals) > 1e-13 * lengths, 1 / np.maximum(lengths, 1e-300), 0.0)
         normals, shortfall = normals * weights[:, None], self.shortfall * weights
-        unit = max(float(np.abs(hessian).max(initial=0.0)), slope / length)
-        left = (self.gradient + self.multipliers @ self.normals)[free]
+        unit = max(float(np.abs(hessian).max(initial=0.0)), slope)
+        left = ((self.gradient + self.multipliers @ self.normals) * extents)[free]
         d, move = np.zeros(len(free)), np.empty(0)
         if free.any():
             matrix = hessian / unit + PENALTY * normals.T @ normals + PROXIMAL * np.eye(len(left))
@@ -142,10 +143,10 @@ class _System:
             extra = lapack.dpotrs(factor, -rest)[0]
             move, change = move + extra, change + PENALTY * normals @ extra
         d[free] = move
-        error = max(norm(left) / (unit * length), norm(shortfall) / length)
+        error = max(norm(left) / unit, norm(shortfall))
         if not np.isfinite(error + norm(d) + norm(change)):
             return None
-        return d, self._duals(self.multipliers + unit * weights * change), error
+        return d * extents, self._duals(self.multipliers + unit * weights * change), error
 
     def _duals(self, multipliers: Array) -> Duals:
         duals, start = self.point.no_duals(), len(self.rows)

@@ -45,8 +45,7 @@ def solve_conic(
     """
     view = ConicView(convex_set)
     point, size = Point(view.set, z), convex_set.size
-    widths = convex_set.upper - convex_set.lower
-    columns = np.where(widths > 0, np.minimum(widths, length), length)
+    columns = point.extents(length)
     stretch = sp.diags_array(columns)
 
     linear = sp.vstack([sp.eye_array(size), sp.csr_array(point.matrix)], format="csr") @ stretch
@@ -65,9 +64,14 @@ def solve_conic(
     blocks += [-sp.csr_array(cones[i].matrix) @ stretch for i in order]
     sides = [above[equal], above[tops], -below[bottoms], *(cones[i].slack(z) for i in order)]
     unit = float(np.abs(slope * columns).max(initial=0.0))
+    factors = [np.ones(len(side)) for side in sides]
+    if cones:  # the solver's tolerances are relative to the largest entry, so no constraint may stand out
+        factors[1:3] = (1 / np.maximum(side, 1.0) for side in sides[1:3])
+        factors[3:] = (_factors(cones[i], blocks[3 + k], sides[3 + k]) for k, i in enumerate(order))
+    balance = np.concatenate(factors)
     data = {
-        settings.A: sp.vstack(blocks, format="csc"),
-        settings.B: np.concatenate(sides),
+        settings.A: scale_rows(sp.vstack(blocks, format="csr"), balance).tocsc(),
+        settings.B: np.concatenate(sides) * balance,
         CLARABEL.DIMS: _dimensions(len(equal), len(tops) + len(bottoms), [cones[i] for i in order]),
     }
     if hessian is not None:
@@ -80,7 +84,7 @@ def solve_conic(
     solution = _run(data, deadline)
     if solution is None:
         return None
-    pieces = np.split(np.array(solution.z) * unit, np.cumsum([len(side) for side in sides])[:-1])
+    pieces = np.split(solution.z * (unit * balance), np.cumsum([len(side) for side in sides])[:-1])
     signed = np.zeros(len(weights))
     signed[equal] = pieces[0]
     signed[tops] += pieces[1]
@@ -89,6 +93,12 @@ def solve_conic(
     duals = Duals(signed[size:], tuple(pieces[3 + order.index(i)] for i in range(len(cones))), signed[:size])
     infeasible = "PrimalInfeasible" in str(solution.status)
     return ConicAnswer(np.array(solution.x) * columns, view.restore(duals), infeasible)
+
+
+def _factors(cone: Cones, matrix: Matrix, slack: Array) -> Array:
+    """One factor for each piece, which brings its largest row, or else its depth, to one."""
+    sizes = np.maximum(row_norms(matrix).reshape(-1, cone.size).max(axis=1), cone.depth(slack))
+    return np.repeat(1 / np.where(sizes > 0, sizes, 1.0), cone.size)
 
 
 def _run(data: dict[str, object], deadline: float) -> SimpleNamespace | None:

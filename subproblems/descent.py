@@ -37,7 +37,7 @@ def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate
     model = problem.model
     if not can_cross_over(point.set):
         return None
-    found = newton_on_face(point, duals, lambda z: (model.gradient(z), model.dense_hessian(z)), point.scale)
+    found = newton_on_face(point, duals, lambda z: (model.gradient(z), model.dense_hessian(z)))
     settled = None if found is None else problem.feasibility.admit(found[0])
     if found is None or settled is None or not problem.is_no_worse(settled, point):
         return None
@@ -56,6 +56,8 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
     model, caution, idle = problem.model, 1.0, 0
     for _ in range(rounds):
         if idle >= 3 or problem.is_finished(current, idle > 0) or problem.is_late:
+            break
+        if current.point.set.cones and norm(model.step(current.point.z)) > problem.longest:
             break
         move = convex_move(problem, current, caution)
         point = None if move is None else _follow(problem, current.point, *move)
@@ -82,7 +84,7 @@ def _follow(problem: Subproblem, point: Point, d: Array, duals: Duals) -> Point 
     gradient = model.gradient(point.z)
     slack = model.noise(point.z) + 1e-4 * min(0.0, float(gradient @ d))
     if point.set.cones:  # an interior-point answer gives up this much to stay off the boundary
-        slack += 1e-10 * norm(gradient) * point.scale
+        slack += 1e-10 * point.swing(gradient)
     level = model.value(point.z) + slack
     whole = cross_over(problem, point, point.z + d, duals)
     if whole is not None and model.value(whole.z) <= level:

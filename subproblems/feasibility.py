@@ -15,7 +15,7 @@ from iarqp_con.subproblems.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.interior import Room, deepest_point, find_room
 from iarqp_con.subproblems.point import Point
 from iarqp_con.subproblems.projection import nearest_points
-from iarqp_con.subproblems.reduction import deepest_in_cones, has_room, reduce_to_face
+from iarqp_con.subproblems.reduction import deepest_in_cones, has_room, has_sharp_ball, reduce_to_face
 from iarqp_con.subproblems.working_set import MEDIUM, ConicView, WorkingSet, with_ball
 
 
@@ -235,11 +235,12 @@ class Feasibility:
         z = np.concatenate([x, np.zeros(self.set.size - self.set.n)]) if self.set.size > len(x) else x
         if (self.set.lower > self.set.upper).any() or (self.set.row_lower > self.set.row_upper).any():
             return None
-        point = self._nearest(z)
-        if self._may_lack_room:
-            self._may_lack_room = False
-            point = self._make_room(z, point)
-        return point
+        if not self._may_lack_room:
+            return self._nearest(z)
+        self._may_lack_room = False
+        if has_sharp_ball(self.set):
+            self._adopt(self.working.rewritten(ConicView(self.set)))
+        return self._make_room(z, self._nearest(z))
 
     def _nearest(self, z: Array) -> Point | None:
         candidates = nearest_points(self.set, z, self.is_medium, self.deadline)

@@ -66,17 +66,13 @@ def _fill(rates: Array, room: Array, delta: float) -> Array:
     t = rates * (delta / length)
     if (t <= room).all():
         return t
-    moving = rates.nonzero()[0]
-    limits = np.minimum(room[moving], delta)
-    order = np.argsort(limits / rates[moving])
-    limits, sorted_rates = limits[order], rates[moving][order] / length
-    spent = np.cumsum(limits**2) - limits**2
-    levels = np.sqrt(np.maximum(delta * delta - spent, 0.0) / np.cumsum(sorted_rates[::-1] ** 2)[::-1])
-    fits = (levels * sorted_rates <= limits).nonzero()[0]
-    level = levels[fits[0]] / length if len(fits) else np.inf
-    t = np.zeros(len(rates))
-    t[moving] = np.minimum(np.minimum(room[moving], delta), level * rates[moving])
-    return t
+    capped, count = t > room, 0
+    while count < (count := int(np.count_nonzero(capped))):  # the level only rises, so the capped set only grows
+        spent, rest = room[capped], np.where(capped, 0.0, rates)
+        length = norm(rest)
+        t = rest * (max(delta * delta - float(spent @ spent), 0.0) ** 0.5 / length if length else 0.0)
+        capped |= t > room
+    return np.where(capped, room, t)
 
 
 def auxiliary_gain(point: Point, left: Residual, proved: bool) -> float:
@@ -125,7 +121,7 @@ def rounding_floor(point: Point, gradient: Array, left: Residual, hessian: Matri
         grain = grain + EPS * (abs(hessian) @ spread if is_explicit(hessian) else np.abs(hessian @ spread))
     margins = 8 * left.gap_rounding
     if point.set.cones:
-        margins += CONIC_ACCURACY * norm(gradient) * point.scale
+        margins += CONIC_ACCURACY * point.swing(gradient)
     return 4 * norm(grain * free) + min(margins, 1e-6 * norm(gradient))
 
 

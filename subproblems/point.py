@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, Matrix, row_norms, stack
+from iarqp_con.arrays import EPS, Array, Matrix, norm, row_norms, stack
+from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.working_set import Duals
 
@@ -42,6 +43,24 @@ class Point:
     def scale(self) -> float:
         """A length that is neither large nor small at this point."""
         return max(1.0, float(np.abs(self.z).max(initial=0.0)))
+
+    def extents(self, length: float) -> Array:
+        """About how far each variable moves, in a step of ``length``, before its bounds or a ball stop it."""
+        widths, n = self.set.upper - self.set.lower, self.set.n
+        extents = np.where(widths > 0, np.minimum(widths, length), length)
+        for cone in self.set.cones:
+            if cone.kind is ConeKind.SECOND_ORDER:
+                radii = 2 * np.abs(cone.slack(self.z)).reshape(-1, cone.size).max(axis=1)
+                is_ball = (row_norms(cone.matrix[:: cone.size]) == 0) & (radii > 0)
+                rates = abs(cone.matrix).T @ np.repeat(is_ball / np.maximum(radii, 1e-300), cone.size)
+                extents = np.minimum(extents, 1 / np.maximum(rates, 1e-300))
+        if self.set.cones and widths[:n].any():
+            extents[n:] = np.minimum(extents[n:], 1e2 * extents[:n].max())
+        return extents
+
+    def swing(self, gradient: Array) -> float:
+        """About how much a linear function changes over the set near this point."""
+        return norm(gradient * self.extents(self.scale))
 
     def sides(self) -> tuple[Array, Array]:
         """For bounds and for rows: 1 if the upper side is active, -1 if the lower, 2 if both, else 0."""

@@ -34,6 +34,17 @@ def has_room(point: Point) -> bool:
     )
 
 
+def has_sharp_ball(convex_set: ConvexSet) -> bool:
+    """Whether a ball is so small for its place that rounding blurs its tangents. As a cone it needs none."""
+    return any(
+        (np.abs(block.bound) < 1e-10 * np.bincount(block.group, block.offset**2, block.count))[
+            row_norms(block.linear) == 0
+        ].any()
+        for block in convex_set.curved
+        if isinstance(block, Quadratics)
+    )
+
+
 def deepest_in_cones(conic: ConvexSet, z: Array, deadline: float) -> tuple[Point, Duals] | None:
     """Maximises the least depth in the cones, within the bounds and rows. Smooth constraints are left out."""
     conic = replace(conic, curved=())
@@ -46,12 +57,12 @@ def deepest_in_cones(conic: ConvexSet, z: Array, deadline: float) -> tuple[Point
     rows, slope = widen(conic.rows, np.zeros(len(conic.row_lower))), np.append(0 * z, -1.0)
     scale = Point(conic, z).scale
     lower, upper = np.append(conic.lower, -np.inf), np.append(conic.upper, scale)
-    lifted = ConvexSet(len(slope), lower, upper, rows, conic.row_lower, conic.row_upper, cones=cones)
+    lifted = ConvexSet(conic.n, lower, upper, rows, conic.row_lower, conic.row_upper, cones=cones)
     answer = solve_conic(lifted, np.append(z, 0.0), slope, None, scale, deadline)
     if answer is None or answer.is_infeasible:
         return None
     point = Point(lifted, np.append(z, 0.0) + answer.d)
-    found = newton_on_face(point, answer.duals, lambda _: (slope, np.empty((0, 0))), point.scale, margin=0.0)
+    found = newton_on_face(point, answer.duals, lambda _: (slope, np.empty((0, 0))), margin=0.0)
     deepest, duals = found or (point.z, answer.duals)
     return Point(conic, deepest[:-1]), duals
 
