@@ -27,7 +27,9 @@ def remember(run: Run, state: State, old: Derivatives, new: Derivatives | None, 
     """Keeps T[d] and T[d, d] at the new point. The second, by Hermite's formula, is exact for a quartic."""
     state.last_change = state.last_bend = None
     applies = run.constants.is_adaptive and run.feasibility.is_small and not state.point.set.cones
-    if applies and new is not None and new.degree == 2 and not new.error(2) and not old.error(2):
+    if not applies or new is None or new.hessian is None or old.hessian is None:
+        return
+    if not (new.higher or new.error(2) or old.error(2)):
         change = new.hessian - old.hessian
         if change.any():
             state.last_change = change

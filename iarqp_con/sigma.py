@@ -11,7 +11,7 @@ LEAST, GREATEST = 1e-200, 1e200
 
 
 def choose_first(run: Run, state: State, taylor: Model, phi: float) -> None:
-    """The adaptive rule starts with a σ that hardly changes a Newton step, and limits the step's length instead."""
+    """The adaptive rule's σ hardly changes a Newton step; it limits the step's length instead."""
     options, p = run.options, run.constants.p
     scale = max(1.0, norm(state.point.z[: taylor.n]))
     curvature = (
@@ -55,7 +55,7 @@ def adaptive_update(
     misfit: float | None,
     phi: float,
 ) -> None:
-    """Moves toward the σ with which the model would have matched the value (Gould, Porcelli and Toint, 2012).
+    """Moves toward the σ that would have predicted the value (Gould, Porcelli and Toint, 2012).
 
     Where values cannot resolve the step, ``misfit``, the model's error in the new gradient, takes their place.
     """

@@ -15,7 +15,8 @@ from iarqp_con.subproblems.feasibility import Feasibility
 from iarqp_con.subproblems.first_order import residual, rounding_floor, steepest_move, upper_bound
 from iarqp_con.subproblems.model import Model, taylor_model
 from iarqp_con.subproblems.point import Point
-from iarqp_con.subproblems.second_order import BudgetSpent, Expansion, spread_duals
+from iarqp_con.subproblems.second_order import Expansion, spread_duals
+from iarqp_con.subproblems.sparse_proof import BudgetSpent
 from iarqp_con.subproblems.strong_bounds import StrongBounds
 from iarqp_con.subproblems.witness import Search, Witness
 from iarqp_con.subproblems.working_set import Duals
@@ -195,7 +196,7 @@ class _HigherOrder:
         return upper + self.examiner.error(self.order, delta) <= self.threshold(delta)
 
     def _cheap_proof(self) -> float | None:
-        hessian = self.taylor.hessian
+        hessian = self.expansion.hessian
         if not is_explicit(hessian) or not np.isfinite(self.loss(1.0)):
             return None
         work = 1e9 + 1e4 * hessian.size * (1 + self.examiner.iterations)
@@ -221,7 +222,7 @@ class _HigherOrder:
         point = self.point
         if not (self.feasibility.is_small and point.count and self.feasibility.face(point).is_degenerate):
             return False
-        size = 1e-2 * (norm(self.taylor.slope) or float(abs(self.taylor.hessian).max()) or 1.0)
+        size = 1e-2 * (norm(self.taylor.slope) or float(abs(self.expansion.hessian).max()) or 1.0)
         duals = spread_duals(point, self.here.left, self.here.duals, size)
         if duals is None:
             return False
@@ -263,7 +264,7 @@ class _HigherOrder:
     def _refuting(self, delta: float) -> float:
         """The gain above which a witness is beyond doubt."""
         rounding = (
-            8 * EPS * delta**2 * float(abs(self.taylor.hessian).max())
+            8 * EPS * delta**2 * float(abs(self.expansion.hessian).max())
             if is_explicit(self.taylor.hessian)
             else 0
         )
@@ -271,4 +272,5 @@ class _HigherOrder:
 
     def _undecided(self, found: dict[float, Witness]) -> tuple[float, Witness]:
         delta = max(radius for radius, witness in found.items() if witness.gain <= self._refuting(radius))
-        return delta, found[delta]
+        is_rounding = found[delta].gain > self.threshold(delta) + self.examiner.error(self.order, delta)
+        return delta, self.nothing if is_rounding else found[delta]

@@ -1,4 +1,4 @@
-"""Directions worth trying at a first-order point: where curvature is least, and into the cone of weak constraints."""
+"""Directions to try at a first-order point: the least curvature, and the cone of weak constraints."""
 
 from collections.abc import Callable, Iterator
 
@@ -86,7 +86,7 @@ def leftmost(
 ) -> tuple[float, Array]:
     """The least Ritz value and its vector, after a fixed number of Lanczos steps on a subspace."""
     vector = tangent(np.random.default_rng(0).standard_normal(size))
-    basis, diagonal, beside = [np.zeros(size)], [], [norm(vector)]
+    basis, diagonal, beside = [np.zeros(size)], list[float](), [norm(vector)]
     while len(diagonal) < 80 and beside[-1] > 1e-8 * max(map(abs, diagonal), default=1.0):
         basis.append(vector / beside[-1])
         vector = product(basis[-1])
@@ -96,9 +96,7 @@ def leftmost(
     if not diagonal:
         return np.inf, vector
     values, vectors = eigh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(0, 0))
-    return float(values[0]), sum(
-        weight * column for weight, column in zip(vectors[:, 0], basis[1:], strict=True)
-    )
+    return float(values[0]), vectors[:, 0] @ np.array(basis[1:])
 
 
 def into_set(problem: Subproblem, point: Point, direction: Array, length: float) -> Point | None:

@@ -52,7 +52,7 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
         point = start if best is None else best.point
         try:
             found = engine(problem, point, duals)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ArithmeticError):
             continue
         if problem.passes(found):
             return found, label

@@ -31,10 +31,10 @@ class StrongBounds:
         basis = self.expansion.hull().basis * delta
         rows, limits, is_weak = self._reachable_rows(basis)
         dimension, best, guesses, is_exact = basis.shape[1], np.inf, [], False
-        linear, matrix = -self.taylor.slope @ basis, basis.T @ (self.taylor.hessian @ basis)
+        linear, matrix = -self.taylor.slope @ basis, basis.T @ (self.expansion.hessian @ basis)
         absorbed = loss * delta**2 * np.eye(dimension)
         # Equalities hold only to rounding, and the basis is orthogonal to them only to rounding.
-        rounding = self.expansion.left.gap_rounding + 1e-15 * delta * norm(self.expansion.left.error) / 4e-16
+        rounding = self.expansion.left.gap_rounding + 2 * delta * norm(self.expansion.left.error)
         if np.isfinite(loss) and self._spend(len(rows), dimension):
             best, u = global_maximum(linear, matrix - absorbed, rows, limits)
             best, guesses = best + rounding, [basis @ u]
@@ -66,7 +66,7 @@ class StrongBounds:
         return True
 
     def _reachable_rows(self, basis: Array) -> tuple[Array, Array, Array]:
-        """The distinct sides that the ball reaches, as unit rows on u; and which have little or no multiplier."""
+        """The distinct sides that the ball reaches, as unit rows on u; and which hardly press."""
         point, left = self.expansion.point, self.expansion.left
         normals = np.concatenate([basis, dense(point.matrix @ basis)])
         whole = np.concatenate([np.ones(len(basis)), np.broadcast_to(point.lengths, point.above.shape)])

@@ -62,12 +62,17 @@ def _product(first: Polynomial, second: Polynomial) -> Polynomial:
 def moment_bound(
     objective: Polynomial, constraints: list[Polynomial], dimension: int, deadline: float
 ) -> tuple[float, list[Array]]:
-    """A bound on the objective where ‖u‖ ≤ 1 and every constraint is nonnegative; and guesses at a maximiser."""
+    """A bound on the objective where ‖u‖ ≤ 1 and each constraint is ≥ 0; and guesses at a maximiser."""
     half = (max(2, *map(len, objective)) + 1) // 2
     index = {monomial: i for i, monomial in enumerate(monomials(dimension, 2 * half))}
     linear = [c for c in constraints if max(map(len, c)) <= 1]
     ball = quadratic(1.0, np.zeros(dimension), -2 * np.eye(dimension))
-    factors = [{(): 1.0}, ball, *constraints, *(_product(a, b) for a, b in combinations(linear, 2))]
+    factors: list[Polynomial] = [
+        {(): 1.0},
+        ball,
+        *constraints,
+        *(_product(a, b) for a, b in combinations(linear, 2)),
+    ]
     cones = [
         _localise(factor, monomials(dimension, half - (max(map(len, factor)) + 1) // 2), index)
         for factor in factors

@@ -40,7 +40,7 @@ class Region:
         return written + [cp.norm(x - centre) <= radius for centre, radius in self.balls]
 
     def holds(self, x, slack=0.0):
-        """The feasibility promise: exact, but for equalities and for the ``slack`` granted to inequalities."""
+        """The feasibility promise: exact, but for equalities and for any ``slack`` granted."""
         terms = np.abs(self.equalities) @ np.abs(x)
         return bool(
             (self.lower - slack <= x).all()
