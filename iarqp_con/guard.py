@@ -4,6 +4,7 @@ The solver ignores floating-point errors and catches exceptions of its own. Neit
 """
 
 from collections.abc import Callable, Mapping
+from contextvars import Context, copy_context
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -22,31 +23,35 @@ ErrorState = Mapping[str, Any]
 class Guarded:
     """A function of the user's, which runs under their error state and whose exceptions escape."""
 
-    def __init__(self, function: Callable[..., Any], error_state: ErrorState) -> None:
-        self._function, self._error_state = function, error_state
+    def __init__(self, function: Callable[..., Any], context: Context) -> None:
+        self._function, self._context = function, context
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return guarded, (self._function, self._context.copy().run(np.geterr))
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            with np.errstate(**self._error_state):
-                output = self._function(*arguments)
+            output = self._context.copy().run(self._function, *arguments)
         except EvaluationError:
             raise
         except Exception as error:
             raise Escape(error) from error
         if hasattr(output, "matvec"):  # the products of a Hessian are the user's code too
-            return SimpleNamespace(shape=output.shape, matvec=Guarded(output.matvec, self._error_state))
+            return SimpleNamespace(shape=output.shape, matvec=Guarded(output.matvec, self._context))
         return output
 
 
 def guarded(objective: Any, error_state: ErrorState) -> Any:
     """The objective with every callback guarded. One in JAX is compiled, and is left as it is."""
+    with np.errstate(**error_state):  # NumPy keeps it in the context, which is far cheaper to enter
+        context = copy_context()
     if not isinstance(objective, Function | Inexact | FiniteSum):
-        return Guarded(objective, error_state) if callable(objective) else objective
+        return Guarded(objective, context) if callable(objective) else objective
     callbacks: dict[str, Any] = {
-        name: Guarded(item, error_state) for name, item in vars(objective).items() if callable(item)
+        name: Guarded(item, context) for name, item in vars(objective).items() if callable(item)
     }
     if higher := getattr(objective, "higher", ()):
-        callbacks["higher"] = [Guarded(item, error_state) for item in higher]
+        callbacks["higher"] = [Guarded(item, context) for item in higher]
     return replace(objective, **callbacks)
 
 
