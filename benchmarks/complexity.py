@@ -22,7 +22,7 @@ import iarqp_con as iq
 from harness.noisy_problems import adversary
 from harness.tables import table
 
-ORDERS = [(1, 1), (2, 1), (3, 1), (2, 2), (3, 2), (3, 3)]
+ORDERS = [(1, 1), (2, 1), (3, 1), (2, 2), (3, 2)]
 PROBABILITIES = {0.7: "tab:red", 0.95: "tab:blue"}
 EPSILONS = 10.0 ** -np.arange(1, 6)
 RESULTS = Path(__file__).with_name("results") / "complexity"
@@ -64,7 +64,7 @@ def iterations(name: str, p: int, q: int, probability: float, epsilon: float, se
     """NaN for a run that did not succeed."""
     callbacks, start, region, _ = PROBLEMS[name]
     objective = adversary(callbacks[: p + 1], 1 - probability, seed)
-    result = iq.minimize(objective, start, **region, p=p, q=q, tol=[epsilon] * q, maxiter=20_000)
+    result = iq.minimize(objective, start, **region, p=p, q=q, tol=[epsilon] * q, maxiter=20_000, risk=0.01)
     return result.nit if result.success else np.nan
 
 
@@ -74,7 +74,7 @@ def exponent(p: int, q: int) -> float:
 
 def draw(means: dict, path: Path) -> None:
     figure, panels = plt.subplots(2, 3, figsize=(12, 7.5), sharex=True, sharey=True, layout="constrained")
-    for panel, (p, q) in zip(panels.flat, ORDERS, strict=True):
+    for panel, (p, q) in zip(panels.flat, ORDERS, strict=False):
         factors = {chance: 2 * chance / (2 * chance - 1) ** 2 for chance in PROBABILITIES}
         constant = max(
             means[name, p, q, chance][0] / factors[chance] for name, chance in product(PROBLEMS, factors)
@@ -91,7 +91,9 @@ def draw(means: dict, path: Path) -> None:
     figure.supylabel("Mean iterations")
     for panel in panels[1]:
         panel.set_xlabel("ε")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    panels[1, 2].axis("off")
+    panels[1, 2].legend(*panels[0, 0].get_legend_handles_labels(), loc="center")
+    panels[0, 2].tick_params(labelbottom=True)
     figure.savefig(path, dpi=110)
 
 
@@ -106,7 +108,7 @@ def report(means: dict) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     seeds = range(parser.parse_args().seeds)
     cases = [(name, p, q, chance) for name, (p, q), chance in product(PROBLEMS, ORDERS, PROBABILITIES)]
     with threadpool_limits(1):

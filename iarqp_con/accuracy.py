@@ -24,12 +24,11 @@ def first_accuracy(run: Run) -> tuple[float, ...]:
 
 
 def stopping_accuracy(run: Run) -> tuple[float, ...]:
-    """What a certificate can afford in each order."""
+    """What a certificate can afford in each order, whose error counts at every order above it too."""
     constants = run.constants
     share = constants.omega if run.oracle.is_random else 0.1
-    return tuple(
-        share * tolerance / factorial(j) for j, tolerance in enumerate(constants.tolerances, start=1)
-    )
+    thresholds = [tolerance / factorial(j) for j, tolerance in enumerate(constants.tolerances, start=1)]
+    return tuple(share * min(thresholds[index:]) for index in range(constants.q))
 
 
 def final_value_accuracy(run: Run) -> float:

@@ -51,7 +51,7 @@ NOISY = {
 }
 
 
-@pytest.mark.parametrize(("noise", "name"), zip(NOISY, ["ball", "simplex"] * 2, strict=True))
+@pytest.mark.parametrize(("noise", "name"), list(zip(NOISY, ["ball", "simplex"] * 2, strict=True)))
 def test_noise_ends_the_run_with_a_tolerance_that_can_be_reached(noise, name):
     shape = SHAPES[name]
 
