@@ -1,7 +1,6 @@
 """Steps 1 and 2 at one iterate: the model, and a step on it."""
 
 from dataclasses import replace
-from functools import cached_property
 from math import isnan, nan
 
 import numpy as np
@@ -51,15 +50,14 @@ class Iterate:
         self.forget_step()
 
     def forget_step(self) -> None:
-        self.__dict__.pop("step", None)
+        self.known_step: Step | None = None
 
     @property
     def allowance(self) -> float:
         """The error to expect in a difference of two values."""
         state, z = self.state, self.point.z
-        size = (abs(state.value) if state.value == state.value else 0.0) + float(
-            np.abs(self.taylor.slope) @ np.abs(z)
-        )
+        value = 0.0 if isnan(state.value) else abs(state.value)
+        size = value + float(np.abs(self.taylor.slope) @ np.abs(z))
         return 8 * EPS * size + 2 * max(state.noise, self.run.oracle.noise)
 
     def is_negligible(self, step: Step) -> bool:
@@ -83,9 +81,13 @@ class Iterate:
     def _conic_error(self) -> float:
         return 1e-10 * self.point.swing(self.taylor.slope) if self.point.set.cones else 0.0
 
-    @cached_property
+    @property
     def step(self) -> Step:
         """Step 2. ``self.sigma`` is then the σ that gave it."""
+        self.known_step = self.known_step or self._find_step()
+        return self.known_step
+
+    def _find_step(self) -> Step:
         run, state = self.run, self.state
         if isnan(state.sigma):
             sigma.choose_first(run, state, self.taylor, self.here.phi)

@@ -58,7 +58,7 @@ def decide(run: Run, state: State, iterate: Iterate) -> Ending | None:
 
 def examine(run: Run, state: State, iterate: Iterate, is_last: bool) -> Ballot | None:
     """A certificate, from derivatives that can bear one."""
-    duals = iterate.step.duals if "step" in vars(iterate) and state.point.set.cones else iterate.here.duals
+    duals = ((iterate.known_step if state.point.set.cones else None) or iterate.here).duals
 
     def draw() -> Ballot | None:
         found = run.oracle.conclusive(

@@ -9,11 +9,18 @@ HUGE = 1e30
 
 
 def solve_qp(
-    hessian: Array, slope: Array, matrix: Array, lower: Array, upper: Array, tolerance: float
+    hessian: Array,
+    slope: Array,
+    matrix: Array,
+    lower: Array,
+    upper: Array,
+    tolerance: float,
+    guess: Array | None = None,
 ) -> tuple[Array, Array] | None:
     """Minimises slope·d + ½ dᵀ hessian d with lower ≤ (d, matrix @ d) ≤ upper; d and the multipliers.
 
     Equalities are given as two inequalities, since DAQP refuses dependent ones that disagree by rounding.
+    ``guess`` holds the signs of the multipliers expected.
     """
     sense = np.zeros(len(lower), dtype=np.int32)
     d, _, flag, info = daqp.solve(
@@ -23,6 +30,7 @@ def solve_qp(
         np.minimum(upper, HUGE),
         np.maximum(lower, -HUGE),
         sense,
+        dual_start=guess,
         primal_tol=tolerance,
         iter_limit=1000 + 20 * len(slope),
         eps_prox=0,

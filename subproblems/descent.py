@@ -8,12 +8,12 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, dense, norm
 from iarqp_con.subproblems.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.convexify import convex_hessian, sparse_convex_hessian
-from iarqp_con.subproblems.crossover import can_cross_over, newton_on_face
+from iarqp_con.subproblems.crossover import newton_on_face
 from iarqp_con.subproblems.cvxpy_backend import solve_conic
 from iarqp_con.subproblems.dense_qp import solve_qp
 from iarqp_con.subproblems.face_step import cross_over, line_search, polish
 from iarqp_con.subproblems.point import Point
-from iarqp_con.subproblems.working_set import Duals
+from iarqp_con.subproblems.working_set import Duals, can_cross_over
 
 ConvexMove = Callable[[Subproblem, Candidate, float], tuple[Array, Duals] | None]
 
@@ -57,7 +57,7 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
     for _ in range(rounds):
         if idle >= 3 or problem.is_finished(current, idle > 0) or problem.is_late:
             break
-        if current.point.set.cones and norm(model.step(current.point.z)) > problem.longest:
+        if norm(model.step(current.point.z)) > problem.longest:
             break
         move = convex_move(problem, current, caution)
         point = None if move is None else _follow(problem, current.point, *move)
@@ -127,7 +127,11 @@ def _active_set_move(problem: Subproblem, current: Candidate, caution: float) ->
     lengths = np.concatenate([columns, np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-300)])
     lower = np.minimum(np.concatenate([point.set.lower - point.z, point.below]), 0.0) / lengths
     upper = np.maximum(np.concatenate([point.set.upper - point.z, point.above]), 0.0) / lengths
-    found = solve_qp(hessian, slope, matrix / lengths[size:, None], lower, upper, 1e-13 * caution**0.5)
+    guess = None
+    if size > 100 and caution == 1:  # a cold start takes one iteration for each active constraint
+        pressing = np.concatenate([-current.left.vector, current.duals.rows])
+        guess = np.sign(pressing) * (pressing * np.concatenate(point.sides()) > 0)
+    found = solve_qp(hessian, slope, matrix / lengths[size:, None], lower, upper, 1e-13 * caution**0.5, guess)
     if found is None:
         return None
     multipliers = found[1] * (unit * unit) / lengths

@@ -34,7 +34,11 @@ def engines(feasibility: Feasibility, subsolver: str) -> dict[str, Engine]:
     convex_set = feasibility.set
     chosen: dict[str, Engine] = {}
     if subsolver == "auto" and not convex_set.cones:
-        if not feasibility.is_small and cheap_projector(convex_set):
+        if (
+            not feasibility.is_small
+            and "projection" not in feasibility.unsuited
+            and cheap_projector(convex_set)
+        ):
             chosen["projection"] = projected.minimise_by_projection
         if feasibility.is_medium:
             chosen["faces"] = descent.minimise_on_faces
@@ -52,6 +56,9 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
         point = start if best is None else best.point
         try:
             found = engine(problem, point, duals)
+        except projected.Unsuited:
+            problem.feasibility.unsuited.add(label)
+            continue
         except (np.linalg.LinAlgError, ArithmeticError):
             continue
         if problem.passes(found):

@@ -91,13 +91,14 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
         is_curved, d = _is_curved(point, face), _face_move(problem, point, face)
         if d is None:
             break
-        share = min(1.0, point.longest(d, face.rows), _curved_limit(point, face, d))
+        longest = point.longest(d, face.rows)
+        share = min(1.0, longest, _curved_limit(point, face, d))
         found = line_search(problem, point, d, share) if share > 0 else None
         if found is None:
             break
         decrease = model.value(point.z) - model.value(found[0].z)
         point, taken = found
-        if taken == share < 1 and not is_curved:
+        if taken == share < 1 and (share == longest or not is_curved):
             blocks -= 1
             if blocks < 0:
                 break

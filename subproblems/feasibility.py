@@ -24,6 +24,8 @@ class Feasibility:
 
     def __init__(self, convex_set: ConvexSet, deadline: float = np.inf) -> None:
         self.deadline = deadline
+        self.unsuited: set[str] = set()
+        """The methods that have given up on this problem."""
         self._adopt(WorkingSet(convex_set))
         self._may_lack_room = bool(self.set.cones) or any(isinstance(b, Quadratics) for b in self.set.curved)
 

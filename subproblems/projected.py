@@ -23,14 +23,20 @@ PATIENCE = 150
 """Conjugate gradients that need more iterations than this get a sparse factorisation to help them."""
 
 
+class Unsuited(Exception):
+    """The face is not found quickly, and a method that factorises will do better."""
+
+
 def minimise_by_projection(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
     model, feasibility = problem.model, problem.feasibility
     projector = cheap_projector(start.set)
     assert projector is not None
     current, idle = problem.assess(start), 0
-    for _ in range(200):
+    for attempt in range(200):
         if idle >= 2 or problem.is_finished(current, idle > 0) or problem.is_late:
             break
+        if model.memory.get("stiff") and _can_factorise(problem) and (feasibility.is_medium or attempt >= 12):
+            raise Unsuited
         value = model.value(current.point.z)
         before, current = (
             current,
@@ -51,6 +57,11 @@ def minimise_by_projection(problem: Subproblem, start: Point, duals: Duals | Non
         idle = idle + 1 if stuck else 0
     point = (feasibility.admit(current.point.z) or start) if start.count else current.point
     return current if np.array_equal(point.z, current.point.z) else problem.assess(point, current.duals)
+
+
+def _can_factorise(problem: Subproblem) -> bool:
+    hessian = problem.model.hessian
+    return sp.issparse(hessian) or (problem.feasibility.is_medium and isinstance(hessian, np.ndarray))
 
 
 def _gradient_steps(model: Model, projector: BoxProjector, current: Candidate) -> Array:
@@ -81,8 +92,12 @@ def _gradient_steps(model: Model, projector: BoxProjector, current: Candidate) -
 
 def _projected_search(model: Model, projector: BoxProjector, z: Array, d: Array) -> Array:
     value, gradient, level = model.value(z), model.gradient(z), None
+    failures = 0
     for _ in range(25):
         trial = projector(z + d)
+        failures += trial is None
+        if failures > 2:
+            raise Unsuited
         if trial is not None:
             excess = model.value(trial) - value - 1e-4 * min(0.0, float(gradient @ (trial - z)))
             if excess <= 0 or excess <= (level := level or model.noise(trial)):
@@ -127,7 +142,7 @@ def _newton_move(problem: Subproblem, current: Candidate) -> Array:
         r = daxpy(face.tangent(bent), r, a=-ry / curvature)
         if norm(r) <= target or (iteration % 8 == 7 and _overshoots(point, d)):
             break
-        if iteration == PATIENCE and not model.memory.get("stiff") and sp.issparse(model.hessian):
+        if iteration == PATIENCE and not model.memory.get("stiff") and _can_factorise(problem):
             model.memory["stiff"] = True
             break
         y, previous = precondition(r), ry

@@ -13,7 +13,7 @@ from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Multipliers, Quadratics
 
 SMALL = 300
-"""Up to this many variables, everything is dense."""
+"""Up to this many variables, everything is dense. So it is up to MEDIUM, if the constraints are dense."""
 MEDIUM = 1500
 """Up to this many, dense algebra is affordable where the sparse kind fails."""
 
@@ -98,7 +98,11 @@ class WorkingSet:
     """Rows scaled by powers of two, which is exact; dense when small; quadratics as cones among cones."""
 
     def __init__(self, original: ConvexSet) -> None:
-        self.is_small = original.size <= SMALL and original.size * len(original.row_lower) <= 10**7
+        matrices = [original.rows, *(b.factor for b in original.curved if isinstance(b, Quadratics))]
+        is_full = original.size <= MEDIUM and sum(matrix.size for matrix in matrices) > 20 * original.size
+        self.is_small = (original.size <= SMALL or is_full) and original.size * len(
+            original.row_lower
+        ) <= 10**7
         self._scale = np.ones(0)
         self._rewritings: tuple[Rewriting, ...] = ()
         working = replace(original, rows=self._store(original.rows))
@@ -146,6 +150,14 @@ class WorkingSet:
             duals = rewriting.restore(duals)
         bounds = bounds if duals.bounds is None else duals.bounds
         return Multipliers(bounds, duals.rows[:linear] * self._scale, duals.rows[linear:], duals.cones)
+
+
+def can_cross_over(convex_set: ConvexSet) -> bool:
+    """Whether dense algebra on the cones is affordable."""
+    height = len(convex_set.row_lower) + sum(len(cone.offset) for cone in convex_set.cones)
+    pieces = sum(cone.count for cone in convex_set.cones)
+    widest = max((cone.size for cone in convex_set.cones), default=0)
+    return max(convex_set.size, widest) <= MEDIUM and convex_set.size * height <= 5e6 and pieces <= 2000
 
 
 def with_ball(convex_set: ConvexSet, centre: Array, radius: float) -> ConvexSet:
