@@ -1,4 +1,4 @@
-"""The faces of one cone: which one a solution lies on, its normals and curvature, and the one a dual exposes."""
+"""The faces of one cone: the one that a solution lies on, its shape, and the one that a dual exposes."""
 
 from dataclasses import dataclass
 
@@ -50,7 +50,7 @@ def local_face(cone: Cones, index: int, slack: Array, dual: Array, count: int) -
 
 
 def _smooth_boundary(cone: Cones, index: int, slack: Array) -> tuple[Array, Array]:
-    """The gradient of a concave function of degree one that is zero on the boundary, and R with RᵀR = −Hessian."""
+    """Of a concave function that is zero on the boundary: the gradient, and R with RᵀR = −Hessian."""
     if cone.kind is ConeKind.SECOND_ORDER:
         length = norm(slack[1:])
         unit = np.append(0.0, slack[1:] / length)

@@ -1,4 +1,4 @@
-"""Finishes an interior-point answer: Newton's method on the optimality conditions of the face that it is near.
+"""Finishes an interior-point answer: Newton's method on the face that it is near.
 
 The answer and its multipliers have about half the digits that a proof needs. On the right face they get all.
 """
@@ -10,12 +10,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from iarqp_con.arrays import EPS, Array, dense, norm, row_norms
-from iarqp_con.convex_set import MARGIN, ConvexSet
+from iarqp_con.convex_set import MARGIN
 from iarqp_con.subproblems.cone_faces import local_face, vanishing
 from iarqp_con.subproblems.dual_repair import into_cones
 from iarqp_con.subproblems.first_order import residual
 from iarqp_con.subproblems.point import Point
-from iarqp_con.subproblems.working_set import MEDIUM, Duals
+from iarqp_con.subproblems.working_set import Duals
 
 Objective = Callable[[Array], tuple[Array, Array]]
 """The gradient at z, and the dense Hessian over the leading variables."""
@@ -34,14 +34,6 @@ class ActiveFace:
     """What ``vanishing`` says of each block."""
 
 
-def can_cross_over(convex_set: ConvexSet) -> bool:
-    """Whether dense algebra is affordable."""
-    height = len(convex_set.row_lower) + sum(len(cone.offset) for cone in convex_set.cones)
-    pieces = sum(cone.count for cone in convex_set.cones)
-    widest = max((cone.size for cone in convex_set.cones), default=0)
-    return max(convex_set.size, widest) <= MEDIUM and convex_set.size * height <= 5e6 and pieces <= 2000
-
-
 def active_face(point: Point, gradient: Array, duals: Duals, extents: Array) -> ActiveFace:
     """The constraints whose multipliers, against the gradient, outweigh their slacks, against ``extents``."""
     convex_set, z = point.set, point.z
@@ -54,7 +46,9 @@ def active_face(point: Point, gradient: Array, duals: Duals, extents: Array) -> 
     rows[point.below == point.above] = 1
     cones = []
     for cone, dual in zip(convex_set.cones, duals.cones, strict=True):
-        squares = np.repeat(row_norms(cone.matrix * extents).reshape(-1, cone.size).max(axis=1) ** 2, cone.size)
+        squares = np.repeat(
+            row_norms(cone.matrix * extents).reshape(-1, cone.size).max(axis=1) ** 2, cone.size
+        )
         cones.append(vanishing(cone, cone.slack(z), rate * squares * dual))
     return ActiveFace(bounds, rows, tuple(cones))
 
@@ -106,7 +100,7 @@ class _System:
         for block, (cone, counts) in enumerate(zip(point.set.cones, face.cones, strict=True)):
             spare = np.repeat(margin * cone.size**0.5 * cone.terms(point.z), cone.size)
             slack, matrix = cone.slack(point.z) - spare * cone.axis(), dense(cone.matrix)
-            for index in counts.nonzero()[0]:
+            for index in counts.nonzero()[0].tolist():
                 piece = slice(index * cone.size, (index + 1) * cone.size)
                 dual = duals.cones[block][piece]
                 across, root = local_face(cone, index, slack[piece], dual, counts[index])

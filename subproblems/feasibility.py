@@ -7,10 +7,9 @@ from time import monotonic
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, scale_rows, stack
+from iarqp_con.arrays import EPS, Array, Matrix, norm, stack
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet, Quadratics
-from iarqp_con.subproblems.cvxpy_backend import solve_conic
-from iarqp_con.subproblems.dense_qp import solve_qp
+from iarqp_con.subproblems.corrections import cone_shortfall, shortest_move
 from iarqp_con.subproblems.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.interior import Room, deepest_point, find_room
 from iarqp_con.subproblems.point import Point
@@ -95,7 +94,10 @@ class Feasibility:
         if not (np.isfinite(z).all() and (self.set.lower <= z).all() and (z <= self.set.upper).all()):
             return False
         with np.errstate(all="ignore"):
-            return self._rows_hold(self.point(z), EQUALITY_TOLERANCE) and self._cone_shortfall(z) <= 0
+            cones_hold = (
+                cone_shortfall(self.set.cones, z, None if self._interior is None else self.interior) <= 0
+            )
+            return cones_hold and self._rows_hold(self.point(z), EQUALITY_TOLERANCE)
 
     def settle(self, z: Array) -> Array | None:
         with np.errstate(all="ignore"):
@@ -113,7 +115,7 @@ class Feasibility:
         if point is not None and self.set.cones:
             self._known = self._known or point
             for growth in (1.0, 4.0, 64.0, 1e4):
-                if point is None or (share := self._cone_shortfall(point.z, mend=True)) <= 0:
+                if point is None or (share := cone_shortfall(self.set.cones, point.z, self.interior)) <= 0:
                     break
                 point = self._admit_rows(point.z + min(1.0, share * growth) * (self.interior() - point.z))
             else:
@@ -161,9 +163,8 @@ class Feasibility:
         return None
 
     def _least_move(self, point: Point, below: Array, above: Array, unit: float, hold: bool) -> Array | None:
-        lower, upper = self.set.lower - point.z, self.set.upper - point.z
-        free = (lower < 0) & (upper > 0) if hold else lower < upper
         if hold and not self.is_small:
+            free = (self.set.lower < point.z) & (point.z < self.set.upper)
             rows = np.flatnonzero(self.tight | (np.minimum(above, -below) <= unit * point.lengths))
             target = np.where(self.tight, (point.above + point.below) / 2, np.clip(0.0, below, above))[rows]
             d = self.face(point, free, rows).correction(target)
@@ -171,34 +172,7 @@ class Feasibility:
             return (
                 d if (np.maximum(moved - above, below - moved) <= 0.1 * unit * point.lengths).all() else None
             )
-        weights = np.broadcast_to(1 / point.lengths, below.shape)
-        matrix, below, above = (
-            scale_rows(point.matrix, weights),
-            below * weights / unit,
-            above * weights / unit,
-        )
-        near = np.flatnonzero((np.minimum(above, -below) < 1e8) | (not hold))
-        matrix, below, above = matrix[near], below[near], above[near]
-        lower, upper, d = lower[free] / unit, upper[free] / unit, np.zeros(len(free))
-        if not free.any():
-            return None
-        zero = np.zeros(len(lower))
-        if self.is_medium:
-            limits = np.concatenate([lower, below]), np.concatenate([upper, above])
-            found = solve_qp(np.eye(len(zero)), zero, dense(matrix)[:, free], *limits, 1e-10)
-            if found is None:
-                return None
-            d[free] = found[0]
-        else:
-            limits = [
-                np.where(np.abs(side) > 1e6, side * np.inf, side) for side in (lower, upper, below, above)
-            ]
-            local = ConvexSet(len(zero), limits[0], limits[1], sp.csr_array(matrix)[:, free], *limits[2:])
-            answer = solve_conic(local, zero, zero, sp.eye_array(len(zero)), deadline=self.deadline)
-            if answer is None or answer.is_infeasible:
-                return None
-            d[free] = answer.d
-        return d * unit
+        return shortest_move(point, below, above, unit, hold, self.is_medium, self.deadline)
 
     def _learn_room(self, point: Point, violation: float) -> bool:
         """Looks for implied equalities, from a point that misses the set by little more than rounding."""
@@ -209,25 +183,6 @@ class Feasibility:
             return False
         self._room, self.tight = room, self.tight | room.rows
         return True
-
-    def _cone_shortfall(self, z: Array, mend: bool = False) -> float:
-        """Zero if the cones hold; otherwise positive, and with ``mend`` the share of the way to the interior."""
-        share = 0.0
-        for cone in self.set.cones:
-            terms = cone.terms(z)
-            depth, needed = cone.depth(cone.slack(z)), MARGIN * cone.size**0.5 * terms
-            if (depth >= needed).all():
-                continue
-            if not mend and self._interior is None:
-                return 1.0
-            inner = self.interior()
-            deep, terms = cone.depth(cone.slack(inner)), np.maximum(terms, cone.terms(inner))
-            roomy = deep > 4 * MARGIN * cone.size**0.5 * terms
-            failing = depth < np.where(roomy, needed, -5 * EQUALITY_TOLERANCE * terms)
-            wanted = np.where(roomy, 2 * needed + EPS * terms, -EQUALITY_TOLERANCE * terms) - depth
-            shares = np.where(deep > depth, wanted / (deep - depth), 1.0)
-            share = max(share, float(shares.max(initial=0.0, where=failing)))
-        return share
 
     def nearest(self, x: Array) -> Point | None:
         """The projection of x, in the user's variables; None if no point of the set is found.
@@ -249,7 +204,7 @@ class Feasibility:
         return next((point for near in candidates if (point := self.admit(near)) is not None), None)
 
     def _make_room(self, z: Array, point: Point | None) -> Point | None:
-        """Reduces the set until its quadratics and cones have room. ``point`` is the projection of z so far."""
+        """Reduces the set until its quadratics and cones have room. ``point`` is z's projection so far."""
         working, inner = self.working, None
         for _ in range(self.set.size + 1):
             if point is not None and self._shows_room(point):

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, norm
 from iarqp_con.subproblems.faces import Face
 from iarqp_con.subproblems.point import Point
-from iarqp_con.subproblems.working_set import MEDIUM, Duals
+from iarqp_con.subproblems.working_set import MEDIUM, Duals, can_cross_over
 
 CONIC_ACCURACY = 1e-9
 """What an interior-point solve can be relied on for, relative to the gradient."""
@@ -67,7 +67,9 @@ def _fill(rates: Array, room: Array, delta: float) -> Array:
     if (t <= room).all():
         return t
     capped, count = t > room, 0
-    while count < (count := int(np.count_nonzero(capped))):  # the level only rises, so the capped set only grows
+    while count < (
+        count := int(np.count_nonzero(capped))
+    ):  # the level only rises, so the capped set only grows
         spent, rest = room[capped], np.where(capped, 0.0, rates)
         length = norm(rest)
         t = rest * (max(delta * delta - float(spent @ spent), 0.0) ** 0.5 / length if length else 0.0)
@@ -120,8 +122,11 @@ def rounding_floor(point: Point, gradient: Array, left: Residual, hessian: Matri
         spread = np.abs(z[:n]) * free
         grain = grain + EPS * (abs(hessian) @ spread if is_explicit(hessian) else np.abs(hessian @ spread))
     margins = 8 * left.gap_rounding
+    if n < point.set.size:
+        margins += 4 * float(left.error[n:].sum()) * point.scale
     if point.set.cones:
-        margins += CONIC_ACCURACY * point.swing(gradient)
+        swing = norm(gradient * point.extents(1.0 if can_cross_over(point.set) else point.scale))
+        margins = 8 * margins + CONIC_ACCURACY * swing
     return 4 * norm(grain * free) + min(margins, 1e-6 * norm(gradient))
 
 

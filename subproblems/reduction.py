@@ -13,12 +13,12 @@ from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, row_norms, scale_r
 from iarqp_con.cones import Cones
 from iarqp_con.convex_set import ConvexSet, Quadratics
 from iarqp_con.subproblems.cone_faces import exposed_face
-from iarqp_con.subproblems.crossover import can_cross_over, newton_on_face
+from iarqp_con.subproblems.crossover import newton_on_face
 from iarqp_con.subproblems.cvxpy_backend import solve_conic
 from iarqp_con.subproblems.first_order import residual
 from iarqp_con.subproblems.interior import widen
 from iarqp_con.subproblems.point import Point
-from iarqp_con.subproblems.working_set import Duals
+from iarqp_con.subproblems.working_set import Duals, can_cross_over
 
 ROUNDING = 64 * EPS
 STRONG = 1e-3
@@ -169,14 +169,14 @@ def _proof(point: Point, duals: Duals) -> Duals | None:
 
 
 def _exposed(conic: ConvexSet, proof: Duals) -> tuple[Matrix, Matrix, list[tuple[Cones, Matrix]]]:
-    """Maps of all the slacks: to what is zero, to what is nonnegative, and to each block of cones that stays."""
+    """Maps of all the slacks: to what is zero, to what is nonnegative, and to each block that stays."""
     identity = sp.eye_array(sum(len(cone.offset) for cone in conic.cones), format="csr")
     zero, nonnegative, blocks, first = [identity[:0]], [identity[:0]], [], 0
     for cone, dual in zip(conic.cones, proof.cones, strict=True):
         places = first + np.arange(len(dual)).reshape(-1, cone.size)
         pieces, first = dual.reshape(-1, cone.size) * _norms(cone)[:, None], first + len(dual)
         is_strong = row_norms(pieces) >= 10 * STRONG
-        for index in is_strong.nonzero()[0]:
+        for index in is_strong.nonzero()[0].tolist():
             face, own = exposed_face(cone, index, pieces[index], STRONG * norm(pieces[index])), places[index]
             zero.append(_tidy(face.zero) @ identity[own])
             nonnegative.append(_tidy(face.nonnegative) @ identity[own])

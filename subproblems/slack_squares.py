@@ -13,8 +13,11 @@ from iarqp_con.arrays import Array, Matrix, dense, norm, row_norms, scale_rows, 
 from iarqp_con.cones import ConeKind, Cones, unpack
 from iarqp_con.convex_set import Quadratics
 from iarqp_con.subproblems.first_order import Residual, auxiliary_gain
+from iarqp_con.subproblems.lifted_squares import lifted_squares
 from iarqp_con.subproblems.point import Point
-from iarqp_con.subproblems.working_set import Duals
+from iarqp_con.subproblems.working_set import Duals, can_cross_over
+
+SYMMETRIC = (ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE)
 
 
 @dataclass(frozen=True)
@@ -71,22 +74,31 @@ def slack_squares(
     y = y[used]
     slacks = np.maximum(np.where(y > 0, point.above[used], -point.below[used]), 0.0)
     normals, weights = scale_rows(point.matrix[used], np.sign(y)), np.abs(y)
+    shares, lifted = np.ones(len(y)), []
     for cone, dual in zip(convex_set.cones, duals.cones, strict=True):
         if not has_own_square(cone, n):  # the scalar slack ⟨Y, S⟩ of each piece
             sums = sp.csr_array((dual, np.arange(len(dual)), np.arange(0, len(dual) + 1, cone.size)))
             normals = stack([normals, dense(-sums @ cone.matrix)])
             slacks = np.concatenate([slacks, np.maximum(sums @ cone.slack(point.z), 0.0)])
             weights = np.concatenate([weights, np.ones(cone.count)])
+            has_more = cone.kind in SYMMETRIC and can_cross_over(convex_set)
+            shares = np.concatenate([shares, np.full(cone.count, 0.02 if has_more else 1.0)])
+            lifted += [lifted_squares(cone, point.z, dual, delta, n, total)] if has_more else []
     lengths = np.maximum(row_norms(normals), 1e-150)
     reach = slacks + delta * lengths
     if n < len(v):
         reach = np.where(row_norms(normals[:, n:]) > 0, total / weights, reach)
-    roots = np.sqrt(np.minimum(weights / reach, cap / lengths**2))
+    ratios = shares * weights / reach
+    for rows, values in lifted:  # they take the rest of their cones' multipliers
+        normals, slacks = stack([normals, -rows]), np.concatenate([slacks, values])
+        ratios = np.concatenate([ratios, np.full(len(values), 0.97)])
+        lengths = np.concatenate([lengths, np.maximum(row_norms(rows), 1e-150)])
+    roots = np.sqrt(np.minimum(ratios, cap / lengths**2))
     return Squares(constant, linear, diagonal, scale_rows(normals, roots), slacks * roots, bend)
 
 
 def has_own_square(cone: Cones, n: int) -> bool:
-    symmetric = cone.kind in (ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE)
+    symmetric = cone.kind in SYMMETRIC
     return (
         symmetric and isinstance(cone.matrix, np.ndarray | sp.sparray) and not abs(cone.matrix[:, n:]).sum()
     )
