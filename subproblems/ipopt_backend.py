@@ -156,7 +156,7 @@ class _Programme:
     @_keeping_errors
     def constraints(self, w: Array) -> Array:
         curved = self.set.curved_values(self._z(w)) * self.curved_scale
-        return np.concatenate([self.matrix @ w[:-1], curved, [self.squares @ w[:-1] ** 2 - w[-1]]])
+        return np.hstack([self.matrix @ w[:-1], curved, [self.squares @ w[:-1] ** 2 - w[-1]]])
 
     def jacobianstructure(self) -> tuple[Array, Array]:
         (rows, columns), linear, width = self.curved_pattern, len(self.rows), self.set.size + 1
