@@ -47,9 +47,20 @@ def has_sharp_ball(convex_set: ConvexSet) -> bool:
 
 def deepest_in_cones(conic: ConvexSet, z: Array, deadline: float) -> tuple[Point, Duals] | None:
     """Maximises the least depth in the cones, within the bounds and rows. Smooth constraints are left out."""
-    conic = replace(conic, curved=())
-    if not can_cross_over(conic):
+    matrices = (conic.rows, *(cone.matrix for cone in conic.cones))
+    used = np.flatnonzero(sum(abs(matrix).sum(axis=0) for matrix in matrices))
+    cones = tuple(replace(cone, matrix=cone.matrix[:, used]) for cone in conic.cones)
+    limits = conic.lower[used], conic.upper[used], conic.rows[:, used], conic.row_lower, conic.row_upper
+    part = ConvexSet(int(np.count_nonzero(used < conic.n)), *limits, cones=cones)
+    found = _deepest(part, z[used], deadline) if can_cross_over(part) else None
+    if found is None:
         return None
+    z = np.clip(z, conic.lower, conic.upper)
+    z[used] = found[0]
+    return Point(replace(conic, curved=()), z), found[1]
+
+
+def _deepest(conic: ConvexSet, z: Array, deadline: float) -> tuple[Array, Duals] | None:
     cones = tuple(
         replace(cone, matrix=widen(cone.matrix, -cone.axis() * np.repeat(_norms(cone), cone.size)))
         for cone in conic.cones
@@ -64,7 +75,7 @@ def deepest_in_cones(conic: ConvexSet, z: Array, deadline: float) -> tuple[Point
     point = Point(lifted, np.append(z, 0.0) + answer.d)
     found = newton_on_face(point, answer.duals, lambda _: (slope, np.empty((0, 0))), margin=0.0)
     deepest, duals = found or (point.z, answer.duals)
-    return Point(conic, deepest[:-1]), duals
+    return deepest[:-1], duals
 
 
 def _norms(cone: Cones) -> Array:
@@ -158,7 +169,10 @@ def _proof(point: Point, duals: Duals) -> Duals | None:
     terms = float(np.abs(y) @ point.terms + np.abs(bounds) @ np.abs(z))
     for cone, dual in zip(convex_set.cones, duals.cones, strict=True):
         weights = row_norms(dual.reshape(-1, cone.size))
-        sizes = sizes + abs(cone.matrix).T @ np.repeat((weights > 0) / _norms(cone), cone.size)
+        # Far from the origin, rounding the slack turns the boundary's normal by this many roundings.
+        blur = cone.terms(z) / row_norms(cone.slack(z).reshape(-1, cone.size))
+        blur = np.where(blur < 1e8, blur, 1.0) * (weights > 0)
+        sizes = sizes + abs(cone.matrix).T @ np.repeat(blur / _norms(cone), cone.size)
         gap, terms = gap + float(dual @ cone.slack(z)), terms + float(weights @ cone.terms(z))
     is_exact = (np.abs(vector + bounds) <= ROUNDING * sizes).all()
     return (
