@@ -118,7 +118,7 @@ class _Programme:
             self.model.sigma * length ** (self.model.p + 1) / factorial(self.model.p + 1) / self.unit
         )
         self.rows = self._independent_rows()
-        self.matrix = sp.coo_array(self.set.rows[self.rows] * (self.columns / length))
+        self.matrix = sp.csr_array(self.set.rows[self.rows] * (self.columns / length))
         normals = np.broadcast_to(self.start.lengths, self.start.above.shape)[self.start.linear :]
         self.curved_scale = 1 / (length * np.maximum(normals, 1e-3))
 
@@ -160,10 +160,10 @@ class _Programme:
 
     def jacobianstructure(self) -> tuple[Array, Array]:
         (rows, columns), linear, width = self.curved_pattern, len(self.rows), self.set.size + 1
-        last = np.full(width, linear + self.set.curved_count)
+        last, entries = np.full(width, linear + self.set.curved_count), self.matrix.tocoo()
         return (
-            np.concatenate([self.matrix.row, linear + rows, last]),
-            np.concatenate([self.matrix.col, columns, np.arange(width)]),
+            np.concatenate([entries.row, linear + rows, last]),
+            np.concatenate([entries.col, columns, np.arange(width)]),
         )
 
     @_keeping_errors

@@ -58,11 +58,11 @@ class Region:
         )
         return size * problem.solve(cp.CLARABEL)
 
-    def second_measure(self, x, gradient, hessian, delta):
+    def second_measure(self, x, gradient, hessian, delta, nodes=3000):
         """SCIP's global bracket on φ₂, good to about 1e-6 of the data. Its variable is d / δ."""
         model, n = pyscipopt.Model(), len(x)
         model.hideOutput()
-        model.setParams({"numerics/feastol": 1e-8, "limits/absgap": 1e-6, "limits/nodes": 3000})
+        model.setParams({"numerics/feastol": 1e-8, "limits/absgap": 1e-6, "limits/nodes": nodes})
         low, high = np.maximum((self.lower - x) / delta, -1), np.minimum((self.upper - x) / delta, 1)
         u = [model.addVar(lb=a, ub=b) for a, b in zip(low, high, strict=True)]
 

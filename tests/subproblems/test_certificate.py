@@ -61,8 +61,7 @@ def test_order_two_is_decided_at_degenerate_vertices_of_six_variables(seed):
     second = run(region, objective.function(), np.zeros(6), iq.certify).certificate[1]
     check_witness(region, objective, np.zeros(6), second)
     assert second.proved or (second.refuted and seed % 2)
-    if seed < 4:
-        assert region.second_measure(np.zeros(6), np.zeros(6), hessian, second.delta)[0] <= second.upper
+    assert region.second_measure(np.zeros(6), np.zeros(6), hessian, second.delta, nodes=20)[0] <= second.upper
 
 
 def test_the_horn_matrix_is_proved_copositive():
