@@ -1,8 +1,6 @@
 """Presolved rows as a ``ConvexSet``, and that set's multipliers as the rows' own."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,25 +10,10 @@ from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
 from iarqp_con.modeling.cvxpy_conic import Kind
 from iarqp_con.modeling.cvxpy_rows import Rows
+from iarqp_con.modeling.linear_set import LazyLabels
 
 MAX_BLOCKS = 100
 """Beyond this, cones of one kind and size share a block and a label, whichever constraints they come from."""
-
-
-@dataclass(frozen=True)
-class Names(Sequence[str]):
-    """Labels that are worked out when they are read."""
-
-    name: Callable[[Any], str]
-    items: Any
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def __getitem__(self, index: Any) -> Any:
-        return (
-            Names(self.name, self.items[index]) if isinstance(index, slice) else self.name(self.items[index])
-        )
 
 
 class Assembly:
@@ -64,11 +47,11 @@ class Assembly:
             curved=(self._quadratics(offset),) if len(self._curved) else (),
             cones=tuple(self._cone(block, offset) for block in self._cones),
             labels=Labels(
-                lower=Names(self._label, self._sides[0].row),
-                upper=Names(self._label, self._sides[1].row),
-                rows=Names(self._label, self._linear),
-                curved=Names(self._label, self._curved),
-                cones=Names(self._block_label, self._cones),
+                lower=self._labels(self._sides[0].row),
+                upper=self._labels(self._sides[1].row),
+                rows=self._labels(self._linear),
+                curved=self._labels(self._curved),
+                cones=LazyLabels(len(self._cones), lambda i: self._block_label(self._cones[i])),
             ),
             cost=cost[rows.n :] if cost.any() else None,
         )
@@ -99,6 +82,9 @@ class Assembly:
         kind, size = Kind(self._rows.kind[block[0]]), int(self._rows.cone_size[block[0]])
         exponents = self._rows.exponent[block].reshape(-1, size)[:, :-1] if kind is Kind.POWER else None
         return Cones(ConeKind[kind.name], size, self._matrix[block], offset[block], exponents)
+
+    def _labels(self, rows: Array) -> LazyLabels:
+        return LazyLabels(len(rows), lambda i: self._label(rows[i]))
 
     def _label(self, row: int) -> str:
         if row < 0:

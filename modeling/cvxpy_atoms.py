@@ -30,6 +30,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.cvxpy_entries import Entries, Numbers, add, join, matmul, multiply
+from iarqp_con.objectives.symbolic_calls import unsimplified
 
 Rule: TypeAlias = Callable[..., Entries]
 
@@ -147,13 +148,8 @@ def _convolve(atom: Any, left: Entries, right: Entries) -> Entries:
     return multiply(lefts.shape, left.take(lefts), right.take(rights)).sum_into(atom.shape, lefts + rights)
 
 
-def _unsimplified(base: Any) -> Any:
-    """CasADi would simplify √(x²) to |x|, with the slope 0 at its kink. A factor of one prevents that."""
-    return base * (base < np.inf)
-
-
 def _raise(base: Any, exponent: float) -> Any:
-    return (_unsimplified(base) if exponent == 0.5 else base) ** exponent
+    return (unsimplified(base) if exponent == 0.5 else base) ** exponent
 
 
 def _power(atom: Any, base: Entries) -> Entries:
@@ -212,7 +208,7 @@ def _log_sum_exp(atom: Any, array: Entries) -> Entries:
 def _geo_mean(atom: Any, array: Entries) -> Entries:
     bases = array.take(_lanes(atom, array)[atom._keep])
     weights = np.repeat([float(weight) for weight in atom.w], atom.size)
-    return Entries(atom.shape, _fold(ca.times, _unsimplified(bases.real) ** ca.DM(weights), bases.index))
+    return Entries(atom.shape, _fold(ca.times, unsimplified(bases.real) ** ca.DM(weights), bases.index))
 
 
 def _quad_form(atom: Any, vector: Entries, matrix: Entries) -> Entries:
