@@ -17,6 +17,7 @@ from iarqp_con.modeling.pyomo_forms import (
     peeled,
 )
 from iarqp_con.modeling.pyomo_graph import Node
+from iarqp_con.modeling.pyomo_monomials import Monomial, as_monomial
 
 MAX_NESTING = 40
 """The most functions inside one another that a proof follows."""
@@ -40,17 +41,18 @@ class Atom:
     log_sum_exp  log Σ exp(argument)
     rel_entr     a log(a / b)
     ratio        a² / b, where b ≥ 0
-    mean         sqrt(a b), where a, b ≥ 0
+    mean         Π argument ** weight, where the arguments are ≥ 0 and the weights add up to 1
     """
 
     kind: str
     args: tuple["Sum", ...]
     exponent: float = 1.0
+    weights: tuple[float, ...] = ()
 
     @cached_property
     def signature(self) -> tuple[object, ...]:
         """Equal for atoms that can be stacked into one cvxpy expression."""
-        return self.kind, self.exponent, tuple(arg.signature for arg in self.args)
+        return self.kind, self.exponent, self.weights, tuple(arg.signature for arg in self.args)
 
     @property
     def is_nonnegative(self) -> bool:
@@ -132,6 +134,26 @@ class Recogniser:
         return self.sum(flatten(node))
 
     def _term(self, node: Node) -> Sum:
+        monomial = as_monomial(node, self.signs.of)
+        whole = None if monomial is None else self._monomial(monomial)
+        return whole or self._function(node)
+
+    def _monomial(self, monomial: Monomial) -> Sum | None:
+        """One exponential, or a power of a geometric mean."""
+        if not monomial.bases:
+            return _atom("exp", self._exponent(monomial)).scaled(monomial.scale)
+        total = math.fsum(monomial.powers)
+        if monomial.exponentials or min(monomial.powers) * max(monomial.powers) <= 0:
+            return None
+        weights, bases = tuple(power / total for power in monomial.powers), [*map(Sum, monomial.bases)]
+        mean = _atom("mean", *bases, weights=weights) if len(bases) > 1 else bases[0]
+        is_linear = math.isclose(total, 1.0, rel_tol=1e-15)
+        return (mean if is_linear else _atom("power", mean, exponent=total)).scaled(monomial.scale)
+
+    def _exponent(self, monomial: Monomial) -> Sum:
+        return _total([self._inner(node).scaled(power) for node, power in monomial.exponentials])
+
+    def _function(self, node: Node) -> Sum:
         first, second = node.args[0], node.args[-1]
         match node.op:
             case "exp" | "abs":
@@ -156,6 +178,10 @@ class Recogniser:
         raise UnrecognisedError
 
     def _log(self, argument: Node) -> Sum:
+        if (product := as_monomial(argument, self.signs.of)) is not None and product.scale > 0:
+            pairs = zip(product.bases, product.powers, strict=True)
+            logarithms = [_atom("log", Sum(base)).scaled(power) for base, power in pairs]
+            return _total([*logarithms, self._exponent(product)]).scaled(1.0, math.log(product.scale))
         inner = self._inner(argument)
         is_positive = not inner.affine.linear and inner.affine.constant >= 0
         if not (is_positive and inner.terms and all(w > 0 and atom.kind == "exp" for w, atom in inner.terms)):
@@ -175,9 +201,8 @@ class Recogniser:
                 weight, first, second = products[0]
                 signs = self.signs.of(first), self.signs.of(second)
                 if signs[0] * signs[1] * weight > 0:
-                    return _atom(
-                        "mean", Sum(first.scaled(signs[0] * abs(weight))), Sum(second.scaled(signs[1]))
-                    )
+                    factors = Sum(first.scaled(signs[0] * abs(weight))), Sum(second.scaled(signs[1]))
+                    return _atom("mean", *factors, weights=(0.5, 0.5))
         inner = self.sum(form)
         if exponent % 1 or (exponent > 0 and exponent % 2 == 0):  # the atom's domain is the expression's
             return _atom("power", inner, exponent=exponent)
@@ -213,17 +238,7 @@ class Recogniser:
         if factor.terms or rest.linear:
             raise UnrecognisedError
         parts = [Sum(factor.scaled(rest.constant))]
-        for node, weight in rest.terms.items():
-            if node.op not in ("log", "log10"):
-                raise UnrecognisedError
-            weight /= math.log(10) if node.op == "log10" else 1.0
-            scale, argument = peeled(node.args[0])
-            if argument.op == "quotient":
-                above, below = flatten(argument.args[0]).scaled(scale), flatten(argument.args[1])
-                if self.signs.of(above) <= 0 and self.signs.of(below) <= 0:  # both could be negative
-                    raise UnrecognisedError
-            else:
-                above, below = flatten(node.args[0]), Form(1.0)
+        for weight, above, below in self._log_ratios(rest):
             if (multiple := _ratio(factor, above)) is None:
                 above, below, weight = below, above, -weight
                 multiple = _ratio(factor, above)
@@ -232,9 +247,27 @@ class Recogniser:
             parts.append(_atom("rel_entr", Sum(above), self.sum(below)).scaled(weight * multiple))
         return _total(parts)
 
+    def _log_ratios(self, logarithms: Form) -> list[tuple[float, Form, Form]]:
+        """The terms as weight * log(above / below). A difference log(a) - log(b) makes one."""
+        ratios = []
+        for node, weight in logarithms.terms.items():
+            if node.op not in ("log", "log10"):
+                raise UnrecognisedError
+            scale, argument = peeled(node.args[0])
+            if argument.op == "quotient":
+                above, below = flatten(argument.args[0]).scaled(scale), flatten(argument.args[1])
+                if self.signs.of(above) <= 0 and self.signs.of(below) <= 0:  # both could be negative
+                    raise UnrecognisedError
+            else:
+                above, below = flatten(node.args[0]), Form(1.0)
+            ratios.append((weight / math.log(10) if node.op == "log10" else weight, above, below))
+        if len(ratios) == 2 and ratios[0][0] == -ratios[1][0] and ratios[0][2] == ratios[1][2] == Form(1.0):
+            return [(ratios[0][0], ratios[0][1], ratios[1][1])]
+        return ratios
 
-def _atom(kind: str, *args: Sum, exponent: float = 1.0) -> Sum:
-    return Sum(Form(), [(1.0, Atom(kind, args, exponent))])
+
+def _atom(kind: str, *args: Sum, exponent: float = 1.0, weights: tuple[float, ...] = ()) -> Sum:
+    return Sum(Form(), [(1.0, Atom(kind, args, exponent, weights))])
 
 
 def _total(parts: list[Sum]) -> Sum:

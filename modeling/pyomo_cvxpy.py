@@ -46,5 +46,8 @@ class Writer:
         if kind == "ratio":
             return cp.hstack([cp.quad_over_lin(args[0][i], args[1][i]) for i in range(len(atoms))])
         if kind == "mean":
-            return cp.hstack([cp.geo_mean(cp.hstack([args[0][i], args[1][i]])) for i in range(len(atoms))])
+            weights = atoms[0].weights
+            is_root = weights == (0.5, 0.5)  # cvxpy's approximation is then exact, and a second-order cone
+            rows = (cp.hstack([arg[i] for arg in args]) for i in range(len(atoms)))
+            return cp.hstack([cp.geo_mean(row, weights, approx=is_root) for row in rows])
         return getattr(cp, kind)(*args)

@@ -78,6 +78,14 @@ ATOMS = {
     "geometric mean": lambda x, y, z: sqrt(2 * y * z) >= x + 1,
     "nested": lambda x, y, z: exp(x**2 / 4 + y / 2) + 2**z + cosh(x) <= 10,
     "root of a concave form": lambda x, y, z: sqrt(9 - x**2 - y**2) >= z,
+    "Cobb-Douglas": lambda x, y, z: 2 * y**0.3 * z**0.7 >= x + 2,
+    "three factors": lambda x, y, z: (y * z * (x + 3)) ** (1 / 4) >= 1.5,
+    "product of roots": lambda x, y, z: sqrt(y) * sqrt(z) >= x + 1,
+    "reciprocal of a product": lambda x, y, z: 1 / (y * z**2) <= x + 2,
+    "repeated factor": lambda x, y, z: y * y * y + z * sqrt(z) <= x + 4,
+    "product of exponentials": lambda x, y, z: exp(x) * exp(z) / exp(y) + 1 / exp(z) <= 3,
+    "logarithm of a product": lambda x, y, z: log(2 * y * z) >= x,
+    "difference of logarithms": lambda x, y, z: y * (log(y) - log(z)) <= x,
 }
 CONVEX = QUADRATICS | CONES | ATOMS
 
@@ -98,5 +106,8 @@ NOT_CONVEX = {
     "mixed entropy": lambda x, y, z: y * log(z) <= x,
     "difference of exponentials": lambda x, y, z: exp(x) - exp(y) <= 1,
     "square of a convex function": lambda x, y, z: (exp(x) - 2) ** 2 <= y,
+    "increasing returns": lambda x, y, z: y**0.6 * z**0.6 >= x,
+    "powers of both signs": lambda x, y, z: y / z <= x,
+    "product with a factor of either sign": lambda x, y, z: (x * y * z) ** (1 / 3) >= 1,
     "sine": lambda x, y, z: pyo.sin(x) <= y,
 }

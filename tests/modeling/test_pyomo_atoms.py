@@ -37,7 +37,8 @@ def nested(rng, depth, *variables):
     inner, power = nested(rng, depth - 1, *variables), pick(rng, [-2, -1, -0.5, 0.3, 0.5, 1.5, 2, 3, 4, 6])
     choices = [pyo.exp(inner / 9), pyo.log(inner), pyo.sqrt(inner), inner**power, inner**power, abs(inner)]
     choices += [inner / a, 2 / inner, 1 / a**power, a * pyo.log(2 * a / b), a * pyo.log(b), 0.5**a]
-    choices += [pyo.log(2 * pyo.exp(a) + pyo.exp(b) + 1)]
+    choices += [pyo.log(2 * pyo.exp(a) + pyo.exp(b) + 1), a**power * b ** (power / 2), pyo.log(a * b)]
+    choices += [pyo.exp(a) / pyo.exp(inner / 9), (-a * b) ** power, a * (pyo.log(b) - pyo.log(2 * a))]
     return pick(rng, [1, 1, -2]) * pick(rng, choices) + pick(rng, [0, 0, 1, b])
 
 
@@ -60,7 +61,7 @@ def test_accepted_quadratics_describe_the_same_points():
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_proved_atoms_have_the_values_and_the_domain_of_the_expression():
     rng, proved = np.random.default_rng(1), 0
-    for _ in range(300):
+    for _ in range(400):
         model = xyz(lambda *variables: nested(rng, rng.integers(1, 3), *variables) <= 0)
         variables = [model.x, model.y, model.z]
         graph = Reader().read(model.limit.body, model.limit)
