@@ -1,7 +1,7 @@
 """A cvxpy problem, or a list of constraints, as a ``Translation``. What was translated before is kept."""
 
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 
 from iarqp_con.arrays import Array
-from iarqp_con.convex_set import Multipliers
+from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.cvxpy_objective import SmoothObjective
 from iarqp_con.modeling.cvxpy_set import (
@@ -25,7 +25,9 @@ from iarqp_con.modeling.cvxpy_set import (
 )
 from iarqp_con.modeling.cvxpy_terms import sort_terms
 from iarqp_con.modeling.cvxpy_tree import Pieces
+from iarqp_con.modeling.forced_zeros import singular_zeros
 from iarqp_con.modeling.translation import Translation
+from iarqp_con.objectives.symbolic import Symbolic
 
 KEPT_LISTS = 4
 """A problem's translation lives as long as the problem. Of lists, only the latest few are kept."""
@@ -51,6 +53,11 @@ def translate_with_variables(
     with TRANSLATING:
         if isinstance(model, cp.Problem):
             goal, constraints, shelf = model.objective, model.constraints, _PROBLEMS.setdefault(model, {})
+        elif not isinstance(model, cp.Constraint | Iterable) or _is_foreign(model):
+            raise ModelError(
+                f"The model is a {type(model).__name__}. Give a cvxpy.Problem, a list of cvxpy constraints "
+                "or a pyomo.environ.ConcreteModel. For a function and a start, use iq.minimize(fun, x0)."
+            )
         else:
             goal, constraints = None, constraint_list(model)
             shelf = _shelf_of_list(tuple(constraints))
@@ -59,6 +66,11 @@ def translate_with_variables(
             shelf[key] = _Model(goal, constraints, listed)
         is_flat = isinstance(variables, Iterable) and not isinstance(variables, cp.Variable)
         return shelf[key].translation(objective, is_flat), shelf[key].layout.variables
+
+
+def _is_foreign(model: Any) -> bool:
+    """Iterable, but no list of constraints: a file's name, or a block of ``pyomo.kernel``."""
+    return isinstance(model, str | cp.Expression) or type(model).__module__.startswith("pyomo")
 
 
 @lru_cache(KEPT_LISTS)
@@ -87,14 +99,23 @@ class _Model:
         terms = sort_terms(pieces, expression, self._sign)
         self._cost = None if terms.nonsmooth is None else pieces.shallow(self._sign * terms.nonsmooth)
         self._set = SetTranslator(pieces, self.layout, len(self._listed), members + terms.members, self._cost)
-        self._smooth = None
+        self._build_smooth = partial(SmoothObjective, pieces, self.layout, terms.smooth, terms.guards)
+        self._smooth: SmoothObjective | None = None
         if terms.smooth is not None and not (
             isinstance(terms.smooth, cp.Constant) and terms.smooth.value == 0
         ):
-            self._smooth = SmoothObjective(pieces, self.layout, terms.smooth, terms.guards)
+            self._smooth = self._latest_smooth = self._build_smooth()
 
     def is_current(self) -> bool:
         return same_values(parameter_values(self._exponents), self._exponent_values)
+
+    def _own(self, convex_set: ConvexSet, parameters: dict[int, Any]) -> Symbolic | None:
+        if self._smooth is None:
+            return None
+        zeros = singular_zeros(convex_set, self._smooth.at(parameters))
+        if zeros != self._latest_smooth.zeros:
+            self._latest_smooth = self._build_smooth(zeros) if zeros else self._smooth
+        return self._latest_smooth.at(parameters)
 
     def translation(self, objective: Any, is_flat: bool) -> Translation:
         layout, translated = self.layout, self._set.current()
@@ -114,7 +135,7 @@ class _Model:
         return Translation(
             set=translated.set,
             start=layout.current(),
-            own=None if self._smooth is None else self._smooth.at(parameters),
+            own=self._own(translated.set, parameters),
             python=objective,
             embedding=translated.embedding,
             shape=self._listed[0].shape if is_single else (sum(variable.size for variable in self._listed),),

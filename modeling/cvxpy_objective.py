@@ -23,10 +23,20 @@ SCALAR_WORK, SCALAR_WORK_PER_NODE = 5_000, 20
 
 
 class SmoothObjective:
-    """Each largest subexpression in parameters alone is an input, so that any atom may be applied to them."""
+    """Each largest subexpression in parameters alone is an input, so that any atom may be applied to them.
 
-    def __init__(self, pieces: Pieces, layout: Layout, expression: Any, guards: Sequence[Any]) -> None:
-        self._pieces = pieces
+    The coordinates in ``zeros`` are read as the constant 0.
+    """
+
+    def __init__(
+        self,
+        pieces: Pieces,
+        layout: Layout,
+        expression: Any,
+        guards: Sequence[Any],
+        zeros: Sequence[int] = (),
+    ) -> None:
+        self._pieces, self.zeros = pieces, list(zeros)
         self._inputs: list[Any] = []
         with BUILDING:
             self._symbolic = Symbolic(*self._build(layout, expression, guards))
@@ -42,7 +52,7 @@ class SmoothObjective:
 
     def _build(self, layout: Layout, expression: Any, guards: Sequence[Any]) -> tuple[Any, Any, Any]:
         x: Any = ca.MX.sym("x", layout.n)
-        values = _variables(layout, x)
+        values = _variables(layout, _zeroed(x, self.zeros) if self.zeros else x)
         symbols: list[Any] = []
         parametric: set[int] = set()
         work = nodes = 0
@@ -96,6 +106,13 @@ class SmoothObjective:
                 f"There is NaN or infinity in the objective, in {describe(node)}. Mend that value."
             )
         return value
+
+
+def _zeroed(x: Any, zeros: Sequence[int]) -> Any:
+    """The zeros are structural, so an infinite slope there is dropped, not multiplied by zero."""
+    kept = np.delete(np.arange(x.numel()), zeros)
+    selection = sp.csr_array((np.ones(len(kept)), (kept, kept)), shape=(x.numel(), x.numel()))
+    return ca.densify(casadi_matrix(selection) @ x)
 
 
 def _variables(layout: Layout, x: Any) -> dict[int, Entries]:

@@ -64,15 +64,17 @@ class CvxpySet:
                     variable.save_value(None)
 
 
-def translate_constraints(constraints: Iterable[Any], variables: Any) -> CvxpySet:
+def translate_constraints(
+    constraints: Iterable[Any], variables: Any, positions: Iterable[int] | None = None
+) -> CvxpySet:
     """The set of the constraints. Its x holds ``variables`` in order, then any others in the constraints.
 
-    Labels and messages call a constraint by its ``label`` if it has one. No value is read or changed, but for
-    the parameters', which are read.
+    Labels and messages call a constraint by its ``label`` if it has one, and else by its position in the
+    user's list. No value is read or changed, but for the parameters', which are read.
     """
     with TRANSLATING:
         pieces = Pieces()
-        members = user_members(pieces, constraint_list(constraints))
+        members = user_members(pieces, constraint_list(constraints), positions)
         listed = variable_list(variables)
         layout = layout_of(listed, pieces.variables(member.constraint for member in members))
         return SetTranslator(pieces, layout, len(listed), members).current()
@@ -111,12 +113,14 @@ def layout_of(listed: Sequence[cp.Variable], used: Sequence[cp.Variable]) -> Lay
     return Layout(list({id(variable): variable for variable in (*listed, *used)}.values()))
 
 
-def user_members(pieces: Pieces, constraints: Sequence[Any]) -> list[Member]:
+def user_members(
+    pieces: Pieces, constraints: Sequence[Any], positions: Iterable[int] | None = None
+) -> list[Member]:
     def member(index: int, constraint: Any) -> Member:
         twin = pieces.shallow(constraint)
         return Member(twin, lambda: constraint.label or f"constraints[{index}]: {describe(twin)}")
 
-    return [member(index, constraint) for index, constraint in enumerate(constraints)]
+    return list(map(member, positions or range(len(constraints)), constraints))
 
 
 def parameter_values(parameters: Sequence[cp.Parameter]) -> list[Array]:

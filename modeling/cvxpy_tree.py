@@ -12,12 +12,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from iarqp_con.errors import ModelError
+from iarqp_con.modeling.cvxpy_spellings import plain_spelling
 
 MAX_DEPTH = 100_000
 MAX_ENTRIES = 50_000_000
@@ -77,9 +77,7 @@ class Pieces:
         self.definitions: dict[int, Any] = {}
         """By the identity of a stand-in."""
         self._links: dict[int, Any] = {}
-        self._twins: dict[
-            int, tuple[Any, Any]
-        ] = {}  # the original is kept, so that its identity stays its own
+        self._twins: dict[int, tuple[Any, Any]] = {}  # with the original, whose identity must stay its own
         self._sizes: dict[int, tuple[int, int, int]] = {}  # depth of the piece, its paths, the whole depth
 
     def shallow(self, root: Any) -> Any:
@@ -169,7 +167,7 @@ class Pieces:
         twin_label = getattr(node, "label", None)
         if isinstance(twin, cp.Expression):
             _check_entries(twin)
-            twin = _plain_spelling(twin)
+            twin = plain_spelling(twin)
             if depth > PIECE_DEPTH or (depth > BUSHY_DEPTH and path_count > BUSHY_PATHS):
                 twin, depth, path_count = self._stand_in(twin), 1, 1
         if twin is not node and twin_label is not None:
@@ -207,38 +205,3 @@ def _check_entries(node: Any) -> None:
             f"{describe(node)} has {node.size:,} entries, and the limit is {MAX_ENTRIES:,}. "
             "Write it without forming the whole array."
         )
-
-
-def is_euclidean(node: Any) -> bool:
-    return isinstance(node, Pnorm) and node.p == 2
-
-
-def _plain_spelling(node: Any) -> Any:
-    """Removes a norm or an absolute value that is squared: the whole is smooth, and needs no cone for it."""
-    inner = node.args[0]
-    if isinstance(node, Power) and node.p_used is not None:
-        exponent = float(node.p.value)
-        if exponent > 0 and exponent % 2 == 0 and (squares := _squares(inner)) is not None:
-            return squares if exponent == 2 else cp.power(squares, exponent / 2)
-        if node.approx_error > 0:  # cvxpy would bound a nearby rational power, and so another set
-            return cp.power(inner, exponent, approx=False)
-    elif (is_euclidean(node) or isinstance(node, cp.quad_over_lin)) and node.axis is None:
-        entries = inner.args[0] if isinstance(inner, cp.abs) else inner
-        if entries.is_complex() and not node.keepdims:
-            entries = cp.hstack([cp.vec(part(entries), order="F") for part in (cp.real, cp.imag)])
-        if entries is not inner:
-            return node.copy([entries, *node.args[1:]])
-    return node
-
-
-def _squares(node: Any) -> Any:
-    """The square of a Euclidean norm or an absolute value; None for anything else."""
-    if is_euclidean(node):
-        squares = _plain_spelling(cp.sum_squares(node.args[0], axis=node.axis, keepdims=node.keepdims))
-        return squares if node.shape else cp.sum(squares)  # so that a dual value keeps its shape
-    if isinstance(node, cp.abs):
-        (inner,) = node.args
-        return (
-            cp.square(cp.real(inner)) + cp.square(cp.imag(inner)) if inner.is_complex() else cp.square(inner)
-        )
-    return None

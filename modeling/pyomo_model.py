@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core.base import Block, BlockData, Constraint, Objective, Suffix
+from pyomo.core.base import Block, BlockData, Constraint, NumericValue, Objective, Suffix
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.util import categorize_valid_components
 
 from iarqp_con.arrays import Array
-from iarqp_con.convex_set import Multipliers
+from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
+from iarqp_con.modeling.forced_zeros import singular_zeros
 from iarqp_con.modeling.linear_set import LinearSet, linear_set
 from iarqp_con.modeling.pyomo_casadi import Expressions
 from iarqp_con.modeling.pyomo_constraints import Reading, read_constraint, sides_of
@@ -88,18 +89,15 @@ class PyomoModel:
 
     def __init__(self, model: Any, objective: Any, variables: Any, assume_convex: bool) -> None:
         _check_components(model)
+        if isinstance(objective, NumericValue):
+            raise ModelError("objective= takes a Python function. Put a Pyomo expression in an Objective.")
         self.model, self.objective = model, _only_objective(model)
         self.sign = 1.0 if self.objective is None or self.objective.is_minimizing() else -1.0
         self._memory, self._reader = _memory_of(model), Reader()
         with _alone_and_uncollected():
             declared = declared_variables(model)
-            listed = (
-                listed_variables(variables)
-                if variables is not None
-                else []
-                if objective is None
-                else declared
-            )
+            default = [] if objective is None else declared
+            listed = default if variables is None else listed_variables(variables)
             self.constraints = list(model.component_data_objects(Constraint, active=True))
             readings, graph = self._read_constraints(), self._read_objective()
             graphs = [reading.graph for reading in readings] + ([] if graph is None else [graph])
@@ -107,14 +105,14 @@ class PyomoModel:
             self._set_columns()
             self._rows, self._linear = self._polyhedron(readings)
             self._nonlinear = self._curved(readings, assume_convex)
-            self._zeros = self._held_at_zero(graph)
-            if self._zeros:
-                graph = self._reader.read(self.objective.expr, self.objective, self._zeros)
+            convex_set = self._nonlinear.added_to(self._linear.set)
+            self._zeros: set[int] = set()
+            own = None if graph is None else self._own(graph, convex_set)
             n, seen = len(self.variables), len(listed or self.variables)
             self.translation = Translation(
-                self._nonlinear.added_to(self._linear.set),
+                convex_set,
                 start_of(self.variables),
-                None if graph is None else self._symbolic(graph),
+                own,
                 objective,
                 None if seen == n else sp.eye_array(seen, n, format="csr"),
                 (seen,),
@@ -147,11 +145,17 @@ class PyomoModel:
         if columns != memory.columns:
             memory.columns, memory.symbolic, memory.nonlinear = columns, None, None
 
-    def _held_at_zero(self, graph: Graph | None) -> set[int]:
-        """The ids of variables with the bounds (0, 0), if the objective may have no derivative there."""
-        if graph is None or not graph.root.singular:
-            return set()
-        return {id(variable) for variable in graph.variables if variable.bounds == (0, 0)}
+    def _own(self, graph: Graph, convex_set: ConvexSet) -> Symbolic:
+        """Where the objective may have no derivative at zero, variables that are held there are constants."""
+
+        def without(variables: list[Any]) -> Graph:
+            self._zeros.update(map(id, variables))
+            return self._reader.read(self.objective.expr, self.objective, self._zeros) if variables else graph
+
+        if graph.root.singular:
+            graph = without([variable for variable in graph.variables if variable.bounds == (0, 0)])
+            graph = without([self.variables[i] for i in singular_zeros(convex_set, self._symbolic(graph))])
+        return self._symbolic(graph)
 
     def _symbolic(self, graph: Graph) -> Symbolic:
         memory = self._memory

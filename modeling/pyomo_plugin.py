@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from pyomo.common.collections import Bunch
 from pyomo.core.base import SymbolMap, maximize, minimize
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from iarqp_con.modeling.pyomo_model import PyomoModel
@@ -32,6 +33,7 @@ ENDINGS = {
 OTHER_ENDING = SolverStatus.warning, TerminationCondition.other
 
 FILE_ARGUMENTS = (
+    "io_options",
     "keepfiles",
     "logfile",
     "report_timing",
@@ -116,10 +118,12 @@ class PyomoSolver:
         solution = self._solver(translated.translation, **chosen)
         self.result = solution.result
         results = _results(translated, solution)
-        if solution.x is not None and load_solutions:
-            translated.write_back(solution.x, solution.multipliers)
-        elif solution.x is not None:
+        if not hasattr(model, "solutions"):  # a block gets these from the solver
+            model.solutions = ModelSolutions(model)
+        if solution.x is not None:
             _attach(results, translated, solution)
+            if load_solutions:
+                _load(results, model.solutions)
         results.solver.time = results.solver.wallclock_time = time.perf_counter() - began
         return results
 
@@ -176,3 +180,13 @@ def _attach(results: SolverResults, translated: PyomoModel, solution: Solution) 
             entry.constraint[symbol(constraint)] = {"Dual": dual}
         for variable, cost in costs:
             entry.variable[symbol(variable)]["Rc"] = cost
+
+
+def _load(results: SolverResults, solutions: Any) -> None:
+    """As ``load_from`` does, without its warning. ``solutions.store_to`` can then return the answer."""
+    solutions.clear(clear_symbol_maps=False)
+    solutions.add_symbol_map(results._smap)
+    solutions.add_solution(results.solution(0), id(results._smap))
+    solutions.select()
+    results._smap = None
+    results.solution.clear()

@@ -16,10 +16,11 @@ from iarqp_con.modeling.translation import Translation
 
 
 def translate_with_cvxpy(
-    polyhedron: ConvexSet, constraints: list[Any], start: Array, objective: Any
+    polyhedron: ConvexSet, by_position: dict[int, Any], start: Array, objective: Any
 ) -> Translation:
     """The variable's entries are those of ``start``, in C order. Its value is neither read nor set."""
-    translated = translate_constraints(constraints, _only_variable(constraints, start.size))
+    constraints = list(by_position.values())
+    translated = translate_constraints(constraints, _only_variable(constraints, start.size), by_position)
     embedding, x = translated.embedding, start.ravel()
     if embedding is not None:
         polyhedron, x = _pulled_back(polyhedron, embedding), embedding.T @ x

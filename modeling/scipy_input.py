@@ -36,7 +36,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         bounds = np.asarray(bounds)
     try:
         pairs = list(bounds)
-        if len(pairs) == 2 and all(end is None or np.isscalar(end) for end in pairs):
+        if len(pairs) == 2 and all(not np.iterable(end) for end in pairs):
             pairs = [pairs]
         lower, upper = zip(*pairs, strict=True) if pairs else (None, None)
     except (TypeError, ValueError):

@@ -95,16 +95,16 @@ def _given(derivative: Any, name: str) -> Any:
     return None if isinstance(derivative, str | HessianUpdateStrategy) else derivative
 
 
-def _sorted_constraints(constraints: Any, n: int) -> tuple[dict[int, LinearConstraint], list[Constraint]]:
-    """The linear constraints by their position, and those written in cvxpy."""
+def _sorted_constraints(constraints: Any, n: int) -> tuple[dict[int, LinearConstraint], dict[int, Any]]:
+    """The linear constraints, and those written in cvxpy, by their positions."""
     if isinstance(constraints, dict) or not hasattr(constraints, "__iter__"):
         constraints = () if constraints is None else (constraints,)
-    linear, conic = {}, []
+    linear, conic = {}, {}
     for position, constraint in enumerate(constraints):
         if isinstance(constraint, LinearConstraint):
             linear[position] = constraint
         elif isinstance(constraint, Constraint):
-            conic.append(constraint)
+            conic[position] = constraint
         else:
             is_callback = isinstance(constraint, NonlinearConstraint | dict)
             reason = (

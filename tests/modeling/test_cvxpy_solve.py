@@ -4,10 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
+import pyomo.kernel
 import pytest
 from cvxpy_cases import ACCURATE, SETS, assert_same_duals, dense_value, projection_by_cvxpy
 
 import iarqp_con as iq
+from iarqp_con.modeling.cvxpy_model import translate_cvxpy
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Solution may be inaccurate",
@@ -242,3 +244,56 @@ def test_threads_solve_as_one_does():
 
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(list(pool.map(solve, range(1, 5))), list(map(solve, range(1, 5))))
+
+
+def test_entropy_with_entries_that_the_constraints_hold_at_zero():
+    x, share = cp.Variable(4), cp.Parameter(value=0.0)
+    total = cp.sum(x) == 2
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(x))), [total, x[0] + x[1] == share])
+    assert iq.solve(problem).success
+    assert x.value == pytest.approx([0, 0, 1, 1], abs=1e-5)
+    assert total.dual_value == pytest.approx(-1, abs=1e-5)
+    share.value = 1.0
+    assert iq.solve(problem).x[:2] == pytest.approx([0.5, 0.5], abs=1e-5)
+
+
+def test_entries_held_at_zero_spoil_no_derivative_of_a_long_vector():
+    x = cp.Variable(6000)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.entr(x))), [x[0] + x[1] == 0])
+    point = np.r_[0, 0, np.ones(5998)]
+    derivatives = translate_cvxpy(problem).own.derivatives(point, 2)
+    assert derivatives.gradient == pytest.approx(-point)
+    assert derivatives.hessian.diagonal() == pytest.approx(-point)
+
+
+CENTRE = np.array([1.0, -2.0])
+SQUARES = {
+    "inner product": lambda x: (x - CENTRE) @ (x - CENTRE),
+    "column": lambda x: (column := (x - CENTRE)[:, None]).T @ column,
+    "entrywise": lambda x: cp.sum(cp.multiply(x - CENTRE, x - CENTRE)),
+    "scalars": lambda x: (x[0] - 1) * (x[0] - 1) + (x[1] + 2) * (x[1] + 2),
+    "root of sum_squares": lambda x: 2 * cp.sqrt(cp.sum_squares(x - CENTRE)),
+    "root of a sum": lambda x: 2 * cp.sum((x - CENTRE) ** 2) ** 0.5,
+}
+
+
+@pytest.mark.parametrize("name", SQUARES)
+def test_balls_that_cvxpy_does_not_see_as_convex(name):
+    x = cp.Variable(2)
+    ball = SQUARES[name](x) <= 4
+    assert iq.solve(cp.Problem(cp.Minimize(x[0]), [ball])).x == pytest.approx([-1, -2], abs=1e-5)
+    assert np.asarray(ball.dual_value).item() == pytest.approx(0.5 if "root" in name else 0.25, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "product", [lambda x: x[0] * x[1], lambda x: (x - 1) @ (x - 2), lambda x: x @ cp.Variable(2)]
+)
+def test_a_product_of_unlike_factors_is_no_square(product):
+    with pytest.raises(iq.ModelError, match="not a convex"):
+        iq.solve([product(cp.Variable(2)) <= 1])
+
+
+@pytest.mark.parametrize("model", [None, np.sum, "model.nl", cp.Variable(2), pyomo.kernel.block()])
+def test_what_is_no_model_is_named(model):
+    with pytest.raises(iq.ModelError, match=f"The model is a {type(model).__name__}. Give a cvxpy.Problem"):
+        iq.solve(model)

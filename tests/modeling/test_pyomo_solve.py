@@ -289,7 +289,9 @@ def test_no_objective_finds_a_feasible_point():
     assert model.limit.slack() >= 0
 
 
-@pytest.mark.parametrize("remove", [lambda n: n.fix(0), lambda n: n.setub(0)])
+@pytest.mark.parametrize(
+    "remove", [lambda n: n.fix(0), lambda n: n.setub(0), lambda n: n.model().limits.add(3 * n == 0)]
+)
 def test_a_gibbs_energy_from_zero_with_one_species_absent(remove):
     model, x = vector_model([0, 0, 0, 0], (0, None))
     energies = np.array([0.0, 1.0, -0.5, -9.0])
@@ -300,6 +302,48 @@ def test_a_gibbs_energy_from_zero_with_one_species_absent(remove):
     remove(x[3])
     weights = np.exp(-energies[:3])
     assert iq.solve(model).x[:3] == pytest.approx(2 * weights / weights.sum(), abs=1e-5)
+
+
+def test_an_absent_element_removes_its_species_and_spares_the_other_duals():
+    model, (a, b, c, d, e, idle) = vector_model([None] * 6, (0, None))
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.amount = pyo.Param(initialize=0, mutable=True)
+    model.limits.add(e <= d)
+    model.limits.add(c + 2 * d == model.amount)
+    total, unused = model.limits.add(a + b + c == 1), model.limits.add(3 * idle <= 0)
+    model.cost = pyo.Objective(expr=sum(n * pyo.log(n) for n in (a, b, c, d, e)) - 6 * idle)
+    result = iq.solve(model)
+    assert result.success
+    assert result.x == pytest.approx([0.5, 0.5, 0, 0, 0, 0], abs=1e-6)
+    assert model.dual[total] == pytest.approx(1 + math.log(0.5), abs=1e-5)
+    assert model.dual[unused] <= -2 + 1e-6
+    model.amount = 1
+    assert iq.solve(model).x[:5].min() > 0.1
+
+
+def test_the_answer_can_be_stored_in_the_results_and_loaded_into_a_block():
+    model, solver = xyz(objective=lambda x, y, z: (x - 1) ** 2), pyo.SolverFactory("iarqp")
+    model.ipopt_zL_out = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.ipopt_zL_out[model.x] = 7
+    model.y.value = model.z.value = 0
+    results = solver.solve(model)
+    assert len(results.solution) == len(model.ipopt_zL_out) == 0
+    model.solutions.store_to(results)
+    assert results.solution(0).variable["x"]["Value"] == pytest.approx(1)
+
+    model.part = pyo.Block()
+    model.part.w = pyo.Var(bounds=(1, 2))
+    model.part.cost = pyo.Objective(expr=-(model.part.w**2))
+    results = solver.solve(model.part, load_solutions=False)
+    assert model.part.w.value is None
+    model.part.solutions.load_from(results)
+    assert model.part.w.value == 2
+
+
+def test_a_pyomo_expression_is_no_python_objective():
+    model = xyz()
+    with pytest.raises(iq.ModelError, match="objective= takes a Python function"):
+        iq.solve(model, objective=model.x**2)
 
 
 def test_an_assumed_constraint_is_solved_and_declared():

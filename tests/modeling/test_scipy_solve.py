@@ -152,3 +152,13 @@ def test_a_matrix_variable_is_flattened_by_rows(shape):
 def test_cvxpy_constraints_need_one_variable_of_the_right_size(constraints):
     with pytest.raises(iq.ModelError, match=r"one real variable of x0's size, 3.*iq\.solve"):
         hs36(constraints=constraints)
+
+
+def test_cvxpy_constraints_keep_their_places_among_linear_ones():
+    constraints = [LinearConstraint([1, 1], lb=5), cp.norm(cp.Variable(2)) <= 1]
+    message = iq.minimize(np.sum, [0, 0], constraints=constraints).message
+    assert "constraints[0]; constraints[1]: " in message
+
+
+def test_one_pair_of_bounds_may_be_arrays_without_axes():
+    assert iq.minimize(np.sum, [5, 5, 5], bounds=(np.array(1.0), np.array(9.0))).x.tolist() == [1, 1, 1]

@@ -1,0 +1,43 @@
+"""Variables that the set holds at zero, where the objective has no slope: an absent species in x log x."""
+
+import numpy as np
+
+from iarqp_con.arrays import Array
+from iarqp_con.convex_set import ConvexSet
+from iarqp_con.objectives.symbolic import Symbolic
+
+PASSES = 20
+"""How far a chain of rows is followed, in which each zero forces the next."""
+
+
+def singular_zeros(convex_set: ConvexSet, objective: Symbolic) -> list[int]:
+    """The variables to read as the constant 0. Any other keeps its slope, which the multipliers need."""
+    n = convex_set.n
+    is_zero = _forced_to_zero(convex_set)[:n]
+    if not is_zero.any():
+        return []
+    lower, upper, shares = convex_set.lower[:n], convex_set.upper[:n], np.random.default_rng(0).random(n)
+    inset = (0.25 + shares / 2) * np.minimum(upper - lower, 1.0)
+    inside = np.where(lower > -np.inf, lower + inset, np.minimum(upper, 1.0) - inset)
+    sides, tiny = np.where(lower < 0, -1.0, 1.0), 10 ** (-30 - 10 * shares)
+    near, nearer = (objective.derivatives(np.where(is_zero, sides * t, inside), 1) for t in (tiny, tiny**2))
+    if near is None or nearer is None:
+        return []
+    return np.flatnonzero(is_zero & ~np.isclose(near.gradient, nearer.gradient)).tolist()
+
+
+def _forced_to_zero(convex_set: ConvexSet) -> Array:
+    """By its bounds, or by a row whose terms all have one sign, and may not add up to more than zero."""
+    may_fall, may_rise = convex_set.lower != 0, convex_set.upper != 0
+    capped, floored = convex_set.row_upper == 0, convex_set.row_lower == 0
+    if not (capped | floored).any():
+        return ~(may_fall | may_rise)
+    positive, negative = convex_set.rows > 0, convex_set.rows < 0
+    for _ in range(PASSES):
+        forcing = capped & (positive @ may_fall + negative @ may_rise == 0)
+        forcing |= floored & (positive @ may_rise + negative @ may_fall == 0)
+        is_forced = (positive + negative).T @ forcing != 0
+        if not (is_forced & (may_fall | may_rise)).any():
+            break
+        may_fall, may_rise = may_fall & ~is_forced, may_rise & ~is_forced
+    return ~(may_fall | may_rise)
