@@ -70,10 +70,13 @@ def attach(error: BaseException, result: Result) -> BaseException:
 
 def _without_a_point(translation: Translation, run: Run) -> Solution:
     conflict = find_conflict(translation.set, run.feasibility.deadline)
+    is_curved = bool(translation.set.cones or translation.set.curved)
     status, message = Status.INFEASIBLE, empty_set_message(conflict)
     if conflict is None and run.feasibility.is_late:
         status = Status.TIME_LIMIT
         message = f"No feasible point was found in time. {REASONS[status]}"
+    elif conflict is None and is_curved and not run.feasibility.is_proved_empty:
+        status = Status.STALLED  # the set may hold a point that the search missed
     result = Result(translation.to_user(translation.start), nan, status, message)
     Progress(run, translation.sign).close(result)
     return Solution(result, None, None)

@@ -74,7 +74,7 @@ def newton_on_face(
             break
         z, last = z + d, error
         best = z, duals
-        if error <= 1e-15:
+        if error <= system.enough:
             break
     if best is None:
         return None
@@ -113,6 +113,8 @@ class _System:
         self.hessian += root.T @ root
         self.normals, self.shortfall = np.concatenate(normals), np.concatenate(shortfalls)
         self.multipliers = np.concatenate(multipliers)
+        self.enough = 0.0
+        """After ``solve``, the error at which the gradient is cancelled to rounding."""
 
     def solve(self, extents: Array) -> tuple[Array, Duals, float] | None:
         """One step of the proximal method of multipliers, and the relative error before it."""
@@ -123,6 +125,7 @@ class _System:
         weights = np.where(row_norms(normals) > 1e-13 * lengths, 1 / np.maximum(lengths, 1e-300), 0.0)
         normals, shortfall = normals * weights[:, None], self.shortfall * weights
         unit = max(float(np.abs(hessian).max(initial=0.0)), slope)
+        self.enough = 1e-15 * slope / unit
         left = ((self.gradient + self.multipliers @ self.normals) * extents)[free]
         d, move = np.zeros(len(free)), np.empty(0)
         if free.any():

@@ -29,7 +29,10 @@ def minimise_with_cvxpy(problem: Subproblem, start: Point, duals: Duals | None) 
     if start.set.cones and duals is not None and not problem.is_finished(current, False):
         stayed = _on_conic_face(problem, start, duals)  # most steps stay on the face of the one before
         current = stayed if stayed is not None and stayed.phi <= 1e-3 * current.phi else current
-    return _descend(problem, current, _conic_move, 60)
+    current = _descend(problem, current, _conic_move, 60)
+    if start.set.cones and not problem.is_no_worse(current.point, start):
+        return problem.assess(start, current.duals)  # the start was the minimiser, and lacked only these
+    return current
 
 
 def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:

@@ -14,7 +14,13 @@ from iarqp_con.subproblems.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.interior import Room, deepest_point, find_room
 from iarqp_con.subproblems.point import Point
 from iarqp_con.subproblems.projection import nearest_points
-from iarqp_con.subproblems.reduction import deepest_in_cones, has_room, has_sharp_ball, reduce_to_face
+from iarqp_con.subproblems.reduction import (
+    deepest_in_cones,
+    has_room,
+    has_sharp_ball,
+    proves_empty,
+    reduce_to_face,
+)
 from iarqp_con.subproblems.working_set import MEDIUM, ConicView, WorkingSet, with_ball
 
 
@@ -25,6 +31,8 @@ class Feasibility:
         self.deadline = deadline
         self.unsuited: set[str] = set()
         """The methods that have given up on this problem."""
+        self.is_proved_empty = False
+        """Whether the search for room showed that there is no point at all."""
         self._adopt(WorkingSet(convex_set))
         self._may_lack_room = bool(self.set.cones) or any(isinstance(b, Quadratics) for b in self.set.curved)
 
@@ -216,6 +224,7 @@ class Feasibility:
             inner = found[0].z
             reduction = None if has_room(self.point(inner)) else reduce_to_face(view.set, *found)
             if reduction is None:
+                self.is_proved_empty = point is None and proves_empty(*found)
                 break
             self._adopt(self.working.rewritten(view, reduction))
             point = self._nearest(z)

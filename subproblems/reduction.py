@@ -21,6 +21,8 @@ from iarqp_con.subproblems.point import Point
 from iarqp_con.subproblems.working_set import Duals, can_cross_over
 
 ROUNDING = 64 * EPS
+OUTSIDE = -16 * ROUNDING
+"""Constraints that miss each other by less than this, relative to their terms, are taken to touch."""
 STRONG = 1e-3
 """A multiplier under this share of the largest exposes nothing. A later round may find its constraint."""
 
@@ -124,14 +126,8 @@ class Reduction:
 
 def reduce_to_face(conic: ConvexSet, deepest: Point, duals: Duals) -> Reduction | None:
     """None unless the multipliers of ``deepest_in_cones`` prove that some cone has no room."""
-    weights = [
-        _norms(c) * row_norms(y.reshape(-1, c.size)) for c, y in zip(conic.cones, duals.cones, strict=True)
-    ]
-    unit = max(float(weight.max()) for weight in weights)
-    if not 0 < unit < np.inf:
-        return None
-    proof = _proof(deepest, Duals(duals.rows / unit, tuple(y / unit for y in duals.cones)))
-    if proof is None or proof.bounds is None:
+    proof, depth = _proof(deepest, duals)
+    if not OUTSIDE <= depth <= ROUNDING or proof.bounds is None:
         return None
     try:
         zero, nonnegative, blocks = _exposed(conic, proof)
@@ -159,8 +155,19 @@ def reduce_to_face(conic: ConvexSet, deepest: Point, duals: Duals) -> Reduction 
     return Reduction(conic, reduced, proof, (linear, *(part for _, part in blocks)))
 
 
-def _proof(point: Point, duals: Duals) -> Duals | None:
-    """The multipliers with those of the bounds, if residual and gap vanish but for rounding."""
+def proves_empty(deepest: Point, duals: Duals) -> bool:
+    """Whether the multipliers of ``deepest_in_cones`` show that the set misses by more than rounding."""
+    return _proof(deepest, duals)[1] < OUTSIDE
+
+
+def _proof(point: Point, duals: Duals) -> tuple[Duals, float]:
+    """The multipliers, scaled and with those of the bounds; and a depth, relative to the terms, that no point
+    exceeds. It is infinite unless their residual vanishes but for rounding."""
+    pairs = zip(point.set.cones, duals.cones, strict=True)
+    unit = max(float((_norms(cone) * row_norms(y.reshape(-1, cone.size))).max()) for cone, y in pairs)
+    if not 0 < unit < np.inf:
+        return duals, np.inf
+    duals = Duals(duals.rows / unit, tuple(y / unit for y in duals.cones))
     convex_set, z, y = point.set, point.z, duals.rows
     vector = residual(point, 0 * z, duals).vector
     bounds = -vector * (z == np.where(vector > 0, convex_set.lower, convex_set.upper))
@@ -175,11 +182,7 @@ def _proof(point: Point, duals: Duals) -> Duals | None:
         sizes = sizes + abs(cone.matrix).T @ np.repeat(blur / _norms(cone), cone.size)
         gap, terms = gap + float(dual @ cone.slack(z)), terms + float(weights @ cone.terms(z))
     is_exact = (np.abs(vector + bounds) <= ROUNDING * sizes).all()
-    return (
-        replace(duals, bounds=bounds)
-        if is_exact and -16 * ROUNDING * terms <= gap <= ROUNDING * terms
-        else None
-    )
+    return replace(duals, bounds=bounds), gap / (terms or 1.0) if is_exact else np.inf
 
 
 def _exposed(conic: ConvexSet, proof: Duals) -> tuple[Matrix, Matrix, list[tuple[Cones, Matrix]]]:

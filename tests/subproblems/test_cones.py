@@ -71,6 +71,12 @@ def test_a_minimiser_at_a_kink(name, scale):
     assert result.fun / scale == pytest.approx(cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL), abs=1e-6)
 
 
+def test_a_start_at_the_tip_of_a_large_cone():
+    target, x = np.random.default_rng(0).standard_normal(2000), cp.Variable(2000)
+    result = iq.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target) + 1000 * cp.norm(x))), q=1)
+    assert (result.status, result.fun) == ("converged", pytest.approx(target @ target))
+
+
 def certify_with_norm(norm, point, gradient, hessian):
     x = cp.Variable(len(point), value=point)
     objective = Polynomial(gradient, hessian, centre=point).function()

@@ -72,6 +72,29 @@ def test_a_set_without_room_solves_as_its_plain_description_does(name, start):
     assert x.value == pytest.approx(y.value, abs=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_ellipsoid_that_touches_a_plane_far_from_the_origin(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    radius = 10.0 ** (3 * (seed % 3 - 1))
+    centre, shape = 1e3 * radius * rng.standard_normal(4), rng.standard_normal((4, 4))
+    constraints = [cp.norm(shape @ (x - centre)) <= radius, P @ shape @ (x - centre) >= radius]
+    result = iq.solve(cp.Problem(cp.Minimize(SLOPE @ x), constraints))
+    assert result.success, result.message
+    assert (x.value - centre) / radius == pytest.approx(np.linalg.solve(shape, P), abs=1e-7)
+
+
+def test_values_alone_and_many_other_variables_beside_a_cone_without_room():
+    def distance(point):
+        assert point[0] == 1 and abs(point[1]) <= 1e-9
+        return np.sum((point - 2) ** 2)
+
+    x, rest = cp.Variable(3), cp.Variable(2000)
+    constraints = [cp.norm(x[:2]) <= 1, x[0] >= 1]
+    assert iq.solve(constraints, objective=distance, variables=x).x == pytest.approx([1, 0, 2], abs=1e-5)
+    result = iq.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - 2) + cp.sum_squares(rest - 1)), constraints))
+    assert (result.status, result.fun) == ("converged", pytest.approx(5))
+
+
 @pytest.mark.parametrize("nullity", [1, 2, 3])
 def test_a_matrix_with_given_null_vectors(nullity):
     weights = np.random.default_rng(nullity).standard_normal((4, 4))
@@ -122,7 +145,7 @@ def test_a_thin_lens_is_not_taken_for_a_point(width, is_conic):
     assert max(np.linalg.norm(x.value), np.linalg.norm(x.value - other)) <= 1
 
 
-@pytest.mark.parametrize("gap", [1e-3, 1e-7])
+@pytest.mark.parametrize("gap", [1e-3, 1e-7, 1e-11])
 def test_balls_that_just_miss_each_other_are_an_empty_set(gap):
     x = cp.Variable(4)
     constraints = [cp.norm(x) <= 1, cp.norm(x - (2 + gap) * P) <= 1]
