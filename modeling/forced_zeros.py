@@ -1,4 +1,4 @@
-"""Variables that the set holds at zero, where the objective has no slope: an absent species in x log x."""
+"""Variables that the set holds at zero, where the objective is singular: an absent species in x log x."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ PASSES = 20
 
 
 def singular_zeros(convex_set: ConvexSet, objective: Symbolic) -> list[int]:
-    """The variables to read as the constant 0. Any other keeps its slope, which the multipliers need."""
+    """The variables to read as the constant 0. Any other keeps its slope, which the multipliers need.
+
+    They are those whose first or second derivatives go on changing as they come very near to zero.
+    """
     n = convex_set.n
     is_zero = _forced_to_zero(convex_set)[:n]
     if not is_zero.any():
@@ -20,10 +23,12 @@ def singular_zeros(convex_set: ConvexSet, objective: Symbolic) -> list[int]:
     inset = (0.25 + shares / 2) * np.minimum(upper - lower, 1.0)
     inside = np.where(lower > -np.inf, lower + inset, np.minimum(upper, 1.0) - inset)
     sides, tiny = np.where(lower < 0, -1.0, 1.0), 10 ** (-30 - 10 * shares)
-    near, nearer = (objective.derivatives(np.where(is_zero, sides * t, inside), 1) for t in (tiny, tiny**2))
-    if near is None or nearer is None:
+    near, nearer = (objective.derivatives(np.where(is_zero, sides * t, inside), 2) for t in (tiny, tiny**2))
+    if near is None or nearer is None or near.hessian is None or nearer.hessian is None:
         return []
-    return np.flatnonzero(is_zero & ~np.isclose(near.gradient, nearer.gradient)).tolist()
+    is_steady = np.isclose(near.gradient, nearer.gradient)
+    is_steady &= np.isclose(near.hessian @ (shares * is_zero), nearer.hessian @ (shares * is_zero))
+    return np.flatnonzero(is_zero & ~is_steady).tolist()
 
 
 def _forced_to_zero(convex_set: ConvexSet) -> Array:

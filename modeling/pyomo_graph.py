@@ -91,6 +91,8 @@ class Reader(pe.StreamBasedExpressionVisitor):
         self._graph = Graph()
         self._owner: Any = None
         self._seen: dict[int, Node] = {}
+        self._spoilers: dict[Node, Node] = {}
+        """For an operation, a constant under it that is not finite. A factor of zero may yet cancel it."""
 
     def read(self, expression: Any, owner: Any, zeros: Iterable[int] = ()) -> Graph:
         """Messages name ``owner``, a constraint or objective. Variables with an id in ``zeros`` read as 0."""
@@ -110,7 +112,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
         return root.data if root.op == "constant" else None
 
     def _walk(self, expression: Any, owner: Any, zeros: Iterable[int] = ()) -> Node:
-        self._graph, self._owner = Graph(), owner
+        self._graph, self._owner, self._spoilers = Graph(), owner, {}
         self._seen = {key: Node("constant", (), 0.0) for key in zeros}
         return self.walk_expression(expression)
 
@@ -150,6 +152,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
                 can_change = any(arg.source is not None for arg in args)
                 folded = _fold(expression, [arg.data for arg in args])
                 node = Node("constant", (), folded, expression if can_change else None)
+                node.singular = can_change and (_is_partial(expression) or any(arg.singular for arg in args))
         self._seen[id(expression)] = node
         return node
 
@@ -215,8 +218,8 @@ class Reader(pe.StreamBasedExpressionVisitor):
         if first.op == "constant":
             if second.singular and self._pin(first, bool) == 0:  # 0 * log(0), and its derivatives, are zero
                 return Node("constant", (), 0.0)
-            if first.source is None:
-                return self._sum([second], [self._checked(first).data])
+            if first.source is None and math.isfinite(first.data):
+                return self._sum([second], [first.data])
         return self._add(Node("product", (first, second)))
 
     def _power(self, base: Node, exponent: Node) -> Node:
@@ -235,8 +238,10 @@ class Reader(pe.StreamBasedExpressionVisitor):
     def _add(self, node: Node, singular: bool = False) -> Node:
         for arg in node.args:
             singular = singular or arg.singular
-            if arg.op == "constant":
-                self._checked(arg)
+            if arg.op == "constant" and not math.isfinite(arg.data):
+                self._spoilers[node], singular = arg, True
+            elif arg in self._spoilers:
+                self._spoilers[node] = self._spoilers[arg]
         nodes = self._graph.nodes
         node.position, node.singular = len(nodes), singular
         nodes.append(node)
@@ -248,6 +253,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
         return node
 
     def _checked(self, node: Node) -> Node:
+        node = self._spoilers.get(node, node)
         if node.op == "constant" and not math.isfinite(node.data):
             term = "a constant" if node.source is None else shown(node.source)
             raise self._error(f"has {term} that comes to {node.data}. Correct the data, so that it is finite")
@@ -272,6 +278,10 @@ def shown(expression: Any) -> str:
             is_call = isinstance(expression, pe.UnaryFunctionExpression)
             return f"{expression.getname()}(...)" if is_call else f"a long {type(expression).__name__}"
     return str(expression)
+
+
+def _is_partial(expression: Any) -> bool:
+    return isinstance(expression, pe.UnaryFunctionExpression) and expression.getname() in PARTIAL
 
 
 def _fold(expression: Any, values: list[float]) -> float:

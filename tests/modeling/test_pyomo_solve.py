@@ -304,6 +304,26 @@ def test_a_gibbs_energy_from_zero_with_one_species_absent(remove):
     assert iq.solve(model).x[:3] == pytest.approx(2 * weights / weights.sum(), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda n, total: n * (pyo.log(n) - pyo.log(total)),
+        lambda n, total: n * (pyo.log(n) + total),
+        lambda n, total: n**1.5,
+    ],
+)
+@pytest.mark.parametrize("remove", [lambda n: n.fix(0), lambda n: n.model().limits.add(3 * n == 0)])
+def test_other_spellings_of_a_species_that_becomes_absent(term, remove):
+    model, x = vector_model([0.1, 0.7, 0.2], (0, None))
+    model.limits.add(sum(x) == 1)
+    model.cost = pyo.Objective(expr=sum(term(n, sum(x)) for n in x))
+    x[2].fix()
+    assert iq.solve(model).x == pytest.approx([0.4, 0.4], abs=1e-5)
+    x[2].unfix()
+    remove(x[2])
+    assert iq.solve(model).x[:2] == pytest.approx([0.5, 0.5], abs=1e-5)
+
+
 def test_an_absent_element_removes_its_species_and_spares_the_other_duals():
     model, (a, b, c, d, e, idle) = vector_model([None] * 6, (0, None))
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
