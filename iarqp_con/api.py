@@ -46,6 +46,8 @@ def minimize(
     **options: Any,
 ) -> Result:
     """Minimises ``fun`` in the style of ``scipy.optimize.minimize``, which also takes it as ``method``."""
+    if "disp" in options:  # SciPy's one option for every method
+        options.setdefault("verbose", bool(options.pop("disp")))
     settings = read_options(options)
     translation = translate_scipy(fun, x0, args, jac, hess, hessp, higher, bounds, constraints)
     return _solve(translation, settings).result

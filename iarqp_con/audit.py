@@ -7,7 +7,7 @@ from math import inf, isfinite
 
 from iarqp_con.acceptance import Trial
 from iarqp_con.arrays import norm
-from iarqp_con.iterate import Iterate
+from iarqp_con.iterate import RETREAT, Iterate
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.step import Step
 
@@ -15,6 +15,8 @@ from iarqp_con.subproblems.step import Step
 def watch(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial) -> None:
     """Compares the change in value with what the derivatives at the step's ends allow."""
     if run.oracle.is_random or not run.oracle.order or not isfinite(trial.decrease) or not step.length:
+        return
+    if step.solver == RETREAT:  # the model did not predict it
         return
     n, old, new = iterate.taylor.n, iterate.derivatives, trial.derivatives
     s, weight = step.s[:n], 1

@@ -16,9 +16,9 @@ KEPT = 0.03
 """The share of the distance to an avoided face that a step leaves."""
 
 
-def note_failure(state: State, trial: Point) -> bool:
-    """Counts a failure against the faces that the trial point reached. True if one of them is now avoided."""
-    point, convex_set = state.point, state.point.set
+def note_failure(state: State, trial: Point, point: Point) -> bool:
+    """Counts a failure against the faces that ``trial`` is on and ``point`` is not. True if one is now avoided."""
+    convex_set = point.set
     at_lower = (trial.z <= convex_set.lower + 1e-9 * (point.z - convex_set.lower)) & (trial.z < point.z)
     at_upper = (trial.z >= convex_set.upper - 1e-9 * (convex_set.upper - point.z)) & (trial.z > point.z)
     elsewhere = bool(convex_set.cones) or bool(((trial.sides()[1] != 0) & (point.sides()[1] == 0)).any())
@@ -58,6 +58,23 @@ def cusps(state: State, derivatives: Derivatives) -> Array | None:
     return (
         np.concatenate([found & (slope != 0), np.zeros(convex_set.size - n, bool)]) if found.any() else None
     )
+
+
+def retreat(run: Run, state: State, slope: Array) -> Point | None:
+    """A point a little way inside, for a run that is stuck on a face where the objective is singular.
+
+    On the unit sphere, √(1 − x·x) has a value, and a curvature that confines the model's steps to rounding.
+    """
+    point = state.point
+    if not (point.set.cones or any(sides.any() for sides in point.sides())):
+        return None
+    inward = run.feasibility.interior() - point.z
+    if not slope @ inward < -run.constants.tolerances[0]:
+        return None
+    found = run.feasibility.admit(point.z + KEPT * inward)
+    if found is not None:
+        note_failure(state, point, found)
+    return found
 
 
 def short_of_failing_faces(run: Run, state: State, trial: Point) -> Point:

@@ -14,6 +14,7 @@ from iarqp_con.subproblems.candidate import Subproblem, assess
 from iarqp_con.subproblems.model import taylor_model
 from iarqp_con.subproblems.step import Step, describe, find_step
 
+RETREAT = "retreat"
 FORCING = 0.1
 """Where a step is costly, the model's φ₁ need only fall to this share of the step's own decrease."""
 
@@ -93,6 +94,13 @@ class Iterate:
             sigma.choose_first(run, state, self.taylor, self.here.phi)
         self.sigma = state.sigma
         problem, step = self._solve()
+        is_stuck = state.idle == 4 and self.is_negligible(step) and self.here.phi > 1e3 * problem.tolerance
+        if (
+            is_stuck
+            and run.constants.is_adaptive
+            and (inside := failures.retreat(run, state, self.taylor.slope))
+        ):
+            return replace(describe(problem, inside, step.duals, RETREAT), decrement=self.allowance)
         for _ in range(20):
             if step.length <= 1.2 * state.radius or run.feasibility.is_late:
                 break

@@ -1,14 +1,14 @@
 """Algorithm 2.1 of Bellavia, Gurioli, Morini and Toint (2022), over a convex set."""
 
 from collections.abc import Callable
-from math import inf
+from math import inf, nan
 
 from iarqp_con import audit, failures, secant, sigma
 from iarqp_con.acceptance import Trial, learn_noise, try_step
 from iarqp_con.accuracy import next_accuracy
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
-from iarqp_con.iterate import Iterate, differentiate
+from iarqp_con.iterate import RETREAT, Iterate, differentiate
 from iarqp_con.result import Iteration, Status
 from iarqp_con.state import Run, State
 from iarqp_con.stopping import Ending, decide
@@ -42,10 +42,12 @@ def _draw(run: Run, state: State) -> Derivatives:
 def _update_sigma(run: Run, state: State, iterate: Iterate, step: Step, trial: Trial) -> None:
     if not state.rejections:
         state.trusted_sigma, state.trusted_radius = state.sigma, state.radius
-    is_avoided = trial.has_failed and failures.note_failure(state, step.point)
+    is_avoided = trial.has_failed and failures.note_failure(state, step.point, state.point)
     is_noise = not (trial.accepted or run.oracle.is_random) and learn_noise(state, step, trial)
     if not run.constants.is_adaptive:
         sigma.paper_update(run, state, trial.accepted)
+    elif step.solver == RETREAT:
+        state.sigma = nan if trial.accepted else state.sigma  # it starts afresh
     elif is_noise:
         state.sigma, state.radius = state.trusted_sigma, state.trusted_radius
     elif not is_avoided:

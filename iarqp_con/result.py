@@ -137,6 +137,9 @@ class Result:
 
         return summary(self)
 
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and hasattr(self, name)
+
     def __getitem__(self, name: str) -> Any:
         """Reads a field by its name, as SciPy's results allow."""
         try:

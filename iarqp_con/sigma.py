@@ -2,6 +2,8 @@
 
 from math import factorial, inf
 
+import numpy as np
+
 from iarqp_con.arrays import EPS, is_explicit, norm
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.model import Model
@@ -35,7 +37,7 @@ def for_length(taylor: Model, step: Step, sigma: float, length: float) -> float:
     """A larger σ, for which the model is least at about this length along the step."""
     share = length / step.length
     slope = -float(taylor.taylor_gradient(taylor.centre + share * step.s) @ step.s) / step.length
-    return min(GREATEST, max(2 * sigma, factorial(taylor.p) * slope / length**taylor.p))
+    return float(min(GREATEST, max(2 * sigma, factorial(taylor.p) * slope / np.float64(length) ** taylor.p)))
 
 
 def paper_update(run: Run, state: State, accepted: bool) -> None:
@@ -57,11 +59,11 @@ def adaptive_update(
 ) -> None:
     """Moves toward the σ that would have predicted the value (Gould, Porcelli and Toint, 2012).
 
-    Where values cannot resolve the step, ``misfit``, the model's error in the new gradient, takes their place.
+    Where values cannot resolve the step, ``misfit``, the error in the new gradient, takes their place.
     """
-    p, length = run.constants.p, step.length
+    p, length = run.constants.p, np.float64(step.length)  # its powers may overflow or vanish
     pull = sigma * length**p / factorial(p)  # the regulariser's part in the model's gradient
-    if not pull:
+    if not pull * length:
         state.sigma = sigma * 10
     elif rho == -inf:  # a failed evaluation says nothing about σ
         state.radius = 0.4 * length
@@ -86,4 +88,4 @@ def adaptive_update(
             # A quadratic model's error in a curved valley is quartic, so the fit overstates its σ.
             state.sigma = max(sigma / 2, fitted / 10 if p == 2 else fitted)
             state.radius = length if rho >= 0.1 else 0.5 * length
-    state.sigma = min(GREATEST, max(state.sigma, state.sigma_min))
+    state.sigma, state.radius = float(min(GREATEST, max(state.sigma, state.sigma_min))), float(state.radius)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from math import inf
 
+import numpy as np
+
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.subproblems.feasibility import Feasibility
 from iarqp_con.subproblems.first_order import Residual, face_duals, residual, rounding_floor, upper_bound
@@ -66,7 +68,7 @@ class Subproblem:
         moved = norm(model.slope * (model.step(point.z) != 0).any())
         hessian = model.taylor_hessian(point.z)
         regulariser = model.p * model.shift(norm(model.step(point.z))) * norm(point.z)
-        own = rounding_floor(point, model.gradient(point.z), candidate.left, hessian)
+        own = rounding_floor(point, model.gradient(point.z), candidate.left, hessian, np.inf)
         return own + 4 * EPS * (moved + regulariser)
 
     def is_finished(self, candidate: Candidate, has_idled: bool) -> bool:

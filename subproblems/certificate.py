@@ -134,7 +134,7 @@ class Examiner:
         floor = 0.0
         if upper > tolerance:
             trusted = self.derivatives.hessian if self.derivatives.error(2) < np.inf else None
-            floor = rounding_floor(point, gradient, here.left, trusted)
+            floor = rounding_floor(point, gradient, here.left, trusted, tolerance)
         return Certificate([self.bracket(1, 1.0, tolerance, witness, upper)], here, floor)
 
 

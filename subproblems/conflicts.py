@@ -43,7 +43,7 @@ def find_conflict(convex_set: ConvexSet, deadline: float) -> list[str] | None:
     if _ray(convex_set, kept, deadline) is None:
         kept = weights > 0
     members: dict[str, list[int]] = {}
-    for item in sorted(np.flatnonzero(kept), key=lambda item: weights[item]):
+    for item in sorted(np.flatnonzero(kept).tolist(), key=lambda item: weights[item]):
         members.setdefault(name(item), []).append(item)
     names, solves, block = list(members), 0, max(1, len(members) // 2)
     while block and solves < MOST_SOLVES:
@@ -63,7 +63,7 @@ def _ray(convex_set: ConvexSet, kept: Array, deadline: float) -> Array | None:
     """The weight of each constraint in a proof that the kept ones conflict; None if they do not."""
     size, linear, curved = convex_set.size, len(convex_set.row_lower), convex_set.curved_count
     lower, upper, rows, smooth, cones = np.split(kept, np.cumsum([size, size, linear, curved]))
-    blocks, owners, first = [], [], 0
+    blocks, owners, first = [], list[int](), 0
     for block in convex_set.curved:
         if isinstance(block, Quadratics):
             on = smooth[first : first + block.count]

@@ -110,7 +110,7 @@ def _run(data: dict[str, object], deadline: float) -> SimpleNamespace | None:
         limit = {"time_limit": max(deadline - monotonic(), 0.0)}
         try:
             solution = CLARABEL().solve_via_data(data, False, False, options | extra | limit)
-        except (KeyboardInterrupt, SystemExit):
+        except (KeyboardInterrupt, SystemExit, MemoryError):
             raise
         except BaseException:  # a panic in Clarabel's Rust code is not an Exception
             continue

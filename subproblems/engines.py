@@ -65,6 +65,8 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
             return found, label
         if problem.is_no_worse(found.point, point):
             best, name = found, label
+        if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
+            return best or stayed, label
         # The theory does not use the test for a step longer than 1.
         if problem.is_late or (best is found and norm(problem.model.step(found.point.z)) > 1.001):
             break

@@ -108,12 +108,15 @@ def steepest_move(point: Point, left: Residual) -> Array:
     return -np.sign(left.vector) * _fill(rates, room, 1.0)
 
 
-def rounding_floor(point: Point, gradient: Array, left: Residual, hessian: Matrix | None) -> float:
+def rounding_floor(
+    point: Point, gradient: Array, left: Residual, hessian: Matrix | None, tolerance: float
+) -> float:
     """The least bound that the floating-point numbers around this point can be expected to reach.
 
     It has three parts: the rounding of the residual, the change in the gradient from one float to the
     next, and the cost of the margin that rows keep. The last is capped, so that a point that has run
-    far along an unbounded ray is never mistaken for a solution.
+    far along an unbounded ray is never mistaken for a solution. A variable counts only as far as it can
+    move, and one that no multiplier ties to others is not excused by their rounding.
     """
     n, z = point.set.n, point.z
     free = ((z > point.set.lower) & (z < point.set.upper))[:n]
@@ -127,7 +130,12 @@ def rounding_floor(point: Point, gradient: Array, left: Residual, hessian: Matri
     if point.set.cones:
         swing = norm(gradient * point.extents(1.0 if can_cross_over(point.set) else point.scale))
         margins = 8 * margins + CONIC_ACCURACY * swing
-    return 4 * norm(grain * free) + min(margins, 1e-6 * norm(gradient))
+    rates, room = (part[:n] for part in _rates_and_room(point, left))
+    reach = np.minimum(room, 1.0) * free
+    untied = (left.vector == gradient)[:n] & (not point.set.cones)
+    if norm(np.maximum(rates - 8 * grain, 0.0) * np.minimum(room, 1.0) * untied) > tolerance:
+        return 0.0
+    return 4 * norm(grain * reach) + min(margins, 1e-6 * norm(gradient))
 
 
 def face_duals(point: Point, face: Face, gradient: Array) -> Duals:

@@ -1,7 +1,7 @@
 """Nonconvex subproblems, through cyipopt."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache, wraps
 from math import factorial
 from signal import SIGINT, default_int_handler, getsignal, signal
@@ -232,10 +232,10 @@ class _Programme:
                 cl=np.concatenate([below, np.full(curved + 1, -np.inf)]),
                 cu=np.concatenate([above, np.zeros(curved + 1)]),
             )
-            for name, value in self._options().items():
-                solver.add_option(name, value)
-            w, report = solver.solve(np.append(u, self.squares @ u**2 + 1.0))
-            solver.close()
+            with closing(solver):
+                for name, value in self._options().items():
+                    solver.add_option(name, value)
+                w, report = solver.solve(np.append(u, self.squares @ u**2 + 1.0))
         if self.error is not None:
             raise self.error
         rows = np.zeros(self.start.count)

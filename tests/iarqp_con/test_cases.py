@@ -221,3 +221,31 @@ def test_a_concave_cost_whose_slope_is_infinite_at_its_minimiser(seed):
     assert (result.status, result.certified_order) == ("converged", 1), result.message
     assert result.fun == pytest.approx(costs[result.x.argmax()], abs=1e-6)
     assert result.nfev < 60
+
+
+@pytest.mark.parametrize("given", [2, 3])
+@pytest.mark.parametrize("start", [[0, 0, 0], [3, 1, 0], [-2, 4, -1]])
+def test_an_objective_that_is_singular_on_the_sphere(start, given):
+    """c·x − √(1 − x·x) is least at −√(1 + c·c), inside the ball."""
+    c, region = np.array([1, -2, 0.5]), Region.of(3, balls=[(np.zeros(3), 1.0)])
+    callbacks = (
+        lambda x: c @ x - np.sqrt(1 - x @ x),
+        lambda x: c + x / np.sqrt(1 - x @ x),
+        lambda x: np.eye(3) / np.sqrt(1 - x @ x) + np.outer(x, x) / (1 - x @ x) ** 1.5,
+    )
+    result = run(region, guarded(callbacks[:given], region), start)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(-2.5)
+
+
+def test_a_huge_curvature_beside_a_bound_is_no_rounding_floor():
+    """log x falls without limit toward 0, and φ₁ = 1 all the way."""
+    region = Region.of(1, 0, 1)
+    callbacks = lambda x: np.log(x[0]), lambda x: 1 / x, lambda x: -(x[None] ** -2.0)
+    assert not run(region, guarded(callbacks, region), [0.5]).success
+
+
+def test_one_variable_s_rounding_excuses_no_other():
+    x = cp.Variable(2, value=np.array([1.0, 0.0]))
+    judged = iq.certify(cp.Problem(cp.Minimize(1e18 * (x[0] - 1) ** 2 + (x[1] - 1) ** 2)), q=1)
+    assert judged.status == "not_optimal"

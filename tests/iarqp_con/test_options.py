@@ -44,7 +44,7 @@ def test_out_of_range(name):
             call(**{name: value})
 
 
-@pytest.mark.parametrize(("name", "meant"), [("max_iter", "maxiter"), ("disp", "verbose"), ("gtol", "tol")])
+@pytest.mark.parametrize(("name", "meant"), [("max_iter", "maxiter"), ("maxfun", "maxfev"), ("gtol", "tol")])
 def test_unknown(name, meant):
     with pytest.raises(TypeError, match=f"'{name}'.*'{meant}'"):
         call(**{name: 1})

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import SR1, Bounds, LinearConstraint, NonlinearConstraint, minimize
+from scipy.optimize import SR1, Bounds, LinearConstraint, NonlinearConstraint, dual_annealing, minimize, rosen
 
 import iarqp_con as iq
 
@@ -162,3 +162,10 @@ def test_cvxpy_constraints_keep_their_places_among_linear_ones():
 
 def test_one_pair_of_bounds_may_be_arrays_without_axes():
     assert iq.minimize(np.sum, [5, 5, 5], bounds=(np.array(1.0), np.array(9.0))).x.tolist() == [1, 1, 1]
+
+
+def test_scipy_s_own_drivers_and_its_disp_option(capsys):
+    local = {"method": iq.minimize, "bounds": [(0, 2)] * 2, "options": {"disp": True}}
+    found = dual_annealing(rosen, local["bounds"], maxiter=2, rng=0, minimizer_kwargs=local)
+    assert found.x == pytest.approx([1, 1], abs=1e-4)
+    assert "sigma" in capsys.readouterr().out
