@@ -198,7 +198,10 @@ class Feasibility:
         The first call may replace ``set`` by a better description of the same points.
         """
         z = np.concatenate([x, np.zeros(self.set.size - self.set.n)]) if self.set.size > len(x) else x
-        if (self.set.lower > self.set.upper).any() or (self.set.row_lower > self.set.row_upper).any():
+        is_crossed = (self.set.lower > self.set.upper).any() or (
+            self.set.row_lower > self.set.row_upper
+        ).any()
+        if is_crossed or self.is_proved_empty:
             return None
         if not self._may_lack_room:
             return self._nearest(z)
@@ -221,10 +224,12 @@ class Feasibility:
             found = deepest_in_cones(view.set, z if point is None else point.z, self.deadline)
             if found is None:
                 break
+            if proves_empty(*found):  # even if the tolerance for implied equalities let a point through
+                self.is_proved_empty, self._known = True, None
+                return None
             inner = found[0].z
             reduction = None if has_room(self.point(inner)) else reduce_to_face(view.set, *found)
             if reduction is None:
-                self.is_proved_empty = point is None and proves_empty(*found)
                 break
             self._adopt(self.working.rewritten(view, reduction))
             point = self._nearest(z)
