@@ -17,7 +17,7 @@ KEPT = 0.03
 
 
 def note_failure(state: State, trial: Point, point: Point) -> bool:
-    """Counts a failure against the faces that ``trial`` is on and ``point`` is not. True if one is now avoided."""
+    """Counts a failure against the faces of ``trial`` that ``point`` is off. True if one is now avoided."""
     convex_set = point.set
     at_lower = (trial.z <= convex_set.lower + 1e-9 * (point.z - convex_set.lower)) & (trial.z < point.z)
     at_upper = (trial.z >= convex_set.upper - 1e-9 * (convex_set.upper - point.z)) & (trial.z > point.z)

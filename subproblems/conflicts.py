@@ -105,7 +105,7 @@ def _ray(convex_set: ConvexSet, kept: Array, deadline: float) -> Array | None:
 def _with_tangents(
     whole: ConvexSet, part: ConvexSet, smooth: Array, cuts: list[int], deadline: float
 ) -> ConicAnswer | None:
-    """Adds tangents of the constraints that are convex by assumption, until they empty the part or all hold."""
+    """Adds tangents of the constraints assumed convex, until they empty the part or all hold."""
     z = np.zeros(whole.size)
     for _ in range(40):
         answer = solve_conic(

@@ -18,7 +18,7 @@ from iarqp_con.subproblems.working_set import Duals
 
 
 def repair(point: Point, gradient: Array, duals: Duals, deadline: float) -> Duals:
-    """Cancels the residual by least squares, and then returns to the dual cones along a direction that has none."""
+    """Cancels the residual by least squares, then returns to the dual cones along a direction with none."""
     duals = into_cones(point, duals)
     left = residual(point, gradient, duals)
     if auxiliary_gain(point, left, proved=True) <= auxiliary_gain(point, left, proved=False):
@@ -69,7 +69,7 @@ def _cancel(point: Point, gradient: Array, duals: Duals) -> Duals:
 
 
 def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, float] | None:
-    """Multipliers of depth one or more, whose auxiliary residual is a multiple of the cost; and that multiple.
+    """Multipliers of depth one or more, whose auxiliary residual is a multiple of the cost; and that factor.
 
     They come from the dual of a search for a ray along which only auxiliary variables move, at no cost.
     """

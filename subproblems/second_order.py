@@ -1,6 +1,6 @@
 """An upper bound on φ₂ from one factorisation, and through it on every higher order.
 
-Once the slacks are squares, what is left is a trust-region problem. Any shift μ that makes it concave bounds it.
+With the slacks as squares, a trust-region problem is left. Any shift μ that makes it concave bounds it.
 """
 
 from dataclasses import dataclass

@@ -38,7 +38,7 @@ class Squares:
 def slack_squares(
     point: Point, duals: Duals, left: Residual, delta: float, size: float, tangent_share: float
 ) -> Squares:
-    """``size`` bounds the curvature. A quadratic row gives ``tangent_share`` of its multiplier to its tangent.
+    """``size`` bounds the curvature. A quadratic's tangent gets ``tangent_share`` of its multiplier.
 
     The tangent gets a square and no Hessian, and the rest gets the Hessian and no square. One multiplier
     used for both would prove false things.

@@ -6,7 +6,7 @@ from iarqp_con.stopping import Ending
 from iarqp_con.subproblems.certificate import Certificate
 
 REASONS = {
-    Status.UNBOUNDED: "The objective seems to fall without limit over the set. Add the bound that is missing.",
+    Status.UNBOUNDED: "The objective seems to fall without limit over the set. Add the missing bound.",
     Status.ITERATION_LIMIT: "The limit maxiter was reached. Raise it to go on.",
     Status.EVALUATION_LIMIT: "The limit maxfev was reached. Raise it to go on.",
     Status.TIME_LIMIT: "The limit max_time was reached. Raise it to go on.",
@@ -68,4 +68,5 @@ def empty_set_message(conflict: list[str] | None) -> str:
             "No point was found that meets the constraints to within rounding. Relax them, or rescale them."
         )
     more = f"; and {len(conflict) - SHOWN} more" if len(conflict) > SHOWN else ""
-    return f"The set is empty. These constraints conflict: {'; '.join(conflict[:SHOWN])}{more}. Relax one of them."
+    names = "; ".join(conflict[:SHOWN])
+    return f"The set is empty. These constraints conflict: {names}{more}. Relax one of them."
