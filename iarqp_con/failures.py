@@ -6,7 +6,7 @@ failure, and accepted steps wear the count down until the face is tried again.
 
 import numpy as np
 
-from iarqp_con.arrays import Array, is_explicit
+from iarqp_con.arrays import EPS, Array, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.feasibility import Feasibility
@@ -14,6 +14,8 @@ from iarqp_con.subproblems.point import Point
 
 KEPT = 0.03
 """The share of the distance to an avoided face that a step leaves."""
+NEAREST = 1e-100
+"""No step goes nearer than this to an avoided bound, where powers of the distance would underflow."""
 
 
 def note_failure(state: State, trial: Point, point: Point) -> bool:
@@ -29,18 +31,26 @@ def note_failure(state: State, trial: Point, point: Point) -> bool:
 
 
 def note_success(state: State) -> None:
+    """A bound that the point has all but reached has nothing to offer, and keeps its count."""
     if state.strikes is not None:
-        state.strikes = state.strikes * 0.85 if state.strikes.max() > 0.05 else None
+        is_reached = np.append(_gaps(state.point) <= EPS * state.point.scale, False) & (state.strikes > 1)
+        state.strikes = np.where(is_reached, state.strikes, 0.85 * state.strikes)
+        state.strikes = state.strikes if state.strikes.max() > 0.05 else None
+
+
+def _gaps(point: Point) -> Array:
+    return np.concatenate([point.z - point.set.lower, point.set.upper - point.z])
 
 
 def without_failing_bounds(run: Run, state: State) -> Feasibility:
     if state.strikes is None or not (state.strikes[:-1] > 1).any():
         return run.feasibility
-    z, convex_set = state.point.z, state.point.set
-    low, high = np.split(state.strikes[:-1] > 1, 2)
-    lower = np.where(low, convex_set.lower + KEPT * (z - convex_set.lower), convex_set.lower)
-    upper = np.where(high, convex_set.upper - KEPT * (convex_set.upper - z), convex_set.upper)
-    return run.feasibility.narrowed(lower, upper)
+    point, convex_set = state.point, state.point.set
+    gaps, least = _gaps(point), np.tile(np.maximum(NEAREST, 4 * EPS * np.abs(point.z)), 2)
+    low, high = np.split(np.where(state.strikes[:-1] > 1, np.clip(least, KEPT * gaps, gaps), 0.0), 2)
+    return run.feasibility.narrowed(
+        np.minimum(convex_set.lower + low, point.z), np.maximum(convex_set.upper - high, point.z)
+    )
 
 
 def cusps(state: State, derivatives: Derivatives) -> Array | None:

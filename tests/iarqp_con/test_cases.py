@@ -249,3 +249,13 @@ def test_one_variable_s_rounding_excuses_no_other():
     x = cp.Variable(2, value=np.array([1.0, 0.0]))
     judged = iq.certify(cp.Problem(cp.Minimize(1e18 * (x[0] - 1) ** 2 + (x[1] - 1) ** 2)), q=1)
     assert judged.status == "not_optimal"
+
+
+def test_a_long_run_beside_a_failing_bound_does_not_underflow_onto_it():
+    def gradient(x):
+        return np.append(rosen_der(x[:-1]), x[-1] ** 2 / x[-1] ** 2)  # 1, but NaN at 0 and after underflow
+
+    region, start = Region.of(21, [-5] * 20 + [0]), [-1.2, 1] * 10 + [1]
+    result = run(region, guarded((lambda x: rosen(x[:-1]) + x[-1], gradient), region), start)
+    assert result.success, result.message
+    assert 0 < result.x[-1] <= 1e-6
