@@ -24,7 +24,7 @@ class Candidate:
 
 def assess(feasibility: Feasibility, point: Point, gradient: Array, duals: Duals | None = None) -> Candidate:
     """The better of the bounds from the active face's own multipliers and from those given."""
-    options = [] if duals is None else [duals]
+    options = [duals] if duals is not None and (point.count or point.set.cones) else []
     if duals is None or not point.set.cones:
         options.append(
             face_duals(point, feasibility.face(point), gradient) if point.count else point.no_duals()

@@ -54,7 +54,9 @@ def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None 
 def _rates_and_room(point: Point, left: Residual) -> tuple[Array, Array]:
     """For each variable, how fast −v·d can grow, and for how far."""
     down, up, size = point.z - point.set.lower, point.set.upper - point.z, np.abs(left.vector)
-    room = np.where(size < left.error, np.maximum(down, up), np.where(left.vector > 0, down, up))
+    room = np.where(left.vector > 0, down, up)
+    if (unsure := size < left.error).any():
+        room = np.where(unsure, np.maximum(down, up), room)
     return (size + left.error) * (room > 0), room
 
 
