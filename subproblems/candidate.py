@@ -12,6 +12,9 @@ from iarqp_con.subproblems.model import Model
 from iarqp_con.subproblems.point import Point
 from iarqp_con.subproblems.working_set import Duals
 
+LONG = 1.001
+"""The theory does not use Step 2's test for a step longer than 1."""
+
 
 @dataclass(frozen=True)
 class Candidate:

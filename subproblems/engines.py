@@ -7,7 +7,7 @@ import numpy as np
 from iarqp_con.arrays import norm
 from iarqp_con.errors import ModelError
 from iarqp_con.subproblems import descent, ipopt_backend, projected
-from iarqp_con.subproblems.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.candidate import LONG, Candidate, Subproblem
 from iarqp_con.subproblems.feasibility import Feasibility
 from iarqp_con.subproblems.point import Point
 from iarqp_con.subproblems.projection import cheap_projector
@@ -67,7 +67,6 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
             best, name = found, label
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
             return best or stayed, label
-        # The theory does not use the test for a step longer than 1.
-        if problem.is_late or (best is found and norm(problem.model.step(found.point.z)) > 1.001):
+        if problem.is_late or (best is found and norm(problem.model.step(found.point.z)) > LONG):
             break
     return best or problem.assess(start, duals), name

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import daxpy
 
 from iarqp_con.arrays import Array, is_explicit, norm
-from iarqp_con.subproblems.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.candidate import LONG, Candidate, Subproblem
 from iarqp_con.subproblems.faces import Face, symmetric_factors
 from iarqp_con.subproblems.model import Model, add_matrices
 from iarqp_con.subproblems.point import Point
@@ -53,6 +53,8 @@ def minimise_by_projection(problem: Subproblem, start: Point, duals: Duals | Non
                 )
             z = _projected_search(model, projector, z, d)
             current = problem.assess(feasibility.point(z))
+        if norm(model.step(z)) > LONG and 0 <= value - model.value(z) < -problem.forcing * model.value(z):
+            break  # a fresh model will gain more than another round on this one
         stuck = value - model.value(z) <= model.noise(z) and current.phi > 0.5 * before.phi
         idle = idle + 1 if stuck else 0
     point = (feasibility.admit(current.point.z) or start) if start.count else current.point
