@@ -141,6 +141,11 @@ class ConvexSet:
         return sum(rest, first)
 
 
+def homogeneous(limits: Array) -> Array:
+    """The limits that a ray of the set obeys: zero where they were finite."""
+    return np.where(np.isinf(limits), limits, 0.0)
+
+
 @dataclass(frozen=True)
 class Multipliers:
     """Lagrange multipliers for a minimisation, in the order and scaling of one ``ConvexSet``.

@@ -1,6 +1,7 @@
 """Runs from several starts, and the distinct minimisers that they find."""
 
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -111,12 +112,11 @@ class _Search:
         is_local = isinstance(options.executor, ThreadPoolExecutor)
         callback = partial(_stop_if_set, stop) if is_local else None
         inner = replace(options, verbose=False, executor=None, callback=callback)
-        task = partial(
-            _run_unless_late, _portable(self._translation), inner, self._error_state, self._deadline
-        )
+        run = partial(_run, _portable(self._translation), inner, self._error_state, self._deadline)
+        task = partial(_run_unless_late, run, self._deadline)
         shares = _shares(options.maxfev, len(starts))
         calls = [
-            (*start, share, index > 0)
+            (index > 0, *start, share)
             for index, (start, share) in enumerate(zip(starts, shares, strict=False))
         ]
         self._cut = Status.EVALUATION_LIMIT if len(calls) < len(starts) else None
@@ -245,18 +245,9 @@ def _run(
 
 
 def _run_unless_late(
-    translation: Translation,
-    options: Options,
-    error_state: ErrorState,
-    deadline: float,
-    start: Array,
-    seed: Any,
-    maxfev: int | None,
-    may_skip: bool,
+    run: Callable[..., _Outcome], deadline: float, may_skip: bool, *start: Any
 ) -> _Outcome | None:
-    if may_skip and time() > deadline:
-        return None
-    return _run(translation, options, error_state, deadline, start, seed, maxfev)
+    return None if may_skip and time() > deadline else run(*start)
 
 
 def _portable(translation: Translation) -> Translation:

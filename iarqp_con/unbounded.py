@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, norm
-from iarqp_con.convex_set import ConvexSet, Quadratics
+from iarqp_con.convex_set import ConvexSet, Quadratics, homogeneous
 from iarqp_con.state import Run, State
 from iarqp_con.subproblems.feasibility import Feasibility
 
@@ -48,11 +48,11 @@ def _ray(feasibility: Feasibility, move: Array) -> Array | None:
 
 def _recession_cone(convex_set: ConvexSet) -> ConvexSet:
     """Constraints that are convex by assumption are left to the test of each point."""
-
-    def at_zero(sides: Array) -> Array:
-        return np.where(np.isfinite(sides), 0.0, sides)
-
-    rows, lower, upper = [convex_set.rows], [at_zero(convex_set.row_lower)], [at_zero(convex_set.row_upper)]
+    rows, lower, upper = (
+        [convex_set.rows],
+        [homogeneous(convex_set.row_lower)],
+        [homogeneous(convex_set.row_upper)],
+    )
     for block in convex_set.curved:
         if isinstance(block, Quadratics):
             rows += [block.factor, block.linear]
@@ -60,8 +60,8 @@ def _recession_cone(convex_set: ConvexSet) -> ConvexSet:
             upper += [np.zeros(len(block.offset) + block.count)]
     return ConvexSet(
         convex_set.size,
-        at_zero(convex_set.lower),
-        at_zero(convex_set.upper),
+        homogeneous(convex_set.lower),
+        homogeneous(convex_set.upper),
         sp.vstack([sp.csr_array(part) for part in rows], format="csr"),
         np.concatenate(lower),
         np.concatenate(upper),

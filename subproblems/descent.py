@@ -138,9 +138,7 @@ def _active_set_move(problem: Subproblem, current: Candidate, caution: float) ->
     if found is None:
         return None
     multipliers = found[1] * (unit * unit) / lengths
-    rows = multipliers[size:]
-    rows[np.isinf(np.where(rows > 0, point.above, point.below))] = 0.0
-    return found[0] * columns, Duals(rows, (), multipliers[:size])
+    return found[0] * columns, Duals(point.signed(multipliers[size:]), (), multipliers[:size])
 
 
 def _conic_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, row_norms, scale_rows
-from iarqp_con.convex_set import ConvexSet
+from iarqp_con.convex_set import ConvexSet, homogeneous
 from iarqp_con.subproblems.cvxpy_backend import solve_conic
 from iarqp_con.subproblems.faces import gram_solver
 from iarqp_con.subproblems.first_order import auxiliary_gain, residual
@@ -43,7 +43,7 @@ def _one_sided(point: Point) -> Array:
 
 
 def into_cones(point: Point, duals: Duals) -> Duals:
-    rows = np.where(np.isinf(np.where(duals.rows > 0, point.above, point.below)), 0.0, duals.rows)
+    rows = point.signed(duals.rows)
     cones = []
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
         sizes = np.linalg.norm(dual.reshape(-1, cone.size), axis=1)
@@ -78,9 +78,6 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
     touched = row_norms(rows) > 0
     sides = sides * touched
     cost = np.zeros(width) if convex_set.cost is None else convex_set.cost
-
-    def homogeneous(limits: Array) -> Array:
-        return np.where(np.isinf(limits), limits, 0.0)
 
     rays = ConvexSet(
         width,

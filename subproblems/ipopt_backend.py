@@ -241,9 +241,8 @@ class _Programme:
         rows = np.zeros(self.start.count)
         rows[self.rows] = report["mult_g"][: len(self.rows)] / self.length
         rows[self.start.linear :] = report["mult_g"][len(self.rows) : -1] * self.curved_scale
-        rows[np.isinf(np.where(rows > 0, self.start.above, self.start.below))] = 0.0
         bounds = (report["mult_x_U"] - report["mult_x_L"])[:-1] / self.columns
-        return self._z(w), Duals(rows * self.unit, (), bounds * self.unit)
+        return self._z(w), Duals(self.start.signed(rows) * self.unit, (), bounds * self.unit)
 
     def _options(self) -> dict[str, object]:
         return {

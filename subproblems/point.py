@@ -81,6 +81,10 @@ class Point:
     def no_duals(self) -> Duals:
         return Duals(np.zeros(self.count), tuple(np.zeros(len(cone.offset)) for cone in self.set.cones))
 
+    def signed(self, multipliers: Array) -> Array:
+        """The rows' multipliers, with zero for any that presses on a side that its row does not have."""
+        return np.where(np.isinf(np.where(multipliers > 0, self.above, self.below)), 0.0, multipliers)
+
     def curvature(self, duals: Duals) -> Matrix | None:
         """What the curved rows add to the Hessian of the Lagrangian."""
         weights = duals.rows[self.linear :]

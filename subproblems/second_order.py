@@ -167,5 +167,4 @@ def spread_duals(point: Point, left: Residual, duals: Duals, size: float) -> Dua
     if answer.status != 0:
         return None
     change = np.bincount(indices, np.maximum(answer.x[:count], -present) * signs * size, width + point.count)
-    rows = duals.rows + change[width:]
-    return Duals(np.where(np.isinf(np.where(rows > 0, point.above, point.below)), 0.0, rows), duals.cones)
+    return Duals(point.signed(duals.rows + change[width:]), duals.cones)
