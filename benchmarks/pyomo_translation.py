@@ -12,7 +12,7 @@ import time
 import pyomo.environ as pyo
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from iarqp_con.modeling.pyomo_model import translate_pyomo
+from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 
 TARGET = 5.0
 

@@ -3,7 +3,8 @@
 from iarqp_con.api import certify, minimize, solve, solve_translation
 from iarqp_con.diagnostics import check_derivatives
 from iarqp_con.errors import EvaluationError, ModelError
-from iarqp_con.modeling import cvxpy_plugin, pyomo_plugin
+from iarqp_con.modeling.from_cvxpy import plugin as cvxpy_plugin
+from iarqp_con.modeling.from_pyomo import plugin as pyomo_plugin
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.block import BlockData
 
-from iarqp_con.modeling.cvxpy_model import translate_cvxpy
-from iarqp_con.modeling.pyomo_model import translate_pyomo
-from iarqp_con.modeling.scipy_model import translate_scipy
+from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
+from iarqp_con.modeling.from_pyomo.model import translate_pyomo
+from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.modeling.translation import Solution, Translation
-from iarqp_con.multistart import solve_from_many
 from iarqp_con.options import Options, read_options
 from iarqp_con.result import Result
-from iarqp_con.solver import despite_interrupts, solve_with
+from iarqp_con.running.multistart import solve_from_many
+from iarqp_con.running.solver import despite_interrupts, solve_with
 
 
 def solve(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:

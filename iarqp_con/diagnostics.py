@@ -8,12 +8,12 @@ from iarqp_con.api import translate
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.scipy_model import translate_scipy
+from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.objectives.assemble import build_source
 from iarqp_con.objectives.check import DerivativeReport, check_source
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.jax_function import JaxFunction
-from iarqp_con.subproblems.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 NEARBY = 0.1
 """The second point lies about this far from the start, relative to each variable's size."""

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.environ import cosh, exp, log, log10, sqrt
 
-from iarqp_con.modeling.pyomo_model import translate_pyomo
+from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 
 
 def xyz(constraint=None, objective=None, sense=pyo.minimize):

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, row_norms
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.differences import Differences, probe_accuracy
+from iarqp_con.objectives.estimation.differences import Differences, probe_accuracy
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.source import Source, entries_of
-from iarqp_con.objectives.tensors import transformed
+from iarqp_con.tensors import transformed
 
 RELATIVE = 1e-5
 """A smaller disagreement is no mistake. An inexact objective is also asked for this absolute accuracy."""

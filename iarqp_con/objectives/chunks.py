@@ -13,9 +13,9 @@ import numpy as np
 from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.frame import Frame
-from iarqp_con.objectives.operators import add
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.workers import Workers
+from iarqp_con.operators import add
 
 Chunks: TypeAlias = Sequence[Array | range]
 

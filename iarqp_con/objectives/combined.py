@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
-from iarqp_con.objectives.operators import add
 from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.objectives.source import bundle, terms_of
-from iarqp_con.objectives.tensors import TensorSum, ZeroTensor
+from iarqp_con.operators import add
+from iarqp_con.tensors import TensorSum, ZeroTensor
 
 
 class Zero(Oracle):

@@ -10,11 +10,11 @@ from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.differences import Differences, probe_accuracy
+from iarqp_con.objectives.estimation.differences import Differences, probe_accuracy
+from iarqp_con.objectives.estimation.quasi_newton import QuasiNewton
 from iarqp_con.objectives.oracle import Oracle
-from iarqp_con.objectives.quasi_newton import QuasiNewton
 from iarqp_con.objectives.source import Source, bundle, entries_of, terms_of
-from iarqp_con.objectives.tensors import DenseTensor
+from iarqp_con.tensors import DenseTensor
 
 Term = tuple[Any, float]
 """A derivative, and a bound on its error."""

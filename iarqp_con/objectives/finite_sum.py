@@ -20,9 +20,9 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.chunks import Chunks, Evaluator, draw_chunks, mean_of, variance_of
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Callback, require_callbacks
-from iarqp_con.objectives.operators import SymmetricOperator
 from iarqp_con.objectives.oracle import SECOND_CHANCES, agrees
 from iarqp_con.objectives.source import Prober, Source, bundle
+from iarqp_con.operators import SymmetricOperator
 
 Estimate = TypeVar("Estimate")
 

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.derivatives import Tensor
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.operators import SymmetricOperator, congruence
 from iarqp_con.objectives.outputs import all_finite, numbers, scalar, symmetrised, symmetrised_tensor
-from iarqp_con.objectives.tensors import DenseTensor, EmbeddedTensor, transformed
+from iarqp_con.operators import SymmetricOperator, congruence
+from iarqp_con.tensors import DenseTensor, EmbeddedTensor, transformed
 
 
 class Frame:

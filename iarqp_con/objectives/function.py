@@ -9,12 +9,12 @@ from typing import Any
 from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.frame import Frame
-from iarqp_con.objectives.operators import SymmetricOperator
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import precision
 from iarqp_con.objectives.source import Source
-from iarqp_con.objectives.tensors import require_memory
 from iarqp_con.objectives.workers import Workers
+from iarqp_con.operators import SymmetricOperator
+from iarqp_con.tensors import require_memory
 
 Callback = Callable[..., Any]
 

@@ -14,11 +14,11 @@ from iarqp_con.arrays import Array, Matrix
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import require_callbacks
-from iarqp_con.objectives.operators import SymmetricOperator
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import all_finite, precision
 from iarqp_con.objectives.source import Source
-from iarqp_con.objectives.tensors import gram_bound
+from iarqp_con.operators import SymmetricOperator
+from iarqp_con.tensors import gram_bound
 
 DENSE_SIZE = 500
 """With more variables, matrices are operators."""

@@ -13,9 +13,9 @@ import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix
 from iarqp_con.derivatives import Derivatives
-from iarqp_con.objectives.operators import SymmetricOperator
 from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall
+from iarqp_con.operators import SymmetricOperator
 
 ENTRY_BUDGET = 10_000_000
 """The most operations spent on listing the entries of a tensor, to bound its norm."""

@@ -1,1 +1,1 @@
-"""Progress, plots and checkpoints."""
+"""Messages, progress and plots. They are handed data, and drive nothing."""

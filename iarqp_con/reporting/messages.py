@@ -1,9 +1,9 @@
 """The result's message: why the run stopped, what is proved, and what the proof rests on."""
 
+from iarqp_con.algorithm.state import Run
+from iarqp_con.algorithm.stopping import Ending
 from iarqp_con.result import Status
-from iarqp_con.state import Run
-from iarqp_con.stopping import Ending
-from iarqp_con.subproblems.certificate import Certificate
+from iarqp_con.subproblems.proofs.certificate import Certificate
 
 REASONS = {
     Status.UNBOUNDED: "The objective seems to fall without limit over the set. Add the missing bound.",

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from iarqp_con.arrays import Array
-from iarqp_con.reporting.landscape import Landscape
 from iarqp_con.result import Result
+from iarqp_con.running.landscape import Landscape
 
 try:
     import matplotlib.pyplot as plt

@@ -6,9 +6,9 @@ from math import inf, isfinite, log
 from time import monotonic
 from typing import Any
 
+from iarqp_con.algorithm.state import Run
 from iarqp_con.options import Options
 from iarqp_con.result import Iteration, Result
-from iarqp_con.state import Run
 
 DELAY = 3.0
 """The seconds after which a run counts as long."""

@@ -13,7 +13,7 @@ from iarqp_con.arrays import dense
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.objectives.source import terms_of
-from iarqp_con.subproblems.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 
 @pytest.mark.parametrize("name", SHAPES)

@@ -1,0 +1,86 @@
+"""Step 0: a feasible start at which the objective can be evaluated."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import isfinite
+
+import numpy as np
+
+from iarqp_con.algorithm.accuracy import first_accuracy
+from iarqp_con.algorithm.iterate import differentiate
+from iarqp_con.algorithm.state import Run, State
+from iarqp_con.arrays import Array
+from iarqp_con.errors import StartError
+from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.point import Point
+
+
+def feasible_start(feasibility: Feasibility, x: Array) -> Point | None:
+    """The projection of x. Missing entries start at 0, or a little inside a bound that excludes it."""
+    missing = np.isnan(x)
+    if missing.any():
+        lower, upper = feasibility.set.lower[: len(x)], feasibility.set.upper[: len(x)]
+        inset = np.minimum(0.5 * (upper - lower), 1.0)
+        x = np.where(
+            missing, np.where(lower >= 0, lower + inset, np.where(upper <= 0, upper - inset, 0.0)), x
+        )
+    point = feasibility.nearest(x)
+    return None if point is None else with_least_cost(feasibility, point)
+
+
+def with_least_cost(feasibility: Feasibility, point: Point) -> Point:
+    """The same x, with the auxiliary variables of the objective's epigraph as low as they go."""
+    convex_set, n = feasibility.set, feasibility.set.n
+    if convex_set.cost is None:
+        return point
+    held = np.arange(convex_set.size) < n
+    lower, upper = np.where(held, point.z, convex_set.lower), np.where(held, point.z, convex_set.upper)
+    slope = np.concatenate([np.zeros(n), convex_set.cost])
+    answer = solve_conic(replace(convex_set, lower=lower, upper=upper), point.z, slope, None, point.scale)
+    lowered = (
+        None if answer is None or answer.is_infeasible else feasibility.admit(point.z + answer.d * ~held)
+    )
+    return lowered if lowered is not None and slope @ lowered.z < slope @ point.z else point
+
+
+def begin(run: Run, state: State) -> None:
+    """Evaluates at the state's point; if that fails, at points ever farther toward the relative interior."""
+    start = state.point
+    state.accuracy, state.start_scale = first_accuracy(run), start.scale
+    for point in _starts(run, start):
+        if not run.oracle.is_random:
+            value = run.oracle.value(point.z)
+            if not isfinite(value):
+                continue
+            state.point, state.value, state.value_accuracy = point, value, 0.0
+            state.largest_value = abs(value + run.auxiliary_cost(point.z))
+        state.derivatives = differentiate(run, point.z, state.accuracy)
+        if state.derivatives is not None:
+            state.point = point
+            return
+    raise start_error(run, start)
+
+
+def start_error(run: Run, start: Point) -> StartError:
+    where = np.array2string(start.z[: start.set.n], threshold=8, precision=6)
+    nearby = ", and at every feasible point tried near it" if run.options.maxiter else ""
+    return StartError(
+        f"The objective or one of its derivatives fails (NaN, infinity or EvaluationError) at the start "
+        f"x0 = {where}{nearby}. Start where it is defined, or add its domain to the constraints."
+    )
+
+
+def _starts(run: Run, start: Point) -> Iterator[Point]:
+    yield start
+    yield start  # the failure may have been random
+    if not run.options.maxiter:
+        yield from [start] * 8
+        return
+    feasibility, n, rng = run.feasibility, start.set.n, np.random.default_rng(0)
+    inner = feasibility.interior()
+    for attempt, share in enumerate(np.tile([1e-3, 1e-2, 0.1, 0.5], 5)):
+        target = inner
+        if attempt >= 4 or np.array_equal(inner, start.z):
+            target = 0.5 * (inner + feasibility.project(start.z[:n] + start.scale * rng.standard_normal(n)))
+        yield feasibility.admit(start.z + share * (target - start.z)) or start

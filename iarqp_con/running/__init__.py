@@ -1,0 +1,1 @@
+"""A whole run: limits, checkpoints and several starts."""

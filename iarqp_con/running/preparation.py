@@ -1,0 +1,51 @@
+"""What a run is made of: the set's geometry, the oracle with its limits, and the constants."""
+
+from copy import copy
+from math import inf
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from iarqp_con.algorithm.state import Run
+from iarqp_con.modeling.translation import Translation
+from iarqp_con.objectives.assemble import build_oracle
+from iarqp_con.objectives.oracle import Counts, Oracle
+from iarqp_con.options import Options, choose_constants
+from iarqp_con.running.guard import ErrorState, guarded
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.steps.engines import check_subsolver
+
+
+def prepare(translation: Translation, options: Options, error_state: ErrorState) -> Run:
+    """Starts the clock, and evaluates nothing."""
+    deadline = inf if options.max_time is None else monotonic() + options.max_time
+    feasibility = Feasibility(translation.set, deadline)
+    check_subsolver(feasibility, options.subsolver)
+    oracle = new_oracle(translation, feasibility, error_state, options.executor, options.seed)
+    oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, deadline
+    return Run(oracle, feasibility, options, choose_constants(options, oracle.order, oracle.is_random))
+
+
+def new_oracle(
+    translation: Translation,
+    feasibility: Feasibility,
+    error_state: ErrorState,
+    executor: Any = None,
+    seed: Any = None,
+) -> Oracle:
+    """It shares no counts with any other oracle of the same translation."""
+    own = translation.own
+    if own is not None:
+        own = copy(own)
+        own.counts = Counts()
+    return build_oracle(
+        own,
+        guarded(translation.python, error_state),
+        translation.embedding,
+        translation.shape,
+        translation.sign,
+        feasibility,
+        executor=executor,
+        rng=np.random.default_rng(seed),
+    )

@@ -1,0 +1,178 @@
+"""One run, from a translation to a result, however it ends."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from inspect import signature
+from math import isnan, nan
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from iarqp_con.algorithm import loop
+from iarqp_con.algorithm.start import begin, feasible_start, start_error
+from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.stopping import Ending
+from iarqp_con.arrays import norm
+from iarqp_con.errors import Halt
+from iarqp_con.modeling.translation import Solution, Translation
+from iarqp_con.options import Options
+from iarqp_con.reporting.messages import REASONS, empty_set_message
+from iarqp_con.reporting.progress import Progress
+from iarqp_con.result import Result, Scene, Status
+from iarqp_con.running.answer import completed, read_solution, user_value
+from iarqp_con.running.checkpoint import Checkpoint
+from iarqp_con.running.guard import ErrorState, unwrapped
+from iarqp_con.running.preparation import prepare
+from iarqp_con.subproblems.geometry.conflicts import find_conflict
+
+Outcome = TypeVar("Outcome")
+
+NEAR = 1e-6
+"""``certify`` measures a point at its projection if it lies this near the set, relative to its size."""
+UNCHECKED = " This is the checkpoint's point: the run ended before it could be checked against the objective."
+
+
+def solve_with(translation: Translation, options: Options, is_certifying: bool = False) -> Solution:
+    """Ctrl-C raises only before a feasible point is known."""
+    error_state = np.geterr()
+    with np.errstate(all="ignore"):
+        run = prepare(translation, options, error_state)
+        checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, translation, run)
+        start = translation.start if checkpoint is None else checkpoint.start
+        point = feasible_start(run.feasibility, start)
+        saved = None if checkpoint is None else checkpoint.load()
+        state = saved or (None if point is None else State(point))
+        if state is None:
+            return _without_a_point(translation, run)
+        gap = (point or state.point).z[: translation.set.n] - start
+        distance = norm(gap[gap == gap])
+        if is_certifying and distance > NEAR * max(1.0, norm(start)):
+            message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it."
+            result = Result(translation.to_user(start), nan, Status.OUTSIDE_SET, message, distance=distance)
+            return Solution(result, None, None)
+        return _Driver(translation, run, state, checkpoint, error_state, distance, is_certifying).solve()
+
+
+def despite_interrupts(action: Callable[[], Outcome]) -> Outcome:
+    """For the short last steps, where Ctrl-C would lose a whole run. The third one gets through."""
+    for _ in range(2):
+        with suppress(KeyboardInterrupt):
+            return action()
+    return action()
+
+
+def attach(error: BaseException, result: Result) -> BaseException:
+    object.__setattr__(error, "partial_result", result)  # the class may be a frozen one
+    return error
+
+
+def _without_a_point(translation: Translation, run: Run) -> Solution:
+    conflict = find_conflict(translation.set, run.feasibility.deadline)
+    is_curved = bool(translation.set.cones or translation.set.curved)
+    status, message = Status.INFEASIBLE, empty_set_message(conflict)
+    if conflict is None and run.feasibility.is_late:
+        status = Status.TIME_LIMIT
+        message = f"No feasible point was found in time. {REASONS[status]}"
+    elif conflict is None and is_curved and not run.feasibility.is_proved_empty:
+        status = Status.STALLED  # the set may hold a point that the search missed
+    result = Result(translation.to_user(translation.start), nan, status, message)
+    Progress(run, translation.sign).close(result)
+    return Solution(result, None, None)
+
+
+class _Driver:
+    """Runs the loop from a feasible point, with the checkpoint, the display and the callback around it."""
+
+    def __init__(
+        self,
+        translation: Translation,
+        run: Run,
+        state: State,
+        checkpoint: Checkpoint | None,
+        error_state: ErrorState,
+        distance: float,
+        is_certifying: bool,
+    ) -> None:
+        self._translation, self._run, self._state, self._checkpoint = translation, run, state, checkpoint
+        self._error_state, self._distance, self._is_certifying = error_state, distance, is_certifying
+        self._progress = Progress(run, translation.sign)
+        self._wants_result = _wants_result(run.options.callback)
+
+    def solve(self) -> Solution:
+        ending, error = Ending(Status.INTERRUPTED), None
+        try:
+            ending = self._iterate()
+            ending = completed(self._run, self._state, ending)
+        except (KeyboardInterrupt, Halt):  # an ending that was already reached still holds
+            pass
+        except BaseException as caught:
+            error = unwrapped(caught)
+        solution = despite_interrupts(lambda: self._finish(ending, error is not None))
+        if error is None:
+            return solution
+        raise error if self._is_unchecked else attach(error, solution.result)
+
+    @property
+    def _is_unchecked(self) -> bool:
+        return self._checkpoint is not None and self._checkpoint.is_unchecked
+
+    def _iterate(self) -> Ending:
+        run, state, checkpoint = self._run, self._state, self._checkpoint
+        try:
+            if checkpoint is None or not checkpoint.resume(state):
+                begin(run, state)
+                if checkpoint is not None and not run.oracle.is_random:  # a draw is not kept
+                    checkpoint.save(state)
+            ending = loop.minimise(run, state, self._observe)
+        except Halt as halt:
+            return Ending(Status(halt.status))
+        if ending.status is Status.STALLED and isnan(state.value):  # Step 0 asks no random oracle for a value
+            raise start_error(run, state.point)
+        if self._is_certifying and ending.status is Status.ITERATION_LIMIT:
+            return replace(ending, status=Status.NOT_OPTIMAL)
+        return ending
+
+    def _observe(self, state: State) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save(state)
+        self._progress.show(state.history)
+        if (callback := self._run.options.callback) is not None:
+            self._call_back(callback, state)
+
+    def _call_back(self, callback: Callable[..., Any], state: State) -> None:
+        """In either of SciPy's styles."""
+        translation, z = self._translation, state.point.z
+        x = translation.to_user(z[: translation.set.n])
+        try:
+            if self._wants_result:
+                fun, counts = user_value(translation, z, state.value), self._run.oracle.counts
+                report = OptimizeResult(x=x, fun=fun, nit=state.iteration, nfev=counts.nfev)
+                with np.errstate(**self._error_state):
+                    callback(intermediate_result=report)
+            else:
+                with np.errstate(**self._error_state):
+                    callback(x)
+        except StopIteration:
+            raise Halt(Status.INTERRUPTED) from None
+
+    def _finish(self, ending: Ending, has_failed: bool) -> Solution:
+        translation = self._translation
+        solution = read_solution(translation, self._run, self._state, ending)
+        result = solution.result
+        result.distance = self._distance
+        result.message += UNCHECKED if self._is_unchecked else ""
+        result.scene = Scene.of(translation)
+        if self._checkpoint is not None and solution.x is not None:
+            with suppress(OSError):  # the last iteration is saved already, or that failure is being raised
+                self._checkpoint.update(solution.x)
+        self._progress.close(None if has_failed else result)
+        return solution
+
+
+def _wants_result(callback: Callable[..., Any] | None) -> bool:
+    try:
+        return callback is not None and list(signature(callback).parameters) == ["intermediate_result"]
+    except ValueError:  # some built-in functions have no signature
+        return False

@@ -1,0 +1,1 @@
+"""One expression graph, its linear and quadratic forms, and its proof of convexity."""

@@ -1,0 +1,249 @@
+"""Graphs as linear and quadratic forms, and convex quadratics as sums of squares."""
+
+import heapq
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr, splu
+
+from iarqp_con.arrays import EPS, Array, Matrix
+from iarqp_con.modeling.expressions.graph import Node
+
+DENSE_SIDE = 300
+"""Larger quadratic forms are factorised as sparse matrices."""
+MAX_EXPANSION = 10_000_000
+"""The most terms made by multiplying out the products of one constraint."""
+SEMIDEFINITE_TOLERANCE = 1e-13
+"""With a unit diagonal, a matrix is semidefinite if no eigenvalue is below minus this times its side."""
+
+
+@dataclass(slots=True)
+class Form:
+    """constant + Σ linear[id(x)] x + Σ weight * node, over the nodes that are not affine."""
+
+    constant: float = 0.0
+    linear: dict[int, float] = field(default_factory=dict)
+    terms: dict[Node, float] = field(default_factory=dict)
+
+    def scaled(self, factor: float, shift: float = 0.0) -> "Form":
+        return Form(
+            factor * self.constant + shift,
+            {key: factor * entry for key, entry in self.linear.items()},
+            {node: factor * weight for node, weight in self.terms.items()},
+        )
+
+
+Product = tuple[float, Form, Form]
+"""A weight and two affine factors."""
+
+
+def combination(weighted: list[tuple[float, Form]]) -> Form:
+    """Σ weight * form, of affine forms."""
+    total = Form()
+    for weight, form in weighted:
+        total.constant += weight * form.constant
+        for key, entry in form.linear.items():
+            total.linear[key] = total.linear.get(key, 0.0) + weight * entry
+    return total
+
+
+def flatten(root: Node) -> Form:
+    """Multiplies out sums and constant factors. Each node is visited once, however often it is used."""
+    form = Form()
+    weights: dict[Node, float] = {}
+    waiting: list[tuple[int, Node]] = []
+    parts = [(root, 1.0)]
+    while True:
+        for node, weight in parts:
+            if node.op == "variable":
+                form.linear[id(node.data)] = form.linear.get(id(node.data), 0.0) + weight
+            elif node.op == "constant":
+                form.constant += weight * node.data
+            elif node in weights:
+                weights[node] += weight
+            else:
+                weights[node] = weight
+                heapq.heappush(waiting, (-node.position, node))
+        if not waiting:
+            break
+        node = heapq.heappop(waiting)[1]
+        weight = weights[node]
+        if node.op == "sum":
+            parts = [(arg, weight * factor) for arg, factor in zip(node.args, node.data, strict=True)]
+        elif (multiple := _multiple(node)) is not None:
+            parts = [(multiple[1], weight * multiple[0])]
+        else:
+            parts = []
+            if weight and (node.op != "product" or all(peeled(arg)[0] for arg in node.args)):
+                form.terms[node] = weight
+    if 0 in form.linear.values():
+        form.linear = {key: entry for key, entry in form.linear.items() if entry}
+    return form
+
+
+def _multiple(node: Node) -> tuple[float, Node] | None:
+    """The constant and the other operand, if the node is one times the other."""
+    if node.op == "product" and node.args[0].op == "constant":
+        return node.args[0].data, node.args[1]
+    if node.op == "quotient" and node.args[1].op == "constant":
+        return 1 / node.args[1].data, node.args[0]
+    if node.op == "sum" and len(node.args) == 1:
+        return node.data[0], node.args[0]
+    return None
+
+
+def peeled(node: Node) -> tuple[float, Node]:
+    """The node's constant factors, multiplied together, and what is left without them."""
+    scale = 1.0
+    while (multiple := _multiple(node)) is not None:
+        scale, node = scale * multiple[0], multiple[1]
+    return scale, node
+
+
+def as_product(node: Node, weight: float) -> Product | None:
+    """The term as a product of two affine forms, if it is one."""
+    if node.op == "power" and node.args[1].op == "constant" and node.args[1].data == 2:
+        scale, base = peeled(node.args[0])
+        first = second = flatten(base)
+        weight *= scale * scale
+    elif node.op == "product":
+        (scale, left), (other_scale, right) = map(peeled, node.args)
+        first, second = flatten(left), flatten(right)
+        weight *= scale * other_scale
+    else:
+        return None
+    return None if first.terms or second.terms else (weight, first, second)
+
+
+def as_products(form: Form) -> list[Product] | None:
+    """The terms of a quadratic form; None for any other."""
+    products = []
+    for node, weight in form.terms.items():
+        if (product := as_product(node, weight)) is None:
+            return None
+        if product[0]:
+            products.append(product)
+    return products
+
+
+def as_squares(products: list[Product]) -> tuple[list[Form], Form] | None:
+    """Affine forms whose squares, and one more affine form, add up to the products; None if not convex.
+
+    The factors are kept whole if they can be: multiplying out (x - c)² loses digits when c is large.
+    """
+    if all(weight > 0 and first == second for weight, first, second in products):
+        return [first.scaled(weight**0.5) for weight, first, _ in products], Form()
+    if (squares := _factorised(products)) is not None:
+        return squares, Form()
+    if sum(len(first.linear) * len(second.linear) for _, first, second in products) > MAX_EXPANSION:
+        return None
+    monomials, affine = [], []
+    for weight, first, second in products:
+        monomials += [
+            (weight * a * b, Form(0.0, {i: 1.0}), Form(0.0, {j: 1.0}))
+            for i, a in first.linear.items()
+            for j, b in second.linear.items()
+        ]
+        affine += [(weight * first.constant, second), (weight * second.constant, Form(0.0, first.linear))]
+    squares = _factorised(monomials)
+    return None if squares is None else (squares, combination(affine))
+
+
+def as_norm(products: list[Product], affine: Form) -> list[Form] | None:
+    """Affine forms whose squares alone add up to the products and the affine part, if there are any."""
+    if (found := as_squares(products)) is None:
+        return None
+    squares, rest = found[0], combination([(1.0, found[1]), (1.0, affine)])
+    if any(rest.linear.values()):
+        if (shifts := _completion(squares, rest)) is None:
+            return None
+        added = [shift * (2 * form.constant + shift) for form, shift in zip(squares, shifts, strict=True)]
+        squares = [form.scaled(1.0, shift) for form, shift in zip(squares, shifts, strict=True)]
+        remainder = rest.constant - sum(added)
+        rest = Form(0.0 if abs(remainder) <= 8 * EPS * sum(map(abs, added)) else remainder)
+    if rest.constant < 0:
+        return None
+    return [*squares, Form(rest.constant**0.5)] if rest.constant else squares
+
+
+def _completion(squares: list[Form], rest: Form) -> list[float] | None:
+    """The constants that, added inside the squares, take up the linear part of ``rest``."""
+    keys = dict.fromkeys(key for form in (*squares, rest) for key in form.linear)
+    matrix, _ = affine_map([*squares, rest], {key: i for i, key in enumerate(keys)}, len(keys))
+    system, target = 2 * matrix[:-1].T, matrix[-1:].toarray()[0]
+    if len(keys) <= DENSE_SIDE:
+        shifts = np.linalg.lstsq(system.toarray(), target)[0]
+    else:
+        shifts = lsqr(system, target, atol=EPS, btol=EPS, iter_lim=DENSE_SIDE)[0]
+    allowance = SEMIDEFINITE_TOLERANCE * (abs(system) @ np.full(len(shifts), np.abs(shifts).max(initial=0.0)))
+    return shifts.tolist() if (np.abs(system @ shifts - target) <= allowance).all() else None
+
+
+def _factorised(products: list[Product]) -> list[Form] | None:
+    """The products as squares of combinations of their factors, if their weights are semidefinite."""
+    positions: dict[tuple[object, ...], int] = {}
+    basis: list[Form] = []
+    places = []
+    for _, first, second in products:
+        for form in (first, second):
+            places.append(positions.setdefault((form.constant, *form.linear.items()), len(basis)))
+            if places[-1] == len(basis):
+                basis.append(form)
+    halves = [weight / 2 for weight, _, _ in products]
+    rows, columns = places[::2], places[1::2]
+    matrix = sp.coo_array((halves * 2, (rows + columns, columns + rows)), shape=(len(basis), len(basis)))
+    root = _square_root(matrix.toarray() if len(basis) <= DENSE_SIDE else matrix.tocsr())
+    if root is None:
+        return None
+    root = sp.csr_array(root)
+    entries = [(entry, basis[j]) for entry, j in zip(root.data.tolist(), root.indices, strict=True)]
+    return [combination(entries[start:end]) for start, end in zip(root.indptr, root.indptr[1:], strict=False)]
+
+
+def _square_root(matrix: Matrix) -> Matrix | None:
+    """R with RᵀR = matrix, up to rounding; None if the matrix is not semidefinite."""
+    diagonal = matrix.diagonal()
+    if (diagonal < 0).any() or abs(matrix[diagonal == 0]).sum():
+        return None
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    unit = matrix / scales / scales[:, None]
+    root = _dense_root(unit) if isinstance(matrix, np.ndarray) else _sparse_root(sp.csc_array(unit))
+    return None if root is None else root * scales
+
+
+def _dense_root(matrix: Array) -> Array | None:
+    values, vectors = np.linalg.eigh(matrix)
+    if values.min(initial=0.0) < -SEMIDEFINITE_TOLERANCE * len(values):
+        return None
+    kept = values > 4 * EPS * len(values)
+    if kept.all() and values.min(initial=1.0) > math.sqrt(EPS):
+        return np.linalg.cholesky(matrix).T
+    return (vectors[:, kept] * np.sqrt(values[kept])).T
+
+
+def _sparse_root(matrix: Matrix) -> Matrix | None:
+    """From an LU factorisation without pivoting, which is LDLᵀ. A shift can only make the set smaller."""
+    side = matrix.shape[0]
+    for shift in (0.0, 16 * EPS, SEMIDEFINITE_TOLERANCE, SEMIDEFINITE_TOLERANCE * DENSE_SIDE):
+        shifted = sp.csc_array(matrix + shift * sp.eye_array(side))
+        try:
+            factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        except RuntimeError:  # exactly singular
+            continue
+        pivots = factors.U.diagonal()
+        if (pivots > 0).all() and np.array_equal(factors.perm_r, factors.perm_c):
+            return sp.csr_array(sp.csc_array(factors.U)[:, factors.perm_c] / np.sqrt(pivots)[:, None])
+    return None
+
+
+def affine_map(forms: list[Form], columns: dict[int, int], width: int) -> tuple[Matrix, Array]:
+    """The matrix and the offset of the forms' affine parts."""
+    starts = np.cumsum([0, *(len(form.linear) for form in forms)])
+    indices = [columns[key] for form in forms for key in form.linear]
+    entries = [entry for form in forms for entry in form.linear.values()]
+    matrix = sp.csr_array((np.array(entries, float), np.array(indices, int), starts), (len(forms), width))
+    matrix.sort_indices()
+    matrix.eliminate_zeros()
+    return matrix, np.array([form.constant for form in forms], float)

@@ -1,0 +1,229 @@
+"""Graphs as CasADi expressions. Operations of the same shape are built together, as one vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from iarqp_con.arrays import Array, Matrix
+from iarqp_con.modeling.expressions.graph import Graph, Node
+from iarqp_con.modeling.intersection import widened
+from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall, unsimplified
+
+VECTOR_LENGTH = 50
+"""With batches this long on average, MX differentiates faster than SX."""
+
+
+@dataclass(eq=False, slots=True)
+class _Batch:
+    """Nodes that apply one operation to entries of the same earlier batches."""
+
+    op: str
+    exponent: float | None = None
+    is_logarithmic: bool = False
+    """Whether a value can be infinite in the mild way of a logarithm, so that zero times it is zero."""
+    sources: tuple["_Batch", ...] = ()
+    indices: list[list[int]] = field(default_factory=list)
+    """For each source, the entries that are read."""
+    rows: list[list[int]] = field(default_factory=list)
+    weights: list[list[float]] = field(default_factory=list)
+    """For sums, where each entry that is read is added, and with what weight."""
+    size: int = 0
+    value: Any = None
+
+
+class Expressions:
+    """The roots of some graphs, as CasADi vectors in the symbols ``x`` and ``parameters``.
+
+    In ``values``, x * log(x) is 0 at 0. Differentiate ``smooth``, where it is undefined: the derivative of
+    the special case would be a false zero.
+    """
+
+    def __init__(self, graphs: Sequence[Graph], columns: dict[int, int], n: int) -> None:
+        """``columns`` has the position in x for the id of each variable."""
+        self.constants: list[Node] = []
+        """The node that each parameter stands for."""
+        self._columns = columns
+        self._numbers: list[float] = []
+        self._leaves = _Batch("variable"), _Batch("parameter"), _Batch("number")
+        self._batches: dict[tuple[Any, ...], _Batch] = {}
+        self._places: dict[Node, tuple[_Batch, int]] = {}
+        for graph in graphs:
+            for node in _needed(graph):
+                self._places[node] = self._file_sum(node) if node.op == "sum" else self._file(node)
+        roots = [self._place(graph.root) for graph in graphs]
+        with BUILDING:
+            self._build(n, roots)
+        del self._places, self._batches
+
+    def _place(self, node: Node) -> tuple[_Batch, int]:
+        place = self._places.get(node)
+        if place is not None:
+            return place
+        variables, parameters, numbers = self._leaves
+        if node.op == "variable":
+            return variables, self._columns[id(node.data)]
+        if node.source is None:
+            self._numbers.append(node.data)
+            return numbers, len(self._numbers) - 1
+        self.constants.append(node)
+        place = self._places[node] = parameters, len(self.constants) - 1
+        return place
+
+    def _file(self, node: Node) -> tuple[_Batch, int]:
+        args, exponent = node.args, None
+        if node.op == "power" and args[1].op == "constant" and args[1].data % 1 == 0:
+            args, exponent = args[:1], args[1].data
+        places = [self._place(arg) for arg in args]
+        sources = tuple([source for source, _ in places])
+        batch = self._batch(node.op, exponent, sources)
+        for indices, (_, index) in zip(batch.indices, places, strict=True):
+            indices.append(index)
+        batch.size += 1
+        return batch, batch.size - 1
+
+    def _file_sum(self, node: Node) -> tuple[_Batch, int]:
+        places = [self._place(arg) for arg in node.args]
+        positions: dict[_Batch, int] = {}
+        for source, _ in places:
+            positions.setdefault(source, len(positions))
+        batch = self._batch("sum", None, tuple(positions))
+        for (source, index), weight in zip(places, node.data, strict=True):
+            position = positions[source]
+            batch.indices[position].append(index)
+            batch.rows[position].append(batch.size)
+            batch.weights[position].append(weight)
+        batch.size += 1
+        return batch, batch.size - 1
+
+    def _batch(self, op: str, exponent: float | None, sources: tuple[_Batch, ...]) -> _Batch:
+        key = op, exponent, sources
+        batch = self._batches.get(key)
+        if batch is None:
+            passes_on = sources if op in ("sum", "product") else sources[:1] if op == "quotient" else ()
+            is_logarithmic = op in ("log", "log10") or any(source.is_logarithmic for source in passes_on)
+            batch = self._batches[key] = _Batch(op, exponent, is_logarithmic, sources)
+            for lists in (batch.indices, batch.rows, batch.weights):
+                lists.extend([] for _ in sources)
+        return batch
+
+    def _build(self, n: int, roots: list[tuple[_Batch, int]]) -> None:
+        kind: Any = ca.MX if len(self._places) > VECTOR_LENGTH * len(self._batches) else ca.SX
+        self.x, self.parameters = kind.sym("x", n), kind.sym("parameters", len(self.constants))
+        numbers = ca.DM(self._numbers)
+        for leaf, vector in zip(self._leaves, (self.x, self.parameters, numbers), strict=True):
+            leaf.value = vector
+        self.smooth = self.values = self._stacked(kind, roots, extended=False)
+        if any(batch.op == "product" and batch.is_logarithmic for batch in self._batches.values()):
+            self.values = self._stacked(kind, roots, extended=True)
+
+    def _stacked(self, kind: Any, roots: list[tuple[_Batch, int]], extended: bool) -> Any:
+        for batch in self._batches.values():
+            operands = list(map(_entries, (source.value for source in batch.sources), batch.indices))
+            batch.value = _sums(batch, operands) if batch.op == "sum" else _applied(batch, operands, extended)
+        starts: dict[_Batch, int] = {}
+        length = 0
+        for batch, _ in roots:
+            if batch not in starts:
+                starts[batch], length = length, length + batch.value.numel()
+        stacked = kind(ca.vertcat(*(batch.value for batch in starts)))
+        return _entries(stacked, [starts[batch] + index for batch, index in roots])
+
+
+def _needed(graph: Graph) -> list[Node]:
+    """The operations that the root depends on. One that a zero factor cut off could spread a NaN."""
+    needed = {graph.root}
+    for node in reversed(graph.nodes):
+        if node in needed:
+            needed.update(node.args)
+    return [node for node in graph.nodes if node in needed]
+
+
+def _entries(vector: Any, indices: list[int]) -> Any:
+    if len(indices) == vector.numel() and indices == list(range(len(indices))):
+        return vector
+    if len(indices) == 1:  # far quicker than converting a list
+        return vector.nz[indices[0]]
+    return ca.vec(vector[indices])
+
+
+def _sums(batch: _Batch, operands: list[Any]) -> Any:
+    parts = []
+    for operand, rows, weights in zip(operands, batch.rows, batch.weights, strict=True):
+        if len(rows) == batch.size and len(set(weights)) == 1:
+            parts.append(operand if weights[0] == 1 else weights[0] * operand)
+        else:
+            pattern = ca.Sparsity(batch.size, len(rows), list(range(len(rows) + 1)), rows)
+            parts.append(ca.mtimes(ca.DM(pattern, weights), operand))
+    return sum(parts[1:], parts[0])
+
+
+def _applied(batch: _Batch, operands: list[Any], extended: bool) -> Any:
+    if batch.exponent is not None:
+        return _whole_power(operands[0], int(batch.exponent))
+    if batch.op == "product":
+        return _product(operands, [extended and source.is_logarithmic for source in batch.sources])
+    if batch.op == "quotient":
+        return operands[0] / operands[1]
+    if batch.op in ("sqrt", "power"):
+        return unsimplified(getattr(ca, batch.op)(unsimplified(operands[0]), *operands[1:]))
+    return getattr(ca, batch.op)(*operands)
+
+
+def _product(factors: list[Any], logarithmic: list[bool]) -> Any:
+    if not any(logarithmic):
+        return factors[0] * factors[1]
+    other, logarithm = factors if logarithmic[1] else factors[::-1]
+    vanishes = ca.logic_and(other == 0, ca.fabs(logarithm) == np.inf)
+    return other * ca.if_else(vanishes, 0, logarithm)
+
+
+def _whole_power(base: Any, exponent: int) -> Any:
+    """By squaring, since the general rule's high derivatives are 0 * inf at zero."""
+    power = base
+    for bit in f"{abs(exponent):b}"[1:]:
+        power = power * power * base if bit == "1" else power * power
+    return power if exponent > 0 else 1 / power
+
+
+class AssumedConvex:
+    """Constraints ``sign * (body - limit) ≤ 0`` that are convex on the user's word: a ``Curved`` block."""
+
+    def __init__(self, bodies: Expressions, signs: Array, limits: Array) -> None:
+        self._x, self._limits = bodies.x, limits
+        self._n = bodies.x.numel()
+        with BUILDING:
+            constants = type(bodies.x)(ca.DM([node.data for node in bodies.constants]))
+            values, self._expression = (
+                ca.densify(ca.DM(signs) * (ca.substitute(body, bodies.parameters, constants) - ca.DM(limits)))
+                for body in (bodies.values, bodies.smooth)
+            )
+            self._values = Call([self._x], values)
+            self._jacobian = MatrixCall([self._x], ca.jacobian(self._expression, self._x))
+
+    @property
+    def count(self) -> int:
+        return len(self._limits)
+
+    def values(self, z: Array) -> Array:
+        values = self._values(z[: self._n])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def terms(self, z: Array) -> Array:
+        sensitivity = np.nan_to_num(abs(self.jacobian(z)) @ np.abs(z), posinf=0.0)
+        return sensitivity + np.abs(np.nan_to_num(self.values(z))) + 2 * np.abs(self._limits)
+
+    def jacobian(self, z: Array) -> Matrix:
+        return widened(self._jacobian.matrix(z[: self._n]), (self.count, len(z)))
+
+    def hessian(self, z: Array, weights: Array) -> Matrix:
+        return widened(self._hessian.matrix(z[: self._n], weights), (len(z), len(z)))
+
+    @cached_property
+    def _hessian(self) -> MatrixCall:
+        with BUILDING:
+            weights = type(self._x).sym("weights", self.count)
+            return MatrixCall([self._x, weights], ca.hessian(ca.dot(weights, self._expression), self._x)[0])

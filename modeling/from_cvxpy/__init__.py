@@ -1,0 +1,1 @@
+"""cvxpy problems and constraints."""

@@ -1,0 +1,317 @@
+"""cvxpy's smooth atoms as CasADi expressions.
+
+A rule takes the atom and its arguments, and gives the atom's entries in C order; the caller sets the shape.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import casadi as ca
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.matrix_frac import MatrixFrac
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.prod import Prod
+from cvxpy.atoms.quad_form import QuadForm
+
+from iarqp_con.arrays import Array
+from iarqp_con.modeling.from_cvxpy.entries import Entries, Numbers, add, join, matmul, multiply
+from iarqp_con.objectives.symbolic_calls import unsimplified
+
+Rule: TypeAlias = Callable[..., Entries]
+
+
+def rule_for(atom: Any) -> Rule | None:
+    """None for an atom that is not smooth, or whose derivatives would need an eigendecomposition."""
+    if isinstance(atom, cp.abs) and not (atom.args[0].is_complex() or _has_sign(atom.args[0])):
+        return None
+    return next((RULES[kind] for kind in type(atom).__mro__ if kind in RULES), None)
+
+
+def is_smooth(atom: Any) -> bool:
+    """A norm has a rule, but no derivative at zero."""
+    is_norm = (isinstance(atom, Pnorm) and atom.p > 1) or (
+        isinstance(atom, cp.abs) and atom.args[0].is_complex()
+    )
+    return not is_norm and rule_for(atom) is not None
+
+
+def _has_sign(expression: Any) -> bool:
+    return expression.is_nonneg() or expression.is_nonpos()
+
+
+def _elementwise(formula: Callable[..., Any]) -> Rule:
+    return lambda atom, *arguments: Entries(
+        atom.shape, formula(*(a.broadcast(atom.shape).real for a in arguments))
+    )
+
+
+def _rearrange(atom: Any, *arguments: Entries) -> Entries:
+    """cvxpy itself says where each entry goes, when it is given their numbers. It fills gaps with zero."""
+    firsts = np.cumsum([1, *(argument.size for argument in arguments)])
+    numbers = [first + argument.index for first, argument in zip(firsts, arguments, strict=False)]
+    places = np.asarray(atom.numeric([np.asarray(part) for part in numbers])).astype(int)
+    if places.all():
+        return join(list(arguments)).take(places - 1)
+    return join([Numbers((1,), np.zeros(1)), *arguments]).take(places)
+
+
+def _index(atom: Any, array: Entries) -> Entries:
+    """As ``_rearrange``, at a cost that does not grow with the array that is indexed."""
+    return array.take(array.index[atom.get_data()[-1]])
+
+
+def _lanes(atom: Any, array: Entries) -> Array:
+    """For an atom that works along axes: the numbers of its argument's entries, a column for each result."""
+    axes = range(len(array.shape)) if atom.axis is None else np.atleast_1d(atom.axis).tolist()
+    moved = np.moveaxis(array.index, axes, range(len(axes)))
+    length = int(np.prod(moved.shape[: len(axes)]))
+    return moved.reshape((length, *moved.shape[len(axes) :]), order="F").reshape(length, -1)
+
+
+def _places(lanes: Array) -> Array:
+    """For each entry of the argument, the result that it belongs to."""
+    places = np.empty(lanes.size, dtype=int)
+    places[lanes] = np.arange(lanes.shape[1])
+    return places
+
+
+def _sum(atom: Any, array: Entries) -> Entries:
+    return array.sum_into(atom.shape, array.index if atom.size == 1 else _places(_lanes(atom, array)))
+
+
+def _fold(combine: Callable[[Any, Any], Any], column: Any, lanes: Array) -> Any:
+    """Combines each lane's entries, in pairs so that the expression stays shallow."""
+    table = ca.reshape(column[lanes.ravel().tolist()], lanes.shape[1], lanes.shape[0])
+    while table.shape[1] > 1:
+        half = table.shape[1] // 2
+        table = ca.horzcat(combine(table[:, :half], table[:, half : 2 * half]), table[:, 2 * half :])
+    return table
+
+
+def _running(combine: Callable[[Any, Any], Any]) -> Rule:
+    """A cumulative sum or product, by doubling the reach."""
+
+    def rule(atom: Any, array: Entries) -> Entries:
+        lanes = array.index.reshape(-1, 1) if atom.axis is None else _lanes(atom, array)
+
+        def scan(column: Any) -> Any:
+            table, reach = ca.reshape(column, lanes.shape[1], lanes.shape[0]), 1
+            while reach < len(lanes):
+                table = ca.horzcat(table[:, :reach], combine(table[:, reach:], table[:, :-reach]))
+                reach *= 2
+            return ca.vec(table)
+
+        return array.take(lanes).each_part(lanes.shape, scan).take(np.argsort(lanes.ravel()))
+
+    return rule
+
+
+def _trace(atom: Any, array: Entries) -> Entries:
+    diagonals = array.take(array.index.diagonal(axis1=-2, axis2=-1))
+    return diagonals.sum_into(atom.shape, diagonals.index // array.shape[-1])
+
+
+def _product(atom: Any, left: Entries, right: Entries) -> Entries:
+    return matmul(left, right) if left.shape and right.shape else multiply(atom.shape, left, right)
+
+
+def _divide(atom: Any, top: Entries, bottom: Entries) -> Entries:
+    if bottom.imag is not None:
+        top, bottom = multiply(atom.shape, top, bottom.conjugate()), bottom.squared_moduli()
+    divisor = bottom.broadcast(atom.shape).real
+    return top.broadcast(atom.shape).each_part(atom.shape, lambda part: part / divisor)
+
+
+def _kron(atom: Any, left: Entries, right: Entries) -> Entries:
+    lefts = np.kron(left.index, np.ones(right.shape, dtype=int))
+    rights = np.kron(np.ones(left.shape, dtype=int), right.index)
+    return multiply(lefts.shape, left.take(lefts), right.take(rights))
+
+
+def _convolve(atom: Any, left: Entries, right: Entries) -> Entries:
+    lefts, rights = np.indices((left.size, right.size))
+    return multiply(lefts.shape, left.take(lefts), right.take(rights)).sum_into(atom.shape, lefts + rights)
+
+
+def _raise(base: Any, exponent: float) -> Any:
+    return (unsimplified(base) if exponent == 0.5 else base) ** exponent
+
+
+def _power(atom: Any, base: Entries) -> Entries:
+    exponent = float(atom.p.value)
+    return Entries(atom.shape, ca.MX.ones(base.size) if exponent == 0 else _raise(base.real, exponent))
+
+
+def _abs(atom: Any, array: Entries) -> Entries:
+    if atom.args[0].is_complex():
+        return Entries(atom.shape, _raise(array.squared_moduli().real, 0.5))
+    return Entries(atom.shape, array.real if atom.args[0].is_nonneg() else -array.real)
+
+
+def _x_log_ratio(x: Any, y: Any) -> Any:
+    """x log(x / y). At x = 0 it is 0; the square root adds nothing there but the infinite slope."""
+    at_zero = x == 0
+    return x * ca.log((x + at_zero) / (y + at_zero)) + at_zero * ca.sqrt(x)
+
+
+def _logistic(x: Any) -> Any:
+    positive = x > 0
+    return positive * x + ca.log1p(ca.exp((1 - 2 * positive) * x))
+
+
+def _normal_cdf(x: Any) -> Any:
+    """In the left tail 1 + erf cancels, and CasADi has no erfc: Laplace's continued fraction takes over."""
+    in_tail = x < -4
+    distance = denominator = in_tail * -x + (1 - in_tail) * 4
+    for term in range(30, 0, -1):
+        denominator = distance + term / denominator
+    tail = ca.exp(-(distance**2) / 2) / (2 * np.pi) ** 0.5 / denominator
+    return in_tail * tail + (1 - in_tail) * (1 + ca.erf(x / 2**0.5)) / 2
+
+
+def _huber(atom: Any, array: Entries, threshold: Entries) -> Entries:
+    clipped = ca.fmin(ca.fmax(array.real, -threshold.real), threshold.real)
+    return Entries(atom.shape, clipped * (2 * array.real - clipped))
+
+
+def _pnorm(atom: Any, array: Entries) -> Entries:
+    p = float(atom.p)
+    if array.imag is not None or p % 2 == 0:
+        powers = array.squared_moduli().real ** (p / 2)
+    else:
+        powers = (ca.fabs(array.real) if p > 1 else array.real) ** p
+    return Entries(atom.shape, _raise(_sum(atom, Entries(array.shape, powers)).real, 1 / p))
+
+
+def _log_sum_exp(atom: Any, array: Entries) -> Entries:
+    lanes = _lanes(atom, array)
+    shift = Entries((atom.size,), _fold(ca.fmax, array.real, lanes))  # it cancels, in every derivative too
+    terms = Entries(array.shape, ca.exp(array.real - shift.take(_places(lanes)).real))
+    return Entries(atom.shape, shift.real + ca.log(_sum(atom, terms).real))
+
+
+def _geo_mean(atom: Any, array: Entries) -> Entries:
+    bases = array.take(_lanes(atom, array)[atom._keep])
+    weights = np.repeat([float(weight) for weight in atom.w], atom.size)
+    return Entries(atom.shape, _fold(ca.times, unsimplified(bases.real) ** ca.DM(weights), bases.index))
+
+
+def _quad_form(atom: Any, vector: Entries, matrix: Entries) -> Entries:
+    vector = Entries((vector.size,), vector.real, vector.imag)
+    return Entries(atom.shape, matmul(vector.conjugate(), matmul(matrix, vector)).real)
+
+
+def _dense_algebra(formula: Callable[..., Any], *matrices: Any) -> Any:
+    """Applies a formula in scalar operations, which CasADi can differentiate to any order."""
+    symbols = [ca.SX.sym("matrix", *matrix.shape) for matrix in matrices]
+    return ca.Function("algebra", symbols, [ca.densify(formula(*symbols))])(*matrices)
+
+
+def _real_form(matrix: Entries, is_complex: bool) -> Any:
+    """The matrix, or its real representation [[Re, -Im], [Im, Re]], in which every eigenvalue is doubled."""
+    rows = matrix.shape[0] if matrix.shape else 1
+    real, imag = (
+        ca.reshape(part, matrix.size // rows, rows).T for part in (matrix.real, matrix.imag_or_zeros)
+    )
+    return ca.blockcat(real, -imag, imag, real) if is_complex else real
+
+
+def _factor(matrix: Any) -> tuple[Any, Any, Any]:
+    """LDLᵀ of the symmetric part, with NaN in D unless it is positive definite."""
+    pivots, upper, order = ca.ldl((matrix + matrix.T) / 2, False)
+    return pivots + ca.if_else(pivots > 0, 0, np.nan), upper, order
+
+
+def _log_det(atom: Any, matrix: Entries) -> Entries:
+    is_complex = matrix.imag is not None
+    total = _dense_algebra(lambda m: ca.sum1(ca.log(_factor(m)[0])), _real_form(matrix, is_complex))
+    return Entries(atom.shape, total / (1 + is_complex))
+
+
+def _matrix_frac(atom: Any, sides: Entries, matrix: Entries) -> Entries:
+    is_complex = sides.imag is not None or matrix.imag is not None
+    forms = _real_form(sides, is_complex), _real_form(matrix, is_complex)
+    total = _dense_algebra(lambda s, m: ca.dot(s, ca.ldl_solve(s, *_factor(m))), *forms)
+    return Entries(atom.shape, total / (1 + is_complex))
+
+
+def _eye_minus_inv(atom: Any, matrix: Entries) -> Entries:
+    transposed, _ = matrix.transposed_parts(*matrix.shape)
+    return Entries(atom.shape, ca.vec(_dense_algebra(lambda m: ca.inv(ca.SX.eye(m.size1()) - m), transposed)))
+
+
+def _gmatmul(atom: Any, array: Entries, exponents: Entries) -> Entries:
+    return Entries(atom.shape, ca.exp(matmul(exponents, Entries(array.shape, ca.log(array.real))).real))
+
+
+def _dist_ratio(atom: Any, point: Entries, near: Entries, far: Entries) -> Entries:
+    top, bottom = (_raise(ca.sumsqr(point.real - end.real), 0.5) for end in (near, far))
+    return Entries(atom.shape, top / bottom)
+
+
+_REARRANGING = (cp.reshape, cp.transpose, cp.broadcast_to, cp.upper_tri, Promote, diag_vec, diag_mat)
+RULES: dict[type, Any] = {
+    **dict.fromkeys((*_REARRANGING, Hstack, Vstack, Concatenate), _rearrange),
+    index: _index,
+    special_index: _index,
+    Wrap: lambda atom, array: array,
+    AddExpression: lambda atom, *terms: add(atom.shape, list(terms)),
+    NegExpression: lambda atom, array: array.each_part(atom.shape, lambda part: -part),
+    Sum: _sum,
+    Trace: _trace,
+    cp.cumsum: _running(ca.plus),
+    cp.cumprod: _running(ca.times),
+    cp.conj: lambda atom, array: array.conjugate(),
+    cp.real: lambda atom, array: Entries(atom.shape, array.real),
+    cp.imag: lambda atom, array: Entries(atom.shape, array.imag_or_zeros),
+    cp.multiply: lambda atom, left, right: multiply(atom.shape, left, right),
+    MulExpression: _product,
+    DivExpression: _divide,
+    cp.kron: _kron,
+    cp.conv: _convolve,
+    cp.convolve: _convolve,
+    Power: _power,
+    cp.abs: _abs,
+    cp.huber: _huber,
+    cp.exp: _elementwise(ca.exp),
+    cp.log: _elementwise(ca.log),
+    cp.log1p: _elementwise(ca.log1p),
+    cp.logistic: _elementwise(_logistic),
+    cp.xexp: _elementwise(lambda x: x * ca.exp(x)),
+    cp.entr: _elementwise(lambda x: -_x_log_ratio(x, 1)),
+    cp.rel_entr: _elementwise(_x_log_ratio),
+    cp.kl_div: _elementwise(lambda x, y: _x_log_ratio(x, y) - x + y),
+    cp.one_minus_pos: _elementwise(lambda x: 1 - x),
+    **{
+        getattr(cp.nlp, name): _elementwise(getattr(ca, name))
+        for name in ("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh")
+    },
+    cp.nlp.normcdf: _elementwise(_normal_cdf),
+    Pnorm: _pnorm,
+    Prod: lambda atom, array: Entries(atom.shape, _fold(ca.times, array.real, _lanes(atom, array))),
+    GeoMean: _geo_mean,
+    cp.log_sum_exp: _log_sum_exp,
+    cp.quad_over_lin: lambda atom, top, bottom: _divide(atom, _sum(atom, top.squared_moduli()), bottom),
+    QuadForm: _quad_form,
+    cp.log_det: _log_det,
+    MatrixFrac: _matrix_frac,
+    cp.tr_inv: lambda atom, m: _matrix_frac(atom, Numbers(m.shape, np.eye(m.shape[0])), m),
+    cp.eye_minus_inv: _eye_minus_inv,
+    cp.gmatmul: _gmatmul,
+    cp.dist_ratio: _dist_ratio,
+}

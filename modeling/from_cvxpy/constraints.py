@@ -1,0 +1,249 @@
+"""cvxpy constraints as a ``ConvexSet``, and its multipliers as their dual values."""
+
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, Equality, FiniteSet, Zero
+
+from iarqp_con.arrays import Array, Matrix
+from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.errors import ModelError
+from iarqp_con.modeling.from_cvxpy.assemble import Assembly
+from iarqp_con.modeling.from_cvxpy.conic import Compiler, ConicData, Kind
+from iarqp_con.modeling.from_cvxpy.presolve import presolve
+from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, leaf_value
+from iarqp_con.modeling.from_cvxpy.variables import Layout
+
+MAX_MATRIX_SIDE = 500
+"""Of a semidefinite variable or constraint."""
+TRANSLATING = threading.RLock()
+"""cvxpy numbers its objects from one counter, and caches on objects that threads may share."""
+
+
+@dataclass(frozen=True)
+class Member:
+    """A shallow constraint, and what messages call it."""
+
+    constraint: Any
+    name: Callable[[], str]
+
+
+@dataclass(frozen=True)
+class CvxpySet:
+    """The set for the parameters' values at the time of translation."""
+
+    set: ConvexSet
+    embedding: Matrix | None
+    """The listed variables, flat and in C order, are ``embedding @ z[:set.n]``. None is the identity."""
+    _constraints: Sequence[Any]
+    _assembly: Assembly
+    _dual_values: Callable[[Array], dict[int, Any]]
+
+    def duals(self, z: Array, multipliers: Multipliers) -> list[Any]:
+        """What cvxpy would give as each constraint's ``dual_value``. The first n entries of z are enough."""
+        with TRANSLATING:
+            copies = [constraint.copy() for constraint in self._constraints]
+            self.store_duals(copies, z, multipliers)
+            return [copy.dual_value for copy in copies]
+
+    def store_duals(self, constraints: Sequence[Any], z: Array, multipliers: Multipliers | None) -> None:
+        """Sets the dual values of these constraints, or clears them when there are no multipliers."""
+        values = {}
+        if multipliers is not None:
+            with TRANSLATING:
+                values = self._dual_values(self._assembly.original_multipliers(z[: self.set.n], multipliers))
+        for constraint in constraints:
+            if constraint.id in values:
+                constraint.save_dual_value(values[constraint.id])
+            else:
+                for variable in constraint.dual_variables:
+                    variable.save_value(None)
+
+
+def translate_constraints(
+    constraints: Iterable[Any], variables: Any, positions: Iterable[int] | None = None
+) -> CvxpySet:
+    """The set of the constraints. Its x holds ``variables`` in order, then any others in the constraints.
+
+    Labels and messages call a constraint by its ``label`` if it has one, and else by its position in the
+    user's list. No value is read or changed, but for the parameters', which are read.
+    """
+    with TRANSLATING:
+        pieces = Pieces()
+        members = user_members(pieces, constraint_list(constraints), positions)
+        listed = variable_list(variables)
+        layout = layout_of(listed, pieces.variables(member.constraint for member in members))
+        return SetTranslator(pieces, layout, len(listed), members).current()
+
+
+def constraint_list(constraints: Any) -> list[Any]:
+    items = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    for index, item in enumerate(items):
+        if isinstance(item, bool | np.bool_):
+            items[index] = (cp.Constant(0) <= (1 if item else -1)).set_label(f"constraints[{index}]: {item}")
+        elif not isinstance(item, cp.Constraint):
+            raise ModelError(
+                f"constraints[{index}] is a {type(item).__name__}, not a cvxpy constraint. "
+                "Give one flat list of constraints such as x >= 0."
+            )
+    return items
+
+
+def variable_list(variables: Any) -> list[cp.Variable]:
+    is_many = isinstance(variables, Iterable) and not isinstance(variables, cp.Expression)
+    items = list(variables) if is_many else [variables]
+    seen = set()
+    for item in items:
+        if not isinstance(item, cp.Variable):
+            raise ModelError(
+                f"variables= holds a {type(item).__name__}. Give a whole cvxpy Variable, or a list of them, "
+                "and take slices inside the objective."
+            )
+        if id(item) in seen:
+            raise ModelError(f"variables= holds {item.name()} twice. List each variable once.")
+        seen.add(id(item))
+    return items
+
+
+def layout_of(listed: Sequence[cp.Variable], used: Sequence[cp.Variable]) -> Layout:
+    return Layout(list({id(variable): variable for variable in (*listed, *used)}.values()))
+
+
+def user_members(
+    pieces: Pieces, constraints: Sequence[Any], positions: Iterable[int] | None = None
+) -> list[Member]:
+    def member(index: int, constraint: Any) -> Member:
+        twin = pieces.shallow(constraint)
+        return Member(twin, lambda: constraint.label or f"constraints[{index}]: {describe(twin)}")
+
+    return list(map(member, positions or range(len(constraints)), constraints))
+
+
+def parameter_values(parameters: Sequence[cp.Parameter]) -> list[Array]:
+    """Copies of the present values."""
+    values = [leaf_value(parameter) for parameter in parameters]
+    for parameter, value in zip(parameters, values, strict=True):
+        if value is None or np.isnan(value).any():
+            fault = "has no value" if value is None else "holds NaN"
+            raise ModelError(f"Parameter {parameter.name()} {fault}. Set its .value before solving.")
+    return [value.copy() for value in values]
+
+
+def same_values(first: Sequence[Array], second: Sequence[Array]) -> bool:
+    return all(np.array_equal(one, other) for one, other in zip(first, second, strict=True))
+
+
+class SetTranslator:
+    """Translates constraints, and again whenever one of their parameters has changed.
+
+    ``cost`` is a shallow convex expression whose epigraph joins the set. The first ``listed`` variables
+    of the layout are those that the user sees.
+    """
+
+    def __init__(
+        self, pieces: Pieces, layout: Layout, listed: int, members: Sequence[Member], cost: Any = None
+    ) -> None:
+        self._pieces, self._layout, self._embedding = pieces, layout, layout.embedding_of_first(listed)
+        self._constraints = [member.constraint for member in members]
+        self._members = list({member.constraint.id: member for member in reversed(members)}.values())[::-1]
+        for variable in layout.variables:
+            if variable.is_psd() or variable.is_nsd():
+                _check_side(variable, variable.name)
+        for member in self._members:
+            _check(pieces, member)
+        self._cost = cp.Constant(0.0) if cost is None else cost
+        sources = [*self._members, Member(self._cost, lambda: "the objective")]
+        if pieces.definitions:
+            links = {
+                id(link): Member(link, source.name)
+                for source in reversed(sources)
+                for link in pieces.links([source.constraint])
+            }
+            self._members += links.values()
+        self._parameters = pieces.parameters([*(source.constraint for source in sources), *layout.variables])
+        self._compiler = Compiler(layout, [member.constraint for member in self._members], self._cost)
+        self._latest: tuple[list[Array], CvxpySet] | None = None
+
+    def current(self) -> CvxpySet:
+        values = parameter_values(self._parameters)
+        if self._latest is None or not same_values(values, self._latest[0]):
+            self._pieces.refresh()
+            try:
+                data, dual_values = self._compiler.compile()
+            except Exception as error:
+                raise self._blame(error) from error
+            self._check_finite(data)
+            assembly = Assembly(presolve(data), self._name)
+            self._latest = (
+                values,
+                CvxpySet(assembly.set, self._embedding, self._constraints, assembly, dual_values),
+            )
+        return self._latest[1]
+
+    def _name(self, owner: int, column: int) -> str:
+        if owner >= 0:
+            return self._members[owner].name()
+        if not 0 <= column < self._layout.n:
+            return "the objective"
+        variable = self._layout.variables[np.searchsorted(self._layout.columns, column, side="right") - 1]
+        names = [name for name, value in variable.attributes.items() if value]
+        return f"variable {variable.name()} ({', '.join(names)})" if names else "the objective"
+
+    def _check_finite(self, data: ConicData) -> None:
+        entries = data.matrix.tocoo()
+        may_be_infinite = (entries.col == len(data.cost) - 1) & (data.kind[entries.row] == Kind.NONNEG)
+        bad = entries.row[np.isnan(entries.data) | (np.isinf(entries.data) & ~may_be_infinite)]
+        if len(bad) or not np.isfinite(data.cost).all():
+            name = (
+                self._name(data.owner[bad[0]], data.matrix[bad[:1]].indices[0])
+                if len(bad)
+                else "the objective"
+            )
+            raise ModelError(
+                f"There is NaN or infinity in the data of {name}. Mend its constants and parameters: "
+                "only the constant side of an inequality may be infinite."
+            )
+
+    def _blame(self, error: Exception) -> ModelError:
+        """Finds the constraint that cvxpy fails on."""
+        name = "the constraints and the objective's nonsmooth terms, taken together,"
+        for member in self._members:
+            try:
+                Compiler(self._layout, [member.constraint], 0.0).compile()
+            except Exception:
+                name = member.name()
+                break
+        return ModelError(f"cvxpy cannot reduce {name} to cones ({error!r}). Write it in another way.")
+
+
+def _check_side(matrix: Any, name: Callable[[], str]) -> None:
+    if matrix.shape[-1] > MAX_MATRIX_SIDE:
+        raise ModelError(
+            f"{name()} asks for a semidefinite matrix of side {matrix.shape[-1]:,}, and the limit is "
+            f"{MAX_MATRIX_SIDE}. Split it into blocks, or optimise over a factor of it."
+        )
+
+
+def _check(pieces: Pieces, member: Member) -> None:
+    constraint = member.constraint
+    if isinstance(constraint, FiniteSet):
+        raise ModelError(f"{member.name()} is a finite set, which is not convex. Relax it to an interval.")
+    if isinstance(constraint, PSD):
+        _check_side(constraint, member.name)
+    if constraint.is_dcp():
+        return
+    culprit = next((node for node in pieces.nodes(constraint.args) if not node.is_dcp()), None)
+    if culprit is not None:
+        reason = f"{describe(culprit)} is neither convex nor concave by cvxpy's DCP rules"
+    elif isinstance(constraint, Equality | Zero):
+        reason = "both sides of an equality must be affine"
+    else:
+        reason = "its sides are " + " and ".join(side.curvature.lower() for side in constraint.args)
+    raise ModelError(
+        f"{member.name()} is not a convex (DCP) constraint: {reason}. Only the objective may be nonconvex. "
+        "Write it as convex <= concave or affine == affine, or move it into the objective as a penalty."
+    )

@@ -1,0 +1,182 @@
+"""Sorts a cvxpy objective into a smooth part, convex terms for the set's epigraph, and domains."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Inequality
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from iarqp_con.errors import ModelError
+from iarqp_con.modeling.from_cvxpy.atoms import is_smooth, rule_for
+from iarqp_con.modeling.from_cvxpy.constraints import Member
+from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, postorder
+
+PRODUCTS = (BinaryOperator, cp.kron, cp.conv, cp.convolve)
+"""Linear in one argument when the other is constant. Other affine atoms are linear in all at once."""
+
+Visit = tuple[Any, int]
+"""A node, and whether the minimised objective rises (1) or falls (-1) with it, or neither is known (0)."""
+
+
+@dataclass
+class Terms:
+    """The objective is ``smooth + nonsmooth``, in its own sense. Either is None if there is none."""
+
+    smooth: Any
+    nonsmooth: Any
+    members: list[Member] = field(default_factory=list)
+    """Convex domains and indicators, which join the set."""
+    guards: list[Any] = field(default_factory=list)
+    """Expressions that are positive outside the other domains."""
+
+
+def sort_terms(pieces: Pieces, objective: Any, sign: int) -> Terms:
+    """For a shallow objective. ``sign`` is -1 if it is maximised."""
+    return _Sorter(pieces, objective).sort(sign)
+
+
+def _is_polynomial(atom: Any) -> bool:
+    return isinstance(atom, Power) and atom.p.value >= 0 and atom.p.value % 1 == 0
+
+
+def _is_misread(atom: Any) -> bool:
+    """cvxpy's DCP rules take x³ to be convex and to imply x ≥ 0. In an objective it is the whole cubic."""
+    if not _is_polynomial(atom) or atom.args[0].is_nonneg():
+        return False
+    exponent = int(atom.p.value)
+    return exponent & (exponent - 1) != 0
+
+
+def _has_exact_epigraph(atom: Any) -> bool:
+    """cvxpy only approximates some entropies, and gives the value of a nested problem only by solving it."""
+    return not isinstance(atom, SuppFuncAtom | PartialProblem) and not getattr(atom, "quad_approx", None)
+
+
+class _Sorter:
+    def __init__(self, pieces: Pieces, objective: Any) -> None:
+        self._pieces, self._objective = pieces, objective
+        self._members: list[Member] = []
+        self._varying: set[int] = set()
+        self._rough: set[int] = set()  # nodes with an atom in them that is not smooth
+        self._misread: set[int] = set()  # nodes whose sign and curvature cvxpy may have wrong
+        self._mark(objective)
+
+    def sort(self, sign: int) -> Terms:
+        parts: dict[tuple[int, int], tuple[Any, Any]] = {}
+        for visit in postorder([(self._objective, sign)], self._below, _key):
+            below = [parts[_key(child)] for child in self._below(visit)]
+            parts[_key(visit)] = self._through(visit[0], below) if below else self._place(*visit)
+        smooth, nonsmooth = parts[id(self._objective), sign]
+        terms = Terms(smooth, nonsmooth, self._members)
+        if nonsmooth is not None:
+            for node in self._pieces.nodes([nonsmooth]):
+                if id(node) in self._varying and not _has_exact_epigraph(node):
+                    raise ModelError(
+                        f"The objective holds {type(node).__name__}, in {describe(node)}, whose value cvxpy "
+                        "does not give in closed form with an exact epigraph. Add a variable t in its place, "
+                        "and bound the term by t in a constraint."
+                    )
+        if smooth is not None:
+            self._mark(smooth)
+            for node in self._pieces.nodes([smooth]):
+                if id(node) in self._varying and not _is_leaf(self._pieces, node):
+                    self._check_rule(node)
+                    self._add_domain(node, terms)
+        return terms
+
+    def _mark(self, root: Any) -> None:
+        for node in self._pieces.nodes([root]):
+            children = [id(child) for child in self._pieces.children(node)]
+            if self._varying.isdisjoint(children) and (children or not node.variables()):
+                continue
+            self._varying.add(id(node))
+            is_atom = not _is_leaf(self._pieces, node)
+            if not self._rough.isdisjoint(children) or (is_atom and not is_smooth(node)):
+                self._rough.add(id(node))
+            if not self._misread.isdisjoint(children) or _is_misread(node):
+                self._misread.add(id(node))
+
+    def _below(self, visit: Visit) -> list[Visit]:
+        """The arguments to look for nonsmooth terms in: those of a linear atom that holds some."""
+        node, direction = visit
+        if id(node) not in self._rough or direction == 0:
+            return []
+        if id(node) in self._pieces.definitions:
+            return [(self._pieces.definitions[id(node)], direction)]
+        if not (isinstance(node, AffAtom) and node.is_atom_affine()):
+            return []
+        slopes = (1 if node.is_incr(i) else -1 if node.is_decr(i) else 0 for i in range(len(node.args)))
+        return [(argument, direction * slope) for argument, slope in zip(node.args, slopes, strict=True)]
+
+    def _place(self, node: Any, direction: int) -> tuple[Any, Any]:
+        """The smooth and nonsmooth part of a term that is not looked into."""
+        is_convex = (direction > 0 and node.is_convex()) or (direction < 0 and node.is_concave())
+        if id(node) not in self._rough or id(node) in self._misread or not is_convex:
+            return node, None
+        if isinstance(node, indicator):
+            for constraint in map(self._pieces.shallow, node.args):
+                self._members.append(Member(constraint, partial(_name, "the indicator of", constraint)))
+            return None, None
+        return None, node
+
+    def _through(self, node: Any, parts: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+        """Applies a linear atom to the smooth parts of its arguments, and to the nonsmooth parts."""
+        if id(node) in self._pieces.definitions:
+            return parts[0]
+        is_factor = [
+            isinstance(node, PRODUCTS) and id(argument) not in self._varying for argument in node.args
+        ]
+
+        def apply(chosen: tuple[Any, ...]) -> Any:
+            if all(part is None or factor for part, factor in zip(chosen, is_factor, strict=True)):
+                return None
+            arguments = [
+                argument if factor else cp.Constant(np.zeros(argument.shape)) if part is None else part
+                for argument, part, factor in zip(node.args, chosen, is_factor, strict=True)
+            ]
+            return self._pieces.shallow(node.copy(arguments))
+
+        smooth, nonsmooth = zip(*parts, strict=True)
+        return apply(smooth), apply(nonsmooth)
+
+    def _check_rule(self, atom: Any) -> None:
+        if rule_for(atom) is None or (isinstance(atom, cp.abs) and id(atom) in self._misread):
+            raise ModelError(
+                f"The objective holds {type(atom).__name__}, in {describe(atom)}, for which there are no "
+                "smooth derivatives. Such an atom is taken only in a term that is added to the rest, and is "
+                "convex by cvxpy's DCP rules (concave, when maximising); a Parameter that weights it must be "
+                "declared nonneg=True. Otherwise use a smooth form, or a Python function in objective=."
+            )
+
+    def _add_domain(self, atom: Any, terms: Terms) -> None:
+        if _is_polynomial(atom):
+            return
+        is_trusted = self._misread.isdisjoint(map(id, atom.args))
+        for constraint in map(self._pieces.shallow, atom._domain()):
+            is_inequality = isinstance(constraint, Inequality)
+            if not constraint.variables() or (is_trusted and is_inequality and constraint.expr.is_nonpos()):
+                continue
+            if is_trusted and constraint.is_dcp():
+                terms.members.append(Member(constraint, partial(_name, "the domain of", atom)))
+            elif is_inequality:  # the rules of the matrix atoms guard their own domains
+                terms.guards.append(constraint.expr)
+
+
+def _key(visit: Visit) -> tuple[int, int]:
+    return id(visit[0]), visit[1]
+
+
+def _is_leaf(pieces: Pieces, node: Any) -> bool:
+    return isinstance(node, cp.Variable) or id(node) in pieces.definitions
+
+
+def _name(role: str, item: Any) -> str:
+    return f"{role} {describe(item)}"

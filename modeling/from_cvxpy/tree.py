@@ -1,0 +1,207 @@
+"""Walking cvxpy expressions of any depth.
+
+cvxpy's own methods recurse, and visit a shared subexpression once for each path to it. So every expression is
+first cut into shallow pieces. A piece is replaced by a stand-in with its shape, sign and curvature, and cvxpy
+sees nothing deeper than one piece. The interpreter's recursion limit, which all threads share, is left alone.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from iarqp_con.errors import ModelError
+from iarqp_con.modeling.from_cvxpy.spellings import plain_spelling
+
+MAX_DEPTH = 100_000
+MAX_ENTRIES = 50_000_000
+"""The most entries of any one expression that depends on variables."""
+PIECE_DEPTH = 30
+BUSHY_DEPTH, BUSHY_PATHS = 12, 300
+"""A piece ends sooner when it has this depth and this many nodes, shared ones counted for each path."""
+OPAQUE = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
+"""These hold models of their own, and cannot be copied with other arguments."""
+
+Node = TypeVar("Node")
+
+
+def postorder(
+    roots: Iterable[Node], children: Callable[[Node], Sequence[Node]], key: Callable[[Node], Hashable] = id
+) -> Iterator[Node]:
+    """Each node once, from left to right, after its children."""
+    seen = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif key(node) not in seen:
+            seen.add(key(node))
+            stack.append((node, True))
+            stack.extend((child, False) for child in reversed(children(node)))
+
+
+def describe(item: Any) -> str:
+    """The user's label of a shallow expression or constraint, or else its text on one line."""
+    try:
+        text = item.label or item.format_labeled()
+    except AttributeError:  # a support function has no label
+        text = str(item)
+    text = " ".join(text.split())
+    return text if len(text) <= 160 else f"{text[:110]} ... {text[-45:]}"
+
+
+def hidden_arguments(node: Any) -> list[Any]:
+    """The constants or parameters of an atom that cvxpy keeps outside its ``args``."""
+    return [node.M] if isinstance(node, cp.huber) else [node.A] if isinstance(node, cp.gmatmul) else []
+
+
+def leaf_value(leaf: Any) -> Any:
+    """The value of a variable or parameter as a dense array, or None."""
+    value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+    if value is None:
+        return None
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+class Pieces:
+    """The shallow twins of one model's expressions, and what each stand-in stands for."""
+
+    def __init__(self) -> None:
+        self.definitions: dict[int, Any] = {}
+        """By the identity of a stand-in."""
+        self._links: dict[int, Any] = {}
+        self._twins: dict[int, tuple[Any, Any]] = {}  # with the original, whose identity must stay its own
+        self._sizes: dict[int, tuple[int, int, int]] = {}  # depth of the piece, its paths, the whole depth
+
+    def shallow(self, root: Any) -> Any:
+        """An equivalent expression or constraint that cvxpy's methods can be called on."""
+        for node in postorder([root], self._new_arguments):
+            if id(node) not in self._twins:
+                twin = self._twin(node)
+                self._twins[id(node)] = node, twin
+                self._twins[id(twin)] = twin, twin
+        return self._twins[id(root)][1]
+
+    def children(self, node: Any) -> Sequence[Any]:
+        """The arguments of a node, or the definition of a stand-in."""
+        if id(node) in self.definitions:
+            return [self.definitions[id(node)]]
+        return [] if type(node) in OPAQUE else node.args
+
+    def nodes(self, roots: Iterable[Any]) -> Iterator[Any]:
+        return postorder(roots, self.children)
+
+    def variables(self, roots: Iterable[Any]) -> list[cp.Variable]:
+        """The user's variables, in cvxpy's order."""
+        found = (leaf for node in self.nodes(roots) if not self.children(node) for leaf in node.variables())
+        return list({id(leaf): leaf for leaf in found}.values())
+
+    def parameters(self, roots: Sequence[Any]) -> list[cp.Parameter]:
+        """The user's parameters, those in bounds, exponents and thresholds too."""
+        holders = []
+        for node in self.nodes(roots):
+            holders += [node.p] if isinstance(node, Power) else hidden_arguments(node)
+            holders += [] if self.children(node) else [node]
+        return list({id(leaf): leaf for node in holders for leaf in node.parameters()}.values())
+
+    def links(self, roots: Iterable[Any]) -> list[Any]:
+        """The constraints that tie the stand-ins under DCP expressions to their definitions."""
+        return [self._links[id(node)] for node in self.nodes(roots) if id(node) in self._links]
+
+    def refresh(self) -> None:
+        """Gives the stand-ins of expressions in parameters their present values."""
+        for _, twin in self._twins.values():
+            if isinstance(twin, cp.Parameter) and id(twin) in self.definitions:
+                twin.save_value(self.definitions[id(twin)].value)
+
+    def evaluate(self, root: Any, leaves: dict[int, Any]) -> Any:
+        """The value of an expression, given those of its variables and parameters by identity."""
+        values = dict(leaves)
+        for node in self.nodes([root]):
+            arguments = [values[id(child)] for child in self.children(node)]
+            if id(node) in self.definitions:
+                values[id(node)] = arguments[0]
+            elif isinstance(node, cp.perspective):
+                values[id(node)] = self._perspective(node, leaves)
+            elif arguments:
+                value = node.numeric([a if sp.issparse(a) else np.asarray(a) for a in arguments])
+                values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
+            elif id(node) not in values:
+                values[id(node)] = node.value
+        return values[id(root)]
+
+    def _perspective(self, node: Any, leaves: dict[int, Any]) -> Any:
+        scale = float(np.sum(self.evaluate(node.args[0], leaves)))
+        if scale <= 0:
+            return np.nan if node.f_recession is None else self.evaluate(node.f_recession, leaves)
+        scaled = {id(variable): leaves[id(variable)] / scale for variable in node.f.variables()}
+        return scale * self.evaluate(node.f, leaves | scaled)
+
+    def _new_arguments(self, node: Any) -> Sequence[Any]:
+        return [] if id(node) in self._twins else self.children(node)
+
+    def _twin(self, node: Any) -> Any:
+        arguments = [self._twins[id(child)][1] for child in self.children(node)]
+        if not arguments:
+            self._sizes[id(node)] = 1, 1, 1
+            return node
+        depths, paths, wholes = zip(*(self._sizes[id(argument)] for argument in arguments), strict=True)
+        depth, path_count, whole = max(depths) + 1, sum(paths) + 1, max(wholes) + 1
+        if whole > MAX_DEPTH:
+            raise ModelError(
+                f"An expression is nested more than {MAX_DEPTH:,} deep, which is the limit. "
+                "Write the recurrence with vector operations, or pass it as a function in objective=."
+            )
+        if isinstance(node, cp.real | cp.conj | cp.imag) and not arguments[0].is_complex():
+            # cvxpy reduces these only beside complex numbers, and those may all be in the objective.
+            return self.shallow(0 * arguments[0]) if isinstance(node, cp.imag) else arguments[0]
+        same = all(new is old for new, old in zip(arguments, node.args, strict=True))
+        twin = node if same else node.copy(arguments)
+        twin_label = getattr(node, "label", None)
+        if isinstance(twin, cp.Expression):
+            _check_entries(twin)
+            twin = plain_spelling(twin)
+            if depth > PIECE_DEPTH or (depth > BUSHY_DEPTH and path_count > BUSHY_PATHS):
+                twin, depth, path_count = self._stand_in(twin), 1, 1
+        if twin is not node and twin_label is not None:
+            twin.label = twin_label
+        self._sizes[id(twin)] = depth, path_count, whole
+        return twin
+
+    def _stand_in(self, piece: Any) -> Any:
+        if piece.is_constant() and not piece.parameters():
+            return cp.Constant(piece.value)
+        attributes = {"nonneg": piece.is_nonneg(), "nonpos": piece.is_nonpos()}
+        attributes = {"complex": True} if piece.is_complex() else attributes
+        leaf = cp.Parameter if piece.is_constant() else cp.Variable
+        stand_in: Any = leaf(piece.shape, name="(...)", **attributes)
+        if piece.is_constant():
+            link = None
+        elif piece.is_affine():
+            link = stand_in == piece
+        elif piece.is_convex():
+            link, stand_in = stand_in >= piece, cp.maximum(stand_in, stand_in)
+        elif piece.is_concave():
+            link, stand_in = stand_in <= piece, cp.minimum(stand_in, stand_in)
+        else:
+            link, stand_in = None, cp.multiply(stand_in, cp.Variable(piece.shape, nonneg=True))
+        stand_in.label = "(...)"
+        self.definitions[id(stand_in)] = piece
+        if link is not None:
+            self._links[id(stand_in)] = link
+        return stand_in
+
+
+def _check_entries(node: Any) -> None:
+    if node.size > MAX_ENTRIES and not node.is_constant():
+        raise ModelError(
+            f"{describe(node)} has {node.size:,} entries, and the limit is {MAX_ENTRIES:,}. "
+            "Write it without forming the whole array."
+        )

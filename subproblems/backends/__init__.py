@@ -1,0 +1,1 @@
+"""Other solvers and factorisations: arrays in and out, under one deadline."""

@@ -1,0 +1,1 @@
+"""Membership, projection, faces, multipliers and the bound on φ₁."""

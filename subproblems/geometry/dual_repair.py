@@ -1,0 +1,98 @@
+"""Turns a solver's multipliers into ones that a proof can use.
+
+They must lie in the dual cones, and leave no residual on an auxiliary variable that could move without limit.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import EPS, Array, row_norms, scale_rows
+from iarqp_con.convex_set import ConvexSet, homogeneous
+from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.geometry.faces import gram_solver
+from iarqp_con.subproblems.geometry.first_order import auxiliary_gain, residual
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
+
+
+def repair(point: Point, gradient: Array, duals: Duals, deadline: float) -> Duals:
+    """Cancels the residual by least squares, then returns to the dual cones along a direction with none."""
+    duals = into_cones(point, duals)
+    left = residual(point, gradient, duals)
+    if auxiliary_gain(point, left, proved=True) <= auxiliary_gain(point, left, proved=False):
+        return duals
+    duals = _cancel(point, gradient, duals)
+    sides = _one_sided(point)
+    depths = [c.depth(dual, dual=True).min() for c, dual in zip(point.set.cones, duals.cones, strict=True)]
+    missing = -min([0.0, *depths, float((duals.rows * sides).min(initial=0.0))])
+    inner = _inner_duals(point, sides, deadline) if missing else None
+    if inner is not None:
+        direction, cost_weight = inner
+        share = 2 * missing
+        total = 1 + share * cost_weight
+        cones = tuple((y + share * d) / total for y, d in zip(duals.cones, direction.cones, strict=True))
+        duals = _cancel(point, gradient, Duals((duals.rows + share * direction.rows) / total, cones))
+    return into_cones(point, duals)
+
+
+def _one_sided(point: Point) -> Array:
+    """The sign that each row's multiplier must have, or 0 if it is free."""
+    return np.isinf(point.below).astype(float) - np.isinf(point.above)
+
+
+def into_cones(point: Point, duals: Duals) -> Duals:
+    rows = point.signed(duals.rows)
+    cones = []
+    for cone, dual in zip(point.set.cones, duals.cones, strict=True):
+        sizes = np.linalg.norm(dual.reshape(-1, cone.size), axis=1)
+        lift = np.maximum(2 * EPS * sizes - cone.depth(dual, dual=True), 0.0)
+        cones.append(dual + np.repeat(lift, cone.size) * cone.axis())
+    return Duals(rows, tuple(cones))
+
+
+def _cancel(point: Point, gradient: Array, duals: Duals) -> Duals:
+    """The least change that removes each auxiliary residual that no bound stops."""
+    convex_set, n = point.set, point.set.n
+    blocks = [sp.csr_array(point.matrix), *(-sp.csr_array(cone.matrix) for cone in convex_set.cones)]
+    effect = sp.vstack(blocks, format="csc")[:, n:].T.tocsr()
+    weights = 1 / np.maximum(row_norms(effect), 1e-150)
+    effect = scale_rows(effect, weights)
+    vector = residual(point, gradient, duals).vector[n:]
+    stopped = np.isfinite(np.where(vector > 0, convex_set.lower[n:], convex_set.upper[n:]))
+    target, solve = -vector * ~stopped * weights, gram_solver(effect, 1e-14)
+    change = effect.T @ solve(target)
+    change += effect.T @ solve(target - effect @ change)
+    rows, *cones = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
+    return Duals(duals.rows + rows, tuple(y + d for y, d in zip(duals.cones, cones, strict=True)))
+
+
+def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, float] | None:
+    """Multipliers of depth one or more, whose auxiliary residual is a multiple of the cost; and that factor.
+
+    They come from the dual of a search for a ray along which only auxiliary variables move, at no cost.
+    """
+    convex_set, n = point.set, point.set.n
+    rows, width = sp.csr_array(point.matrix)[:, n:], convex_set.size - n
+    touched = row_norms(rows) > 0
+    sides = sides * touched
+    cost = np.zeros(width) if convex_set.cost is None else convex_set.cost
+
+    rays = ConvexSet(
+        width,
+        homogeneous(convex_set.lower[n:]),
+        homogeneous(convex_set.upper[n:]),
+        sp.vstack([rows, sp.csr_array(cost[None, :])], format="csr"),
+        np.append(np.where(touched, homogeneous(point.below), -np.inf), -np.inf),
+        np.append(np.where(touched, homogeneous(point.above), np.inf), 0.0 if cost.any() else np.inf),
+        cones=tuple(
+            replace(c, matrix=sp.csr_array(c.matrix)[:, n:], offset=0 * c.offset) for c in convex_set.cones
+        ),
+    )
+    slope = rows.T @ sides - sum((cone.matrix.T @ cone.axis() for cone in rays.cones), np.zeros(width))
+    answer = solve_conic(rays, np.zeros(width), slope, deadline=deadline)
+    if answer is None or answer.is_infeasible:
+        return None
+    cones = tuple(dual + cone.axis() for cone, dual in zip(rays.cones, answer.duals.cones, strict=True))
+    return Duals(answer.duals.rows[:-1] + sides, cones), float(answer.duals.rows[-1])

@@ -1,0 +1,104 @@
+"""Which constraints have room, and a point that uses it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
+from iarqp_con.cones import ConeKind, Cones
+from iarqp_con.convex_set import ConvexSet
+from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import ConicView
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bounds and rows that hold as equalities all over the set, and a way into the others."""
+
+    bounds: Array
+    rows: Array
+    inward: Array
+
+
+def find_room(point: Point, reach: float = 0.0) -> Room | None:
+    """Decides it on the tangent cone at a point that is within ``reach`` of the set, which needs no scale.
+
+    The linear programme maximises Σ t_i, with 0 ≤ t_i ≤ 1, and with a direction that enters active
+    constraint i at the rate t_i or more. On a cone each t_i comes out as 0 or 1.
+    """
+    size = point.set.size
+    matrix = sp.vstack([sp.eye_array(size), sp.csr_array(point.matrix)], format="csr")
+    lengths = np.maximum(row_norms(matrix), 1e-150)
+    sides = np.concatenate(point.sides())
+    at_upper = (sides > 0) | (np.concatenate([point.set.upper - point.z, point.above]) <= reach * lengths)
+    at_lower = (sides == -1) | (sides == 2)
+    at_lower |= np.concatenate([point.z - point.set.lower, -point.below]) <= reach * lengths
+    tight = at_upper & at_lower
+    active = np.flatnonzero(at_upper ^ at_lower)
+    if not len(active):
+        return Room(tight[:size], tight[size:], np.zeros(size))
+    matrix = scale_rows(matrix, np.where(at_upper, 1.0, -1.0) / lengths)
+    held = matrix[np.flatnonzero(tight)]
+    answer = linprog(
+        np.concatenate([np.zeros(size), -np.ones(len(active))]),
+        A_ub=sp.hstack([matrix[active], sp.eye_array(len(active))]),
+        b_ub=np.zeros(len(active)),
+        A_eq=sp.hstack([held, sp.csr_array((held.shape[0], len(active)))]),
+        b_eq=np.zeros(held.shape[0]),
+        bounds=[(None, None)] * size + [(0, 1)] * len(active),
+    )
+    if answer.status != 0:
+        return None
+    tight[active] = answer.x[size:] < 0.5
+    return Room(tight[:size], tight[size:], answer.x[:size])
+
+
+def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
+    """A point as far inside every cone and every row with room as it can be, up to the point's scale."""
+    convex_set, z = ConicView(point.set).set, point.z
+    size, linear = convex_set.size, point.linear
+    matrix = sp.vstack([sp.eye_array(size), sp.csr_array(convex_set.rows)], format="csr")
+    lower = np.concatenate([convex_set.lower, convex_set.row_lower])
+    upper = np.concatenate([convex_set.upper, convex_set.row_upper])
+    share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.concatenate(
+        [room.bounds, room.rows[:linear]]
+    )
+    equal = lower == upper
+    tops, bottoms = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower) & ~equal)
+    lifted = ConvexSet(
+        size + 1,
+        np.full(size + 1, -np.inf),
+        np.append(np.full(size, np.inf), point.scale),
+        sp.vstack([widen(matrix[tops], share[tops]), widen(-matrix[bottoms], share[bottoms])], format="csr"),
+        np.concatenate([np.where(equal, lower, -np.inf)[tops], np.full(len(bottoms), -np.inf)]),
+        np.concatenate([upper[tops], -lower[bottoms]]),
+        cones=tuple(replace(cone, matrix=widen(cone.matrix, -cone.axis())) for cone in convex_set.cones),
+    )
+    pull = sp.diags_array(np.append(np.full(size, 1e-4 / point.scale / size), 0.0))
+    answer = solve_conic(
+        lifted, np.append(z, 0.0), np.append(np.zeros(size), -1.0), pull, point.scale, deadline
+    )
+    return None if answer is None or answer.is_infeasible else z + answer.d[:size]
+
+
+def nearest_point_problem(convex_set: ConvexSet, z: Array) -> ConvexSet:
+    """The set with one more variable, which is at least the distance from z in the user's variables."""
+    conic, n, size = ConicView(convex_set).set, convex_set.n, convex_set.size
+    matrix = sp.vstack([sp.eye_array(1, size + 1, k=size), sp.eye_array(n, size + 1)], format="csr")
+    distance = Cones(ConeKind.SECOND_ORDER, n + 1, matrix, np.append(0.0, -z[:n]))
+    return ConvexSet(
+        size + 1,
+        np.append(conic.lower, -np.inf),
+        np.append(conic.upper, np.inf),
+        widen(conic.rows, np.zeros(len(conic.row_lower))),
+        conic.row_lower,
+        conic.row_upper,
+        cones=(*(replace(c, matrix=widen(c.matrix, np.zeros(len(c.offset)))) for c in conic.cones), distance),
+    )
+
+
+def widen(matrix: Matrix, column: Array) -> Matrix:
+    return sp.hstack([sp.csr_array(matrix), sp.csr_array(column[:, None])], format="csr")

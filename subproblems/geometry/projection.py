@@ -1,0 +1,183 @@
+"""Projections onto the set. They are accurate to a solver's tolerance; ``Feasibility`` finishes them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import brentq, linprog
+
+from iarqp_con.arrays import Array, dense, norm, scale_rows
+from iarqp_con.convex_set import ConvexSet, Quadratics
+from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.backends.dense_qp import solve_qp
+from iarqp_con.subproblems.geometry.faces import gram_solver
+from iarqp_con.subproblems.geometry.interior import nearest_point_problem
+from iarqp_con.subproblems.geometry.point import Point
+
+
+def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadline: float) -> Iterator[Array]:
+    """Answers to the projection of z by one method after another, the cheapest first."""
+    clipped = np.clip(z, convex_set.lower, convex_set.upper)
+    point = Point(convex_set, clipped)
+    plain = convex_set.size == convex_set.n
+    inside = (np.minimum(point.above, -point.below) >= -1e-13 * point.terms).all() and all(
+        (cone.depth(cone.slack(clipped)) >= -1e-13 * cone.terms(clipped)).all() for cone in convex_set.cones
+    )
+    if inside:
+        yield clipped
+    if plain and not convex_set.cones:
+        if dense_allowed:
+            yield from _by_quadratic_programmes(convex_set, z)
+        elif (projector := cheap_projector(convex_set)) and (near := projector(z)) is not None:
+            yield near
+    scale = max(1.0, float(np.abs(z).max(initial=0.0)))
+    lifted = nearest_point_problem(replace(convex_set, curved=_quadratics(convex_set)), z)
+    answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline)
+    if answer is not None and not answer.is_infeasible:
+        yield z + answer.d[:-1]
+    if not convex_set.cones:
+        yield from _nearest_in_one_norm(convex_set, z)
+    if convex_set.is_assumed_convex:  # their functions may be undefined at z
+        for spread in (1.0, -1.0, 1e-2, 1e2):
+            yield clipped + spread * (1 + np.arange(len(z)) / len(z))
+
+
+def _quadratics(convex_set: ConvexSet) -> tuple[Quadratics, ...]:
+    return tuple(block for block in convex_set.curved if isinstance(block, Quadratics))
+
+
+def _by_quadratic_programmes(convex_set: ConvexSet, target: Array) -> Iterator[Array]:
+    """One programme for a polyhedron; Newton's method on the optimality conditions for curved rows."""
+    z, hessian = target, np.eye(len(target))
+    for _ in range(60):
+        point = Point(convex_set, z)
+        weights = np.broadcast_to(1 / point.lengths, point.above.shape)
+        lower = np.concatenate([convex_set.lower - z, point.below * weights])
+        upper = np.concatenate([convex_set.upper - z, point.above * weights])
+        unit = max(float(np.maximum(lower, -upper).max()), norm(z - target))
+        if not 0 < unit < np.inf:
+            return
+        matrix = dense(scale_rows(point.matrix, weights))
+        found = solve_qp(hessian, (z - target) / unit, matrix, lower / unit, upper / unit, 1e-11)
+        if found is None:
+            return
+        d, multipliers = found
+        z = z + unit * d
+        on_bound = multipliers[: len(z)]
+        z = np.where(on_bound > 0, convex_set.upper, np.where(on_bound < 0, convex_set.lower, z))
+        if not convex_set.curved or norm(d) <= 1e-9:
+            yield z
+            return
+        curved = (unit * multipliers[len(z) :] * weights)[point.linear :]
+        hessian = np.eye(len(z)) + dense(convex_set.curved_hessian(point.z, np.maximum(curved, 0.0)))
+
+
+def _nearest_in_one_norm(convex_set: ConvexSet, z: Array) -> Iterator[Array]:
+    """The simplex method copes with scales that defeat the others."""
+    size, rows = convex_set.size, sp.csr_array(convex_set.rows)
+    tops, bottoms = np.isfinite(convex_set.row_upper), np.isfinite(convex_set.row_lower)
+    identity = sp.eye_array(size)
+    answer = linprog(
+        np.concatenate([np.zeros(size), np.arange(size) < convex_set.n]),
+        A_ub=sp.block_array(
+            [[rows[tops], None], [-rows[bottoms], None], [identity, -identity], [-identity] * 2]
+        ),
+        b_ub=np.concatenate([convex_set.row_upper[tops], -convex_set.row_lower[bottoms], z, -z]),
+        bounds=[*zip(convex_set.lower, convex_set.upper, strict=True), *[(0, None)] * size],
+    )
+    if answer.status == 0:
+        yield answer.x[:size]
+
+
+class BoxProjector:
+    """Projects onto the bounds. Its subclasses take one more kind of constraint each."""
+
+    def __init__(self, convex_set: ConvexSet) -> None:
+        self.set = convex_set
+
+    def clip(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.set.lower), self.set.upper)
+
+    def __call__(self, z: Array) -> Array | None:
+        return self.clip(z)
+
+
+class BallProjector(BoxProjector):
+    """Bounds and one ellipsoid with axes along the variables: a search for its multiplier."""
+
+    def __init__(self, convex_set: ConvexSet, ball: Quadratics) -> None:
+        super().__init__(convex_set)
+        self.ball = ball
+        origin = np.zeros(convex_set.size)
+        self.weights = ball.hessian(origin, np.ones(1)).diagonal()
+        self.slope = dense(ball.jacobian(origin))[0]
+
+    def __call__(self, z: Array) -> Array | None:
+        def moved(multiplier: float) -> Array:
+            return self.clip((z - multiplier * self.slope) / (1 + multiplier * self.weights))
+
+        def excess(multiplier: float) -> float:
+            return float(self.ball.values(moved(multiplier))[0])
+
+        if excess(0.0) <= 0:
+            return moved(0.0)
+        high = next((m for m in 1e4 ** np.arange(10) / self.weights.max() if excess(m) <= 0), None)
+        return None if high is None else moved(brentq(excess, 0.0, high, xtol=1e-300, disp=False))
+
+
+class RowProjector(BoxProjector):
+    """Bounds and sparse rows: a semismooth Newton method on the dual, where z(y) = clip(target − Aᵀy)."""
+
+    def __init__(self, convex_set: ConvexSet) -> None:
+        super().__init__(convex_set)
+        self.rows = sp.csr_array(convex_set.rows)
+        self.transposed = self.rows.T
+        self.equal = convex_set.row_lower == convex_set.row_upper
+        self.magnitudes = abs(self.rows)
+
+    def __call__(self, target: Array) -> Array | None:
+        lower, upper = self.set.row_lower, self.set.row_upper
+        y, z = np.zeros(len(lower)), self.clip(target)
+        tolerance = 1e-14 * (self.magnitudes @ np.abs(target)) + 1e-300
+        damping = 1e-12
+        for _ in range(60):
+            values = self.rows @ z
+            excess = values - np.where(y > 0, upper, np.where(y < 0, lower, np.clip(values, lower, upper)))
+            if (np.abs(excess) <= tolerance).all():
+                return z
+            active = np.flatnonzero((y != 0) | (excess != 0) | self.equal)
+            block = self.rows[active] if len(active) < len(y) else self.rows
+            entries = block.data * ((z > self.set.lower) & (z < self.set.upper))[block.indices]
+            block = sp.csr_array((entries, block.indices, block.indptr), block.shape)
+            change = np.zeros(len(y))
+            change[active] = gram_solver(block, damping)(excess[active])
+            sign = np.where(y != 0, np.sign(y), np.sign(excess))
+            side = np.where(sign > 0, upper, lower)[active]
+            for halvings in range(30):
+                trial = y + change
+                trial[(trial * sign < 0) & ~self.equal] = 0.0
+                inner = target - self.transposed @ trial
+                moved = self.clip(inner)
+                # The dual's gain, written as differences so that it keeps its digits.
+                gain = float((trial - y)[active] @ (values[active] - side))
+                if gain > 0 and (moved - z) @ (0.5 * (moved + z) - inner) >= -0.9 * gain:
+                    damping = max(1e-12, damping * 0.1) if not halvings else min(1.0, damping * 4.0**halvings)
+                    break
+                change *= 0.25
+            else:
+                return z if (np.abs(excess) <= 1e3 * tolerance).all() else None
+            y, z = trial, moved
+        return None
+
+
+def cheap_projector(convex_set: ConvexSet) -> BoxProjector | None:
+    """A projector that needs no general solver, if the set has one."""
+    if convex_set.cones or convex_set.size > convex_set.n:
+        return None
+    if not convex_set.curved:
+        return RowProjector(convex_set) if len(convex_set.row_lower) else BoxProjector(convex_set)
+    ball = convex_set.curved[0]
+    if len(convex_set.row_lower) or convex_set.curved_count > 1 or not isinstance(ball, Quadratics):
+        return None
+    return BallProjector(convex_set, ball) if (ball.factor != 0).sum(axis=1).max() <= 1 else None

@@ -1,0 +1,1 @@
+"""The brackets on φ: bounds and witnesses."""

@@ -1,0 +1,276 @@
+"""The measures φ_j at a point, each as a bracket between a witness and a proof."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from math import factorial, log
+
+import numpy as np
+
+from iarqp_con.arrays import EPS, Array, is_explicit, norm, scale_rows
+from iarqp_con.derivatives import Derivatives
+from iarqp_con.result import Bracket
+from iarqp_con.subproblems.geometry.dual_repair import repair
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.first_order import residual, rounding_floor, steepest_move, upper_bound
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.proofs.second_order import Expansion, spread_duals
+from iarqp_con.subproblems.proofs.sparse_proof import BudgetSpent
+from iarqp_con.subproblems.proofs.strong_bounds import StrongBounds
+from iarqp_con.subproblems.proofs.witness import Search, Witness
+from iarqp_con.subproblems.steps.candidate import Candidate, assess
+from iarqp_con.subproblems.steps.model import Model, taylor_model
+
+RADII = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12)
+COSTLY_RADII = (1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
+
+
+@dataclass
+class Certificate:
+    """Brackets in the solver's own variables, for orders 1, 2, ..."""
+
+    brackets: list[Bracket]
+    here: Candidate
+    floor: float
+    """The rounding floor of order 1."""
+    witnesses: list[Array] = field(default_factory=list)
+    """If an order above 1 is refuted, its witnesses for the largest and the smallest δ."""
+    out_of_budget: bool = False
+    is_cut_short: bool = False
+    """Whether the time limit ended a search, so that the lack of a witness means nothing."""
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether order 1 holds, up to rounding."""
+        return self.brackets[0].upper <= max(self.brackets[0].threshold, self.floor)
+
+    @property
+    def is_refuted(self) -> bool:
+        return bool(self.witnesses)
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """Measures one point with one set of derivatives."""
+
+    feasibility: Feasibility
+    point: Point
+    derivatives: Derivatives
+    subsolver: str
+    iterations: int = 0
+    """The length of the solve so far, which sets the budget of a large proof."""
+    held: Array | None = None
+    """Variables in which the objective is not smooth. Higher orders are then only searched, in the others."""
+
+    def certify(
+        self, tolerances: Sequence[float], duals: Duals | None, every_order: bool = False
+    ) -> Certificate:
+        """Stops at the first order that fails, unless ``every_order`` is asked."""
+        certificate = self._first_order(tolerances[0], duals)
+        for order, tolerance in enumerate(tolerances[1:], start=2):
+            if not every_order and (not certificate.is_stationary or certificate.is_refuted):
+                break
+            _HigherOrder(self._on_smooth_face(), certificate, order, tolerance).measure()
+        return certificate
+
+    def _on_smooth_face(self) -> "Examiner":
+        if self.held is None:
+            return self
+        z, convex_set, keep = self.point.z, self.point.set, 1.0 - self.held[: self.point.set.n]
+        part = self.feasibility.narrowed(
+            *(np.where(self.held, z, side) for side in (convex_set.lower, convex_set.upper))
+        )
+        hessian = scale_rows(scale_rows(self.derivatives.hessian, keep).T, keep)
+        return replace(
+            self,
+            feasibility=part,
+            point=part.point(z),
+            derivatives=replace(self.derivatives, hessian=hessian),
+        )
+
+    def taylor(self, order: int) -> Model:
+        return taylor_model(self.point, self.derivatives, order)
+
+    def bracket(self, order: int, delta: float, tolerance: float, witness: Witness, upper: float) -> Bracket:
+        """Widened by the derivatives' own errors."""
+        if witness.gain > upper * (1 + 1e-9):  # it gains only by the rounding of equalities
+            witness = Witness(0.0 * witness.d, 0.0)
+        length = norm(witness.d[: self.point.set.n])
+        lower = witness.gain - self.error(order, length) if length else witness.gain
+        d = witness.d if lower > 0 else 0.0 * witness.d
+        lower, threshold = max(lower, 0.0), tolerance * delta**order / factorial(order)
+        return Bracket(order, delta, lower, max(upper + self.error(order, delta), lower), threshold, d)
+
+    def error(self, order: int, length: float) -> float:
+        return sum(self.derivatives.error(j) * length**j / factorial(j) for j in range(1, order + 1))
+
+    def _proved(self, gradient: Array, duals: Duals, tangent: Point | None = None) -> Candidate:
+        convex_set = self.point.set
+        if convex_set.cones or convex_set.size > convex_set.n:
+            duals = repair(self.point, gradient, duals, self.feasibility.deadline)
+        left = residual(self.point, gradient, duals, tangent)
+        return Candidate(self.point, duals, left, upper_bound(self.point, left, proved=True))
+
+    def _first_order(self, tolerance: float, duals: Duals | None) -> Certificate:
+        point, taylor = self.point, self.taylor(1)
+        gradient, convex_set = taylor.slope, point.set
+        here = assess(self.feasibility, point, gradient, duals)
+        if convex_set.cones or convex_set.size > convex_set.n:
+            here = self._proved(gradient, here.duals)
+        search = Search(self.feasibility, taylor, here, self.subsolver)
+        move = steepest_move(point, here.left)
+        if point.count:
+            move = move * min(1.0, point.longest(move, point.sides()[1].nonzero()[0]))
+        witness, upper = search.best_of([move] if move.any() else [], 1.0), here.phi
+        is_open = upper + self.error(1, 1.0) > tolerance and witness.gain < (1 - 1e-6) * upper
+        if upper and (is_open or self.subsolver != "auto"):
+            top = search.climb(witness.d, 1.0, 1e-3 * min(tolerance, upper))
+            witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
+            own = Duals(top.duals.rows[: point.count], top.duals.cones[: len(convex_set.cones)])
+            here = min(here, self._proved(gradient, own), key=lambda candidate: candidate.phi)
+            upper = here.phi
+            if convex_set.curved:
+                upper = min(upper, self._proved(gradient, own, self.feasibility.point(top.point.z)).phi)
+        floor = 0.0
+        if upper > tolerance:
+            trusted = self.derivatives.hessian if self.derivatives.error(2) < np.inf else None
+            floor = rounding_floor(point, gradient, here.left, trusted, tolerance)
+        return Certificate([self.bracket(1, 1.0, tolerance, witness, upper)], here, floor)
+
+
+class _HigherOrder:
+    """Decides one order j ≥ 2: a proof at any δ settles it, and a refutation needs a witness at every δ."""
+
+    def __init__(self, examiner: Examiner, certificate: Certificate, order: int, tolerance: float) -> None:
+        self.examiner, self.certificate, self.order, self.tolerance = examiner, certificate, order, tolerance
+        self.point, self.feasibility, self.here = (
+            examiner.point,
+            examiner.feasibility,
+            replace(certificate.here, point=examiner.point),
+        )
+        self.taylor = examiner.taylor(order)
+        self.norms = [(tensor.order, tensor.norm_bound()) for tensor in self.taylor.higher]
+        self.nothing = Witness(np.zeros(self.point.set.size), 0.0)
+        self.uppers: dict[float, float] = {}
+        self.expansion = Expansion(
+            self.feasibility, self.point, self.taylor.hessian, self.here.duals, self.here.left, self.loss(1.0)
+        )
+
+    def radii(self, floor: Callable[[float], float]) -> Iterator[float]:
+        """From 1 down, for as long as the threshold stands above ``floor``."""
+        yield 1.0
+        for delta in (RADII if self.feasibility.is_small else COSTLY_RADII)[1:]:
+            if self.budget(delta) <= floor(delta) or delta < 1e3 * EPS * self.point.scale:
+                return
+            yield delta
+
+    def threshold(self, delta: float) -> float:
+        return self.tolerance * delta**self.order / factorial(self.order)
+
+    def budget(self, delta: float) -> float:
+        return self.threshold(delta) - self.examiner.error(self.order, delta)
+
+    def noise(self, delta: float) -> float:
+        """What rounding alone can add to a witness's gain."""
+        left = self.here.left
+        return (left.gap if self.point.set.cones else 0.0) + 8 * left.gap_rounding + delta * norm(left.error)
+
+    def loss(self, delta: float) -> float:
+        """The terms above order 2 add at most ½ loss ‖d‖² to the decrement."""
+        return sum(2 * size * delta ** (order - 2) / factorial(order) for order, size in self.norms)
+
+    def measure(self) -> None:
+        delta = self._cheap_proof()
+        witness = self.nothing
+        if delta is None:
+            delta, witness = self._search()
+        upper = self.uppers.get(delta, np.inf) if self.examiner.held is None else np.inf
+        self.certificate.brackets.append(
+            self.examiner.bracket(self.order, delta, self.tolerance, witness, upper)
+        )
+
+    def _record(self, delta: float, upper: float) -> bool:
+        """Keeps the bound, and says whether it is a proof."""
+        if upper < self.uppers.get(delta, np.inf):
+            self.uppers[delta] = upper
+        return upper + self.examiner.error(self.order, delta) <= self.threshold(delta)
+
+    def _cheap_proof(self) -> float | None:
+        hessian = self.expansion.hessian
+        if not is_explicit(hessian) or not np.isfinite(self.loss(1.0)):
+            return None
+        work = 1e9 + 1e4 * hessian.size * (1 + self.examiner.iterations)
+        for spread in (False, True):
+            if spread and not self._spread_duals():
+                break
+            radii: Iterable[float] = self.radii(lambda delta: self.here.left.gap)
+            if not self.feasibility.is_small:  # each try is a factorisation, so the likeliest comes first
+                radii = sorted(radii, key=lambda delta: abs(log(delta / 5e-4)))[:4]
+            for delta in radii:
+                if self.feasibility.is_late and not self.feasibility.is_small:
+                    return None
+                try:
+                    upper = self.expansion.upper(delta, self.loss(delta), self.budget(delta), work)
+                except BudgetSpent:
+                    self.certificate.out_of_budget = True
+                    return None
+                if self._record(delta, upper):
+                    return delta
+        return None
+
+    def _spread_duals(self) -> bool:
+        point = self.point
+        if not (self.feasibility.is_small and point.count and self.feasibility.face(point).is_degenerate):
+            return False
+        size = 1e-2 * (norm(self.taylor.slope) or float(abs(self.expansion.hessian).max()) or 1.0)
+        duals = spread_duals(point, self.here.left, self.here.duals, size)
+        if duals is None:
+            return False
+        left = residual(point, self.taylor.slope, duals)
+        self.expansion = replace(self.expansion, duals=duals, left=left)
+        self.here = replace(self.here, duals=duals, left=left)
+        return True
+
+    def _search(self) -> tuple[float, Witness]:
+        search = Search(self.feasibility, self.taylor, self.here, self.examiner.subsolver)
+        strong = StrongBounds(self.expansion, self.taylor) if is_explicit(self.taylor.hessian) else None
+        found: dict[float, Witness] = {}
+        missed: list[float] = []
+        for delta in self.radii(lambda delta: 4 * self.noise(delta)):
+            guesses = [witness.d for witness in found.values() if witness.gain > 0][-1:]
+            thorough = len(missed) < (2 if self.feasibility.is_small else 1)
+            found[delta] = search.find(delta, self._refuting(delta), guesses, thorough)
+            if found[delta].gain <= self._refuting(delta) and strong is not None:
+                upper, guesses = strong.bound(delta, self.loss(delta), self.budget(delta))
+                if self._record(delta, upper):
+                    return delta, found[delta]
+                found[delta] = search.find(delta, self._refuting(delta), [*guesses, found[delta].d], False)
+            if found[delta].gain <= self._refuting(delta):
+                missed.append(delta)
+            self.certificate.is_cut_short = self.feasibility.is_late and bool(missed)
+            if self.certificate.is_cut_short or (missed and delta <= 1e-3):
+                break
+        for delta in reversed(missed):  # a narrow cone of descent may have shown only at a smaller δ
+            inner = max((radius for radius in found if radius < delta), default=0.0)
+            if not inner or found[inner].gain <= self._refuting(inner):
+                return self._undecided(found)
+            d = found[inner].d
+            found[delta] = search.find(delta, self._refuting(delta), [d * (delta / inner), d], False)
+        if any(witness.gain <= self._refuting(delta) for delta, witness in found.items()):
+            return self._undecided(found)
+        self.certificate.witnesses = self.certificate.witnesses or [found[1.0].d, found[min(found)].d]
+        return 1.0, found[1.0]
+
+    def _refuting(self, delta: float) -> float:
+        """The gain above which a witness is beyond doubt."""
+        rounding = (
+            8 * EPS * delta**2 * float(abs(self.expansion.hessian).max())
+            if is_explicit(self.taylor.hessian)
+            else 0
+        )
+        return self.threshold(delta) + self.examiner.error(self.order, delta) + self.noise(delta) + rounding
+
+    def _undecided(self, found: dict[float, Witness]) -> tuple[float, Witness]:
+        delta = max(radius for radius, witness in found.items() if witness.gain <= self._refuting(radius))
+        is_rounding = found[delta].gain > self.threshold(delta) + self.examiner.error(self.order, delta)
+        return delta, self.nothing if is_rounding else found[delta]

@@ -1,0 +1,170 @@
+"""An upper bound on φ₂ from one factorisation, and through it on every higher order.
+
+With the slacks as squares, a trust-region problem is left. Any shift μ that makes it concave bounds it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack, null_space, orth
+from scipy.optimize import linprog
+
+from iarqp_con.arrays import EPS, Array, Matrix, dense
+from iarqp_con.subproblems.geometry.faces import DenseFace
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.first_order import Residual, active_normals
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.proofs.slack_squares import Squares, cone_square, has_own_square, slack_squares
+from iarqp_con.subproblems.proofs.sparse_proof import sparse_maximum
+
+
+@dataclass(frozen=True)
+class Parabola:
+    """constant + linear·u − ½ uᵀ matrix u, where the displacement is basis @ u."""
+
+    constant: float
+    linear: Array
+    matrix: Array
+    sizes: Array
+    """For each diagonal entry, the size of the numbers that it was summed from."""
+    basis: Array
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The quadratic Taylor polynomial at a point, with multipliers and what they leave of the gradient."""
+
+    feasibility: Feasibility
+    point: Point
+    hessian: Matrix
+    duals: Duals
+    left: Residual
+    largest_loss: float
+    """The most curvature that the terms above order 2 can take away."""
+
+    def hull(self) -> DenseFace:
+        """The null space of the stated equalities."""
+        convex_set = self.point.set
+        equal = (convex_set.row_lower == convex_set.row_upper).nonzero()[0]
+        return self.feasibility.dense_face(self.point, convex_set.lower < convex_set.upper, equal)
+
+    def upper(self, delta: float, loss: float, budget: float, work: float) -> float:
+        """A bound on the maximum of ΔT₂(d) + ½ loss ‖d‖², which tries to stay under ``budget``.
+
+        A sparse factorisation is made only if it should take less than ``work`` operations.
+        """
+        if budget <= 0:
+            return np.inf
+        feasibility, convex_set, best = self.feasibility, self.point.set, np.inf
+        is_sparse = sp.issparse(self.hessian) and convex_set.size == convex_set.n
+        is_affordable = feasibility.is_medium or (
+            isinstance(self.hessian, np.ndarray) and convex_set.size**3 <= work
+        )
+        is_curved = self.duals.rows[self.point.linear :].any()
+        for tangent_share in (0.0, 0.5 * delta**0.5) if is_curved else (1.0,):
+            if is_sparse and not (feasibility.is_medium and convex_set.cones):
+                squares = self._squares(delta, tangent_share)
+                best = min(best, sparse_maximum(convex_set, self.hessian, squares, delta, loss, budget, work))
+            elif is_affordable:
+                best = min(best, _dense_maximum(self.parabola(delta, tangent_share), delta, loss, budget))
+            if best <= budget:
+                break
+        return best
+
+    @cached_property
+    def _size(self) -> float:
+        return float(abs(self.hessian).sum(axis=1).max()) + self.largest_loss
+
+    def _squares(self, delta: float, tangent_share: float) -> Squares:
+        return slack_squares(self.point, self.duals, self.left, delta, self._size, tangent_share)
+
+    def parabola(self, delta: float, tangent_share: float) -> Parabola:
+        """A quadratic that lies above ΔT₂ on the feasible part of the δ-ball."""
+        point, n, hull = self.point, self.point.set.n, self.hull()
+        squares = self._squares(delta, tangent_share)
+        constant, linear, diagonal, bend = squares.constant, squares.linear, squares.diagonal, squares.bend
+        basis, factor, targets = hull.basis, dense(squares.factor), squares.targets
+        matrix = dense(self.hessian) if bend is None else dense(self.hessian) + dense(bend)[:n, :n]
+        sizes = np.abs(matrix) if bend is None else np.abs(dense(self.hessian)) + np.abs(matrix)
+        for cone, dual in zip(point.set.cones, self.duals.cones, strict=True):
+            if has_own_square(cone, n):
+                value, slope, curvature = cone_square(cone, point.z, dual, delta, n)
+                constant, matrix, sizes = constant - value, matrix + curvature, sizes + np.abs(curvature)
+                linear[:n] -= slope
+        if n < point.set.size:
+            factor, targets, constant = _free_auxiliaries(hull, factor, targets, constant, linear, diagonal)
+        user, factor = basis[:n], factor @ basis
+        matrix = user.T @ (matrix @ user + 2 * diagonal[:n, None] * user) + 2 * factor.T @ factor
+        spread = np.abs(user)
+        sizes = (spread * (sizes @ spread)).sum(axis=0) + np.abs(matrix.diagonal())
+        return Parabola(
+            constant - float(targets @ targets),
+            linear[:n] @ user + 2 * targets @ factor,
+            matrix,
+            sizes,
+            basis,
+        )
+
+
+def _dense_maximum(parabola: Parabola, delta: float, loss: float, budget: float) -> float:
+    """constant + ½ μδ² + ½ linearᵀ(matrix + μI)⁻¹linear, less Cholesky's own error on the diagonal."""
+    size, best = len(parabola.linear), np.inf
+    if not size:
+        return max(parabola.constant, 0.0)
+    rounding = 2 * (size + 4) * EPS * parabola.sizes
+    for share in (1e-6, 0.5, 0.95):
+        shift = 2 * share * budget / delta**2
+        matrix = parabola.matrix.copy()
+        matrix.flat[:: size + 1] += shift - loss - rounding
+        factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        if not failed:
+            half = lapack.dtrtrs(factor, parabola.linear, lower=True)[0]
+            best = min(best, max(parabola.constant + share * budget + 0.5000001 * float(half @ half), 0.0))
+            if best <= budget:
+                break
+    return best
+
+
+def _free_auxiliaries(
+    hull: DenseFace, factor: Array, targets: Array, constant: float, linear: Array, diagonal: Array
+) -> tuple[Array, Array, float]:
+    """Moves the squares on auxiliary bounds into the factor, and keeps what no auxiliary move can cancel."""
+    n, size = hull.n, len(linear)
+    held = n + diagonal[n:].nonzero()[0]
+    roots = np.sqrt(diagonal[held])
+    extra = linear[held] / (2 * roots)
+    factor = np.concatenate([factor, np.eye(size)[held] * roots[:, None]])
+    targets, constant = np.concatenate([targets, extra]), constant + float(extra @ extra)
+    hidden = (
+        hull.null_space @ null_space(hull.null_space[:n], rcond=1e-9) if hull.null_space.shape[1] else None
+    )
+    if hidden is not None and hidden.shape[1] and len(factor):
+        cancelled = orth(factor @ hidden, rcond=1e-13)
+        factor, targets = (
+            factor - cancelled @ (cancelled.T @ factor),
+            targets - cancelled @ (cancelled.T @ targets),
+        )
+    return factor, targets, constant
+
+
+def spread_duals(point: Point, left: Residual, duals: Duals, size: float) -> Duals | None:
+    """Where multipliers are not unique, ones that press on the most constraints, up to ``size``."""
+    normals, indices, signs = active_normals(point)
+    width, count = point.set.size, len(signs)
+    present = np.maximum(np.concatenate([-left.vector, duals.rows])[indices] * signs, 0.0) / size
+    identity = sp.eye_array(count)
+    answer = linprog(
+        np.concatenate([np.zeros(count), -np.ones(count)]),
+        A_ub=sp.hstack([-identity, identity]),
+        b_ub=present,
+        A_eq=np.hstack([normals, np.zeros((width, count))]),
+        b_eq=np.zeros(width),
+        bounds=[(-least, 1e6) for least in present] + [(0, 1)] * count,
+    )
+    if answer.status != 0:
+        return None
+    change = np.bincount(indices, np.maximum(answer.x[:count], -present) * signs * size, width + point.count)
+    return Duals(point.signed(duals.rows + change[width:]), duals.cones)

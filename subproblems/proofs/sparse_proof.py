@@ -1,0 +1,72 @@
+"""The order-2 bound for large sparse problems.
+
+Rows border the Hessian, so that it stays sparse, and the signs of the pivots then prove concavity.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from iarqp_con.arrays import EPS, Matrix
+from iarqp_con.convex_set import ConvexSet
+from iarqp_con.subproblems.geometry.faces import symmetric_factors
+from iarqp_con.subproblems.proofs.slack_squares import Squares
+
+
+class BudgetSpent(Exception):
+    """The proof would cost more than the solve warrants."""
+
+
+def sparse_maximum(
+    convex_set: ConvexSet,
+    hessian: Matrix,
+    squares: Squares,
+    delta: float,
+    loss: float,
+    budget: float,
+    work: float,
+) -> float:
+    """Half of ``budget`` goes to the shift μ. A factorisation may take ``work`` operations at most."""
+    shift, factor, targets = budget / delta**2, squares.factor, squares.targets
+    free = (convex_set.lower < convex_set.upper).nonzero()[0]
+    matrix = sp.csr_array(hessian if squares.bend is None else hessian + squares.bend)
+    matrix = matrix + sp.diags_array(2 * squares.diagonal + shift - loss)
+    matrix = matrix[free][:, free] if len(free) < convex_set.size else matrix
+    linear = (squares.linear + 2 * factor.T @ targets)[free]
+    constant = squares.constant + 0.5 * budget - float(targets @ targets)
+    margin = float((2 * matrix.diagonal() - (1 + 8 * EPS) * abs(matrix).sum(axis=1)).min(initial=np.inf))
+    if margin > 0 and (bound := constant + 0.5 * float(linear @ linear) / margin) <= budget:
+        return bound  # Gershgorin's discs suffice
+    if _factorisation_work(matrix) > work:
+        raise BudgetSpent
+    weight = 1e2 * max(float(abs(hessian).sum(axis=1).max()), shift) ** 0.5
+    equalities = sp.csr_array(convex_set.rows)[(convex_set.row_lower == convex_set.row_upper).nonzero()[0]]
+    border = sp.vstack([2**0.5 * sp.csr_array(factor), weight * equalities], format="csr")[:, free]
+    count = border.shape[0]
+    try:
+        factors = symmetric_factors(sp.block_array([[matrix, border.T], [border, -sp.eye_array(count)]]))
+    except np.linalg.LinAlgError:
+        return np.inf
+    upper = factors.U
+    if (factors.perm_r != factors.perm_c).any() or np.count_nonzero(upper.diagonal() <= 0) != count:
+        return np.inf
+    backward = 16 * EPS * (abs(factors.L) @ (abs(upper) @ np.ones(upper.shape[0])))[factors.perm_r]
+    if backward[len(free) :].max(initial=0.0) > 1e-3:
+        return np.inf
+    solution = factors.solve(np.concatenate([linear, np.zeros(count)]))[: len(free)]
+    rounding = 0.5 * delta**2 * float(backward[: len(free)].max(initial=0.0))
+    return constant + 0.51 * abs(float(linear @ solution)) + rounding
+
+
+def _factorisation_work(matrix: Matrix) -> float:
+    """The operations of a banded factorisation, with full rows last: more than a sparse one needs."""
+    counts = np.diff(matrix.indptr)
+    thin = (counts <= 10 * len(counts) ** 0.5).nonzero()[0]
+    part = matrix[thin][:, thin] if len(thin) < len(counts) else matrix
+    place = np.argsort(reverse_cuthill_mckee(part, symmetric_mode=True)) if len(thin) else thin
+    starts = np.minimum(part.indptr[:-1], part.nnz - 1)
+    widths = (
+        np.maximum(place - np.minimum.reduceat(place[part.indices], starts), 0.0) if part.nnz else 0.0 * thin
+    )
+    full = len(counts) - len(thin)
+    return float(((widths + full) ** 2).sum() + full**3)

@@ -1,0 +1,1 @@
+"""The regularised model, and the engines that minimise it."""

@@ -1,0 +1,103 @@
+"""A feasible point of a subproblem, judged by Step 2's first-order test and never by a solver's status."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.first_order import (
+    Residual,
+    face_duals,
+    residual,
+    rounding_floor,
+    upper_bound,
+)
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.steps.model import Model
+
+LONG = 1.001
+"""The theory does not use Step 2's test for a step longer than 1."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    point: Point
+    duals: Duals
+    left: Residual
+    phi: float
+    """The bound on φ₁ that the duals give."""
+
+
+def assess(feasibility: Feasibility, point: Point, gradient: Array, duals: Duals | None = None) -> Candidate:
+    """The better of the bounds from the active face's own multipliers and from those given."""
+    options = [duals] if duals is not None and (point.count or point.set.cones) else []
+    if duals is None or not point.set.cones:
+        options.append(
+            face_duals(point, feasibility.face(point), gradient) if point.count else point.no_duals()
+        )
+    elif point.set.size == point.set.n:
+        options.append(point.no_duals())
+    lefts = [residual(point, gradient, option) for option in options]
+    judged = [
+        Candidate(point, y, left, upper_bound(point, left)) for y, left in zip(options, lefts, strict=True)
+    ]
+    return min(reversed(judged), key=lambda candidate: candidate.phi)
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """Minimise the model over the set, until its own φ₁ is at most ``tolerance``."""
+
+    model: Model
+    feasibility: Feasibility
+    tolerance: float
+    forcing: float = 0.0
+    """If positive, φ₁ need only fall to this share of the decrease that the step achieves within a unit."""
+    longest: float = inf
+    """A step beyond this length will be cut anyway, so a costly method need not finish it."""
+    is_search: bool = False
+    """Whether this is a search for a witness, which needs neither relative accuracy nor many conic solves."""
+
+    def assess(self, point: Point, duals: Duals | None = None) -> Candidate:
+        return assess(self.feasibility, point, self.model.gradient(point.z), duals)
+
+    def goal(self, z: Array) -> float:
+        """The tolerance, tightened so that a tiny objective is minimised too."""
+        if self.is_search:
+            return self.tolerance
+        decrease, length = max(self.model.decrement(z), 0.0), norm(z - self.model.centre)
+        relative = 1e-2 * decrease / max(length, 1e-300)
+        return max(min(self.tolerance, relative), self.forcing * decrease / max(1.0, length))
+
+    def floor(self, candidate: Candidate) -> float:
+        point, model = candidate.point, self.model
+        moved = norm(model.slope * (model.step(point.z) != 0).any())
+        hessian = model.taylor_hessian(point.z)
+        regulariser = model.p * model.shift(norm(model.step(point.z))) * norm(point.z)
+        own = rounding_floor(point, model.gradient(point.z), candidate.left, hessian, np.inf)
+        return own + 4 * EPS * (moved + regulariser)
+
+    def is_finished(self, candidate: Candidate, has_idled: bool) -> bool:
+        """Whether more work is pointless. The floor, an estimate, counts only after a fruitless try."""
+        if candidate.phi <= self.goal(candidate.point.z):
+            return True
+        return (has_idled or candidate.phi <= self.tolerance) and candidate.phi <= self.floor(candidate)
+
+    def passes(self, candidate: Candidate) -> bool:
+        """Step 2 at order 1: m(s) ≤ 0, and φ₁ at most the tolerance, each but for rounding."""
+        z = candidate.point.z
+        small = candidate.phi <= max(self.tolerance, self.goal(z)) or candidate.phi <= 10 * self.floor(
+            candidate
+        )
+        return small and self.model.value(z) <= self.model.noise(z)
+
+    def is_no_worse(self, point: Point, than: Point) -> bool:
+        level = self.model.value(than.z) + self.model.noise(than.z)
+        return self.model.value(point.z) <= level
+
+    @property
+    def is_late(self) -> bool:
+        return self.feasibility.is_late

@@ -1,0 +1,107 @@
+"""A convex stand-in for the model's Hessian that stays exact on the active face wherever it can."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from iarqp_con.arrays import Array, Matrix, dense, is_explicit, norm
+from iarqp_con.cones import ConeKind, Cones, pack, unpack
+from iarqp_con.subproblems.backends.secular import eigen
+from iarqp_con.subproblems.geometry.faces import DenseFace
+from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+
+
+def is_positive_definite(matrix: Array, shift: float = 0.0) -> bool:
+    shifted = matrix.copy()
+    shifted.flat[:: len(matrix) + 1] += shift
+    return not len(matrix) or lapack.dpotrf(shifted, overwrite_a=True, clean=False)[1] == 0
+
+
+def convex_hessian(problem: Subproblem, current: Candidate, floor: float, bend_rows: bool) -> Array:
+    """Positive definite, over the user's variables. ``bend_rows`` adds the curvature of the curved rows.
+
+    An indefinite matrix is split into its blocks along the active face and across it, and each block loses
+    its negative part. The face's block is untouched near a minimiser, so convergence stays fast.
+    """
+    point, n = current.point, problem.model.n
+    hessian = problem.model.dense_hessian(point.z)
+    if bend_rows and (curvature := point.curvature(current.duals)) is not None:
+        hessian += dense(curvature)[:n, :n]
+    diagonal = np.abs(hessian.diagonal())
+    hessian.flat[:: n + 1] += 1e-13 * diagonal + 0.5 * floor
+    if not is_positive_definite(hessian):
+        along = strong_face(problem, current).basis[:n]
+        across = np.eye(n) - along @ along.T
+        hessian, whole = _positive_part(across @ hessian @ across), hessian
+        if along.shape[1]:
+            hessian += along @ _positive_part(along.T @ whole @ along) @ along.T
+        floor += 1e-12 * float(diagonal.max())
+    hessian.flat[:: n + 1] += 0.5 * floor
+    return hessian
+
+
+def _positive_part(matrix: Array) -> Array:
+    values, vectors = eigen(matrix)
+    return (vectors * np.maximum(values, 0.0)) @ vectors.T
+
+
+def sparse_convex_hessian(problem: Subproblem, z: Array, floor: float) -> Matrix:
+    """For large problems: the diagonal is raised until it dominates, and an operator becomes its norm."""
+    model = problem.model
+    hessian, shift = model.taylor_hessian(z), floor + model.p * model.shift(norm(model.step(z)))
+    if hessian is not None and is_explicit(hessian):
+        hessian = sp.csr_array(hessian)
+        missing = abs(hessian).sum(axis=1) - np.abs(hessian.diagonal()) - hessian.diagonal()
+        return hessian + sp.diags_array(np.maximum(missing, 0.0) + shift)
+    if hessian is not None:
+        probe = np.cos(np.arange(model.n) ** 2.0)
+        for _ in range(10):
+            probe = hessian @ (probe / max(norm(probe), 1e-300))
+        shift += norm(probe)
+    return shift * sp.eye_array(model.n, format="csr")
+
+
+def strong_sides(current: Candidate, least: float) -> tuple[Array, Array]:
+    """The free variables and the rows of the face whose multipliers are above ``least``."""
+    point = current.point
+    bounds, rows = point.sides()
+    held = (bounds == 2) | (-current.left.vector * bounds > least)
+    pressed = (rows == 2) | ((rows != 0) & (np.abs(current.duals.rows) * point.lengths > least))
+    if point.set.cones:  # interior-point answers are never quite on a constraint
+        slack = np.where(current.left.vector > 0, point.z - point.set.lower, point.set.upper - point.z)
+        held |= (np.abs(current.left.vector) > least) & (slack <= 1e-6 * point.scale)
+        pressed |= (np.abs(current.duals.rows) > least) & (
+            np.minimum(point.above, -point.below) <= 1e-6 * point.scale
+        )
+    return ~held, pressed.nonzero()[0]
+
+
+def strong_face(problem: Subproblem, current: Candidate) -> DenseFace:
+    """The tangent space of the constraints that press on the point, cones included."""
+    point = current.point
+    least = (1e-5 if point.set.cones else 1e-9) * norm(problem.model.gradient(point.z))
+    free, rows = strong_sides(current, least)
+    if not point.set.cones:
+        return problem.feasibility.dense_face(point, free, rows)
+    blocks = [dense(point.matrix[rows])]
+    for cone, dual in zip(point.set.cones, current.duals.cones, strict=True):
+        blocks += _cone_normals(cone, point.z, dual, least)
+    matrix = np.concatenate(blocks)
+    return DenseFace(matrix, free, np.arange(len(matrix)), point.set.n)
+
+
+def _cone_normals(cone: Cones, z: Array, dual: Array, least: float) -> list[Array]:
+    normals, slacks = [], cone.slack(z).reshape(-1, cone.size)
+    on_boundary = cone.depth(slacks) <= 1e-6 * np.maximum(cone.terms(z), 1.0)
+    for index in on_boundary.nonzero()[0]:
+        piece = slice(index * cone.size, (index + 1) * cone.size)
+        if norm(dual[piece]) <= least:
+            continue
+        matrix = dense(cone.matrix[piece])
+        if cone.kind is ConeKind.SEMIDEFINITE:
+            values, vectors = np.linalg.eigh(unpack(slacks[index]))
+            null = vectors[:, values <= 1e-6 * max(values[-1], 1.0)]
+            normals.append(pack(null.T @ unpack(matrix.T) @ null).T)
+        else:
+            normals.append(matrix if norm(slacks[index]) <= 1e-6 else dual[piece][None, :] @ matrix)
+    return normals

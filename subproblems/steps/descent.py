@@ -1,0 +1,156 @@
+"""The step as a sequence of convex models. Each one finds a face, and the secular equation finishes there."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.backends.dense_qp import solve_qp
+from iarqp_con.subproblems.geometry.crossover import newton_on_face
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
+from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.steps.convexify import convex_hessian, sparse_convex_hessian
+from iarqp_con.subproblems.steps.face_step import cross_over, line_search, polish
+
+ConvexMove = Callable[[Subproblem, Candidate, float], tuple[Array, Duals] | None]
+
+
+def minimise_on_faces(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+    """The tuned path for small sets without cones. Most steps stay on the face that they start from."""
+    current = problem.assess(polish(problem, start, blocks=0))
+    return _descend(problem, current, _active_set_move, 30 + problem.model.n)
+
+
+def minimise_with_cvxpy(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+    current = problem.assess(start, duals)
+    if start.set.cones and duals is not None and not problem.is_finished(current, False):
+        stayed = _on_conic_face(problem, start, duals)  # most steps stay on the face of the one before
+        current = stayed if stayed is not None and stayed.phi <= 1e-3 * current.phi else current
+    current = _descend(problem, current, _conic_move, 60)
+    if start.set.cones and not problem.is_no_worse(current.point, start):
+        return problem.assess(start, current.duals)  # the start was the minimiser, and lacked only these
+    return current
+
+
+def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:
+    """The model's minimiser on the face that the multipliers point to, if it is no worse than the point."""
+    model = problem.model
+    if not can_cross_over(point.set):
+        return None
+    found = newton_on_face(point, duals, lambda z: (model.gradient(z), model.dense_hessian(z)))
+    settled = None if found is None else problem.feasibility.admit(found[0])
+    if found is None or settled is None or not problem.is_no_worse(settled, point):
+        return None
+    return problem.assess(settled, found[1])
+
+
+def _finish(problem: Subproblem, point: Point, duals: Duals) -> Candidate:
+    """The best that the face at the end of a convex move has to offer."""
+    if not point.set.cones:
+        return problem.assess(polish(problem, point) if problem.feasibility.is_medium else point, duals)
+    plain, crossed = problem.assess(point, duals), _on_conic_face(problem, point, duals)
+    return crossed if crossed is not None and crossed.phi < plain.phi else plain
+
+
+def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, rounds: int) -> Candidate:
+    model, caution, idle = problem.model, 1.0, 0
+    for _ in range(rounds):
+        if idle >= 3 or problem.is_finished(current, idle > 0) or problem.is_late:
+            break
+        if norm(model.step(current.point.z)) > problem.longest:
+            break
+        move = convex_move(problem, current, caution)
+        point = None if move is None else _follow(problem, current.point, *move)
+        if move is None or point is None:
+            caution, idle = caution * 1e3, idle + 1
+            if move is not None:
+                judge = _finish if current.point.set.cones else Subproblem.assess
+                current = min(current, judge(problem, current.point, move[1]), key=lambda c: c.phi)
+            continue
+        before, value = current, model.value(current.point.z)
+        current = _finish(problem, point, move[1])
+        if (
+            value - model.value(current.point.z) <= model.noise(current.point.z)
+            and current.phi > 0.5 * before.phi
+        ):
+            caution, idle = caution * 30, idle + 1
+            current = min(before, current, key=lambda c: c.phi)
+    return current
+
+
+def _follow(problem: Subproblem, point: Point, d: Array, duals: Duals) -> Point | None:
+    """The whole move, exactly on its face, if the model falls enough there; or else a part of it."""
+    model = problem.model
+    gradient = model.gradient(point.z)
+    slack = model.noise(point.z) + 1e-4 * min(0.0, float(gradient @ d))
+    if point.set.cones:  # an interior-point answer gives up this much to stay off the boundary
+        slack += 1e-10 * point.swing(gradient)
+    level = model.value(point.z) + slack
+    whole = cross_over(problem, point, point.z + d, duals)
+    if whole is not None and model.value(whole.z) <= level:
+        return whole
+    found = line_search(problem, point, d)
+    return None if found is None else found[0]
+
+
+def _least_curvature(problem: Subproblem, current: Candidate) -> float:
+    """The curvature that the regulariser will have at the end of the move, where it has none yet."""
+    model = problem.model
+    length = norm(model.step(current.point.z))
+    slope = min(current.phi, norm(model.gradient(current.point.z)))
+    if length or not slope:
+        return 0.0
+    reach = model.reach(slope)
+    if model.hessian is not None:
+        direction = current.left.vector[: model.n]
+        curvature = float(direction @ (model.hessian @ direction)) / max(float(direction @ direction), 1e-300)
+        reach = min(reach, slope / curvature) if curvature > 0 else reach
+    return model.shift(reach) if model.p > 1 else 0.0
+
+
+def _active_set_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
+    point, n, size = current.point, problem.model.n, current.point.set.size
+    gradient = problem.model.gradient(point.z)
+    # A dual method starts from the unconstrained minimiser, and loses digits if that is far away.
+    floor = _least_curvature(problem, current) + caution * 1e-6 * norm(gradient) / point.scale
+    hessian = convex_hessian(problem, current, floor, bend_rows=True)
+    if size > n:
+        hessian, user = np.eye(size) * max(floor, 1e-6 * hessian.diagonal().mean()), hessian
+        hessian[:n, :n] = user
+    columns = 1 / np.sqrt(hessian.diagonal())
+    unit = float(np.abs(gradient * columns).max())
+    if not 0 < unit < np.inf:
+        return None
+    hessian = hessian * columns * columns[:, None]
+    slope, columns = gradient * columns / unit, columns * unit
+    matrix = dense(point.matrix) * columns
+    lengths = np.concatenate([columns, np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-300)])
+    lower = np.minimum(np.concatenate([point.set.lower - point.z, point.below]), 0.0) / lengths
+    upper = np.maximum(np.concatenate([point.set.upper - point.z, point.above]), 0.0) / lengths
+    guess = None
+    if size > 100 and caution == 1:  # a cold start takes one iteration for each active constraint
+        pressing = np.concatenate([-current.left.vector, current.duals.rows])
+        guess = np.sign(pressing) * (pressing * np.concatenate(point.sides()) > 0)
+    found = solve_qp(hessian, slope, matrix / lengths[size:, None], lower, upper, 1e-13 * caution**0.5, guess)
+    if found is None:
+        return None
+    multipliers = found[1] * (unit * unit) / lengths
+    return found[0] * columns, Duals(point.signed(multipliers[size:]), (), multipliers[:size])
+
+
+def _conic_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
+    point, model, feasibility = current.point, problem.model, problem.feasibility
+    gradient = model.gradient(point.z)
+    floor = _least_curvature(problem, current) + caution * 1e-9 * norm(gradient) / point.scale
+    if feasibility.is_medium and (feasibility.is_small or not sp.issparse(model.hessian)):
+        hessian = convex_hessian(problem, current, floor, bend_rows=point.set.is_assumed_convex)
+    else:
+        hessian = sparse_convex_hessian(problem, point.z, floor)
+    padded = sp.csr_array(hessian)
+    padded.resize((point.set.size,) * 2)
+    length = point.scale / caution ** (1 / 3)
+    answer = solve_conic(point.set, point.z, gradient, padded, length, feasibility.deadline)
+    return None if answer is None or answer.is_infeasible else (answer.d, answer.duals)

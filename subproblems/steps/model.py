@@ -1,0 +1,125 @@
+"""The regularised Taylor model, m(s) = −ΔT(x, s) + σ‖s‖^(p+1) / (p+1)!, as a function of z = centre + s."""
+
+from dataclasses import dataclass, field
+from math import factorial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
+from iarqp_con.derivatives import Derivatives, Tensor
+from iarqp_con.subproblems.geometry.point import Point
+
+
+@dataclass
+class Model:
+    """``slope`` covers the auxiliary variables too; the other terms see only the first ``n`` entries."""
+
+    centre: Array
+    n: int
+    slope: Array
+    hessian: Matrix | None = None
+    higher: tuple[Tensor, ...] = ()
+    sigma: float = 0.0
+    p: int = 2
+    memory: dict[Any, Any] = field(default_factory=dict, repr=False)
+    """Factorisations that do not depend on σ, shared by the models of one iterate."""
+    _last: tuple[Array, Array, float, Array] | None = field(default=None, init=False, repr=False)
+    _gradient: tuple[Array, Array] | None = field(default=None, init=False, repr=False)
+
+    def _expand(self, z: Array) -> tuple[Array, Array, float, Array]:
+        """z, the step in the user's variables, and the Taylor polynomial's value and gradient."""
+        if self._last is None or self._last[0] is not z:
+            step = z - self.centre
+            s, value, gradient = step[: self.n], float(self.slope @ step), self.slope
+            if self.hessian is not None and z is not self.centre:
+                change = self.hessian @ s
+                value += 0.5 * float(change @ s)
+                for tensor in self.higher:
+                    term = tensor.vector(s) / factorial(tensor.order - 1)
+                    value += float(term @ s) / tensor.order
+                    change = change + term
+                gradient = gradient + self.pad(change)
+            self._last = z, s, value, gradient
+        return self._last
+
+    def pad(self, vector: Array) -> Array:
+        """A vector over the user's variables, with zeros for the auxiliary ones."""
+        extra = len(self.centre) - self.n
+        return np.concatenate([vector, np.zeros(extra)]) if extra else vector
+
+    def step(self, z: Array) -> Array:
+        return self._expand(z)[1]
+
+    def decrement(self, z: Array) -> float:
+        """ΔT(x, s)."""
+        return -self._expand(z)[2]
+
+    def shift(self, length: float) -> float:
+        """The λ for which the regulariser's gradient is λs, at a step of this length."""
+        return self.sigma * length ** (self.p - 1) / factorial(self.p)
+
+    def value(self, z: Array) -> float:
+        _, s, value, _ = self._expand(z)
+        length = norm(s)
+        return value + self.shift(length) * length * length / (self.p + 1)
+
+    def gradient(self, z: Array) -> Array:
+        if self._gradient is None or self._gradient[0] is not z:
+            _, s, _, gradient = self._expand(z)
+            self._gradient = z, gradient + self.pad(self.shift(norm(s)) * s)
+        return self._gradient[1]
+
+    def taylor_gradient(self, z: Array) -> Array:
+        return self._expand(z)[3]
+
+    def taylor_hessian(self, z: Array) -> Matrix | None:
+        hessian = self.hessian
+        for tensor in self.higher:
+            term = tensor.matrix(self.step(z)) / factorial(tensor.order - 2)
+            hessian = add_matrices(hessian, term)
+        return hessian
+
+    def regulariser_hessian(self, z: Array) -> tuple[float, Array]:
+        """λ and v such that the regulariser's Hessian is λI + vvᵀ."""
+        s = self.step(z)
+        length = norm(s)
+        shift = self.shift(length)
+        return shift, s * (((self.p - 1) * shift) ** 0.5 / length) if length else s
+
+    def dense_hessian(self, z: Array) -> Array:
+        """The whole Hessian, over the user's variables."""
+        shift, vector = self.regulariser_hessian(z)
+        total = vector[:, None] * vector
+        total.flat[:: self.n + 1] += shift
+        taylor = self.taylor_hessian(z)
+        return total if taylor is None else total + dense(taylor)
+
+    def reach(self, slope: float) -> float:
+        """The length at which the regulariser alone stops a descent of this slope."""
+        return (factorial(self.p) * slope / self.sigma) ** (1 / self.p)
+
+    def noise(self, z: Array) -> float:
+        """How much the value can change when z is rounded into the set."""
+        _, _, value, gradient = self._expand(z)
+        return 32 * EPS * (float(np.abs(gradient) @ np.abs(z)) + abs(value))
+
+
+def add_matrices(first: Matrix | None, second: Matrix) -> Matrix:
+    """The sum of two matrices of any kind."""
+    if first is None:
+        return second
+    if isinstance(first, LinearOperator) or isinstance(second, LinearOperator):
+        return aslinearoperator(first) + aslinearoperator(second)
+    return first + second
+
+
+def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:
+    """The Taylor polynomial at a point, with no regulariser yet, and with the auxiliary variables' cost."""
+    convex_set, slope = point.set, derivatives.gradient
+    if convex_set.size > convex_set.n:
+        cost = np.zeros(convex_set.size - convex_set.n) if convex_set.cost is None else convex_set.cost
+        slope = np.concatenate([slope, cost])
+    hessian = derivatives.hessian if degree > 1 else None
+    return Model(point.z, convex_set.n, slope, hessian, derivatives.higher[: max(0, degree - 2)], p=degree)

@@ -1,0 +1,104 @@
+"""Step 2: a feasible step at which the model is a q-th order approximate minimiser."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+
+from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.steps.convexify import is_positive_definite
+from iarqp_con.subproblems.steps.directions import into_set, promising_directions
+from iarqp_con.subproblems.steps.engines import minimise
+
+
+@dataclass(frozen=True)
+class Step:
+    point: Point
+    duals: Duals
+    s: Array
+    """The displacement of all variables, auxiliary ones too."""
+    length: float
+    decrement: float
+    solver: str
+
+
+def find_step(
+    problem: Subproblem,
+    start: Point,
+    duals: Duals | None,
+    subsolver: str,
+    tolerances: Sequence[float],
+    witnesses: Sequence[Array] = (),
+) -> Step:
+    """``tolerances`` are θε_j for j = 1..q, and ``witnesses`` are displacements known to lead downhill.
+
+    If no method passes the test, the step is the best descent found: the ratio test still guards it.
+    """
+    model = problem.model
+    trials = [point for d in witnesses if (point := _along(problem, start, d, 0.0, 1)) is not None]
+    begin = min(trials, key=lambda point: model.value(point.z), default=start)
+    current, solver = minimise(problem, begin, duals, subsolver)
+    for _ in range(10 + model.n):
+        lower = _escape(problem, current, tolerances)
+        if lower is None or problem.is_late:
+            break
+        current, solver = minimise(problem, lower, current.duals, subsolver)
+    return describe(problem, current.point, current.duals, solver)
+
+
+def describe(problem: Subproblem, point: Point, duals: Duals, solver: str) -> Step:
+    model = problem.model
+    return Step(
+        point, duals, point.z - model.centre, norm(model.step(point.z)), model.decrement(point.z), solver
+    )
+
+
+def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order: int) -> Point | None:
+    """The longest of d, d/3, d/9, ... over which the model falls by more than tolerance · length^j / j!."""
+    model = problem.model
+    level = model.value(point.z) - model.noise(point.z)
+    for _ in range(30):
+        z = point.z + d
+        goal = level - tolerance * norm(d[: model.n]) ** order / factorial(order)
+        if model.value(z) < goal and (trial := problem.feasibility.admit(z)) and model.value(trial.z) < goal:
+            return trial
+        d = d / 3
+    return None
+
+
+def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]) -> Point | None:
+    """A lower point of the model, reached along negative curvature or, above order 2, a flat direction.
+
+    On cones and on large sets a search costs as much as the step, so it is left to the certificate, whose
+    witness comes back here.
+    """
+    model, point, order = problem.model, current.point, max(2, len(tolerances))
+    if model.hessian is None or point.set.cones or not problem.feasibility.is_small:
+        return None
+    hessian = model.dense_hessian(point.z)
+    size = float(np.abs(hessian).max())
+    flat = -1e-10 * size if order == 2 else tolerances[1]
+    if len(tolerances) > 1 and order == 2:
+        flat = max(flat, -max(tolerances[1], 1e-14 * size))
+    curvature = point.curvature(current.duals)
+    lagrangian = hessian if curvature is None else hessian + dense(curvature)[: model.n, : model.n]
+    if (order == 2 and not size) or is_positive_definite(lagrangian, -flat):
+        return None
+    for direction in promising_directions(problem, current, hessian, flat, order):
+        for length in (1.0, 1e-3):
+            target = into_set(problem, point, direction, length * point.scale)
+            if target is None or norm(target.z - point.z) <= 1e-9 * length * point.scale:
+                break
+            lower = _along(
+                problem,
+                point,
+                target.z - point.z,
+                *((-flat, 2) if order == 2 else (min(tolerances[1:]), order)),
+            )
+            if lower is not None:
+                return lower
+    return None
