@@ -11,7 +11,7 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.directions import into_set, promising_directions
 from iarqp_con.subproblems.steps.engines import minimise
-from iarqp_con.subproblems.steps.model import Model
+from iarqp_con.subproblems.steps.model import Memory, Model
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Search:
         z, taylor = self.here.point.z, self.taylor
         part = self.feasibility.within(z, delta)
         size = norm(taylor.slope) / delta**2 + norm(taylor.gradient(z + d) - taylor.slope) / delta**2
-        model = replace(taylor, sigma=1e-12 * size + 1e-100, p=2, memory={})
+        model = replace(taylor, sigma=1e-12 * size + 1e-100, p=2, memory=Memory())
         start = part.admit(z + d) or part.point(z)
         return minimise(Subproblem(model, part, tolerance, is_search=True), start, None, self.subsolver)[0]
 

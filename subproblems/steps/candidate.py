@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf
+from typing import Protocol
 
 import numpy as np
 
@@ -101,3 +102,17 @@ class Subproblem:
     @property
     def is_late(self) -> bool:
         return self.feasibility.is_late
+
+
+class Engine(Protocol):
+    """A method for the step. One instance serves one set for a whole run, and may keep what it learns."""
+
+    name: str
+
+    def accepts(self, problem: Subproblem) -> bool: ...
+
+    def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate: ...
+
+
+class Unsuited(Exception):
+    """An engine has found that later ones will do better on this set, and is not asked again."""

@@ -16,23 +16,39 @@ from iarqp_con.subproblems.steps.convexify import convex_hessian, sparse_convex_
 from iarqp_con.subproblems.steps.face_step import cross_over, line_search, polish
 
 ConvexMove = Callable[[Subproblem, Candidate, float], tuple[Array, Duals] | None]
+CONIC_ROUNDS = 60  # convex models converge only linearly where the true one is not convex
+SAME_FACE = 1e-3  # the share of φ₁ that Newton's method leaves, at most, if it had the right face
 
 
-def minimise_on_faces(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-    """The tuned path for small sets without cones. Most steps stay on the face that they start from."""
-    current = problem.assess(polish(problem, start, blocks=0))
-    return _descend(problem, current, _active_set_move, 30 + problem.model.n)
+class OnFaces:
+    """Dense algebra, for sets without cones. Most steps stay on the face that they start from."""
+
+    name = "faces"
+
+    def accepts(self, problem: Subproblem) -> bool:
+        return problem.feasibility.is_medium and not problem.feasibility.set.cones
+
+    def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+        current = problem.assess(polish(problem, start, blocks=0))
+        return _descend(problem, current, _active_set_move, 30 + problem.model.n)
 
 
-def minimise_with_cvxpy(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-    current = problem.assess(start, duals)
-    if start.set.cones and duals is not None and not problem.is_finished(current, False):
-        stayed = _on_conic_face(problem, start, duals)  # most steps stay on the face of the one before
-        current = stayed if stayed is not None and stayed.phi <= 1e-3 * current.phi else current
-    current = _descend(problem, current, _conic_move, 60)
-    if start.set.cones and not problem.is_no_worse(current.point, start):
-        return problem.assess(start, current.duals)  # the start was the minimiser, and lacked only these
-    return current
+class WithCvxpy:
+    name = "cvxpy"
+
+    def accepts(self, problem: Subproblem) -> bool:
+        return True
+
+    def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+        current = problem.assess(start, duals)
+        if not start.set.cones:
+            return _descend(problem, current, _conic_move, CONIC_ROUNDS)
+        if duals is not None and not problem.is_finished(current, False):
+            stayed = _on_conic_face(problem, start, duals)  # most steps stay on the face of the one before
+            current = stayed if stayed is not None and stayed.phi <= SAME_FACE * current.phi else current
+        current = _descend(problem, current, _conic_move, CONIC_ROUNDS)
+        # If the start is better, it was the minimiser, and lacked only these multipliers.
+        return current if problem.is_no_worse(current.point, start) else problem.assess(start, current.duals)
 
 
 def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:

@@ -1,6 +1,6 @@
-"""Which methods take which sets, and the fall-back from one to the next."""
+"""The order of the engines, and the fall-back from one to the next."""
 
-from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -8,12 +8,18 @@ from iarqp_con.arrays import norm
 from iarqp_con.errors import ModelError
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.projection import cheap_projector
-from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet
 from iarqp_con.subproblems.steps import descent, ipopt_backend, projected
-from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem
+from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Engine, Subproblem, Unsuited
 
-Engine = Callable[[Subproblem, Point, Duals | None], Candidate]
+ENGINES: tuple[type[Engine], ...] = (
+    projected.Projected,
+    descent.OnFaces,
+    ipopt_backend.WithIpopt,
+    descent.WithCvxpy,
+)
+"""The fastest first. The last takes every set."""
+_AT_WORK: WeakKeyDictionary[WorkingSet, list[Engine]] = WeakKeyDictionary()
 
 
 def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
@@ -29,44 +35,28 @@ def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
         )
 
 
-def engines(feasibility: Feasibility, subsolver: str) -> dict[str, Engine]:
-    """The methods to try, in order."""
-    convex_set = feasibility.set
-    chosen: dict[str, Engine] = {}
-    if subsolver == "auto" and not convex_set.cones:
-        if (
-            not feasibility.is_small
-            and "projection" not in feasibility.unsuited
-            and cheap_projector(convex_set)
-        ):
-            chosen["projection"] = projected.minimise_by_projection
-        if feasibility.is_medium:
-            chosen["faces"] = descent.minimise_on_faces
-    if subsolver != "cvxpy" and not convex_set.cones and ipopt_backend.is_available():
-        chosen["ipopt"] = ipopt_backend.minimise_with_ipopt
-    if subsolver != "ipopt" or convex_set.cones:
-        chosen["cvxpy"] = descent.minimise_with_cvxpy
-    return chosen
-
-
 def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: str) -> tuple[Candidate, str]:
-    """A point no worse than the start, from the first method that passes the test, or else the best one."""
+    """A point no worse than the start, from the first engine that passes the test, or else the best one."""
+    working = problem.feasibility.working
+    engines = _AT_WORK.get(working) or _AT_WORK.setdefault(working, [kind() for kind in ENGINES])
     best, name = None, "none"
-    for label, engine in engines(problem.feasibility, subsolver).items():
+    for engine in [e for e in engines if subsolver in ("auto", e.name) and e.accepts(problem)] or engines[
+        -1:
+    ]:
         point = start if best is None else best.point
         try:
-            found = engine(problem, point, duals)
-        except projected.Unsuited:
-            problem.feasibility.unsuited.add(label)
+            found = engine.minimise(problem, point, duals)
+        except Unsuited:
+            engines.remove(engine)
             continue
         except (np.linalg.LinAlgError, ArithmeticError):
             continue
         if problem.passes(found):
-            return found, label
+            return found, engine.name
         if problem.is_no_worse(found.point, point):
-            best, name = found, label
+            best, name = found, engine.name
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
-            return best or stayed, label
+            return best or stayed, engine.name
         if problem.is_late or (best is found and norm(problem.model.step(found.point.z)) > LONG):
             break
     return best or problem.assess(start, duals), name

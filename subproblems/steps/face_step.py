@@ -113,8 +113,8 @@ def face_spectrum(problem: Subproblem, point: Point, face: DenseFace) -> tuple[A
     None if a curved row of the face should be left. A flat face keeps its spectrum after a rejected step.
     """
     model, z = problem.model, point.z
-    if model.memory.get("face") is face:
-        return model.memory["spectrum"]
+    if model.memory.spectrum and model.memory.spectrum[0] is face:
+        return model.memory.spectrum[1:]
     basis, hessian = face.basis, model.taylor_hessian(z)
     user = basis[: model.n]
     reduced = np.zeros((basis.shape[1],) * 2) if hessian is None else user.T @ (hessian @ user)
@@ -126,7 +126,7 @@ def face_spectrum(problem: Subproblem, point: Point, face: DenseFace) -> tuple[A
     values, vectors = eigen(reduced)
     spectrum = values, basis @ vectors
     if not (is_curved or model.higher):
-        model.memory.update(face=face, spectrum=spectrum)
+        model.memory.spectrum = face, *spectrum
     return spectrum
 
 

@@ -33,37 +33,43 @@ def is_available() -> bool:
     return True
 
 
-def minimise_with_ipopt(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-    """Each solve is scaled to the expected step, and repeated if the step turns out otherwise."""
-    model = problem.model
-    current = problem.assess(start, duals)
-    if not 0 < current.phi < np.inf:
+class WithIpopt:
+    name = "ipopt"
+
+    def accepts(self, problem: Subproblem) -> bool:
+        return not problem.feasibility.set.cones and is_available()
+
+    def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+        """Each solve is scaled to the expected step, and repeated if the step turns out otherwise."""
+        model = problem.model
+        current = problem.assess(start, duals)
+        if not 0 < current.phi < np.inf:
+            return current
+        length = _expected_length(problem, current)
+        for attempt in range(4):
+            if problem.is_finished(current, attempt > 0) or problem.is_late:
+                break
+            programme = _Programme(problem, current, length)
+            try:
+                z, duals = programme.solve()
+            except Exception as error:
+                if error is programme.error:  # from one of our callbacks, and so perhaps the user's own
+                    raise
+                break
+            points = [cross_over(problem, current.point, z, duals), problem.feasibility.admit(z)]
+            if problem.feasibility.is_medium:
+                points = [None if point is None else polish(problem, point, blocks=3) for point in points]
+            judged = [
+                problem.assess(p, duals)
+                for p in points
+                if p is not None and problem.is_no_worse(p, current.point)
+            ]
+            if judged:
+                current = min(judged, key=lambda candidate: candidate.phi)
+                length = norm(model.step(current.point.z)) or length
+            else:
+                length *= 1e-2
         return current
-    length = _expected_length(problem, current)
-    for attempt in range(4):
-        if problem.is_finished(current, attempt > 0) or problem.is_late:
-            break
-        programme = _Programme(problem, current, length)
-        try:
-            z, duals = programme.solve()
-        except Exception as error:
-            if error is programme.error:  # from one of our callbacks, and so perhaps the user's own
-                raise
-            break
-        points = [cross_over(problem, current.point, z, duals), problem.feasibility.admit(z)]
-        if problem.feasibility.is_medium:
-            points = [None if point is None else polish(problem, point, blocks=3) for point in points]
-        judged = [
-            problem.assess(p, duals)
-            for p in points
-            if p is not None and problem.is_no_worse(p, current.point)
-        ]
-        if judged:
-            current = min(judged, key=lambda candidate: candidate.phi)
-            length = norm(model.step(current.point.z)) or length
-        else:
-            length *= 1e-2
-    return current
 
 
 def _expected_length(problem: Subproblem, current: Candidate) -> float:

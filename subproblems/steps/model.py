@@ -2,14 +2,23 @@
 
 from dataclasses import dataclass, field
 from math import factorial
-from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.derivatives import Derivatives, Tensor
+from iarqp_con.operators import add
+from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
+
+
+@dataclass
+class Memory:
+    """What does not depend on σ, and so is shared by the models of one iterate."""
+
+    spectrum: tuple[Face, Array, Array] | None = None
+    diagonal: Array | None = None
+    is_stiff: bool = False  # conjugate gradients need a factorisation's help
 
 
 @dataclass
@@ -23,8 +32,7 @@ class Model:
     higher: tuple[Tensor, ...] = ()
     sigma: float = 0.0
     p: int = 2
-    memory: dict[Any, Any] = field(default_factory=dict, repr=False)
-    """Factorisations that do not depend on σ, shared by the models of one iterate."""
+    memory: Memory = field(default_factory=Memory, repr=False)
     _last: tuple[Array, Array, float, Array] | None = field(default=None, init=False, repr=False)
     _gradient: tuple[Array, Array] | None = field(default=None, init=False, repr=False)
 
@@ -77,8 +85,7 @@ class Model:
     def taylor_hessian(self, z: Array) -> Matrix | None:
         hessian = self.hessian
         for tensor in self.higher:
-            term = tensor.matrix(self.step(z)) / factorial(tensor.order - 2)
-            hessian = add_matrices(hessian, term)
+            hessian = add(hessian, tensor.matrix(self.step(z)) / factorial(tensor.order - 2))
         return hessian
 
     def regulariser_hessian(self, z: Array) -> tuple[float, Array]:
@@ -104,15 +111,6 @@ class Model:
         """How much the value can change when z is rounded into the set."""
         _, _, value, gradient = self._expand(z)
         return 32 * EPS * (float(np.abs(gradient) @ np.abs(z)) + abs(value))
-
-
-def add_matrices(first: Matrix | None, second: Matrix) -> Matrix:
-    """The sum of two matrices of any kind."""
-    if first is None:
-        return second
-    if isinstance(first, LinearOperator) or isinstance(second, LinearOperator):
-        return aslinearoperator(first) + aslinearoperator(second)
-    return first + second
 
 
 def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:

@@ -10,12 +10,13 @@ import scipy.sparse as sp
 from scipy.linalg.blas import daxpy
 
 from iarqp_con.arrays import Array, is_explicit, norm
+from iarqp_con.operators import add
 from iarqp_con.subproblems.geometry.faces import Face, symmetric_factors
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import BoxProjector, cheap_projector
 from iarqp_con.subproblems.geometry.working_set import Duals
-from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem
-from iarqp_con.subproblems.steps.model import Model, add_matrices
+from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem, Unsuited
+from iarqp_con.subproblems.steps.model import Model
 
 Product = Callable[[Array], Array]
 GRADIENT_STEPS = 4
@@ -23,42 +24,46 @@ PATIENCE = 150
 """Conjugate gradients that need more iterations than this get a sparse factorisation to help them."""
 
 
-class Unsuited(Exception):
-    """The face is not found quickly, and a method that factorises will do better."""
+class Projected:
+    name = "projection"
 
+    def accepts(self, problem: Subproblem) -> bool:
+        return not problem.feasibility.is_small and cheap_projector(problem.feasibility.set) is not None
 
-def minimise_by_projection(problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-    model, feasibility = problem.model, problem.feasibility
-    projector = cheap_projector(start.set)
-    assert projector is not None
-    current, idle = problem.assess(start), 0
-    for attempt in range(200):
-        if idle >= 2 or problem.is_finished(current, idle > 0) or problem.is_late:
-            break
-        if model.memory.get("stiff") and _can_factorise(problem) and (feasibility.is_medium or attempt >= 12):
-            raise Unsuited
-        value = model.value(current.point.z)
-        before, current = (
-            current,
-            problem.assess(feasibility.point(_gradient_steps(model, projector, current))),
-        )
-        z = current.point.z
-        if current.phi > problem.goal(z):
-            d = _newton_move(problem, current)
-            if current.point.count:  # the rows' correction must not lift a variable off a bound that holds it
-                d -= (
-                    np.sign(current.left.vector)
-                    * np.abs(d).max()
-                    * (current.left.vector * current.point.sides()[0] < 0)
-                )
-            z = _projected_search(model, projector, z, d)
-            current = problem.assess(feasibility.point(z))
-        if norm(model.step(z)) > LONG and 0 <= value - model.value(z) < -problem.forcing * model.value(z):
-            break  # a fresh model will gain more than another round on this one
-        stuck = value - model.value(z) <= model.noise(z) and current.phi > 0.5 * before.phi
-        idle = idle + 1 if stuck else 0
-    point = (feasibility.admit(current.point.z) or start) if start.count else current.point
-    return current if np.array_equal(point.z, current.point.z) else problem.assess(point, current.duals)
+    def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+        model, feasibility = problem.model, problem.feasibility
+        projector = cheap_projector(start.set)
+        assert projector is not None
+        current, idle = problem.assess(start), 0
+        for attempt in range(200):
+            if idle >= 2 or problem.is_finished(current, idle > 0) or problem.is_late:
+                break
+            if model.memory.is_stiff and _can_factorise(problem) and (feasibility.is_medium or attempt >= 12):
+                raise Unsuited
+            value = model.value(current.point.z)
+            before, current = (
+                current,
+                problem.assess(feasibility.point(_gradient_steps(model, projector, current))),
+            )
+            z = current.point.z
+            if current.phi > problem.goal(z):
+                d = _newton_move(problem, current)
+                if (
+                    current.point.count
+                ):  # the rows' correction must not lift a variable off a bound that holds it
+                    d -= (
+                        np.sign(current.left.vector)
+                        * np.abs(d).max()
+                        * (current.left.vector * current.point.sides()[0] < 0)
+                    )
+                z = _projected_search(model, projector, z, d)
+                current = problem.assess(feasibility.point(z))
+            if norm(model.step(z)) > LONG and 0 <= value - model.value(z) < -problem.forcing * model.value(z):
+                break  # a fresh model will gain more than another round on this one
+            stuck = value - model.value(z) <= model.noise(z) and current.phi > 0.5 * before.phi
+            idle = idle + 1 if stuck else 0
+        point = (feasibility.admit(current.point.z) or start) if start.count else current.point
+        return current if np.array_equal(point.z, current.point.z) else problem.assess(point, current.duals)
 
 
 def _can_factorise(problem: Subproblem) -> bool:
@@ -110,7 +115,8 @@ def _projected_search(model: Model, projector: BoxProjector, z: Array, d: Array)
 
 def _hessian_product(model: Model, point: Point, duals: Duals) -> Product:
     hessian, curvature = model.taylor_hessian(point.z), point.curvature(duals)
-    hessian = hessian if curvature is None else add_matrices(hessian, curvature)
+    if curvature is not None:
+        hessian = curvature if hessian is None else add(hessian, curvature)
     shift, vector = model.regulariser_hessian(point.z)
     is_shared = not is_explicit(hessian)  # an operator may keep the array that it returns
 
@@ -144,8 +150,8 @@ def _newton_move(problem: Subproblem, current: Candidate) -> Array:
         r = daxpy(face.tangent(bent), r, a=-ry / curvature)
         if norm(r) <= target or (iteration % 8 == 7 and _overshoots(point, d)):
             break
-        if iteration == PATIENCE and not model.memory.get("stiff") and _can_factorise(problem):
-            model.memory["stiff"] = True
+        if iteration == PATIENCE and not model.memory.is_stiff and _can_factorise(problem):
+            model.memory.is_stiff = True
             break
         y, previous = precondition(r), ry
         ry = float(r @ y)
@@ -171,10 +177,10 @@ def _preconditioner(model: Model, point: Point, face: Face) -> Product:
     hessian, shift = model.hessian, model.shift(norm(model.step(point.z)))
     if hessian is None or not is_explicit(hessian):
         return _unchanged
-    if "diagonal" not in model.memory:
-        model.memory["diagonal"] = np.abs(hessian.diagonal())
-    diagonal = model.memory["diagonal"] + shift
-    if model.memory.get("stiff"):
+    if model.memory.diagonal is None:
+        model.memory.diagonal = np.abs(hessian.diagonal())
+    diagonal = model.memory.diagonal + shift
+    if model.memory.is_stiff:
         free = face.free.nonzero()[0]
         matrix = hessian[free][:, free] + sp.diags_array(shift + 1e-10 * diagonal[free])
         rows = sp.csr_array(point.matrix[face.rows])[:, free]

@@ -50,7 +50,7 @@ def crash(*arguments):
     raise RuntimeError("injected")
 
 
-def lie(problem, start, duals):
+def lie(self, problem, start, duals):
     """Claims that the start is a solution."""
     return replace(problem.assess(start, duals), phi=0.0)
 
@@ -63,7 +63,7 @@ def garbage(self):
 
 def test_auto_falls_back_to_ipopt_and_then_to_cvxpy(monkeypatch):
     region, objective, start = problem(2)
-    monkeypatch.setattr(descent, "minimise_on_faces", lambda problem, start, duals: problem.assess(start))
+    monkeypatch.setattr(descent.OnFaces, "minimise", lambda self, problem, start, _: problem.assess(start))
     result = run(region, objective.function(), start)
     assert result.success and {record.solver for record in result.history} == {"ipopt"}
     monkeypatch.setattr(cyipopt, "Problem", lambda *arguments, **keywords: crash())
@@ -80,7 +80,7 @@ def test_a_broken_back_end_gives_no_false_success(fault, seed, monkeypatch):
         if fault == "ipopt crashes":
             patch.setattr(cyipopt, "Problem", lambda *arguments, **keywords: crash())
         elif fault == "ipopt lies":
-            patch.setattr(ipopt_backend, "minimise_with_ipopt", lie)
+            patch.setattr(ipopt_backend.WithIpopt, "minimise", lie)
         elif fault == "ipopt returns garbage":
             patch.setattr(ipopt_backend._Programme, "solve", garbage)
         else:
