@@ -11,7 +11,7 @@ from iarqp_con.algorithm.iterate import differentiate
 from iarqp_con.algorithm.state import Run, State
 from iarqp_con.arrays import Array
 from iarqp_con.errors import StartError
-from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 

@@ -4,8 +4,9 @@ import daqp
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.subproblems.backends.clock import seconds_left
 
-HUGE = 1e30
+HUGE = 1e30  # DAQP's infinity
 
 
 def solve_qp(
@@ -16,6 +17,7 @@ def solve_qp(
     upper: Array,
     tolerance: float,
     guess: Array | None = None,
+    deadline: float = np.inf,
 ) -> tuple[Array, Array] | None:
     """Minimises slope·d + ½ dᵀ hessian d with lower ≤ (d, matrix @ d) ≤ upper; d and the multipliers.
 
@@ -34,5 +36,6 @@ def solve_qp(
         primal_tol=tolerance,
         iter_limit=1000 + 20 * len(slope),
         eps_prox=0,
+        time_limit=seconds_left(deadline) if deadline < np.inf else 0.0,
     )
     return (d, info["lam"]) if flag > 0 and np.isfinite(d).all() else None

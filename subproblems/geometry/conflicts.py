@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet, Quadratics
-from iarqp_con.subproblems.backends.conic import ConicAnswer, solve_conic
+from iarqp_con.subproblems.geometry.conic_move import ConicAnswer, solve_conic
 from iarqp_con.subproblems.geometry.point import Point
 
 MOST_SOLVES = 60

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from iarqp_con.arrays import EPS, Array, dense, scale_rows
 from iarqp_con.cones import Cones
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
-from iarqp_con.subproblems.backends.conic import solve_conic
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.point import Point
 
 
@@ -29,7 +29,7 @@ def shortest_move(
     zero = np.zeros(len(lower))
     if is_dense:
         limits = np.concatenate([lower, below]), np.concatenate([upper, above])
-        found = solve_qp(np.eye(len(zero)), zero, dense(matrix)[:, free], *limits, 1e-10)
+        found = solve_qp(np.eye(len(zero)), zero, dense(matrix)[:, free], *limits, 1e-10, None, deadline)
         if found is None:
             return None
         d[free] = found[0]

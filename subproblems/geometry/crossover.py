@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from iarqp_con.arrays import EPS, Array, dense, norm, row_norms
 from iarqp_con.convex_set import MARGIN
+from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
 from iarqp_con.subproblems.geometry.cone_faces import local_face, vanishing
 from iarqp_con.subproblems.geometry.dual_repair import into_cones
 from iarqp_con.subproblems.geometry.first_order import residual
@@ -127,17 +127,16 @@ class _System:
         unit = max(float(np.abs(hessian).max(initial=0.0)), slope)
         self.enough = 1e-15 * slope / unit
         left = ((self.gradient + self.multipliers @ self.normals) * extents)[free]
-        d, move = np.zeros(len(free)), np.empty(0)
+        d, move, factor = np.zeros(len(free)), np.empty(0), None
         if free.any():
-            matrix = hessian / unit + PENALTY * normals.T @ normals + PROXIMAL * np.eye(len(left))
-            factor, failed = lapack.dpotrf(matrix)
-            if failed:
+            factor = cholesky(hessian / unit + PENALTY * normals.T @ normals, PROXIMAL)
+            if factor is None:
                 return None
-            move = lapack.dpotrs(factor, PENALTY * shortfall @ normals - left / unit)[0]
+            move = solve_cholesky(factor, PENALTY * shortfall @ normals - left / unit)
         change = PENALTY * (normals @ move - shortfall)
-        if free.any():  # the penalty has magnified the rounding, and one more solve removes that
+        if factor is not None:  # the penalty has magnified the rounding, and one more solve removes that
             rest = (left + hessian @ move) / unit + change @ normals + PROXIMAL * move
-            extra = lapack.dpotrs(factor, -rest)[0]
+            extra = solve_cholesky(factor, -rest)
             move, change = move + extra, change + PENALTY * normals @ extra
         d[free] = move
         error = max(norm(left) / unit, norm(shortfall))

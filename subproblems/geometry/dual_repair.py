@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, row_norms, scale_rows
 from iarqp_con.convex_set import ConvexSet, homogeneous
-from iarqp_con.subproblems.backends.conic import solve_conic
-from iarqp_con.subproblems.geometry.faces import gram_solver
+from iarqp_con.subproblems.backends.factors import gram_solver
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.first_order import auxiliary_gain, residual
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals

@@ -1,15 +1,14 @@
 """A face of the set: some variables held where they are, and some rows held as equalities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve, lapack, svd
-from scipy.sparse.linalg import splu
+from scipy.linalg import svd
 
 from iarqp_con.arrays import Array, Matrix, dense, row_norms
+from iarqp_con.subproblems.backends.factors import gram_solver, split_space
 
 DEPENDENT = 1e-11
 """A row of unit length counts as dependent when less than this is left of it."""
@@ -44,26 +43,15 @@ class DenseFace(Face):
         super().__init__(matrix, free, rows)
         self.n = n
         self.indices = np.flatnonzero(free)
-        width = len(self.indices)
         self._inverse = np.zeros((len(free), len(rows)))
         self._null: Array | None = None
-        rank = 0
-        if len(rows) and width:
+        self.independent = np.empty(0, int)
+        if len(rows) and len(self.indices):
             block = dense(matrix[rows])
             lengths = np.maximum(row_norms(block), 1e-300)
-            packed, order, reflectors, _, _ = lapack.dgeqp3((block[:, self.indices] / lengths[:, None]).T)
-            rank = int(np.count_nonzero(np.abs(packed.diagonal()) > DEPENDENT))
-            square = np.zeros((width, width), order="F")
-            square[:, : len(reflectors)] = packed[:, : len(reflectors)]
-            q = lapack.dorgqr(square, reflectors)[0]
-            self._null = q[:, rank:]
-            self.independent = order[:rank] - 1
-            if rank:
-                inverse = lapack.dtrtrs(packed[:rank, :rank], q[:, :rank].T)[0]
-                self._inverse[np.ix_(self.indices, self.independent)] = inverse.T / lengths[self.independent]
-        else:
-            self.independent = np.empty(0, int)
-        self.is_degenerate = rank < len(rows)
+            self.independent, inverse, self._null = split_space(block[:, free] / lengths[:, None], DEPENDENT)
+            self._inverse[np.ix_(self.indices, self.independent)] = inverse / lengths[self.independent]
+        self.is_degenerate = len(self.independent) < len(rows)
 
     def correction(self, change: Array) -> Array:
         return self._inverse @ change
@@ -132,36 +120,3 @@ class SparseFace(Face):
         if len(self.rows):
             vector -= self._transposed @ self._solve(self._block @ vector)
         return vector
-
-
-def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
-    """Solves with block @ blockᵀ + shift·I, without forming a product that a full column makes dense."""
-    count, width = block.shape
-    crowding = np.bincount(block.indices, minlength=1)
-    if crowding.max() <= 1:  # no two rows share a variable, as in a product of simplices
-        diagonal = (
-            sp.csr_array((block.data**2, block.indices, block.indptr), block.shape) @ np.ones(width) + shift
-        )
-        return lambda target: target / diagonal
-    if count <= 400:
-        factor = cho_factor((block @ block.T).toarray() + shift * np.eye(count), check_finite=False)
-        return lambda target: cho_solve(factor, target, check_finite=False)
-    if (crowding.astype(float) ** 2).sum() <= 50 * block.nnz:
-        return symmetric_factors(block @ block.T + shift * sp.eye_array(count)).solve
-    bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
-    factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
-    return lambda target: factors.solve(np.concatenate([np.zeros(width), target]))[width:]
-
-
-def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
-    """LDLᵀ as SuperLU's L and U, in a fill-reducing order. The pivots are diagonal unless one is zero."""
-    try:
-        return splu(
-            sp.csc_array(matrix),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            panel_size=4,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from error

@@ -186,7 +186,7 @@ class Feasibility:
         """Looks for implied equalities, from a point that misses the set by little more than rounding."""
         if self._room is not None or violation > 1e-7 * point.scale:
             return False
-        room = find_room(point, 4 * violation if violation > 1e-13 * point.scale else 0.0)
+        room = find_room(point, 4 * violation if violation > 1e-13 * point.scale else 0.0, self.deadline)
         if room is None:
             return False
         self._room, self.tight = room, self.tight | room.rows
@@ -276,7 +276,7 @@ class Feasibility:
         if self._room is None:
             point = self._some_point()
             stated = Room(self.set.lower == self.set.upper, self.tight, np.zeros(self.set.size))
-            self._room = find_room(point) or stated
+            self._room = find_room(point, 0.0, self.deadline) or stated
             self.tight = self.tight | self._room.rows
         return self._room
 

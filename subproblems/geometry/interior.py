@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.backends.linear import solve_lp
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import ConicView
 
@@ -23,7 +23,7 @@ class Room:
     inward: Array
 
 
-def find_room(point: Point, reach: float = 0.0) -> Room | None:
+def find_room(point: Point, reach: float, deadline: float) -> Room | None:
     """Decides it on the tangent cone at a point that is within ``reach`` of the set, which needs no scale.
 
     The linear programme maximises Σ t_i, with 0 ≤ t_i ≤ 1, and with a direction that enters active
@@ -42,18 +42,15 @@ def find_room(point: Point, reach: float = 0.0) -> Room | None:
         return Room(tight[:size], tight[size:], np.zeros(size))
     matrix = scale_rows(matrix, np.where(at_upper, 1.0, -1.0) / lengths)
     held = matrix[np.flatnonzero(tight)]
-    answer = linprog(
-        np.concatenate([np.zeros(size), -np.ones(len(active))]),
-        A_ub=sp.hstack([matrix[active], sp.eye_array(len(active))]),
-        b_ub=np.zeros(len(active)),
-        A_eq=sp.hstack([held, sp.csr_array((held.shape[0], len(active)))]),
-        b_eq=np.zeros(held.shape[0]),
-        bounds=[(None, None)] * size + [(0, 1)] * len(active),
-    )
-    if answer.status != 0:
+    is_rate = np.arange(size + len(active)) >= size
+    bounds = np.where(is_rate, 0.0, -np.inf), np.where(is_rate, 1.0, np.inf)
+    entering = sp.hstack([matrix[active], sp.eye_array(len(active))])
+    held.resize((held.shape[0], len(is_rate)))
+    found = solve_lp(-1.0 * is_rate, bounds, entering, np.zeros(len(active)), held, deadline)
+    if found is None:
         return None
-    tight[active] = answer.x[size:] < 0.5
-    return Room(tight[:size], tight[size:], answer.x[:size])
+    tight[active] = found[size:] < 0.5
+    return Room(tight[:size], tight[size:], found[:size])
 
 
 def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq, linprog
+from scipy.optimize import brentq
 
 from iarqp_con.arrays import Array, dense, norm, scale_rows
 from iarqp_con.convex_set import ConvexSet, Quadratics
-from iarqp_con.subproblems.backends.conic import solve_conic
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
-from iarqp_con.subproblems.geometry.faces import gram_solver
+from iarqp_con.subproblems.backends.factors import gram_solver
+from iarqp_con.subproblems.backends.linear import solve_lp
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.interior import nearest_point_problem
 from iarqp_con.subproblems.geometry.point import Point
 
@@ -28,7 +29,7 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
         yield clipped
     if plain and not convex_set.cones:
         if dense_allowed:
-            yield from _by_quadratic_programmes(convex_set, z)
+            yield from _by_quadratic_programmes(convex_set, z, deadline)
         elif (projector := cheap_projector(convex_set)) and (near := projector(z)) is not None:
             yield near
     scale = max(1.0, float(np.abs(z).max(initial=0.0)))
@@ -37,7 +38,7 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
     if answer is not None and not answer.is_infeasible:
         yield z + answer.d[:-1]
     if not convex_set.cones:
-        yield from _nearest_in_one_norm(convex_set, z)
+        yield from _nearest_in_one_norm(convex_set, z, deadline)
     if convex_set.is_assumed_convex:  # their functions may be undefined at z
         for spread in (1.0, -1.0, 1e-2, 1e2):
             yield clipped + spread * (1 + np.arange(len(z)) / len(z))
@@ -47,7 +48,7 @@ def _quadratics(convex_set: ConvexSet) -> tuple[Quadratics, ...]:
     return tuple(block for block in convex_set.curved if isinstance(block, Quadratics))
 
 
-def _by_quadratic_programmes(convex_set: ConvexSet, target: Array) -> Iterator[Array]:
+def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: float) -> Iterator[Array]:
     """One programme for a polyhedron; Newton's method on the optimality conditions for curved rows."""
     z, hessian = target, np.eye(len(target))
     for _ in range(60):
@@ -59,7 +60,9 @@ def _by_quadratic_programmes(convex_set: ConvexSet, target: Array) -> Iterator[A
         if not 0 < unit < np.inf:
             return
         matrix = dense(scale_rows(point.matrix, weights))
-        found = solve_qp(hessian, (z - target) / unit, matrix, lower / unit, upper / unit, 1e-11)
+        found = solve_qp(
+            hessian, (z - target) / unit, matrix, lower / unit, upper / unit, 1e-11, None, deadline
+        )
         if found is None:
             return
         d, multipliers = found
@@ -73,21 +76,19 @@ def _by_quadratic_programmes(convex_set: ConvexSet, target: Array) -> Iterator[A
         hessian = np.eye(len(z)) + dense(convex_set.curved_hessian(point.z, np.maximum(curved, 0.0)))
 
 
-def _nearest_in_one_norm(convex_set: ConvexSet, z: Array) -> Iterator[Array]:
+def _nearest_in_one_norm(convex_set: ConvexSet, z: Array, deadline: float) -> Iterator[Array]:
     """The simplex method copes with scales that defeat the others."""
     size, rows = convex_set.size, sp.csr_array(convex_set.rows)
     tops, bottoms = np.isfinite(convex_set.row_upper), np.isfinite(convex_set.row_lower)
     identity = sp.eye_array(size)
-    answer = linprog(
-        np.concatenate([np.zeros(size), np.arange(size) < convex_set.n]),
-        A_ub=sp.block_array(
-            [[rows[tops], None], [-rows[bottoms], None], [identity, -identity], [-identity] * 2]
-        ),
-        b_ub=np.concatenate([convex_set.row_upper[tops], -convex_set.row_lower[bottoms], z, -z]),
-        bounds=[*zip(convex_set.lower, convex_set.upper, strict=True), *[(0, None)] * size],
+    cost = np.concatenate([np.zeros(size), np.arange(size) < convex_set.n])
+    bounds = np.append(convex_set.lower, np.zeros(size)), np.append(convex_set.upper, np.full(size, np.inf))
+    rows = sp.block_array(
+        [[rows[tops], None], [-rows[bottoms], None], [identity, -identity], [-identity] * 2]
     )
-    if answer.status == 0:
-        yield answer.x[:size]
+    top = np.concatenate([convex_set.row_upper[tops], -convex_set.row_lower[bottoms], z, -z])
+    if (found := solve_lp(cost, bounds, rows, top, None, deadline)) is not None:
+        yield found[:size]
 
 
 class BoxProjector:

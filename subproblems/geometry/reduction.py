@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, row_norms, scale_rows
 from iarqp_con.cones import Cones
 from iarqp_con.convex_set import ConvexSet, Quadratics
-from iarqp_con.subproblems.backends.conic import solve_conic
 from iarqp_con.subproblems.geometry.cone_faces import exposed_face
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
 from iarqp_con.subproblems.geometry.first_order import residual
 from iarqp_con.subproblems.geometry.interior import widen

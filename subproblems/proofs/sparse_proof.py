@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from iarqp_con.arrays import EPS, Matrix
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.geometry.faces import symmetric_factors
+from iarqp_con.subproblems.backends.factors import symmetric_factors
 from iarqp_con.subproblems.proofs.slack_squares import Squares
 
 

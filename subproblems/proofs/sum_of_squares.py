@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, norm
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.backends.conic import solve_conic
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.dual_repair import repair
 from iarqp_con.subproblems.geometry.first_order import residual
 from iarqp_con.subproblems.geometry.point import Point

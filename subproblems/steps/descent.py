@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, dense, norm
-from iarqp_con.subproblems.backends.conic import solve_conic
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over

@@ -11,7 +11,8 @@ from scipy.linalg.blas import daxpy
 
 from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.operators import add
-from iarqp_con.subproblems.geometry.faces import Face, symmetric_factors
+from iarqp_con.subproblems.backends.factors import symmetric_factors
+from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import BoxProjector, cheap_projector
 from iarqp_con.subproblems.geometry.working_set import Duals

@@ -1,0 +1,67 @@
+"""Dense and sparse factorisations. None can be interrupted, so none takes the deadline."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.sparse.linalg import splu
+
+from iarqp_con.arrays import Array, Matrix
+
+
+def cholesky(matrix: Array, shift: Array | float = 0.0) -> Array | None:
+    """The lower L with LLᵀ = matrix + diag(shift), or None unless that is positive definite."""
+    shifted = matrix.copy()
+    shifted.flat[:: len(matrix) + 1] += shift
+    factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True) if len(matrix) else (shifted, 0)
+    return None if failed else factor
+
+
+def solve_cholesky(factor: Array, target: Array, half: bool = False) -> Array:
+    """(LLᵀ)⁻¹ target, or with ``half`` L⁻¹ target."""
+    return (lapack.dtrtrs if half else lapack.dpotrs)(factor, target, lower=True)[0]
+
+
+def split_space(rows: Array, least: float) -> tuple[Array, Array, Array]:
+    """By pivoted QR: the rows independent beyond ``least``, their pseudo-inverse, and a null basis."""
+    packed, order, reflectors, _, _ = lapack.dgeqp3(rows.T)
+    rank = int(np.count_nonzero(np.abs(packed.diagonal()) > least))
+    square = np.zeros((rows.shape[1],) * 2, order="F")
+    square[:, : len(reflectors)] = packed[:, : len(reflectors)]
+    q = lapack.dorgqr(square, reflectors)[0]
+    inverse = lapack.dtrtrs(packed[:rank, :rank], q[:, :rank].T)[0].T if rank else q[:, :0]
+    return order[:rank] - 1, inverse, q[:, rank:]
+
+
+def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
+    """Solves with block @ blockᵀ + shift·I, without forming a product that a full column makes dense."""
+    count, width = block.shape
+    crowding = np.bincount(block.indices, minlength=1)
+    if crowding.max() <= 1:  # no two rows share a variable, as in a product of simplices
+        diagonal = (
+            sp.csr_array((block.data**2, block.indices, block.indptr), block.shape) @ np.ones(width) + shift
+        )
+        return lambda target: target / diagonal
+    if count <= 400:
+        factor = cho_factor((block @ block.T).toarray() + shift * np.eye(count), check_finite=False)
+        return lambda target: cho_solve(factor, target, check_finite=False)
+    if (crowding.astype(float) ** 2).sum() <= 50 * block.nnz:
+        return symmetric_factors(block @ block.T + shift * sp.eye_array(count)).solve
+    bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
+    factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
+    return lambda target: factors.solve(np.concatenate([np.zeros(width), target]))[width:]
+
+
+def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
+    """LDLᵀ as SuperLU's L and U, in a fill-reducing order. The pivots are diagonal unless one is zero."""
+    try:
+        return splu(
+            sp.csc_array(matrix),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            panel_size=4,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error

@@ -1,0 +1,89 @@
+"""Convex quadratic subproblems over any set, as scaled conic programmes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
+from iarqp_con.cones import Cones
+from iarqp_con.convex_set import ConvexSet
+from iarqp_con.subproblems.backends.conic import ORDER, solve_cone_programme
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import ConicView, Duals
+
+
+@dataclass(frozen=True)
+class ConicAnswer:
+    """Nothing here is trusted: callers check the point, and compute bounds from the duals."""
+
+    d: Array
+    duals: Duals
+    is_infeasible: bool
+    """If so, the duals are a ray that shows why."""
+
+
+def solve_conic(
+    convex_set: ConvexSet,
+    z: Array,
+    slope: Array,
+    hessian: Matrix | None = None,
+    length: float = 1.0,
+    deadline: float = np.inf,
+) -> ConicAnswer | None:
+    """Minimises slope·d + ½ dᵀ hessian d with z + d in the set, for a d of about ``length``.
+
+    A curved row that is not a quadratic is replaced by its tangent at z.
+    """
+    view = ConicView(convex_set)
+    point, size = Point(view.set, z), convex_set.size
+    columns = point.extents(length)
+    stretch = sp.diags_array(columns)
+
+    linear = sp.vstack([sp.eye_array(size), sp.csr_array(point.matrix)], format="csr") @ stretch
+    lengths = row_norms(linear)
+    weights = 1 / np.where(lengths > 0, lengths, 1.0)
+    linear = scale_rows(linear, weights)
+    below = np.concatenate([convex_set.lower - z, point.below]) * weights
+    above = np.concatenate([convex_set.upper - z, point.above]) * weights
+    equal = np.flatnonzero(below == above)
+    tops = np.flatnonzero((above < 1e12) & (below != above))
+    bottoms = np.flatnonzero((below > -1e12) & (below != above))
+
+    cones = view.set.cones
+    order = sorted(range(len(cones)), key=lambda i: (ORDER.index(cones[i].kind), cones[i].size))
+    blocks = [linear[equal], linear[tops], -linear[bottoms]]
+    blocks += [-sp.csr_array(cones[i].matrix) @ stretch for i in order]
+    sides = [above[equal], above[tops], -below[bottoms], *(cones[i].slack(z) for i in order)]
+    unit = float(np.abs(slope * columns).max(initial=0.0))
+    factors = [np.ones(len(side)) for side in sides]
+    if cones:  # the solver's tolerances are relative to the largest entry, so no constraint may stand out
+        factors[1:3] = (1 / np.maximum(side, 1.0) for side in sides[1:3])
+        factors[3:] = (_factors(cones[i], blocks[3 + k], sides[3 + k]) for k, i in enumerate(order))
+    balance = np.concatenate(factors)
+    if hessian is not None:
+        hessian = stretch @ sp.csr_array(hessian) @ stretch
+        unit = max(unit, 1e-6 * float(hessian.diagonal().max()))
+        hessian = hessian / (unit or 1.0)
+    unit, matrix = unit or 1.0, scale_rows(sp.vstack(blocks, format="csr"), balance)
+    side, layout = (
+        np.concatenate(sides) * balance,
+        (len(equal), len(tops) + len(bottoms), [cones[i] for i in order]),
+    )
+    found = solve_cone_programme(hessian, slope * columns / unit, matrix, side, layout, deadline)
+    if found is None:
+        return None
+    pieces = np.split(found[1] * (unit * balance), np.cumsum([len(side) for side in sides])[:-1])
+    signed = np.zeros(len(weights))
+    signed[equal] = pieces[0]
+    signed[tops] += pieces[1]
+    signed[bottoms] -= pieces[2]
+    signed *= weights
+    duals = Duals(signed[size:], tuple(pieces[3 + order.index(i)] for i in range(len(cones))), signed[:size])
+    return ConicAnswer(found[0] * columns, view.restore(duals), found[2])
+
+
+def _factors(cone: Cones, matrix: Matrix, slack: Array) -> Array:
+    """One factor for each piece, which brings its largest row, or else its depth, to one."""
+    sizes = np.maximum(row_norms(matrix).reshape(-1, cone.size).max(axis=1), cone.depth(slack))
+    return np.repeat(1 / np.where(sizes > 0, sizes, 1.0), cone.size)
