@@ -8,6 +8,8 @@ from iarqp_con.objectives.symbolic import Symbolic
 
 PASSES = 20
 """How far a chain of rows is followed, in which each zero forces the next."""
+STEADY = 1e-5, 1e-8
+"""A derivative has a limit at zero if it changes by less, relative to itself or in all, on the way there."""
 
 
 def singular_zeros(convex_set: ConvexSet, objective: Symbolic) -> list[int]:
@@ -26,8 +28,8 @@ def singular_zeros(convex_set: ConvexSet, objective: Symbolic) -> list[int]:
     near, nearer = (objective.derivatives(np.where(is_zero, sides * t, inside), 2) for t in (tiny, tiny**2))
     if near is None or nearer is None or near.hessian is None or nearer.hessian is None:
         return []
-    is_steady = np.isclose(near.gradient, nearer.gradient)
-    is_steady &= np.isclose(near.hessian @ (shares * is_zero), nearer.hessian @ (shares * is_zero))
+    is_steady = np.isclose(near.gradient, nearer.gradient, *STEADY)
+    is_steady &= np.isclose(near.hessian @ (shares * is_zero), nearer.hessian @ (shares * is_zero), *STEADY)
     return np.flatnonzero(is_zero & ~is_steady).tolist()
 
 

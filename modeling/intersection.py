@@ -61,9 +61,5 @@ def shares(
         bounds[:n] > 0, polyhedron.upper <= other.upper[:n], polyhedron.lower >= other.lower[:n]
     )
     mine = np.where(is_mine, bounds[:n], 0.0)
-    return (
-        Multipliers(mine, multipliers.rows[:count], np.empty(0)),
-        replace(
-            multipliers, bounds=np.concatenate([bounds[:n] - mine, bounds[n:]]), rows=multipliers.rows[count:]
-        ),
-    )
+    rest = replace(multipliers, bounds=np.r_[bounds[:n] - mine, bounds[n:]], rows=multipliers.rows[count:])
+    return Multipliers(mine, multipliers.rows[:count], np.empty(0)), rest

@@ -23,6 +23,8 @@ MAX_NESTING = 40
 """The most functions inside one another that a proof follows."""
 VISITS = 20
 """A proof opens at most this many functions for each operation of the constraint, reused ones included."""
+SAME_NUMBER = 1e-15
+"""Coefficients or exponents that differ by this, relative to their size, differ only by rounding."""
 
 
 class UnrecognisedError(Exception):
@@ -88,7 +90,7 @@ class Signs:
     """What the variables' bounds say about the sign of a form. It keeps its answers, to check them later."""
 
     bounds: Callable[[int], tuple[float, float]]
-    """From the id of a variable."""
+    """From the key of a variable."""
     answers: list[tuple[Form, int]] = field(default_factory=list)
 
     def of(self, form: Form) -> int:
@@ -147,7 +149,7 @@ class Recogniser:
             return None
         weights, bases = tuple(power / total for power in monomial.powers), [*map(Sum, monomial.bases)]
         mean = _atom("mean", *bases, weights=weights) if len(bases) > 1 else bases[0]
-        is_linear = math.isclose(total, 1.0, rel_tol=1e-15)
+        is_linear = math.isclose(total, 1.0, rel_tol=SAME_NUMBER)
         return (mean if is_linear else _atom("power", mean, exponent=total)).scaled(monomial.scale)
 
     def _exponent(self, monomial: Monomial) -> Sum:
@@ -294,4 +296,4 @@ def _ratio(form: Form, unit: Form) -> float | None:
     pairs = [(form.linear[key], entry) for key, entry in unit.linear.items()]
     ratio = pairs[0][0] / pairs[0][1]
     pairs.append((form.constant, unit.constant))
-    return ratio if all(math.isclose(a, ratio * b, rel_tol=1e-15) for a, b in pairs) else None
+    return ratio if all(math.isclose(a, ratio * b, rel_tol=SAME_NUMBER) for a, b in pairs) else None

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr, splu
 
 from iarqp_con.arrays import EPS, Array, Matrix
-from iarqp_con.modeling.expressions.graph import Node
+from iarqp_con.modeling.expressions.graph import Columns, Node
 
 DENSE_SIDE = 300
 """Larger quadratic forms are factorised as sparse matrices."""
@@ -17,11 +17,19 @@ MAX_EXPANSION = 10_000_000
 """The most terms made by multiplying out the products of one constraint."""
 SEMIDEFINITE_TOLERANCE = 1e-13
 """With a unit diagonal, a matrix is semidefinite if no eigenvalue is below minus this times its side."""
+CANCELLED = 8 * EPS
+"""A difference this small, relative to the sum of its terms' sizes, is only their rounding."""
+NULL_EIGENVALUE = 4 * EPS
+"""With a unit diagonal, an eigenvalue below this times the side is only rounding."""
+CHOLESKY_EIGENVALUE = math.sqrt(EPS)
+"""With a unit diagonal and no eigenvalue below this, the sparser triangular factor is accurate enough."""
+SHIFTS = (0.0, 16 * EPS, SEMIDEFINITE_TOLERANCE, SEMIDEFINITE_TOLERANCE * DENSE_SIDE)
+"""Added in turn to a unit diagonal, until a sparse matrix that is singular can be factorised."""
 
 
 @dataclass(slots=True)
 class Form:
-    """constant + Σ linear[id(x)] x + Σ weight * node, over the nodes that are not affine."""
+    """constant + Σ linear[key] * variable + Σ weight * node, over the nodes that are not affine."""
 
     constant: float = 0.0
     linear: dict[int, float] = field(default_factory=dict)
@@ -58,7 +66,7 @@ def flatten(root: Node) -> Form:
     while True:
         for node, weight in parts:
             if node.op == "variable":
-                form.linear[id(node.data)] = form.linear.get(id(node.data), 0.0) + weight
+                form.linear[node.data] = form.linear.get(node.data, 0.0) + weight
             elif node.op == "constant":
                 form.constant += weight * node.data
             elif node in weights:
@@ -162,7 +170,7 @@ def as_norm(products: list[Product], affine: Form) -> list[Form] | None:
         added = [shift * (2 * form.constant + shift) for form, shift in zip(squares, shifts, strict=True)]
         squares = [form.scaled(1.0, shift) for form, shift in zip(squares, shifts, strict=True)]
         remainder = rest.constant - sum(added)
-        rest = Form(0.0 if abs(remainder) <= 8 * EPS * sum(map(abs, added)) else remainder)
+        rest = Form(0.0 if abs(remainder) <= CANCELLED * sum(map(abs, added)) else remainder)
     if rest.constant < 0:
         return None
     return [*squares, Form(rest.constant**0.5)] if rest.constant else squares
@@ -217,8 +225,8 @@ def _dense_root(matrix: Array) -> Array | None:
     values, vectors = np.linalg.eigh(matrix)
     if values.min(initial=0.0) < -SEMIDEFINITE_TOLERANCE * len(values):
         return None
-    kept = values > 4 * EPS * len(values)
-    if kept.all() and values.min(initial=1.0) > math.sqrt(EPS):
+    kept = values > NULL_EIGENVALUE * len(values)
+    if kept.all() and values.min(initial=1.0) > CHOLESKY_EIGENVALUE:
         return np.linalg.cholesky(matrix).T
     return (vectors[:, kept] * np.sqrt(values[kept])).T
 
@@ -226,7 +234,7 @@ def _dense_root(matrix: Array) -> Array | None:
 def _sparse_root(matrix: Matrix) -> Matrix | None:
     """From an LU factorisation without pivoting, which is LDLᵀ. A shift can only make the set smaller."""
     side = matrix.shape[0]
-    for shift in (0.0, 16 * EPS, SEMIDEFINITE_TOLERANCE, SEMIDEFINITE_TOLERANCE * DENSE_SIDE):
+    for shift in SHIFTS:
         shifted = sp.csc_array(matrix + shift * sp.eye_array(side))
         try:
             factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
@@ -238,7 +246,7 @@ def _sparse_root(matrix: Matrix) -> Matrix | None:
     return None
 
 
-def affine_map(forms: list[Form], columns: dict[int, int], width: int) -> tuple[Matrix, Array]:
+def affine_map(forms: list[Form], columns: Columns, width: int) -> tuple[Matrix, Array]:
     """The matrix and the offset of the forms' affine parts."""
     starts = np.cumsum([0, *(len(form.linear) for form in forms)])
     indices = [columns[key] for form in forms for key in form.linear]

@@ -8,6 +8,8 @@ from iarqp_con.modeling.expressions.forms import Form, flatten, peeled
 from iarqp_con.modeling.expressions.graph import Node
 
 MAX_FACTORS = 200
+MAX_LOGARITHM = 300
+"""Of one constant factor, so that it is far from overflow."""
 
 
 @dataclass
@@ -26,7 +28,7 @@ def as_monomial(root: Node, sign_of: Callable[[Form], int]) -> Monomial | None:
     waiting = [(root, 1.0, False)]
     for factor, power, is_raised in waiting:
         scale, node = (factor.data, factor) if factor.op == "constant" else peeled(factor)
-        if not scale or (scale < 0 and is_raised) or abs(power * math.log(abs(scale))) > 300:
+        if not scale or (scale < 0 and is_raised) or abs(power * math.log(abs(scale))) > MAX_LOGARITHM:
             return None
         monomial.scale *= scale**power
         if node.op == "constant":
@@ -42,15 +44,10 @@ def as_monomial(root: Node, sign_of: Callable[[Form], int]) -> Monomial | None:
             return None
         else:
             factors += 1
-            _multiply(monomial, base, power)
+            if base not in monomial.bases:
+                monomial.bases.append(base)
+                monomial.powers.append(0.0)
+            monomial.powers[monomial.bases.index(base)] += power
         if len(waiting) > MAX_FACTORS:
             return None
     return monomial if (factors > 1 or monomial.exponentials) and all(monomial.powers) else None
-
-
-def _multiply(monomial: Monomial, base: Form, power: float) -> None:
-    if base in monomial.bases:
-        monomial.powers[monomial.bases.index(base)] += power
-    else:
-        monomial.bases.append(base)
-        monomial.powers.append(power)

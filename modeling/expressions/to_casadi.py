@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from iarqp_con.arrays import Array, Matrix
-from iarqp_con.modeling.expressions.graph import Graph, Node
+from iarqp_con.modeling.expressions.graph import Columns, Node, operations
 from iarqp_con.modeling.intersection import widened
 from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall, unsimplified
 
@@ -42,8 +42,7 @@ class Expressions:
     the special case would be a false zero.
     """
 
-    def __init__(self, graphs: Sequence[Graph], columns: dict[int, int], n: int) -> None:
-        """``columns`` has the position in x for the id of each variable."""
+    def __init__(self, roots: Sequence[Node], columns: Columns, n: int) -> None:
         self.constants: list[Node] = []
         """The node that each parameter stands for."""
         self._columns = columns
@@ -51,12 +50,11 @@ class Expressions:
         self._leaves = _Batch("variable"), _Batch("parameter"), _Batch("number")
         self._batches: dict[tuple[Any, ...], _Batch] = {}
         self._places: dict[Node, tuple[_Batch, int]] = {}
-        for graph in graphs:
-            for node in _needed(graph):
-                self._places[node] = self._file_sum(node) if node.op == "sum" else self._file(node)
-        roots = [self._place(graph.root) for graph in graphs]
+        for node in operations(*roots):
+            self._places[node] = self._file_sum(node) if node.op == "sum" else self._file(node)
+        places = [self._place(root) for root in roots]
         with BUILDING:
-            self._build(n, roots)
+            self._build(n, places)
         del self._places, self._batches
 
     def _place(self, node: Node) -> tuple[_Batch, int]:
@@ -65,7 +63,7 @@ class Expressions:
             return place
         variables, parameters, numbers = self._leaves
         if node.op == "variable":
-            return variables, self._columns[id(node.data)]
+            return variables, self._columns[node.data]
         if node.source is None:
             self._numbers.append(node.data)
             return numbers, len(self._numbers) - 1
@@ -131,15 +129,6 @@ class Expressions:
                 starts[batch], length = length, length + batch.value.numel()
         stacked = kind(ca.vertcat(*(batch.value for batch in starts)))
         return _entries(stacked, [starts[batch] + index for batch, index in roots])
-
-
-def _needed(graph: Graph) -> list[Node]:
-    """The operations that the root depends on. One that a zero factor cut off could spread a NaN."""
-    needed = {graph.root}
-    for node in reversed(graph.nodes):
-        if node in needed:
-            needed.update(node.args)
-    return [node for node in graph.nodes if node in needed]
 
 
 def _entries(vector: Any, indices: list[int]) -> Any:

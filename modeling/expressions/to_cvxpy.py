@@ -9,12 +9,13 @@ import scipy.sparse as sp
 
 from iarqp_con.modeling.expressions.atoms import Atom, Sum
 from iarqp_con.modeling.expressions.forms import affine_map
+from iarqp_con.modeling.expressions.graph import Columns
 
 
 class Writer:
     """Writes in terms of one vector variable."""
 
-    def __init__(self, columns: dict[int, int], n: int) -> None:
+    def __init__(self, columns: Columns, n: int) -> None:
         self.columns, self.x = columns, cp.Variable(n)
 
     def vector(self, sums: Sequence[Sum]) -> Any:

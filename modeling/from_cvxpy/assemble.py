@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, scale_rows
+from iarqp_con.arrays import Array, Matrix, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
 from iarqp_con.modeling.from_cvxpy.conic import Kind
-from iarqp_con.modeling.from_cvxpy.rows import Rows
+from iarqp_con.modeling.from_cvxpy.rows import ROUNDING, Rows
 from iarqp_con.modeling.linear_set import LazyLabels
 
 MAX_BLOCKS = 100
@@ -115,7 +115,7 @@ class _Bounds:
 def _reconcile(lower: _Bounds, upper: _Bounds) -> tuple[Array, Array]:
     """Bounds that cross only by rounding fix the variable, at the one that was stated without a factor."""
     low, high = lower.value, upper.value
-    touching = (low > high) & (low - high <= 4 * EPS * abs(low))
+    touching = (low > high) & (low - high <= ROUNDING * abs(low))
     touching &= (abs(lower.factor) != 1) | (abs(upper.factor) != 1)
     fixed = np.where(abs(lower.factor) == 1, low, high)
     return np.where(touching, fixed, low), np.where(touching, fixed, high)

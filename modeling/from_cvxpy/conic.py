@@ -80,14 +80,8 @@ class Compiler:
         kind[is_probe] = Kind.DROPPED
 
         def dual_values(multipliers: Array) -> dict[int, Any]:
-            answer = SimpleNamespace(
-                status="Solved",
-                x=np.zeros(len(order)),
-                z=multipliers,
-                obj_val=0.0,
-                solve_time=0,
-                iterations=0,
-            )
+            answer = SimpleNamespace(status="Solved", obj_val=0.0, solve_time=0, iterations=0)
+            answer.x, answer.z = np.zeros(len(order)), multipliers
             return chain.invert(answer, inverse).dual_vars
 
         matrix = sp.hstack([matrix, sp.csr_array(data["b"][:, None])], format="csr")

@@ -178,10 +178,8 @@ class SetTranslator:
                 raise self._blame(error) from error
             self._check_finite(data)
             assembly = Assembly(presolve(data), self._name)
-            self._latest = (
-                values,
-                CvxpySet(assembly.set, self._embedding, self._constraints, assembly, dual_values),
-            )
+            translated = CvxpySet(assembly.set, self._embedding, self._constraints, assembly, dual_values)
+            self._latest = values, translated
         return self._latest[1]
 
     def _name(self, owner: int, column: int) -> str:
@@ -198,11 +196,8 @@ class SetTranslator:
         may_be_infinite = (entries.col == len(data.cost) - 1) & (data.kind[entries.row] == Kind.NONNEG)
         bad = entries.row[np.isnan(entries.data) | (np.isinf(entries.data) & ~may_be_infinite)]
         if len(bad) or not np.isfinite(data.cost).all():
-            name = (
-                self._name(data.owner[bad[0]], data.matrix[bad[:1]].indices[0])
-                if len(bad)
-                else "the objective"
-            )
+            place = (data.owner[bad[0]], data.matrix[bad[:1]].indices[0]) if len(bad) else (-1, -1)
+            name = self._name(*place)
             raise ModelError(
                 f"There is NaN or infinity in the data of {name}. Mend its constants and parameters: "
                 "only the constant side of an inequality may be infinite."

@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from iarqp_con.arrays import EPS, Array, Matrix
 from iarqp_con.modeling.from_cvxpy.conic import ConicData, Kind
 
+ROUNDING = 4 * EPS
+"""What a few operations on the data may lose, relative to the sum of their terms' sizes."""
 Undo = Callable[[Array, Array], None]
 """Given x, turns the multipliers of the rows after one operation into those before it, in place."""
 
@@ -33,9 +35,8 @@ class Rows:
     @property
     def offset(self) -> Array:
         offset, is_last = np.zeros(self.count), self.matrix.indices == self.matrix.shape[1] - 1
-        offset[np.searchsorted(self.matrix.indptr, np.flatnonzero(is_last), "right") - 1] = self.matrix.data[
-            is_last
-        ]
+        rows = np.searchsorted(self.matrix.indptr, np.flatnonzero(is_last), "right") - 1
+        offset[rows] = self.matrix.data[is_last]
         return offset
 
     @property
@@ -104,6 +105,6 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     if not right.nnz:
         return sp.csr_array((left.shape[0], right.shape[1]))
     result = left @ right
-    result = sp.csr_array(result.multiply(abs(result) > 4 * EPS * (abs(left) @ abs(right))))
+    result = sp.csr_array(result.multiply(abs(result) > ROUNDING * (abs(left) @ abs(right))))
     result.eliminate_zeros()
     return result

@@ -15,9 +15,10 @@ from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from iarqp_con.errors import ModelError
+from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.atoms import is_smooth, rule_for
 from iarqp_con.modeling.from_cvxpy.constraints import Member
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, postorder
+from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe
 
 PRODUCTS = (BinaryOperator, cp.kron, cp.conv, cp.convolve)
 """Linear in one argument when the other is constant. Other affine atoms are linear in all at once."""

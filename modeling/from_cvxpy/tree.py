@@ -5,8 +5,8 @@ first cut into shallow pieces. A piece is replaced by a stand-in with its shape,
 sees nothing deeper than one piece. The interpreter's recursion limit, which all threads share, is left alone.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +17,7 @@ from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from iarqp_con.errors import ModelError
+from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.spellings import plain_spelling
 
 MAX_DEPTH = 100_000
@@ -27,24 +28,6 @@ BUSHY_DEPTH, BUSHY_PATHS = 12, 300
 """A piece ends sooner when it has this depth and this many nodes, shared ones counted for each path."""
 OPAQUE = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
 """These hold models of their own, and cannot be copied with other arguments."""
-
-Node = TypeVar("Node")
-
-
-def postorder(
-    roots: Iterable[Node], children: Callable[[Node], Sequence[Node]], key: Callable[[Node], Hashable] = id
-) -> Iterator[Node]:
-    """Each node once, from left to right, after its children."""
-    seen = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            yield node
-        elif key(node) not in seen:
-            seen.add(key(node))
-            stack.append((node, True))
-            stack.extend((child, False) for child in reversed(children(node)))
 
 
 def describe(item: Any) -> str:

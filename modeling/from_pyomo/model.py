@@ -19,11 +19,12 @@ from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import affine_map
-from iarqp_con.modeling.expressions.graph import Graph, Node, Reader, describe
+from iarqp_con.modeling.expressions.graph import Node, operations
 from iarqp_con.modeling.expressions.to_casadi import Expressions
 from iarqp_con.modeling.forced_zeros import singular_zeros
-from iarqp_con.modeling.from_pyomo.constraints import Reading, read_constraint, sides_of
-from iarqp_con.modeling.from_pyomo.nonlinear import Member, Nonlinear, sort_members
+from iarqp_con.modeling.from_cvxpy.nonlinear import Nonlinear, sides_of, sort_sides
+from iarqp_con.modeling.from_pyomo.constraints import Reading, check_assumption, read_constraint
+from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, describe
 from iarqp_con.modeling.from_pyomo.variables import (
     bound_name,
     bounds_of,
@@ -160,17 +161,14 @@ class PyomoModel:
     def _symbolic(self, graph: Graph) -> Symbolic:
         memory = self._memory
         if memory.symbolic is None or memory.symbolic[0] is not graph:
-            if any(node.op == "abs" for node in graph.nodes):
+            if any(node.op == "abs" for node in operations(graph.root)):
                 raise ModelError(
                     f"{describe(self.objective)} has abs, which is not smooth. To penalise abs(e), use a new "
                     "variable t in its place, with the constraint abs(e) <= t."
                 )
-            built = Expressions([graph], memory.columns, len(self.variables))
-            memory.symbolic = (
-                graph,
-                Symbolic(built.smooth, built.x, built.parameters, built.values),
-                built.constants,
-            )
+            built = Expressions([graph.root], memory.columns, len(self.variables))
+            oracle = Symbolic(built.smooth, built.x, built.parameters, built.values)
+            memory.symbolic = graph, oracle, built.constants
         _, symbolic, constants = memory.symbolic
         return symbolic.at([self._reader.current(constant, self.objective) for constant in constants])
 
@@ -190,18 +188,10 @@ class PyomoModel:
 
     def _curved(self, readings: list[Reading], assume_convex: bool) -> Nonlinear:
         memory, box = self._memory, self._linear.set
-        bounds = dict(
-            zip(memory.columns, zip(box.lower.tolist(), box.upper.tolist(), strict=True), strict=True)
-        )
-        members = [
-            Member(constraint, reading, side)
-            for constraint, reading in zip(self.constraints, readings, strict=True)
-            if reading.form.terms
-            for side in sides_of(constraint, reading, bounds.__getitem__)
-        ]
-        key = assume_convex, [(id(member.constraint), member.side) for member in members]
-        if memory.nonlinear is None or memory.nonlinear[0] != key:
-            memory.nonlinear = key, sort_members(members, memory.columns, box.n, assume_convex)
+        sides = sides_of([reading for reading in readings if reading.form.terms], memory.columns, box)
+        if memory.nonlinear is None or memory.nonlinear[0] != (assume_convex, sides):
+            nonlinear = sort_sides(sides, memory.columns, box.n, partial(check_assumption, assume_convex))
+            memory.nonlinear = (assume_convex, sides), nonlinear
         return memory.nonlinear[1]
 
     def sensitivities(self, x: Array, multipliers: Multipliers) -> tuple[Pairs, Pairs]:
@@ -211,14 +201,14 @@ class PyomoModel:
         """
         linear, sides = self._nonlinear.split(self._linear.set, x, multipliers)
         totals = dict.fromkeys(map(id, self.constraints), 0.0)
-        for member, multiplier in sides:
-            totals[id(member.constraint)] += member.side.sign * multiplier
+        for side, multiplier in sides:
+            totals[id(side.inequality.owner)] += side.sign * multiplier
         for row, multiplier in zip(self._linear.kept, linear.rows, strict=True):
             totals[id(self._rows[row])] += multiplier
         bounds = linear.bounds.copy()
-        for side, owners in ((-1, self._linear.lower_rows), (1, self._linear.upper_rows)):
+        for sign, owners in ((-1, self._linear.lower_rows), (1, self._linear.upper_rows)):
             for column, (row, coefficient) in owners.items():
-                if side * bounds[column] > 0:
+                if sign * bounds[column] > 0:
                     totals[id(self._rows[row])] += bounds[column] / coefficient
                     bounds[column] = 0.0
         duals = [(row, 0.0 - self.sign * float(totals[id(row)])) for row in self.constraints]
@@ -232,11 +222,8 @@ class PyomoModel:
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
-        suffixes = {
-            name: suffix
-            for name, suffix in active_import_suffix_generator(self.model)
-            if name in ("dual", "rc")
-        }
+        imported = active_import_suffix_generator(self.model)
+        suffixes = {name: suffix for name, suffix in imported if name in ("dual", "rc")}
         for suffix in suffixes.values():
             suffix.clear_all_values()
         if suffixes and multipliers is not None:

@@ -32,16 +32,8 @@ ENDINGS = {
 }
 OTHER_ENDING = SolverStatus.warning, TerminationCondition.other
 
-FILE_ARGUMENTS = (
-    "io_options",
-    "keepfiles",
-    "logfile",
-    "report_timing",
-    "solver_io",
-    "suffixes",
-    "symbolic_solver_labels",
-    "warmstart",
-)
+FILE_ARGUMENTS = {"io_options", "keepfiles", "logfile", "report_timing", "solver_io", "suffixes"}
+FILE_ARGUMENTS |= {"symbolic_solver_labels", "warmstart"}
 """Pyomo's solvers take these. They change nothing here: no file is written, and every start is warm."""
 
 
@@ -99,12 +91,8 @@ class PyomoSolver:
     ) -> SolverResults:
         """``options``, and any other keywords, hold for this solve alone."""
         began = time.perf_counter()
-        chosen = {
-            **self.options,
-            **(options or {}),
-            **_parsed(options_string),
-            **_without_file_arguments(arguments),
-        }
+        chosen = {**self.options, **(options or {}), **_parsed(options_string)}
+        chosen |= _without_file_arguments(arguments)
         if tee:
             chosen["verbose"] = True
         if timelimit is not None:

@@ -13,8 +13,9 @@ from pyomo_cases import CONES, place, translate_xyz, xyz
 
 from iarqp_con import ModelError
 from iarqp_con.arrays import dense
-from iarqp_con.modeling.expressions.graph import SMOOTH, Reader
+from iarqp_con.modeling.expressions.graph import SMOOTH
 from iarqp_con.modeling.from_pyomo.model import translate_pyomo
+from iarqp_con.modeling.from_pyomo.reader import Reader
 
 POINT = np.array([0.3, 0.7, 1.9])
 
@@ -240,7 +241,7 @@ def test_what_has_not_changed_is_not_translated_again(monkeypatch):
 
     def recording(self, expression, owner):
         graph = original(self, expression, owner)
-        if graph.nodes:
+        if graph.root.args:
             read.append(owner.name)
         return graph
 

@@ -9,7 +9,7 @@ from pyomo_cases import ATOMS, CONES, CONVEX, NOT_CONVEX, QUADRATICS, slack, tra
 from iarqp_con import ModelError
 from iarqp_con.arrays import dense
 from iarqp_con.convex_set import Quadratics
-from iarqp_con.modeling.expressions import graph as pyomo_graph
+from iarqp_con.modeling.from_pyomo import reader as pyomo_graph
 from iarqp_con.modeling.from_pyomo import variables as pyomo_variables
 from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 from iarqp_con.subproblems.geometry.feasibility import Feasibility

@@ -8,8 +8,9 @@ from pyomo_cases import slack, translate_xyz, xyz
 from iarqp_con import ModelError
 from iarqp_con.modeling.expressions.atoms import Recogniser, Signs, UnrecognisedError
 from iarqp_con.modeling.expressions.forms import flatten
-from iarqp_con.modeling.expressions.graph import Reader
+from iarqp_con.modeling.expressions.graph import operations
 from iarqp_con.modeling.expressions.to_cvxpy import Writer
+from iarqp_con.modeling.from_pyomo.reader import Reader
 
 
 def pick(rng, choices):
@@ -67,7 +68,7 @@ def test_proved_atoms_have_the_values_and_the_domain_of_the_expression():
         graph = Reader().read(model.limit.body, model.limit)
         signs = Signs({id(variable): variable.bounds for variable in variables}.__getitem__)
         try:
-            total = Recogniser(signs, len(graph.nodes)).sum(flatten(graph.root))
+            total = Recogniser(signs, len(operations(graph.root))).sum(flatten(graph.root))
         except UnrecognisedError:
             continue
         writer = Writer({id(variable): i for i, variable in enumerate(variables)}, 3)
