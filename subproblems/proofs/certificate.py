@@ -23,6 +23,14 @@ from iarqp_con.subproblems.steps.model import Model, taylor_model
 
 RADII = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12)
 COSTLY_RADII = (1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
+LIKELIEST = 5e-4  # the radius at which large proofs succeed most often
+NEAR = 1e-3  # a radius within which few constraints that are slack at the point can matter
+RESOLVED = 1e3 * EPS  # the least radius, relative to the point's scale, that floats can explore
+EXCESS = 1e-9  # a witness that beats a bound by this share gains only by the rounding of equalities
+TIGHT = 1e-6  # a bracket this narrow, relative to its upper end, needs no search
+CLIMB = 1e-3  # the accuracy of that search, relative to the tolerance or the bound
+SPREAD = 1e-2  # the multiplier sought for each degenerate constraint, relative to the gradient
+FREE_WORK, PRODUCTS = 1e9, 1e4  # a proof may take a second, and this many Hessian products an iteration
 
 
 @dataclass
@@ -77,23 +85,17 @@ class Examiner:
         if self.held is None:
             return self
         z, convex_set, keep = self.point.z, self.point.set, 1.0 - self.held[: self.point.set.n]
-        part = self.feasibility.narrowed(
-            *(np.where(self.held, z, side) for side in (convex_set.lower, convex_set.upper))
-        )
+        part = self.feasibility.narrowed(*np.where(self.held, z, [convex_set.lower, convex_set.upper]))
         hessian = scale_rows(scale_rows(self.derivatives.hessian, keep).T, keep)
-        return replace(
-            self,
-            feasibility=part,
-            point=part.point(z),
-            derivatives=replace(self.derivatives, hessian=hessian),
-        )
+        derivatives = replace(self.derivatives, hessian=hessian)
+        return replace(self, feasibility=part, point=part.point(z), derivatives=derivatives)
 
     def taylor(self, order: int) -> Model:
         return taylor_model(self.point, self.derivatives, order)
 
     def bracket(self, order: int, delta: float, tolerance: float, witness: Witness, upper: float) -> Bracket:
         """Widened by the derivatives' own errors."""
-        if witness.gain > upper * (1 + 1e-9):  # it gains only by the rounding of equalities
+        if witness.gain > upper * (1 + EXCESS):
             witness = Witness(0.0 * witness.d, 0.0)
         length = norm(witness.d[: self.point.set.n])
         lower = witness.gain - self.error(order, length) if length else witness.gain
@@ -122,9 +124,9 @@ class Examiner:
         if point.count:
             move = move * min(1.0, point.longest(move, point.sides()[1].nonzero()[0]))
         witness, upper = search.best_of([move] if move.any() else [], 1.0), here.phi
-        is_open = upper + self.error(1, 1.0) > tolerance and witness.gain < (1 - 1e-6) * upper
+        is_open = upper + self.error(1, 1.0) > tolerance and witness.gain < (1 - TIGHT) * upper
         if upper and (is_open or self.subsolver != "auto"):
-            top = search.climb(witness.d, 1.0, 1e-3 * min(tolerance, upper))
+            top = search.climb(witness.d, 1.0, CLIMB * min(tolerance, upper))
             witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
             own = Duals(top.duals.rows[: point.count], top.duals.cones[: len(convex_set.cones)])
             here = min(here, self._proved(gradient, own), key=lambda candidate: candidate.phi)
@@ -143,11 +145,8 @@ class _HigherOrder:
 
     def __init__(self, examiner: Examiner, certificate: Certificate, order: int, tolerance: float) -> None:
         self.examiner, self.certificate, self.order, self.tolerance = examiner, certificate, order, tolerance
-        self.point, self.feasibility, self.here = (
-            examiner.point,
-            examiner.feasibility,
-            replace(certificate.here, point=examiner.point),
-        )
+        self.point, self.feasibility = examiner.point, examiner.feasibility
+        self.here = replace(certificate.here, point=examiner.point)
         self.taylor = examiner.taylor(order)
         self.norms = [(tensor.order, tensor.norm_bound()) for tensor in self.taylor.higher]
         self.nothing = Witness(np.zeros(self.point.set.size), 0.0)
@@ -160,7 +159,7 @@ class _HigherOrder:
         """From 1 down, for as long as the threshold stands above ``floor``."""
         yield 1.0
         for delta in (RADII if self.feasibility.is_small else COSTLY_RADII)[1:]:
-            if self.budget(delta) <= floor(delta) or delta < 1e3 * EPS * self.point.scale:
+            if self.budget(delta) <= floor(delta) or delta < RESOLVED * self.point.scale:
                 return
             yield delta
 
@@ -180,14 +179,11 @@ class _HigherOrder:
         return sum(2 * size * delta ** (order - 2) / factorial(order) for order, size in self.norms)
 
     def measure(self) -> None:
-        delta = self._cheap_proof()
-        witness = self.nothing
-        if delta is None:
-            delta, witness = self._search()
+        proved = self._cheap_proof()
+        delta, witness = self._search() if proved is None else (proved, self.nothing)
         upper = self.uppers.get(delta, np.inf) if self.examiner.held is None else np.inf
-        self.certificate.brackets.append(
-            self.examiner.bracket(self.order, delta, self.tolerance, witness, upper)
-        )
+        bracket = self.examiner.bracket(self.order, delta, self.tolerance, witness, upper)
+        self.certificate.brackets.append(bracket)
 
     def _record(self, delta: float, upper: float) -> bool:
         """Keeps the bound, and says whether it is a proof."""
@@ -199,13 +195,13 @@ class _HigherOrder:
         hessian = self.expansion.hessian
         if not is_explicit(hessian) or not np.isfinite(self.loss(1.0)):
             return None
-        work = 1e9 + 1e4 * hessian.size * (1 + self.examiner.iterations)
+        work = FREE_WORK + PRODUCTS * hessian.size * (1 + self.examiner.iterations)
         for spread in (False, True):
             if spread and not self._spread_duals():
                 break
             radii: Iterable[float] = self.radii(lambda delta: self.here.left.gap)
             if not self.feasibility.is_small:  # each try is a factorisation, so the likeliest comes first
-                radii = sorted(radii, key=lambda delta: abs(log(delta / 5e-4)))[:4]
+                radii = sorted(radii, key=lambda delta: abs(log(delta / LIKELIEST)))[:4]
             for delta in radii:
                 if self.feasibility.is_late and not self.feasibility.is_small:
                     return None
@@ -222,8 +218,8 @@ class _HigherOrder:
         point = self.point
         if not (self.feasibility.is_small and point.count and self.feasibility.face(point).is_degenerate):
             return False
-        size = 1e-2 * (norm(self.taylor.slope) or float(abs(self.expansion.hessian).max()) or 1.0)
-        duals = spread_duals(point, self.here.left, self.here.duals, size)
+        size = SPREAD * (norm(self.taylor.slope) or float(abs(self.expansion.hessian).max()) or 1.0)
+        duals = spread_duals(point, self.here.left, self.here.duals, size, self.feasibility.deadline)
         if duals is None:
             return False
         left = residual(point, self.taylor.slope, duals)
@@ -248,7 +244,7 @@ class _HigherOrder:
             if found[delta].gain <= self._refuting(delta):
                 missed.append(delta)
             self.certificate.is_cut_short = self.feasibility.is_late and bool(missed)
-            if self.certificate.is_cut_short or (missed and delta <= 1e-3):
+            if self.certificate.is_cut_short or (missed and delta <= NEAR):
                 break
         for delta in reversed(missed):  # a narrow cone of descent may have shown only at a smaller δ
             inner = max((radius for radius in found if radius < delta), default=0.0)
@@ -263,11 +259,8 @@ class _HigherOrder:
 
     def _refuting(self, delta: float) -> float:
         """The gain above which a witness is beyond doubt."""
-        rounding = (
-            8 * EPS * delta**2 * float(abs(self.expansion.hessian).max())
-            if is_explicit(self.taylor.hessian)
-            else 0
-        )
+        hessian = self.expansion.hessian
+        rounding = 8 * EPS * delta**2 * float(abs(hessian).max()) if is_explicit(hessian) else 0
         return self.threshold(delta) + self.examiner.error(self.order, delta) + self.noise(delta) + rounding
 
     def _undecided(self, found: dict[float, Witness]) -> tuple[float, Witness]:

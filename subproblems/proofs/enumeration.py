@@ -6,9 +6,12 @@ from math import comb
 import numpy as np
 
 from iarqp_con.arrays import Array, norm
+from iarqp_con.subproblems.geometry.faces import DEPENDENT
 
-SLACK = 1e-10
-"""A candidate may break a row by this much. That can only raise the maximum."""
+SLACK = 1e-10  # a candidate may break a unit row by this much, which can only raise the maximum
+ROUNDING = 1e-12  # added to the maximum, relative to the data's norm
+LEAST_SLOPE = 1e-15  # along the leftmost axis, relative to the radius: it covers the hard case
+SETTLED = 1e-14  # a root is found when Newton's step is this share of it
 
 
 def face_count(rows: int, dimension: int) -> int:
@@ -32,14 +35,12 @@ def global_maximum(linear: Array, matrix: Array, rows: Array, limits: Array) -> 
         while batch := list(islice(subsets, max(1, 200_000 // dimension**2))):
             chosen = np.array(batch, int).reshape(len(batch), k)
             points = _candidates(linear, matrix, rows[chosen], limits[chosen])
-            inside = ((points * points).sum(axis=1) <= 1 + SLACK) & (points @ rows.T <= limits + SLACK).all(
-                axis=1
-            )
-            points = points[inside]
+            points = points[(points * points).sum(axis=1) <= 1 + SLACK]
+            points = points[(points @ rows.T <= limits + SLACK).all(axis=1)]
             values = points @ linear - 0.5 * ((points @ matrix) * points).sum(axis=1)
             if values.max(initial=0.0) > best:
                 best, where = float(values.max()), points[values.argmax()]
-    return (best + 1e-12) * size, where
+    return (best + ROUNDING) * size, where
 
 
 def _candidates(linear: Array, matrix: Array, rows: Array, limits: Array) -> Array:
@@ -47,7 +48,7 @@ def _candidates(linear: Array, matrix: Array, rows: Array, limits: Array) -> Arr
     k, dimension = rows.shape[1:]
     if k:
         q, r = np.linalg.qr(rows.transpose(0, 2, 1), mode="complete")
-        keep = np.abs(np.diagonal(r, axis1=1, axis2=2)).min(axis=1) > 1e-11
+        keep = np.abs(np.diagonal(r, axis1=1, axis2=2)).min(axis=1) > DEPENDENT
         q, r, limits = q[keep], r[keep, :k], limits[keep]
         centres = (q[:, :, :k] @ np.linalg.solve(r.transpose(0, 2, 1), limits[:, :, None]))[:, :, 0]
     else:
@@ -69,10 +70,10 @@ def _sphere_points(values: Array, slopes: Array, radii: Array) -> list[Array]:
     """The u = slopes / (values − values[0] + t) of the given length, for the roots t nearest to zero.
 
     1/‖u‖ is concave between poles, so Newton's method approaches each root from the pole without passing it.
-    A first slope that is never quite zero covers the hard case, whose two signs are both returned.
+    The hard case has two signs, and both are returned.
     """
     gaps, slopes, found = values - values[:, :1], slopes.copy(), []
-    slopes[:, 0] = np.copysign(np.maximum(np.abs(slopes[:, 0]), 1e-15 * radii), slopes[:, 0])
+    slopes[:, 0] = np.copysign(np.maximum(np.abs(slopes[:, 0]), LEAST_SLOPE * radii), slopes[:, 0])
     for side in (1.0, -1.0):
         t = side * np.abs(slopes[:, 0]) / radii
         for _ in range(120):
@@ -80,7 +81,7 @@ def _sphere_points(values: Array, slopes: Array, radii: Array) -> list[Array]:
             u = slopes / shifted
             squared = (u * u).sum(axis=1)
             change = (np.sqrt(squared) / radii - 1) * squared / (u * u / shifted).sum(axis=1)
-            moving = side * change > 1e-14 * np.abs(t)
+            moving = side * change > SETTLED * np.abs(t)
             if side < 0 and gaps.shape[1] > 1:
                 moving &= t + change > -gaps[:, 1]
             if not moving.any():

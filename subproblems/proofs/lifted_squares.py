@@ -8,6 +8,9 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, dense, norm
 from iarqp_con.cones import ConeKind, Cones, pack, unpack
 
+STRONG = 1e-6  # a dual's eigenvalues below this share of its largest are dropped, which is valid
+LEAST_LENGTH = 1e-100  # a divisor whose square is still a float
+
 
 def lifted_squares(
     cone: Cones, z: Array, dual: Array, delta: float, n: int, total: float
@@ -27,7 +30,7 @@ def lifted_squares(
 def _semidefinite(piece: Array, y: Array, total: float) -> Array:
     """With Y ⪰ LLᵀ, ⟨Y, S⟩ is at least the trace of LᵀSL, and so at least its norm."""
     values, vectors = np.linalg.eigh(unpack(y))
-    strong = values > 1e-6 * values[-1]
+    strong = values > STRONG * values[-1]
     root = vectors[:, strong] * np.sqrt(values[strong])
     return pack(root.T @ unpack(piece.T) @ root).T / total**0.5
 
@@ -42,4 +45,4 @@ def _second_order(tail: Array, y: Array, delta: float, n: int, total: float) -> 
     unit = y[1:] / (pull or 1.0)
     along = unit @ tail
     across = (tail - np.outer(unit, along)) * (spare + 0.5 * pull) ** 0.5
-    return np.vstack([across, along * spare**0.5]) / max(longest, 1e-100) ** 0.5
+    return np.vstack([across, along * spare**0.5]) / max(longest, LEAST_LENGTH) ** 0.5

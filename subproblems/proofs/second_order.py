@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack, null_space, orth
-from scipy.optimize import linprog
+from scipy.linalg import null_space, orth
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense
+from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
+from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import Residual, active_normals
@@ -20,17 +21,22 @@ from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.proofs.slack_squares import Squares, cone_square, has_own_square, slack_squares
 from iarqp_con.subproblems.proofs.sparse_proof import sparse_maximum
 
+SHIFT_SHARES = (1e-6, 0.5, 0.95)  # of the budget, spent on the shift: a definite matrix needs next to none
+SOLVE_ERROR = 2e-7  # allowed for in a triangular solve, relative to its answer
+HIDDEN = 1e-9  # a unit move that changes the user's variables by less is an auxiliary one
+CANCELLED = 1e-13  # the rank of what such moves cancel, relative to the most: erring upwards is valid
+WIDEST = 1e6  # the most that a multiplier may grow, relative to the size sought
+
 
 @dataclass(frozen=True)
 class Parabola:
-    """constant + linear·u − ½ uᵀ matrix u, where the displacement is basis @ u."""
+    """constant + linear·u − ½ uᵀ matrix u, in the basis of the hull."""
 
     constant: float
     linear: Array
     matrix: Array
     sizes: Array
     """For each diagonal entry, the size of the numbers that it was summed from."""
-    basis: Array
 
 
 @dataclass(frozen=True)
@@ -100,13 +106,8 @@ class Expansion:
         matrix = user.T @ (matrix @ user + 2 * diagonal[:n, None] * user) + 2 * factor.T @ factor
         spread = np.abs(user)
         sizes = (spread * (sizes @ spread)).sum(axis=0) + np.abs(matrix.diagonal())
-        return Parabola(
-            constant - float(targets @ targets),
-            linear[:n] @ user + 2 * targets @ factor,
-            matrix,
-            sizes,
-            basis,
-        )
+        slope = linear[:n] @ user + 2 * targets @ factor
+        return Parabola(constant - float(targets @ targets), slope, matrix, sizes)
 
 
 def _dense_maximum(parabola: Parabola, delta: float, loss: float, budget: float) -> float:
@@ -115,14 +116,12 @@ def _dense_maximum(parabola: Parabola, delta: float, loss: float, budget: float)
     if not size:
         return max(parabola.constant, 0.0)
     rounding = 2 * (size + 4) * EPS * parabola.sizes
-    for share in (1e-6, 0.5, 0.95):
-        shift = 2 * share * budget / delta**2
-        matrix = parabola.matrix.copy()
-        matrix.flat[:: size + 1] += shift - loss - rounding
-        factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
-        if not failed:
-            half = lapack.dtrtrs(factor, parabola.linear, lower=True)[0]
-            best = min(best, max(parabola.constant + share * budget + 0.5000001 * float(half @ half), 0.0))
+    for share in SHIFT_SHARES:
+        factor = cholesky(parabola.matrix, 2 * share * budget / delta**2 - loss - rounding)
+        if factor is not None:
+            half = solve_cholesky(factor, parabola.linear, half=True)
+            gain = 0.5 * (1 + SOLVE_ERROR) * float(half @ half)
+            best = min(best, max(parabola.constant + share * budget + gain, 0.0))
             if best <= budget:
                 break
     return best
@@ -138,33 +137,23 @@ def _free_auxiliaries(
     extra = linear[held] / (2 * roots)
     factor = np.concatenate([factor, np.eye(size)[held] * roots[:, None]])
     targets, constant = np.concatenate([targets, extra]), constant + float(extra @ extra)
-    hidden = (
-        hull.null_space @ null_space(hull.null_space[:n], rcond=1e-9) if hull.null_space.shape[1] else None
-    )
-    if hidden is not None and hidden.shape[1] and len(factor):
-        cancelled = orth(factor @ hidden, rcond=1e-13)
-        factor, targets = (
-            factor - cancelled @ (cancelled.T @ factor),
-            targets - cancelled @ (cancelled.T @ targets),
-        )
+    moves = hull.null_space
+    if moves.size and (hidden := moves @ null_space(moves[:n], rcond=HIDDEN)).size and len(factor):
+        cancelled = orth(factor @ hidden, rcond=CANCELLED)
+        factor, targets = (part - cancelled @ (cancelled.T @ part) for part in (factor, targets))
     return factor, targets, constant
 
 
-def spread_duals(point: Point, left: Residual, duals: Duals, size: float) -> Duals | None:
+def spread_duals(point: Point, left: Residual, duals: Duals, size: float, deadline: float) -> Duals | None:
     """Where multipliers are not unique, ones that press on the most constraints, up to ``size``."""
     normals, indices, signs = active_normals(point)
     width, count = point.set.size, len(signs)
     present = np.maximum(np.concatenate([-left.vector, duals.rows])[indices] * signs, 0.0) / size
-    identity = sp.eye_array(count)
-    answer = linprog(
-        np.concatenate([np.zeros(count), -np.ones(count)]),
-        A_ub=sp.hstack([-identity, identity]),
-        b_ub=present,
-        A_eq=np.hstack([normals, np.zeros((width, count))]),
-        b_eq=np.zeros(width),
-        bounds=[(-least, 1e6) for least in present] + [(0, 1)] * count,
-    )
-    if answer.status != 0:
+    identity, ones = sp.eye_array(count), np.ones(count)
+    limits = np.append(-present, 0 * ones), np.append(WIDEST * ones, ones)
+    rows, balance = sp.hstack([-identity, identity]), np.hstack([normals, 0 * normals])
+    found = solve_lp(np.append(0 * ones, -ones), limits, rows, present, balance, deadline)
+    if found is None:
         return None
-    change = np.bincount(indices, np.maximum(answer.x[:count], -present) * signs * size, width + point.count)
+    change = np.bincount(indices, np.maximum(found[:count], -present) * signs * size, width + point.count)
     return Duals(point.signed(duals.rows + change[width:]), duals.cones)

@@ -9,15 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, dense, norm, row_norms, scale_rows, stack
+from iarqp_con.arrays import TINY, Array, Matrix, dense, norm, row_norms, scale_rows, stack
 from iarqp_con.cones import ConeKind, Cones, unpack
 from iarqp_con.convex_set import Quadratics
 from iarqp_con.subproblems.geometry.first_order import Residual, auxiliary_gain
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
-from iarqp_con.subproblems.proofs.lifted_squares import lifted_squares
+from iarqp_con.subproblems.proofs.lifted_squares import LEAST_LENGTH, lifted_squares
 
 SYMMETRIC = (ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE)
+HEAVIEST, HEAVY = 1e6, 5e8  # a square's most weight, relative to the curvature or absolute: more drowns it
+PRESSED = 1e-2  # a bound within this share of δ gets a square
+INFLATION = 1e-9  # added to a cone's slack, relative to it, so that it has an inverse
+SPARE = 1e-6  # the share of a cone's square that is given up for the rounding of that inverse
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,10 @@ def slack_squares(
     used for both would prove false things.
     """
     convex_set, v, n = point.set, left.vector, point.set.n
-    cap = max(1e6 * size, 5e8)  # more weight than this would drown the rest in rounding
+    cap = max(HEAVIEST * size, HEAVY)
 
     room = np.where(v > 0, point.z - convex_set.lower, convex_set.upper - point.z)
-    pressed = (room <= 1e-2 * delta) & (v != 0)
+    pressed = (room <= PRESSED * delta) & (v != 0)
     pressed[n:] &= np.abs(v[n:]) > left.error[n:].max(initial=0.0) * 32
     room, push = np.where(pressed, room, 0.0), np.abs(v) * pressed
     rest = Residual(v * ~pressed, left.error, left.gap, 0.0)
@@ -56,11 +60,11 @@ def slack_squares(
     constant = left.gap + float(push @ room) + stray
     linear = -rest.vector * (np.arange(len(v)) < n)
     # Wherever ΔT ≥ 0, the slacks times their multipliers add up to at most this.
-    total = constant + delta * norm(linear) + 0.5 * delta * delta * size + 1e-300
+    total = constant + delta * norm(linear) + 0.5 * delta * delta * size + TINY
 
     reach = np.minimum(room + delta, convex_set.upper - convex_set.lower)
-    reach[n:] = total / np.maximum(push[n:], 1e-300)
-    diagonal = np.minimum(push / np.maximum(reach, 1e-300), cap)
+    reach[n:] = total / np.maximum(push[n:], TINY)
+    diagonal = np.minimum(push / np.maximum(reach, TINY), cap)
     constant -= float(diagonal @ room**2)
     linear = linear - 2 * diagonal * room * np.sign(v)
 
@@ -84,7 +88,7 @@ def slack_squares(
             has_more = cone.kind in SYMMETRIC and can_cross_over(convex_set)
             shares = np.concatenate([shares, np.full(cone.count, 0.02 if has_more else 1.0)])
             lifted += [lifted_squares(cone, point.z, dual, delta, n, total)] if has_more else []
-    lengths = np.maximum(row_norms(normals), 1e-150)
+    lengths = np.maximum(row_norms(normals), LEAST_LENGTH)
     reach = slacks + delta * lengths
     if n < len(v):
         reach = np.where(row_norms(normals[:, n:]) > 0, total / weights, reach)
@@ -92,16 +96,13 @@ def slack_squares(
     for rows, values in lifted:  # they take the rest of their cones' multipliers
         normals, slacks = stack([normals, -rows]), np.concatenate([slacks, values])
         ratios = np.concatenate([ratios, np.full(len(values), 0.97)])
-        lengths = np.concatenate([lengths, np.maximum(row_norms(rows), 1e-150)])
+        lengths = np.concatenate([lengths, np.maximum(row_norms(rows), LEAST_LENGTH)])
     roots = np.sqrt(np.minimum(ratios, cap / lengths**2))
     return Squares(constant, linear, diagonal, scale_rows(normals, roots), slacks * roots, bend)
 
 
 def has_own_square(cone: Cones, n: int) -> bool:
-    symmetric = cone.kind in SYMMETRIC
-    return (
-        symmetric and isinstance(cone.matrix, np.ndarray | sp.sparray) and not abs(cone.matrix[:, n:]).sum()
-    )
+    return cone.kind in SYMMETRIC and not abs(cone.matrix[:, n:]).sum()
 
 
 def cone_square(cone: Cones, z: Array, dual: Array, delta: float, n: int) -> tuple[float, Array, Array]:
@@ -114,22 +115,20 @@ def cone_square(cone: Cones, z: Array, dual: Array, delta: float, n: int) -> tup
     for start in range(0, len(dual), cone.size):
         piece = slice(start, start + cone.size)
         matrix, slack, y = dense(cone.matrix[piece])[:, :n], slacks[piece], dual[piece]
-        columns = np.column_stack([slack, matrix])
+        columns, inflation = np.column_stack([slack, matrix]), INFLATION * norm(slack) + LEAST_LENGTH
         if cone.kind is ConeKind.SEMIDEFINITE:
             parts = unpack(columns.T)
-            reach = delta * float(np.linalg.norm(matrix, 2)) + 1e-9 * norm(slack) + 1e-100
+            reach = delta * float(np.linalg.norm(matrix, 2)) + inflation
             inverse = np.linalg.inv(parts[0] + reach * np.eye(parts.shape[1]))
             form = (unpack(y) @ parts).reshape(n + 1, -1) @ (parts @ inverse).reshape(n + 1, -1).T
             form = 0.5 * (form + form.T)
         else:
             signs = np.append(1.0, -np.ones(cone.size - 1))
             top = slack.copy()
-            top[0] += (
-                delta * (norm(matrix[0]) + float(np.linalg.norm(matrix[1:], 2))) + 1e-9 * norm(slack) + 1e-100
-            )
+            top[0] += delta * (norm(matrix[0]) + float(np.linalg.norm(matrix[1:], 2))) + inflation
             inverse = signs * top / float(top @ (signs * top))
             form = np.outer(inverse @ columns, y @ columns)
             form = form + form.T - float(y @ (signs * inverse)) * columns.T @ (signs[:, None] * columns)
-        form *= 1 - 1e-6
+        form *= 1 - SPARE
         value, slope, curvature = value + form[0, 0], slope + 2 * form[0, 1:], curvature + 2 * form[1:, 1:]
     return value, slope, curvature

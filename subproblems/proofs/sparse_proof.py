@@ -12,6 +12,9 @@ from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.factors import symmetric_factors
 from iarqp_con.subproblems.proofs.slack_squares import Squares
 
+PENALTY = 1e2  # an equality's weight, relative to the root of the curvature that it must outweigh
+BORDER_ERROR = 1e-3  # the backward error allowed in the border's unit diagonal; the bound spares 2% for it
+
 
 class BudgetSpent(Exception):
     """The proof would cost more than the solve warrants."""
@@ -39,7 +42,7 @@ def sparse_maximum(
         return bound  # Gershgorin's discs suffice
     if _factorisation_work(matrix) > work:
         raise BudgetSpent
-    weight = 1e2 * max(float(abs(hessian).sum(axis=1).max()), shift) ** 0.5
+    weight = PENALTY * max(float(abs(hessian).sum(axis=1).max()), shift) ** 0.5
     equalities = sp.csr_array(convex_set.rows)[(convex_set.row_lower == convex_set.row_upper).nonzero()[0]]
     border = sp.vstack([2**0.5 * sp.csr_array(factor), weight * equalities], format="csr")[:, free]
     count = border.shape[0]
@@ -51,7 +54,7 @@ def sparse_maximum(
     if (factors.perm_r != factors.perm_c).any() or np.count_nonzero(upper.diagonal() <= 0) != count:
         return np.inf
     backward = 16 * EPS * (abs(factors.L) @ (abs(upper) @ np.ones(upper.shape[0])))[factors.perm_r]
-    if backward[len(free) :].max(initial=0.0) > 1e-3:
+    if backward[len(free) :].max(initial=0.0) > BORDER_ERROR:
         return np.inf
     solution = factors.solve(np.concatenate([linear, np.zeros(count)]))[: len(free)]
     rounding = 0.5 * delta**2 * float(backward[: len(free)].max(initial=0.0))
@@ -65,8 +68,7 @@ def _factorisation_work(matrix: Matrix) -> float:
     part = matrix[thin][:, thin] if len(thin) < len(counts) else matrix
     place = np.argsort(reverse_cuthill_mckee(part, symmetric_mode=True)) if len(thin) else thin
     starts = np.minimum(part.indptr[:-1], part.nnz - 1)
-    widths = (
-        np.maximum(place - np.minimum.reduceat(place[part.indices], starts), 0.0) if part.nnz else 0.0 * thin
-    )
+    firsts = np.minimum.reduceat(place[part.indices], starts) if part.nnz else place
+    widths = np.maximum(place - firsts, 0.0)
     full = len(counts) - len(thin)
     return float(((widths + full) ** 2).sum() + full**3)

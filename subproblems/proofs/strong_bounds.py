@@ -8,10 +8,14 @@ import numpy as np
 from iarqp_con.arrays import Array, dense, norm
 from iarqp_con.convex_set import Quadratics
 from iarqp_con.derivatives import Tensor
-from iarqp_con.subproblems.proofs import sum_of_squares
+from iarqp_con.subproblems.proofs import sum_of_squares as sos
 from iarqp_con.subproblems.proofs.enumeration import face_count, global_maximum
 from iarqp_con.subproblems.proofs.second_order import Expansion
 from iarqp_con.subproblems.steps.model import Model
+
+RESOLVED = 1e-9  # the least budget that a conic solve can prove, relative to the polynomial
+PARALLEL = 1e-9  # a row that changes by less along the hull, relative to its length, is constant there
+WEAK, NEAR = 1e-3, 1e-2  # a side hardly presses below these shares of the curvature and of δ
 
 
 @dataclass
@@ -39,19 +43,14 @@ class StrongBounds:
             best, u = global_maximum(linear, matrix - absorbed, rows, limits)
             best, guesses = best + rounding, [basis @ u]
             is_exact = not (point.set.curved or point.set.cones or loss)
-        if (
-            np.isfinite(loss)
-            and best > budget
-            and not is_exact
-            and self._spend(int(is_weak.sum()), dimension)
-        ):
+        if np.isfinite(loss) and best > budget and not is_exact and self._spend(is_weak.sum(), dimension):
             parabola = self.expansion.parabola(delta, 0.5 * delta**0.5)
             scaled = parabola.matrix * delta**2 - absorbed
             value, u = global_maximum(parabola.linear * delta, scaled, rows[is_weak], limits[is_weak])
             best, guesses = min(best, max(parabola.constant + value, 0.0)), [*guesses, basis @ u]
         degree = 2 + len(self.taylor.higher)
-        affordable = self.relaxations_left and sum_of_squares.is_affordable(dimension, degree, len(rows))
-        is_resolved = budget > 1e-9 * (norm(linear) + float(np.abs(matrix).max(initial=0.0)))
+        affordable = self.relaxations_left and sos.is_affordable(dimension, degree, len(rows))
+        is_resolved = budget > RESOLVED * (norm(linear) + float(np.abs(matrix).max(initial=0.0)))
         if best > budget and not is_exact and affordable and is_resolved:
             self.relaxations_left -= 1
             value, points = self._relax(basis, linear, matrix, rows, limits)
@@ -71,15 +70,13 @@ class StrongBounds:
         normals = np.concatenate([basis, dense(point.matrix @ basis)])
         whole = np.concatenate([np.ones(len(basis)), np.broadcast_to(point.lengths, point.above.shape)])
         y = np.concatenate([-left.vector, self.expansion.duals.rows]) * whole
-        limits = np.concatenate(
-            [point.set.upper - point.z, point.above, point.z - point.set.lower, -point.below]
-        )
+        limits = np.hstack([point.set.upper - point.z, point.above, point.z - point.set.lower, -point.below])
         rows, y, whole = np.concatenate([normals, -normals]), np.concatenate([y, -y]), np.tile(whole, 2)
         lengths, delta = np.linalg.norm(rows, axis=1), norm(basis[:, 0]) if basis.shape[1] else 0.0
-        keep = (lengths > 1e-9 * delta * whole) & (limits < lengths)
+        keep = (lengths > PARALLEL * delta * whole) & (limits < lengths)
         rows, limits = rows[keep] / lengths[keep, None], np.maximum(limits[keep], 0.0) / lengths[keep]
         size = float(np.abs(dense(self.expansion.hessian)).max(initial=0.0))
-        is_weak = (y[keep] <= 1e-3 * size) & (limits < 1e-2)
+        is_weak = (y[keep] <= WEAK * size) & (limits < NEAR)
         order = np.argsort(limits, kind="stable")
         first = order[np.unique(rows[order].round(13) + 0.0, axis=0, return_index=True)[1]]
         return rows[first], limits[first], is_weak[first]
@@ -88,28 +85,24 @@ class StrongBounds:
         self, basis: Array, linear: Array, matrix: Array, rows: Array, limits: Array
     ) -> tuple[float, list[Array]]:
         point, dimension = self.expansion.point, basis.shape[1]
-        objective = sum_of_squares.quadratic(0.0, linear, -matrix)
+        objective = sos.quadratic(0.0, linear, -matrix)
         for tensor in self.taylor.higher:
             objective |= _coefficients(tensor, basis)
-        constraints = [sum_of_squares.quadratic(limit, -row) for row, limit in zip(rows, limits, strict=True)]
+        constraints = [sos.quadratic(limit, -row) for row, limit in zip(rows, limits, strict=True)]
         first = point.linear
         for block in point.set.curved:
             for i in range(block.count if isinstance(block, Quadratics) and block.count <= 20 else 0):
                 slope = dense(point.matrix[[first + i]])[0] @ basis
                 bend = basis.T @ (block.hessian(point.z, np.eye(block.count)[i]) @ basis)
-                size = point.above[first + i] + norm(slope) + float(np.linalg.norm(bend))
-                constraints.append(
-                    sum_of_squares.quadratic(point.above[first + i] / size, -slope / size, -bend / size)
-                )
+                size = (room := point.above[first + i]) + norm(slope) + float(np.linalg.norm(bend))
+                constraints.append(sos.quadratic(room / size, -slope / size, -bend / size))
             first += block.count
-        return sum_of_squares.moment_bound(
-            objective, constraints, dimension, self.expansion.feasibility.deadline
-        )
+        return sos.moment_bound(objective, constraints, dimension, self.expansion.feasibility.deadline)
 
 
-def _coefficients(tensor: Tensor, basis: Array) -> sum_of_squares.Polynomial:
+def _coefficients(tensor: Tensor, basis: Array) -> sos.Polynomial:
     def decrement(u: Array) -> float:
         d = basis @ u
         return -float(tensor.vector(d) @ d) / factorial(tensor.order)
 
-    return sum_of_squares.fit_form(decrement, basis.shape[1], tensor.order)
+    return sos.fit_form(decrement, basis.shape[1], tensor.order)

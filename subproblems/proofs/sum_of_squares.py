@@ -22,6 +22,7 @@ from iarqp_con.subproblems.geometry.point import Point
 
 Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, float]
+FIT_ERROR = 1e-11  # allowed for in the coefficients, relative to their sum
 
 
 def is_affordable(dimension: int, degree: int, rows: int) -> bool:
@@ -67,12 +68,8 @@ def moment_bound(
     index = {monomial: i for i, monomial in enumerate(monomials(dimension, 2 * half))}
     linear = [c for c in constraints if max(map(len, c)) <= 1]
     ball = quadratic(1.0, np.zeros(dimension), -2 * np.eye(dimension))
-    factors: list[Polynomial] = [
-        {(): 1.0},
-        ball,
-        *constraints,
-        *(_product(a, b) for a, b in combinations(linear, 2)),
-    ]
+    pairs = (_product(a, b) for a, b in combinations(linear, 2))
+    factors: list[Polynomial] = [{(): 1.0}, ball, *constraints, *pairs]
     cones = [
         _localise(factor, monomials(dimension, half - (max(map(len, factor)) + 1) // 2), index)
         for factor in factors
@@ -83,16 +80,8 @@ def moment_bound(
     rows = sp.vstack([sp.csr_array((0, len(index))), *scalars], format="csr")
     lower, upper, origin = -np.ones(len(index)), np.ones(len(index)), np.zeros(len(index))
     lower[0] = origin[0] = 1.0
-    count = rows.shape[0]
-    relaxation = ConvexSet(
-        len(index),
-        lower,
-        upper,
-        rows,
-        np.zeros(count),
-        np.full(count, np.inf),
-        cones=tuple(c for c in cones if c.size > 1),
-    )
+    zeros, wide = np.zeros(rows.shape[0]), tuple(cone for cone in cones if cone.size > 1)
+    relaxation = ConvexSet(len(index), lower, upper, rows, zeros, zeros + np.inf, cones=wide)
     slope = np.zeros(len(index))
     for monomial, coefficient in objective.items():
         slope[index[monomial]] = -coefficient
@@ -101,16 +90,14 @@ def moment_bound(
         return np.inf, []
     point = Point(relaxation, origin)
     left = residual(point, slope, repair(point, slope, answer.duals, deadline))
-    bound = -slope[0] + left.gap + (np.abs(left.vector) + left.error)[1:].sum() + 1e-11 * np.abs(slope).sum()
+    bound = left.gap - slope[0] + (abs(left.vector) + left.error)[1:].sum() + FIT_ERROR * abs(slope).sum()
     second = answer.d[[[index[min(i, j), max(i, j)] for i in range(dimension)] for j in range(dimension)]]
     guesses = [answer.d[1 : dimension + 1], *second[np.argsort(-second.diagonal())[:3]]]
     return float(bound), [sign * u / norm(u) for u in guesses if u.any() for sign in (1, -1)]
 
 
 def _moment_rows(polynomials: list[Polynomial], index: dict[Monomial, int]) -> sp.csr_array:
-    entries = [
-        (c, row, index[m]) for row, polynomial in enumerate(polynomials) for m, c in polynomial.items()
-    ]
+    entries = [(c, row, index[m]) for row, terms in enumerate(polynomials) for m, c in terms.items()]
     values, rows, columns = zip(*entries, strict=True)
     return sp.csr_array((values, (rows, columns)), shape=(len(polynomials), len(index)))
 

@@ -9,9 +9,14 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.directions import into_set, promising_directions
+from iarqp_con.subproblems.steps.directions import promising_directions
 from iarqp_con.subproblems.steps.engines import minimise
 from iarqp_con.subproblems.steps.model import Memory, Model
+
+INSIDE = 1e-13  # the share of δ that a witness leaves spare, so that its computed length is within δ
+WEIGHT = 1e-12  # engines need a regulariser: this one is negligible, relative to the polynomial in the ball
+LEAST_SIGMA = 1e-100  # and for a polynomial that vanishes, this one still has a cube root
+BLOCKED = 1e-6  # a start shorter than this share of δ is the centre again
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Search:
         z, n = self.here.point.z, self.taylor.n
         best = Witness(np.zeros(len(z)), 0.0)
         for d in displacements:
-            radius = delta * (1 - 1e-13) - 4 * EPS * norm(z[:n])
+            radius = delta * (1 - INSIDE) - 4 * EPS * norm(z[:n])
             for _ in range(3):
                 length = norm(d[:n])
                 point = self.feasibility.admit(z + (d * (radius / length) if length > radius > 0 else d))
@@ -56,7 +61,7 @@ class Search:
         z, taylor = self.here.point.z, self.taylor
         part = self.feasibility.within(z, delta)
         size = norm(taylor.slope) / delta**2 + norm(taylor.gradient(z + d) - taylor.slope) / delta**2
-        model = replace(taylor, sigma=1e-12 * size + 1e-100, p=2, memory=Memory())
+        model = replace(taylor, sigma=WEIGHT * size + LEAST_SIGMA, p=2, memory=Memory())
         start = part.admit(z + d) or part.point(z)
         return minimise(Subproblem(model, part, tolerance, is_search=True), start, None, self.subsolver)[0]
 
@@ -71,13 +76,13 @@ class Search:
         flat = -threshold / delta**2 if order == 2 else np.inf
         directions = promising_directions(problem, self.here, self.taylor.hessian, flat, order)
         for direction in islice(directions, (4 if is_costly else 100) * thorough):
-            target = into_set(problem, point, direction, delta)
+            target = self.feasibility.nearest(point.z[: self.taylor.n] + delta * direction)
             if target is not None and not problem.is_late:
                 starts.append(target.z - point.z)
                 best = max(best, self.best_of(starts[-1:], delta), key=lambda witness: witness.gain)
                 if best.gain > threshold:
                     return best
-        starts = [d for d in starts if norm(d) > 1e-6 * delta]
+        starts = [d for d in starts if norm(d) > BLOCKED * delta]
         starts.sort(key=lambda d: -self.taylor.decrement(point.z + d) / float(d @ d))
         for d in starts[: 1 if is_costly else 4]:
             top = self.climb(d, delta, 0.1 * threshold / delta).point.z - point.z

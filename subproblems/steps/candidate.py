@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.arrays import EPS, TINY, Array, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import (
     Residual,
@@ -19,8 +19,9 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.model import Model
 
-LONG = 1.001
-"""The theory does not use Step 2's test for a step longer than 1."""
+LONG = 1.001  # the theory does not use Step 2's test for a step longer than 1
+SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
+RELATIVE_GOAL = 1e-2  # the φ₁ to reach, relative to the step's mean slope, whatever the tolerance
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,11 @@ def assess(feasibility: Feasibility, point: Point, gradient: Array, duals: Duals
     """The better of the bounds from the active face's own multipliers and from those given."""
     options = [duals] if duals is not None and (point.count or point.set.cones) else []
     if duals is None or not point.set.cones:
-        options.append(
-            face_duals(point, feasibility.face(point), gradient) if point.count else point.no_duals()
-        )
+        options += [face_duals(point, feasibility.face(point), gradient) if point.count else point.no_duals()]
     elif point.set.size == point.set.n:
         options.append(point.no_duals())
     lefts = [residual(point, gradient, option) for option in options]
-    judged = [
-        Candidate(point, y, left, upper_bound(point, left)) for y, left in zip(options, lefts, strict=True)
-    ]
+    judged = [Candidate(point, y, v, upper_bound(point, v)) for y, v in zip(options, lefts, strict=True)]
     return min(reversed(judged), key=lambda candidate: candidate.phi)
 
 
@@ -70,7 +67,7 @@ class Subproblem:
         if self.is_search:
             return self.tolerance
         decrease, length = max(self.model.decrement(z), 0.0), norm(z - self.model.centre)
-        relative = 1e-2 * decrease / max(length, 1e-300)
+        relative = RELATIVE_GOAL * decrease / max(length, TINY)
         return max(min(self.tolerance, relative), self.forcing * decrease / max(1.0, length))
 
     def floor(self, candidate: Candidate) -> float:
@@ -89,15 +86,17 @@ class Subproblem:
 
     def passes(self, candidate: Candidate) -> bool:
         """Step 2 at order 1: m(s) ≤ 0, and φ₁ at most the tolerance, each but for rounding."""
-        z = candidate.point.z
-        small = candidate.phi <= max(self.tolerance, self.goal(z)) or candidate.phi <= 10 * self.floor(
-            candidate
-        )
+        z, phi = candidate.point.z, candidate.phi
+        small = phi <= max(self.tolerance, self.goal(z)) or phi <= 10 * self.floor(candidate)
         return small and self.model.value(z) <= self.model.noise(z)
 
     def is_no_worse(self, point: Point, than: Point) -> bool:
-        level = self.model.value(than.z) + self.model.noise(than.z)
-        return self.model.value(point.z) <= level
+        return self.model.value(than.z) + self.model.noise(than.z) >= self.model.value(point.z)
+
+    def has_idled(self, before: Candidate, value: float, after: Candidate) -> bool:
+        """Whether a round that began at this value has neither lowered it nor halved φ₁."""
+        z = after.point.z
+        return value - self.model.value(z) <= self.model.noise(z) and after.phi > 0.5 * before.phi
 
     @property
     def is_late(self) -> bool:

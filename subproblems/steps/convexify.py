@@ -2,19 +2,18 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
-from iarqp_con.arrays import Array, Matrix, dense, is_explicit, norm
+from iarqp_con.arrays import TINY, Array, Matrix, dense, is_explicit, norm
 from iarqp_con.cones import ConeKind, Cones, pack, unpack
+from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.backends.secular import eigen
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 
-
-def is_positive_definite(matrix: Array, shift: float = 0.0) -> bool:
-    shifted = matrix.copy()
-    shifted.flat[:: len(matrix) + 1] += shift
-    return not len(matrix) or lapack.dpotrf(shifted, overwrite_a=True, clean=False)[1] == 0
+RIDGE = 1e-13  # added to the diagonal, relative to it, so that rounding leaves the matrix definite
+WEAK = 1e-9  # a multiplier below this share of the gradient does not hold the point
+CONIC_WEAK = 1e-5  # the same for an interior-point answer, which has half the digits
+CONIC_SLACK = 1e-6  # such an answer is on a constraint within this, relative to the point's scale
 
 
 def convex_hessian(problem: Subproblem, current: Candidate, floor: float, bend_rows: bool) -> Array:
@@ -28,14 +27,14 @@ def convex_hessian(problem: Subproblem, current: Candidate, floor: float, bend_r
     if bend_rows and (curvature := point.curvature(current.duals)) is not None:
         hessian += dense(curvature)[:n, :n]
     diagonal = np.abs(hessian.diagonal())
-    hessian.flat[:: n + 1] += 1e-13 * diagonal + 0.5 * floor
-    if not is_positive_definite(hessian):
+    hessian.flat[:: n + 1] += RIDGE * diagonal + 0.5 * floor
+    if cholesky(hessian) is None:
         along = strong_face(problem, current).basis[:n]
         across = np.eye(n) - along @ along.T
         hessian, whole = _positive_part(across @ hessian @ across), hessian
         if along.shape[1]:
             hessian += along @ _positive_part(along.T @ whole @ along) @ along.T
-        floor += 1e-12 * float(diagonal.max())
+        floor += 10 * RIDGE * float(diagonal.max())
     hessian.flat[:: n + 1] += 0.5 * floor
     return hessian
 
@@ -56,7 +55,7 @@ def sparse_convex_hessian(problem: Subproblem, z: Array, floor: float) -> Matrix
     if hessian is not None:
         probe = np.cos(np.arange(model.n) ** 2.0)
         for _ in range(10):
-            probe = hessian @ (probe / max(norm(probe), 1e-300))
+            probe = hessian @ (probe / max(norm(probe), TINY))
         shift += norm(probe)
     return shift * sp.eye_array(model.n, format="csr")
 
@@ -67,19 +66,18 @@ def strong_sides(current: Candidate, least: float) -> tuple[Array, Array]:
     bounds, rows = point.sides()
     held = (bounds == 2) | (-current.left.vector * bounds > least)
     pressed = (rows == 2) | ((rows != 0) & (np.abs(current.duals.rows) * point.lengths > least))
-    if point.set.cones:  # interior-point answers are never quite on a constraint
+    if point.set.cones:
+        near = CONIC_SLACK * point.scale
         slack = np.where(current.left.vector > 0, point.z - point.set.lower, point.set.upper - point.z)
-        held |= (np.abs(current.left.vector) > least) & (slack <= 1e-6 * point.scale)
-        pressed |= (np.abs(current.duals.rows) > least) & (
-            np.minimum(point.above, -point.below) <= 1e-6 * point.scale
-        )
+        held |= (np.abs(current.left.vector) > least) & (slack <= near)
+        pressed |= (np.abs(current.duals.rows) > least) & (np.minimum(point.above, -point.below) <= near)
     return ~held, pressed.nonzero()[0]
 
 
 def strong_face(problem: Subproblem, current: Candidate) -> DenseFace:
     """The tangent space of the constraints that press on the point, cones included."""
     point = current.point
-    least = (1e-5 if point.set.cones else 1e-9) * norm(problem.model.gradient(point.z))
+    least = (CONIC_WEAK if point.set.cones else WEAK) * norm(problem.model.gradient(point.z))
     free, rows = strong_sides(current, least)
     if not point.set.cones:
         return problem.feasibility.dense_face(point, free, rows)
@@ -92,7 +90,7 @@ def strong_face(problem: Subproblem, current: Candidate) -> DenseFace:
 
 def _cone_normals(cone: Cones, z: Array, dual: Array, least: float) -> list[Array]:
     normals, slacks = [], cone.slack(z).reshape(-1, cone.size)
-    on_boundary = cone.depth(slacks) <= 1e-6 * np.maximum(cone.terms(z), 1.0)
+    on_boundary = cone.depth(slacks) <= CONIC_SLACK * np.maximum(cone.terms(z), 1.0)
     for index in on_boundary.nonzero()[0]:
         piece = slice(index * cone.size, (index + 1) * cone.size)
         if norm(dual[piece]) <= least:
@@ -100,8 +98,8 @@ def _cone_normals(cone: Cones, z: Array, dual: Array, least: float) -> list[Arra
         matrix = dense(cone.matrix[piece])
         if cone.kind is ConeKind.SEMIDEFINITE:
             values, vectors = np.linalg.eigh(unpack(slacks[index]))
-            null = vectors[:, values <= 1e-6 * max(values[-1], 1.0)]
+            null = vectors[:, values <= CONIC_SLACK * max(values[-1], 1.0)]
             normals.append(pack(null.T @ unpack(matrix.T) @ null).T)
         else:
-            normals.append(matrix if norm(slacks[index]) <= 1e-6 else dual[piece][None, :] @ matrix)
+            normals.append(matrix if norm(slacks[index]) <= CONIC_SLACK else dual[None, piece] @ matrix)
     return normals

@@ -5,19 +5,24 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.arrays import TINY, Array, dense, norm
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
-from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import convex_hessian, sparse_convex_hessian
 from iarqp_con.subproblems.steps.face_step import cross_over, line_search, polish
 
 ConvexMove = Callable[[Subproblem, Candidate, float], tuple[Array, Duals] | None]
 CONIC_ROUNDS = 60  # convex models converge only linearly where the true one is not convex
 SAME_FACE = 1e-3  # the share of φ₁ that Newton's method leaves, at most, if it had the right face
+CONIC_LOSS = 1e-10  # what an interior-point answer gives up to stay inside, relative to the slope's swing
+CAUTION = 1e3  # a failed move multiplies the floors by this, so that three failures span their range
+DUAL_FLOOR = 1e-6  # least curvature, relative to slope / scale: DAQP starts from the free minimiser
+CONIC_FLOOR = 1e-9  # the same for Clarabel, which needs only a bounded problem
+QP_ACCURACY = 1e-13  # DAQP's tolerance on unit rows, relative to the expected move
 
 
 class OnFaces:
@@ -81,17 +86,14 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
         move = convex_move(problem, current, caution)
         point = None if move is None else _follow(problem, current.point, *move)
         if move is None or point is None:
-            caution, idle = caution * 1e3, idle + 1
+            caution, idle = caution * CAUTION, idle + 1
             if move is not None:
                 judge = _finish if current.point.set.cones else Subproblem.assess
                 current = min(current, judge(problem, current.point, move[1]), key=lambda c: c.phi)
             continue
         before, value = current, model.value(current.point.z)
         current = _finish(problem, point, move[1])
-        if (
-            value - model.value(current.point.z) <= model.noise(current.point.z)
-            and current.phi > 0.5 * before.phi
-        ):
+        if problem.has_idled(before, value, current):
             caution, idle = caution * 30, idle + 1
             current = min(before, current, key=lambda c: c.phi)
     return current
@@ -101,10 +103,8 @@ def _follow(problem: Subproblem, point: Point, d: Array, duals: Duals) -> Point 
     """The whole move, exactly on its face, if the model falls enough there; or else a part of it."""
     model = problem.model
     gradient = model.gradient(point.z)
-    slack = model.noise(point.z) + 1e-4 * min(0.0, float(gradient @ d))
-    if point.set.cones:  # an interior-point answer gives up this much to stay off the boundary
-        slack += 1e-10 * point.swing(gradient)
-    level = model.value(point.z) + slack
+    slack = model.noise(point.z) + SUFFICIENT * min(0.0, float(gradient @ d))
+    level = model.value(point.z) + slack + (CONIC_LOSS * point.swing(gradient) if point.set.cones else 0.0)
     whole = cross_over(problem, point, point.z + d, duals)
     if whole is not None and model.value(whole.z) <= level:
         return whole
@@ -119,22 +119,18 @@ def _least_curvature(problem: Subproblem, current: Candidate) -> float:
     slope = min(current.phi, norm(model.gradient(current.point.z)))
     if length or not slope:
         return 0.0
-    reach = model.reach(slope)
-    if model.hessian is not None:
-        direction = current.left.vector[: model.n]
-        curvature = float(direction @ (model.hessian @ direction)) / max(float(direction @ direction), 1e-300)
-        reach = min(reach, slope / curvature) if curvature > 0 else reach
+    curvature = model.curvature(current.left.vector)
+    reach = min(model.reach(slope), slope / curvature if curvature > 0 else np.inf)
     return model.shift(reach) if model.p > 1 else 0.0
 
 
 def _active_set_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
     point, n, size = current.point, problem.model.n, current.point.set.size
     gradient = problem.model.gradient(point.z)
-    # A dual method starts from the unconstrained minimiser, and loses digits if that is far away.
-    floor = _least_curvature(problem, current) + caution * 1e-6 * norm(gradient) / point.scale
+    floor = _least_curvature(problem, current) + caution * DUAL_FLOOR * norm(gradient) / point.scale
     hessian = convex_hessian(problem, current, floor, bend_rows=True)
     if size > n:
-        hessian, user = np.eye(size) * max(floor, 1e-6 * hessian.diagonal().mean()), hessian
+        hessian, user = np.eye(size) * max(floor, DUAL_FLOOR * hessian.diagonal().mean()), hessian
         hessian[:n, :n] = user
     columns = 1 / np.sqrt(hessian.diagonal())
     unit = float(np.abs(gradient * columns).max())
@@ -143,14 +139,15 @@ def _active_set_move(problem: Subproblem, current: Candidate, caution: float) ->
     hessian = hessian * columns * columns[:, None]
     slope, columns = gradient * columns / unit, columns * unit
     matrix = dense(point.matrix) * columns
-    lengths = np.concatenate([columns, np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), 1e-300)])
+    lengths = np.concatenate([columns, np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), TINY)])
     lower = np.minimum(np.concatenate([point.set.lower - point.z, point.below]), 0.0) / lengths
     upper = np.maximum(np.concatenate([point.set.upper - point.z, point.above]), 0.0) / lengths
     guess = None
     if size > 100 and caution == 1:  # a cold start takes one iteration for each active constraint
         pressing = np.concatenate([-current.left.vector, current.duals.rows])
         guess = np.sign(pressing) * (pressing * np.concatenate(point.sides()) > 0)
-    found = solve_qp(hessian, slope, matrix / lengths[size:, None], lower, upper, 1e-13 * caution**0.5, guess)
+    rows, tolerance = matrix / lengths[size:, None], QP_ACCURACY * caution**0.5
+    found = solve_qp(hessian, slope, rows, lower, upper, tolerance, guess, problem.feasibility.deadline)
     if found is None:
         return None
     multipliers = found[1] * (unit * unit) / lengths
@@ -160,7 +157,7 @@ def _active_set_move(problem: Subproblem, current: Candidate, caution: float) ->
 def _conic_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
     point, model, feasibility = current.point, problem.model, problem.feasibility
     gradient = model.gradient(point.z)
-    floor = _least_curvature(problem, current) + caution * 1e-9 * norm(gradient) / point.scale
+    floor = _least_curvature(problem, current) + caution * CONIC_FLOOR * norm(gradient) / point.scale
     if feasibility.is_medium and (feasibility.is_small or not sp.issparse(model.hessian)):
         hessian = convex_hessian(problem, current, floor, bend_rows=point.set.is_assumed_convex)
     else:

@@ -7,9 +7,10 @@ from scipy.linalg import eigh_tridiagonal
 
 from iarqp_con.arrays import Array, Matrix, dense, norm
 from iarqp_con.subproblems.backends.secular import eigen
-from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.convexify import strong_face, strong_sides
+from iarqp_con.subproblems.steps.convexify import WEAK, strong_face, strong_sides
+
+INVARIANT = 1e-8  # a Lanczos residual below this, relative to the largest curvature met, ends the process
 
 
 def promising_directions(
@@ -40,18 +41,15 @@ def promising_directions(
         faces += [(free | (np.arange(len(free)) == index), active) for index in weak_bounds[:20]]
         faces += [(free, active[active != index]) for index in weak_rows[:20]]
         for face in faces:
-            yield from _both_ways(
-                _low_space(lagrangian, feasibility.dense_face(point, *face).basis[:n], flat)[:, :1]
-            )
+            basis = feasibility.dense_face(point, *face).basis[:n]
+            yield from _both_ways(_low_space(lagrangian, basis, flat)[:, :1])
     if low.shape[1] > 1 and (order > 2 or len(weak_bounds) or weak_rows or point.set.cones):
         mixed = low @ np.random.default_rng(0).standard_normal((low.shape[1], 2 if order == 2 else 8))
         yield from _both_ways(mixed / np.linalg.norm(mixed, axis=0))
 
 
 def _both_ways(columns: Array) -> Iterator[Array]:
-    for column in columns.T:
-        yield column
-        yield -column
+    return (sign * column for column in columns.T for sign in (1, -1))
 
 
 def _low_space(hessian: Array, basis: Array, flat: float) -> Array:
@@ -66,7 +64,7 @@ def _large_directions(
 ) -> Iterator[Array]:
     point, model = current.point, problem.model
     bounds, rows = point.sides()
-    faces = [strong_sides(current, 1e-9 * norm(model.gradient(point.z)))]
+    faces = [strong_sides(current, WEAK * norm(model.gradient(point.z)))]
     if (faces[0][0] != (bounds == 0)).any():
         faces.append((bounds == 0, rows.nonzero()[0]))
     for sides in faces:
@@ -87,7 +85,7 @@ def leftmost(
     """The least Ritz value and its vector, after a fixed number of Lanczos steps on a subspace."""
     vector = tangent(np.random.default_rng(0).standard_normal(size))
     basis, diagonal, beside = [np.zeros(size)], list[float](), [norm(vector)]
-    while len(diagonal) < 80 and beside[-1] > 1e-8 * max(map(abs, diagonal), default=1.0):
+    while len(diagonal) < 80 and beside[-1] > INVARIANT * max(map(abs, diagonal), default=1.0):
         basis.append(vector / beside[-1])
         vector = product(basis[-1])
         diagonal.append(float(vector @ basis[-1]))
@@ -97,8 +95,3 @@ def leftmost(
         return np.inf, vector
     values, vectors = eigh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(0, 0))
     return float(values[0]), vectors[:, 0] @ np.array(basis[1:])
-
-
-def into_set(problem: Subproblem, point: Point, direction: Array, length: float) -> Point | None:
-    """The projection of x + length · direction, which is no farther from x than that."""
-    return problem.feasibility.nearest(point.z[: problem.model.n] + length * direction)

@@ -40,9 +40,8 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
     working = problem.feasibility.working
     engines = _AT_WORK.get(working) or _AT_WORK.setdefault(working, [kind() for kind in ENGINES])
     best, name = None, "none"
-    for engine in [e for e in engines if subsolver in ("auto", e.name) and e.accepts(problem)] or engines[
-        -1:
-    ]:
+    willing = [e for e in engines if subsolver in ("auto", e.name) and e.accepts(problem)]
+    for engine in willing or engines[-1:]:
         point = start if best is None else best.point
         try:
             found = engine.minimise(problem, point, duals)

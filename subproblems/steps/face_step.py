@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.arrays import TINY, Array, dense, norm
 from iarqp_con.convex_set import MARGIN
 from iarqp_con.subproblems.backends.secular import eigen, secular_move
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
-from iarqp_con.subproblems.steps.candidate import Subproblem
+from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Subproblem
+
+ARRIVED = 1e-14  # a variable is on a bound once less than this share of its move is left
 
 
-def line_search(
-    problem: Subproblem, point: Point, d: Array, share: float = 1.0
-) -> tuple[Point, float] | None:
+def line_search(problem: Subproblem, point: Point, d: Array, share: float = 1) -> tuple[Point, float] | None:
     """Backtracks from z + share·d, brought back into the set, until the model falls."""
     model = problem.model
     value, noise = model.value(point.z), model.noise(point.z)
@@ -26,7 +26,7 @@ def line_search(
         shrink = 0.25
         if trial is not None:
             change = model.value(trial.z) - value
-            if change <= 1e-4 * share * slope + noise:
+            if change <= SUFFICIENT * share * slope + noise:
                 return trial, share
             if -share * slope <= noise:
                 return None
@@ -37,9 +37,7 @@ def line_search(
 
 
 def _snap_bounds(point: Point, z: Array) -> Array:
-    """A variable that covered all but a rounding error of the way to a bound is on it."""
-    blur = 1e-14 * np.abs(z - point.z)
-    lower, upper = point.set.lower, point.set.upper
+    lower, upper, blur = point.set.lower, point.set.upper, ARRIVED * np.abs(z - point.z)
     return np.where(z <= lower + blur, lower, np.where(z >= upper - blur, upper, z))
 
 
@@ -63,7 +61,7 @@ def cross_over(problem: Subproblem, start: Point, z: Array, duals: Duals) -> Poi
     convex_set = start.set
     if convex_set.cones or duals.bounds is None:
         return problem.feasibility.admit(z)
-    rate = max(norm(z - start.z), 1e-300) / max(norm(problem.model.gradient(start.z)), 1e-300)
+    rate = max(norm(z - start.z), TINY) / max(norm(problem.model.gradient(start.z)), TINY)
     on_upper = (duals.bounds > 0) & (convex_set.upper - z <= rate * duals.bounds)
     on_lower = (duals.bounds < 0) & (convex_set.lower - z >= rate * duals.bounds)
     z = np.where(on_upper, convex_set.upper, np.where(on_lower, convex_set.lower, z))

@@ -22,6 +22,16 @@ INSTALL_ADVICE = (
     "(which needs Ipopt's headers), or from conda-forge; or use subsolver='auto'."
 )
 _LOCK = RLock()  # Ipopt's linear solver keeps global state
+OPTIONS: dict[str, object] = {"sb": "yes", "print_level": 0, "option_file_name": "", "max_iter": 200}
+"""The programme is scaled so that the step and its gain are about 1, and these are relative to that."""
+OPTIONS |= {"nlp_scaling_method": "none", "tol": 1e-10, "acceptable_tol": 1e-7, "acceptable_iter": 5}
+OPTIONS |= {"bound_relax_factor": 0.0, "mu_init": 1e-3, "bound_push": 1e-4, "bound_frac": 1e-4}
+RETRY = 1e-2  # the share of its length to which a failed solve is scaled
+FARTHEST = 1e3  # φ₁ is measured within 1, and predicts no gain beyond this length
+LEAST_GAIN = 1e-8  # relative to the slope's swing: a smaller unit would magnify rounding above Ipopt's tol
+LEAST_NORMAL = 1e-3  # a curved row with a shorter gradient, as near a ball's centre, is not scaled up further
+NUDGE = 1e-6  # a share of the step that moves the start off any accidental zero of a sparsity pattern
+LEAST_SQUARE = 1e-30  # of the scaled step, where the regulariser's second derivative is infinite at zero
 
 
 @cache
@@ -58,26 +68,20 @@ class WithIpopt:
                 break
             points = [cross_over(problem, current.point, z, duals), problem.feasibility.admit(z)]
             if problem.feasibility.is_medium:
-                points = [None if point is None else polish(problem, point, blocks=3) for point in points]
-            judged = [
-                problem.assess(p, duals)
-                for p in points
-                if p is not None and problem.is_no_worse(p, current.point)
-            ]
+                points = [polish(problem, point, blocks=3) for point in points if point]
+            judged = [problem.assess(p, duals) for p in points if p and problem.is_no_worse(p, current.point)]
             if judged:
                 current = min(judged, key=lambda candidate: candidate.phi)
                 length = norm(model.step(current.point.z)) or length
             else:
-                length *= 1e-2
+                length *= RETRY
         return current
 
 
 def _expected_length(problem: Subproblem, current: Candidate) -> float:
-    model, direction = problem.model, current.left.vector[: problem.model.n]
+    model, curvature = problem.model, problem.model.curvature(current.left.vector)
     length = min(model.reach(current.phi), current.point.scale)
-    if model.hessian is not None and direction.any():
-        curvature = float(direction @ (model.hessian @ direction)) / float(direction @ direction)
-        length = min(length, 10 * current.phi / curvature) if curvature > 0 else length
+    length = min(length, 10 * current.phi / curvature) if curvature > 0 else length
     return max(length, norm(model.step(current.point.z)))
 
 
@@ -114,21 +118,16 @@ class _Programme:
         widths = self.set.upper - self.set.lower
         self.columns = np.where(widths > 0, np.minimum(widths, length), length)
         self.squares = (self.columns / length) ** 2 * (np.arange(self.set.size) < self.set.n)
-        self.unit = max(
-            current.phi * min(length, 1e3),
-            -self.model.value(self.start.z),
-            1e-8 * norm(self.model.slope * self.columns),
-        )
-        self.power = (self.model.p + 1) / 2
-        self.weight = (
-            self.model.sigma * length ** (self.model.p + 1) / factorial(self.model.p + 1) / self.unit
-        )
+        least = LEAST_GAIN * norm(self.model.slope * self.columns)
+        self.unit = max(current.phi * min(length, FARTHEST), -self.model.value(self.start.z), least)
+        order = self.model.p + 1
+        self.power, self.weight = order / 2, self.model.sigma * length**order / factorial(order) / self.unit
         self.rows = self._independent_rows()
         self.matrix = sp.csr_array(self.set.rows[self.rows] * (self.columns / length))
         normals = np.broadcast_to(self.start.lengths, self.start.above.shape)[self.start.linear :]
-        self.curved_scale = 1 / (length * np.maximum(normals, 1e-3))
+        self.curved_scale = 1 / (length * np.maximum(normals, LEAST_NORMAL))
 
-        generic = self.start.z + 1e-6 * self.columns * np.cos(np.arange(self.set.size) + 1.0)
+        generic = self.start.z + NUDGE * self.columns * np.cos(np.arange(self.set.size) + 1.0)
         self.curved_pattern = _pattern(self.set.curved_jacobian(generic) if self.set.curved else None)
         taylor = self.model.taylor_hessian(generic)
         self.has_hessian = taylor is None or is_explicit(taylor)
@@ -196,8 +195,8 @@ class _Programme:
         if len(self.bend_pattern[0]):
             weights = multipliers[len(self.rows) : -1] * self.curved_scale
             parts.append(entries(self.set.curved_hessian(z, weights), *self.bend_pattern))
-        last = factor * self.weight * self.power * (self.power - 1) * max(w[-1], 1e-30) ** (self.power - 2)
-        return np.concatenate([*parts, 2 * multipliers[-1] * self.squares, [last]])
+        last = self.power * (self.power - 1) * max(w[-1], LEAST_SQUARE) ** (self.power - 2)
+        return np.concatenate([*parts, 2 * multipliers[-1] * self.squares, [factor * self.weight * last]])
 
     def intermediate(self, *progress: Any) -> bool:
         return self.error is None and not self.problem.is_late
@@ -239,7 +238,8 @@ class _Programme:
                 cu=np.concatenate([above, np.zeros(curved + 1)]),
             )
             with closing(solver):
-                for name, value in self._options().items():
+                solver.add_option("hessian_approximation", "exact" if self.has_hessian else "limited-memory")
+                for name, value in OPTIONS.items():
                     solver.add_option(name, value)
                 w, report = solver.solve(np.append(u, self.squares @ u**2 + 1.0))
         if self.error is not None:
@@ -249,20 +249,3 @@ class _Programme:
         rows[self.start.linear :] = report["mult_g"][len(self.rows) : -1] * self.curved_scale
         bounds = (report["mult_x_U"] - report["mult_x_L"])[:-1] / self.columns
         return self._z(w), Duals(self.start.signed(rows) * self.unit, (), bounds * self.unit)
-
-    def _options(self) -> dict[str, object]:
-        return {
-            "sb": "yes",
-            "print_level": 0,
-            "option_file_name": "",
-            "bound_relax_factor": 0.0,
-            "tol": 1e-10,
-            "acceptable_tol": 1e-7,
-            "acceptable_iter": 5,
-            "max_iter": 200,
-            "mu_init": 1e-3,
-            "bound_push": 1e-4,
-            "bound_frac": 1e-4,
-            "nlp_scaling_method": "none",
-            "hessian_approximation": "exact" if self.has_hessian else "limited-memory",
-        }

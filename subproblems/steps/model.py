@@ -5,7 +5,7 @@ from math import factorial
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
+from iarqp_con.arrays import EPS, TINY, Array, Matrix, dense, norm
 from iarqp_con.derivatives import Derivatives, Tensor
 from iarqp_con.operators import add
 from iarqp_con.subproblems.geometry.faces import Face
@@ -106,6 +106,11 @@ class Model:
     def reach(self, slope: float) -> float:
         """The length at which the regulariser alone stops a descent of this slope."""
         return (factorial(self.p) * slope / self.sigma) ** (1 / self.p)
+
+    def curvature(self, direction: Array) -> float:
+        """Of the quadratic term, along a direction of any length."""
+        v = direction[: self.n]
+        return 0.0 if self.hessian is None else float(v @ (self.hessian @ v)) / max(float(v @ v), TINY)
 
     def noise(self, z: Array) -> float:
         """How much the value can change when z is rounded into the set."""

@@ -9,20 +9,23 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import daxpy
 
-from iarqp_con.arrays import Array, is_explicit, norm
+from iarqp_con.arrays import TINY, Array, is_explicit, norm
 from iarqp_con.operators import add
 from iarqp_con.subproblems.backends.factors import symmetric_factors
 from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import BoxProjector, cheap_projector
 from iarqp_con.subproblems.geometry.working_set import Duals
-from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem, Unsuited
+from iarqp_con.subproblems.steps.candidate import LONG, SUFFICIENT, Candidate, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.model import Model
 
 Product = Callable[[Array], Array]
-GRADIENT_STEPS = 4
-PATIENCE = 150
-"""Conjugate gradients that need more iterations than this get a sparse factorisation to help them."""
+GRADIENT_STEPS = 4  # more of them change the face little, and cost as much as the Newton move
+PATIENCE = 150  # conjugate gradients that need more iterations get a sparse factorisation to help them
+FARTHEST = 1e3  # the longest move without curvature, relative to the point's scale
+SETTLED = 1e-3  # the face is found once a step changes less than this share of the variables
+RIDGE = 1e-10  # keeps the preconditioner's factorisation alive, relative to the Hessian's diagonal
+LEAST_DIAGONAL = 1e-8  # of the diagonal preconditioner, relative to its largest entry
 
 
 class Projected:
@@ -42,27 +45,18 @@ class Projected:
             if model.memory.is_stiff and _can_factorise(problem) and (feasibility.is_medium or attempt >= 12):
                 raise Unsuited
             value = model.value(current.point.z)
-            before, current = (
-                current,
-                problem.assess(feasibility.point(_gradient_steps(model, projector, current))),
-            )
-            z = current.point.z
+            before, z = current, _gradient_steps(model, projector, current)
+            current = problem.assess(feasibility.point(z))
             if current.phi > problem.goal(z):
                 d = _newton_move(problem, current)
-                if (
-                    current.point.count
-                ):  # the rows' correction must not lift a variable off a bound that holds it
-                    d -= (
-                        np.sign(current.left.vector)
-                        * np.abs(d).max()
-                        * (current.left.vector * current.point.sides()[0] < 0)
-                    )
+                if current.point.count:  # the rows' correction must not lift a variable off its bound
+                    v = current.left.vector
+                    d -= np.sign(v) * np.abs(d).max() * (v * current.point.sides()[0] < 0)
                 z = _projected_search(model, projector, z, d)
                 current = problem.assess(feasibility.point(z))
             if norm(model.step(z)) > LONG and 0 <= value - model.value(z) < -problem.forcing * model.value(z):
                 break  # a fresh model will gain more than another round on this one
-            stuck = value - model.value(z) <= model.noise(z) and current.phi > 0.5 * before.phi
-            idle = idle + 1 if stuck else 0
+            idle = idle + 1 if problem.has_idled(before, value, current) else 0
         point = (feasibility.admit(current.point.z) or start) if start.count else current.point
         return current if np.array_equal(point.z, current.point.z) else problem.assess(point, current.duals)
 
@@ -83,14 +77,12 @@ def _gradient_steps(model: Model, projector: BoxProjector, current: Candidate) -
     if not size:
         return z
     curvature = abs(downhill @ _hessian_product(model, current.point, current.duals)(downhill)) / size**2
-    share = (
-        min(model.reach(size), size / curvature if curvature else np.inf, 1e3 * current.point.scale) / size
-    )
+    share = min(model.reach(size), size / max(curvature, TINY), FARTHEST * current.point.scale) / size
     held, gradient = (z <= lower) | (z >= upper), model.gradient(z)
     for _ in range(GRADIENT_STEPS):
         moved = _projected_search(model, projector, z, -share * (gradient + normal))
         before, held = held, (moved <= lower) | (moved >= upper)
-        if np.count_nonzero(before != held) <= 1e-3 * len(z):
+        if np.count_nonzero(before != held) <= SETTLED * len(z):
             return moved
         step, z, last, gradient = moved - z, moved, gradient, model.gradient(moved)
         bend = float(step @ (gradient - last))
@@ -107,7 +99,7 @@ def _projected_search(model: Model, projector: BoxProjector, z: Array, d: Array)
         if failures > 2:
             raise Unsuited
         if trial is not None:
-            excess = model.value(trial) - value - 1e-4 * min(0.0, float(gradient @ (trial - z)))
+            excess = model.value(trial) - value - SUFFICIENT * min(0.0, float(gradient @ (trial - z)))
             if excess <= 0 or excess <= (level := level or model.noise(trial)):
                 return trial
         d = d / 3
@@ -137,7 +129,7 @@ def _newton_move(problem: Subproblem, current: Candidate) -> Array:
     if not size:
         return d
     target = max(0.5 * problem.goal(point.z), 0.1 * size if problem.forcing else 0.01 * size)
-    reach = min(model.reach(size) + norm(model.step(point.z)), 1e3 * point.scale * len(r) ** 0.5)
+    reach = min(model.reach(size) + norm(model.step(point.z)), FARTHEST * point.scale * len(r) ** 0.5)
     precondition = _preconditioner(model, point, face)
     y = precondition(r)
     direction, ry = y.copy(), float(r @ y)
@@ -169,23 +161,19 @@ def _overshoots(point: Point, d: Array) -> bool:
     return norm(z - np.minimum(np.maximum(z, point.set.lower), point.set.upper)) > 0.1 * norm(d)
 
 
-def _unchanged(r: Array) -> Array:
-    return r
-
-
 def _preconditioner(model: Model, point: Point, face: Face) -> Product:
     """The diagonal; or, once that has proved too weak, the factors of the Hessian on the face."""
     hessian, shift = model.hessian, model.shift(norm(model.step(point.z)))
     if hessian is None or not is_explicit(hessian):
-        return _unchanged
+        return np.asarray
     if model.memory.diagonal is None:
         model.memory.diagonal = np.abs(hessian.diagonal())
     diagonal = model.memory.diagonal + shift
     if model.memory.is_stiff:
         free = face.free.nonzero()[0]
-        matrix = hessian[free][:, free] + sp.diags_array(shift + 1e-10 * diagonal[free])
+        matrix = hessian[free][:, free] + sp.diags_array(shift + RIDGE * diagonal[free])
         rows = sp.csr_array(point.matrix[face.rows])[:, free]
-        border = -1e-10 / max(float(diagonal.mean()), 1e-300) * sp.eye_array(rows.shape[0])
+        border = -RIDGE / max(float(diagonal.mean()), TINY) * sp.eye_array(rows.shape[0])
         try:
             factors = symmetric_factors(sp.block_array([[matrix, rows.T], [rows, border]]))
         except np.linalg.LinAlgError:
@@ -198,7 +186,7 @@ def _preconditioner(model: Model, point: Point, face: Face) -> Product:
                 return face.tangent(y)
 
             return solve
-    diagonal = np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-300)
+    diagonal = np.maximum(diagonal, LEAST_DIAGONAL * diagonal.max() + TINY)
     if diagonal.max() <= 10 * diagonal.min():
-        return _unchanged
+        return np.asarray
     return lambda r: face.tangent(r / diagonal)

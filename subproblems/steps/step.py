@@ -7,12 +7,17 @@ from math import factorial
 import numpy as np
 
 from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.convexify import is_positive_definite
-from iarqp_con.subproblems.steps.directions import into_set, promising_directions
+from iarqp_con.subproblems.steps.directions import promising_directions
 from iarqp_con.subproblems.steps.engines import minimise
+
+FLAT = 1e-10  # negative curvature that a step ignores, relative to the Hessian's largest entry
+UNRESOLVED = 1e-14  # the same where order 2 is asked for: only what an eigenvalue's rounding explains
+LENGTHS = (1.0, 1e-3)  # of an escape, relative to the point's scale: the far one may leave a narrow cone
+BLOCKED = 1e-9  # a direction is blocked if its projection keeps less than this share of it
 
 
 @dataclass(frozen=True)
@@ -51,10 +56,8 @@ def find_step(
 
 
 def describe(problem: Subproblem, point: Point, duals: Duals, solver: str) -> Step:
-    model = problem.model
-    return Step(
-        point, duals, point.z - model.centre, norm(model.step(point.z)), model.decrement(point.z), solver
-    )
+    model, z = problem.model, point.z
+    return Step(point, duals, z - model.centre, norm(model.step(z)), model.decrement(z), solver)
 
 
 def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order: int) -> Point | None:
@@ -81,24 +84,19 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
         return None
     hessian = model.dense_hessian(point.z)
     size = float(np.abs(hessian).max())
-    flat = -1e-10 * size if order == 2 else tolerances[1]
+    flat = -FLAT * size if order == 2 else tolerances[1]
     if len(tolerances) > 1 and order == 2:
-        flat = max(flat, -max(tolerances[1], 1e-14 * size))
+        flat = max(flat, -max(tolerances[1], UNRESOLVED * size))
     curvature = point.curvature(current.duals)
     lagrangian = hessian if curvature is None else hessian + dense(curvature)[: model.n, : model.n]
-    if (order == 2 and not size) or is_positive_definite(lagrangian, -flat):
+    if (order == 2 and not size) or cholesky(lagrangian, -flat) is not None:
         return None
     for direction in promising_directions(problem, current, hessian, flat, order):
-        for length in (1.0, 1e-3):
-            target = into_set(problem, point, direction, length * point.scale)
-            if target is None or norm(target.z - point.z) <= 1e-9 * length * point.scale:
+        for length in LENGTHS:
+            target = problem.feasibility.nearest(point.z[: model.n] + length * point.scale * direction)
+            if target is None or norm(target.z - point.z) <= BLOCKED * length * point.scale:
                 break
-            lower = _along(
-                problem,
-                point,
-                target.z - point.z,
-                *((-flat, 2) if order == 2 else (min(tolerances[1:]), order)),
-            )
-            if lower is not None:
+            tolerance = -flat if order == 2 else min(tolerances[1:])
+            if lower := _along(problem, point, target.z - point.z, tolerance, order):
                 return lower
     return None
