@@ -9,7 +9,9 @@ from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
 from iarqp_con.objectives.jax_function import from_jax
+from iarqp_con.reporting.summary import summary
 from iarqp_con.result import Bracket, Iteration, Result, Status
+from iarqp_con.running.landscape import draw
 
 __all__ = [
     "Bracket",
@@ -28,5 +30,6 @@ __all__ = [
     "solve",
 ]
 
+Result._describe, Result._draw = summary, draw
 cvxpy_plugin.register(solve_translation)
 pyomo_plugin.register(solve_translation)

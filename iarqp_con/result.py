@@ -1,8 +1,9 @@
 """What a run returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, ClassVar
 
 from iarqp_con.arrays import Array
 
@@ -112,6 +113,10 @@ class Result:
     """With ``starts``, the distinct minimisers found, best first."""
     scene: Scene | None = field(default=None, repr=False, compare=False)
 
+    _describe: ClassVar[Callable[["Result"], str]]
+    _draw: ClassVar[Callable[["Result", bool], Any]]
+    """The package sets both, since what presents a result lies above this file."""
+
     @property
     def success(self) -> bool:
         return self.status.is_success
@@ -128,14 +133,10 @@ class Result:
 
         The ``contours`` cost about 2,000 values, all inside the set, which the result does not count.
         """
-        from iarqp_con.reporting.plot import plot
-
-        return plot(self, contours)
+        return Result._draw(self, contours)
 
     def __str__(self) -> str:
-        from iarqp_con.reporting.summary import summary
-
-        return summary(self)
+        return Result._describe(self)
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and hasattr(self, name)

@@ -1,5 +1,6 @@
 """Pictures of a run."""
 
+from collections.abc import Callable
 from math import isfinite
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.result import Result
-from iarqp_con.running.landscape import Landscape
 
 try:
     import matplotlib.pyplot as plt
@@ -18,9 +18,11 @@ except ImportError as error:
 
 LINE, ALARM, SET = "tab:blue", "tab:red", "#f3f0e6"
 LEVELS = 14
+Survey = Callable[[Array], Any] | None
+"""Gives the landscape around some points, where the problem is at hand."""
 
 
-def plot(result: Result, contours: bool) -> Any:
+def plot(result: Result, contours: bool, survey: Survey) -> Any:
     is_plane = result.x.size == 2 and not np.iscomplexobj(result.x) and isfinite(result.fun)
     layout = [["value", "phi"], ["sigma", "accuracy"]]
     figure, axes = plt.subplot_mosaic(
@@ -41,7 +43,7 @@ def plot(result: Result, contours: bool) -> Any:
         if axes[name].get_legend_handles_labels()[0]:
             axes[name].legend(fontsize="small")
     if is_plane:
-        _draw_plane(axes["path"], result, contours)
+        _draw_plane(axes["path"], result, contours, survey)
     return figure
 
 
@@ -90,12 +92,12 @@ def _draw_positive(axes: Any, numbers: list[float], label: str | None) -> None:
         axes.plot(zeros, 0.03 + 0 * zeros, "v", color=line.get_color(), transform=edge, label="zero")
 
 
-def _draw_plane(axes: Any, result: Result, contours: bool) -> None:
+def _draw_plane(axes: Any, result: Result, contours: bool, survey: Survey) -> None:
     known = [record for record in result.history if record.x is not None]
     path = np.array([*(np.ravel(record.x) for record in known), result.x.ravel()])  # type: ignore[arg-type]
     minimisers = np.reshape([other.x for other in result.minimisers[1:]], (-1, 2))
-    if result.scene is not None:
-        landscape = Landscape(result.scene.translation, np.vstack([path, minimisers]))
+    if survey is not None:
+        landscape = survey(np.vstack([path, minimisers]))
         axes.fill(*landscape.outline.T, facecolor=SET, edgecolor="black", linewidth=1, label="set", zorder=0)
         if contours and landscape.has_area:
             accuracy = max((record.value_accuracy for record in result.history[-1:]), default=0.0)

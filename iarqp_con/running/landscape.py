@@ -1,8 +1,10 @@
 """A problem in two variables, surveyed for a picture: the set's outline, and values on a mesh inside it."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from math import ceil, nan
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from iarqp_con.arrays import Array, norm
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.errors import Escape
 from iarqp_con.modeling.translation import Translation
+from iarqp_con.result import Result
 from iarqp_con.running.answer import user_value
 from iarqp_con.running.guard import unwrapped
 from iarqp_con.running.preparation import new_oracle
@@ -19,6 +22,12 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 DIRECTIONS, SPOKES, RINGS = 64, 96, 20
 ROOM = 5.0
 """A set is shown whole if it lies within this many times the size of what has to be shown."""
+
+
+def draw(result: Result, contours: bool) -> Any:
+    from iarqp_con.reporting.plot import plot  # it needs matplotlib, which is optional
+
+    return plot(result, contours, result.scene and partial(Landscape, result.scene.translation))
 
 
 class Landscape:
