@@ -59,9 +59,8 @@ class Quadratics:
     def terms(self, z: Array) -> Array:
         inner, size = self.factor @ z + self.offset, np.abs(z)
         products = np.abs(inner) * (abs(self.factor) @ size + np.abs(self.offset))
-        return (
-            2 * np.bincount(self.group, products, self.count) + abs(self.linear) @ size + np.abs(self.bound)
-        )
+        squares = 2 * np.bincount(self.group, products, self.count)
+        return squares + abs(self.linear) @ size + np.abs(self.bound)
 
     def jacobian(self, z: Array) -> Matrix:
         return self._sums @ scale_rows(self.factor, 2 * (self.factor @ z + self.offset)) + self.linear
@@ -122,9 +121,33 @@ class ConvexSet:
     def curved_count(self) -> int:
         return sum(block.count for block in self.curved)
 
+    @cached_property
+    def quadratics(self) -> tuple[Quadratics, ...]:
+        return tuple(block for block in self.curved if isinstance(block, Quadratics))
+
     @property
     def is_assumed_convex(self) -> bool:
-        return any(not isinstance(block, Quadratics) for block in self.curved)
+        return len(self.quadratics) < len(self.curved)
+
+    @property
+    def is_polyhedron(self) -> bool:
+        return not (self.curved or self.cones)
+
+    @property
+    def is_box(self) -> bool:
+        return self.is_polyhedron and not len(self.row_lower)
+
+    @property
+    def is_crossed(self) -> bool:
+        return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
+
+    def lifted(self, most: float, columns: Sequence[Array]) -> "ConvexSet":
+        """The bounds, rows and cones with one more variable, up to ``most``, and its column in each cone."""
+        cones = tuple(
+            c.mapped(widen(c.matrix, column)) for c, column in zip(self.cones, columns, strict=True)
+        )
+        lower, upper, rows = np.append(self.lower, -np.inf), np.append(self.upper, most), widen(self.rows)
+        return ConvexSet(self.n, lower, upper, rows, self.row_lower, self.row_upper, cones=cones)
 
     def curved_values(self, z: Array) -> Array:
         return np.concatenate([np.empty(0), *(block.values(z) for block in self.curved)])
@@ -139,6 +162,11 @@ class ConvexSet:
         pieces = np.split(weights, np.cumsum([block.count for block in self.curved])[:-1])
         first, *rest = (block.hessian(z, piece) for block, piece in zip(self.curved, pieces, strict=True))
         return sum(rest, first)
+
+
+def widen(matrix: Matrix, column: Array | None = None) -> Matrix:
+    last = sp.csr_array((matrix.shape[0], 1) if column is None else column[:, None])
+    return sp.hstack([sp.csr_array(matrix), last], format="csr")
 
 
 def homogeneous(limits: Array) -> Array:

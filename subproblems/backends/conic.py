@@ -8,10 +8,9 @@ from cvxpy import settings
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from iarqp_con.arrays import Array, Matrix
-from iarqp_con.cones import ConeKind, Cones, matrix_side
+from iarqp_con.cones import Cones
 from iarqp_con.subproblems.backends.clock import seconds_left
 
-ORDER = (ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE, ConeKind.EXPONENTIAL, ConeKind.POWER)
 ACCURACY = 1e-11  # asked of the gap and the residuals, relative to the data: proofs need more than usual
 SETTINGS = {"tol_gap_abs": ACCURACY, "tol_gap_rel": ACCURACY, "tol_feas": ACCURACY, "max_threads": 1}
 CAREFUL = {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}  # after a breakdown
@@ -27,7 +26,7 @@ def solve_cone_programme(
 ) -> tuple[Array, Array, bool] | None:
     """Minimises slope·x + ½ xᵀ hessian x with side − matrix @ x in a product of cones.
 
-    ``layout`` gives the numbers of zeros and of nonnegative entries, then the other cones, in ``ORDER``.
+    ``layout`` gives the numbers of zeros and of nonnegative entries, then the cones in their kinds' order.
     Returns x, the duals, and whether those are instead a ray that claims to show that there is no x.
     """
     data = {settings.A: matrix.tocsc(), settings.B: side, settings.C: slope}
@@ -53,15 +52,6 @@ def solve_cone_programme(
 def _dimensions(zero: int, nonnegative: int, cones: Sequence[Cones]) -> SimpleNamespace:
     """The fields of cvxpy's ``ConeDims``."""
     dimensions = SimpleNamespace(zero=zero, nonneg=nonnegative, soc=[], psd=[], exp=0, p3d=[], pnd=[])
-    for cone in cones:
-        if cone.kind is ConeKind.SECOND_ORDER:
-            dimensions.soc += [int(cone.size)] * cone.count
-        elif cone.kind is ConeKind.SEMIDEFINITE:
-            dimensions.psd += [matrix_side(cone.size)] * cone.count
-        elif cone.exponents is None:
-            dimensions.exp += cone.count
-        elif cone.size == 3:
-            dimensions.p3d += cone.exponents[:, 0].tolist()
-        else:
-            dimensions.pnd += cone.exponents.tolist()
+    for field, added in (cone.shape.layout(cone.count) for cone in cones):
+        setattr(dimensions, field, getattr(dimensions, field) + added)
     return dimensions

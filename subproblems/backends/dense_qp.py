@@ -24,18 +24,8 @@ def solve_qp(
     Equalities are given as two inequalities, since DAQP refuses dependent ones that disagree by rounding.
     ``guess`` holds the signs of the multipliers expected.
     """
-    sense = np.zeros(len(lower), dtype=np.int32)
-    d, _, flag, info = daqp.solve(
-        np.ascontiguousarray(hessian),
-        np.ascontiguousarray(slope),
-        np.ascontiguousarray(matrix),
-        np.minimum(upper, HUGE),
-        np.maximum(lower, -HUGE),
-        sense,
-        dual_start=guess,
-        primal_tol=tolerance,
-        iter_limit=1000 + 20 * len(slope),
-        eps_prox=0,
-        time_limit=seconds_left(deadline) if deadline < np.inf else 0.0,
-    )
+    arrays = [np.ascontiguousarray(part) for part in (hessian, slope, matrix)]
+    arrays += [np.minimum(upper, HUGE), np.maximum(lower, -HUGE), np.zeros(len(lower), dtype=np.int32)]
+    limits = {"iter_limit": 1000 + 20 * len(slope), "time_limit": min(seconds_left(deadline), HUGE)}
+    d, _, flag, info = daqp.solve(*arrays, dual_start=guess, primal_tol=tolerance, eps_prox=0, **limits)
     return (d, info["lam"]) if flag > 0 and np.isfinite(d).all() else None

@@ -9,6 +9,10 @@ from scipy.sparse.linalg import splu
 
 from iarqp_con.arrays import Array, Matrix
 
+DENSE_GRAM = 400  # rows, up to which a dense factorisation of their products is the faster
+CROWDED = 50  # products of rows for each entry, past which the bordered matrix is the sparser
+PIVOT = 1e-3  # the least diagonal pivot, relative to its column
+
 
 def cholesky(matrix: Array, shift: Array | float = 0.0) -> Array | None:
     """The lower L with LLᵀ = matrix + diag(shift), or None unless that is positive definite."""
@@ -40,16 +44,16 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
     crowding = np.bincount(block.indices, minlength=1)
     if crowding.max() <= 1:  # no two rows share a variable, as in a product of simplices
         diagonal = (
-            sp.csr_array((block.data**2, block.indices, block.indptr), block.shape) @ np.ones(width) + shift
+            np.bincount(np.repeat(np.arange(count), np.diff(block.indptr)), block.data**2, count) + shift
         )
         return lambda target: target / diagonal
-    if count <= 400:
+    if count <= DENSE_GRAM:
         factor = cho_factor((block @ block.T).toarray() + shift * np.eye(count), check_finite=False)
         return lambda target: cho_solve(factor, target, check_finite=False)
-    if (crowding.astype(float) ** 2).sum() <= 50 * block.nnz:
+    if (crowding.astype(float) ** 2).sum() <= CROWDED * block.nnz:
         return symmetric_factors(block @ block.T + shift * sp.eye_array(count)).solve
     bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
-    factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
+    factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=PIVOT)
     return lambda target: factors.solve(np.concatenate([np.zeros(width), target]))[width:]
 
 

@@ -6,6 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.tolerances import TINY_ROOT
+
+SOLVED = 1e-13  # the secular equation's relative error, near the rounding of its logarithms
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
@@ -32,7 +35,7 @@ def secular_move(values: Array, slope: Array, start: Array, offset: float, sigma
     least = max(0.0, -float(values[0]))
     gaps = values + least
     size = norm(linear)
-    low = EPS * least if least else 1e-150
+    low = EPS * least if least else TINY_ROOT
     if least:
         u = -linear / (gaps + low)
         missing = (least / weight) ** (2 / (p - 1)) - offset * offset - float(u @ u)
@@ -60,7 +63,7 @@ def _solve_shift(
             mu = low**0.5 * high**0.5
             continue
         excess = log(weight) + 0.5 * (p - 1) * log(squared) - log(least + mu)
-        if abs(excess) < 1e-13:
+        if abs(excess) < SOLVED:
             break
         low, high = (mu, high) if excess > 0 else (low, mu)
         rate = (p - 1) * float(u @ (u * (mu / shifted))) / squared + mu / (least + mu)

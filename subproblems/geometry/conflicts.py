@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, scale_rows
 from iarqp_con.convex_set import ConvexSet, Quadratics
 from iarqp_con.subproblems.geometry.conic_move import ConicAnswer, solve_conic
 from iarqp_con.subproblems.geometry.point import Point
 
-MOST_SOLVES = 60
+SUSPECT = 1e-7  # the least weight that counts in a ray, relative to the largest
+BROKEN = 1e-9  # absolute: the excess of a smooth constraint that earns it another tangent
+MOST_SOLVES = 60  # spent on making the group smaller
 KINDS = ("lower bound of variable", "upper bound of variable", "row", "smooth constraint", "cone")
 
 
@@ -39,7 +41,7 @@ def find_conflict(convex_set: ConvexSet, deadline: float) -> list[str] | None:
     weights = _ray(convex_set, np.ones(ends[-1], bool), deadline)
     if weights is None:
         return None
-    kept = weights > 1e-7 * weights.max()
+    kept = weights > SUSPECT * weights.max()
     if _ray(convex_set, kept, deadline) is None:
         kept = weights > 0
     members: dict[str, list[int]] = {}
@@ -68,14 +70,11 @@ def _ray(convex_set: ConvexSet, kept: Array, deadline: float) -> Array | None:
         if isinstance(block, Quadratics):
             on = smooth[first : first + block.count]
             factor, slope = (
-                sp.diags_array(1.0 * on[block.group]) @ block.factor,
-                sp.diags_array(1.0 * on) @ block.linear,
+                scale_rows(block.factor, 1.0 * on[block.group]),
+                scale_rows(block.linear, 1.0 * on),
             )
-            blocks.append(
-                Quadratics(
-                    factor, block.offset * on[block.group], block.group, slope, np.where(on, block.bound, 1.0)
-                )
-            )
+            offset, bound = block.offset * on[block.group], np.where(on, block.bound, 1.0)
+            blocks.append(Quadratics(factor, offset, block.group, slope, bound))
             owners += range(first, first + block.count)
         first += block.count
     part = replace(
@@ -96,10 +95,8 @@ def _ray(convex_set: ConvexSet, kept: Array, deadline: float) -> Array | None:
     duals, cone_weights = np.abs(answer.duals.rows), np.zeros(len(cones))
     cone_weights[cones] = [np.abs(dual).max() for dual in answer.duals.cones]
     curved_weights = np.bincount([*cuts, *owners], duals[linear:], curved) if curved else np.empty(0)
-    bounds = answer.duals.bounds
-    return np.concatenate(
-        [np.maximum(-bounds, 0), np.maximum(bounds, 0), duals[:linear], curved_weights, cone_weights]
-    )
+    sides = np.maximum([-answer.duals.bounds, answer.duals.bounds], 0)
+    return np.concatenate([*sides, duals[:linear], curved_weights, cone_weights])
 
 
 def _with_tangents(
@@ -108,14 +105,12 @@ def _with_tangents(
     """Adds tangents of the constraints assumed convex, until they empty the part or all hold."""
     z = np.zeros(whole.size)
     for _ in range(40):
-        answer = solve_conic(
-            part, z, 0 * z, sp.eye_array(len(z)) if smooth.any() else None, deadline=deadline
-        )
+        answer = solve_conic(part, z, 0 * z, sp.eye_array(len(z)) if smooth.any() else None, 1.0, deadline)
         if answer is None or answer.is_infeasible:
             return answer
         z = z + answer.d
         point = Point(whole, z)
-        broken = point.linear + np.flatnonzero(smooth & (point.above[point.linear :] < -1e-9))
+        broken = point.linear + np.flatnonzero(smooth & (point.above[point.linear :] < -BROKEN))
         if not len(broken):
             return None
         cuts += (broken - point.linear).tolist()

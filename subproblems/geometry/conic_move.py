@@ -6,11 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
-from iarqp_con.cones import Cones
+from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.backends.conic import ORDER, solve_cone_programme
+from iarqp_con.subproblems.backends.conic import solve_cone_programme
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import ConicView, Duals
+
+OUT_OF_REACH = 1e12  # a side this many expected moves away is left out
+LEAST_SLOPE = 1e-6  # the objective's unit is its slope, but at least this share of its curvature
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,11 @@ def solve_conic(
     below = np.concatenate([convex_set.lower - z, point.below]) * weights
     above = np.concatenate([convex_set.upper - z, point.above]) * weights
     equal = np.flatnonzero(below == above)
-    tops = np.flatnonzero((above < 1e12) & (below != above))
-    bottoms = np.flatnonzero((below > -1e12) & (below != above))
+    tops = np.flatnonzero((above < OUT_OF_REACH) & (below != above))
+    bottoms = np.flatnonzero((below > -OUT_OF_REACH) & (below != above))
 
     cones = view.set.cones
-    order = sorted(range(len(cones)), key=lambda i: (ORDER.index(cones[i].kind), cones[i].size))
+    order = sorted(range(len(cones)), key=lambda i: (list(ConeKind).index(cones[i].kind), cones[i].size))
     blocks = [linear[equal], linear[tops], -linear[bottoms]]
     blocks += [-sp.csr_array(cones[i].matrix) @ stretch for i in order]
     sides = [above[equal], above[tops], -below[bottoms], *(cones[i].slack(z) for i in order)]
@@ -59,11 +62,11 @@ def solve_conic(
     factors = [np.ones(len(side)) for side in sides]
     if cones:  # the solver's tolerances are relative to the largest entry, so no constraint may stand out
         factors[1:3] = (1 / np.maximum(side, 1.0) for side in sides[1:3])
-        factors[3:] = (_factors(cones[i], blocks[3 + k], sides[3 + k]) for k, i in enumerate(order))
+        factors[3:] = (_factors(cones[i], columns, z) for i in order)
     balance = np.concatenate(factors)
     if hessian is not None:
         hessian = stretch @ sp.csr_array(hessian) @ stretch
-        unit = max(unit, 1e-6 * float(hessian.diagonal().max()))
+        unit = max(unit, LEAST_SLOPE * float(hessian.diagonal().max()))
         hessian = hessian / (unit or 1.0)
     unit, matrix = unit or 1.0, scale_rows(sp.vstack(blocks, format="csr"), balance)
     side, layout = (
@@ -83,7 +86,7 @@ def solve_conic(
     return ConicAnswer(found[0] * columns, view.restore(duals), found[2])
 
 
-def _factors(cone: Cones, matrix: Matrix, slack: Array) -> Array:
+def _factors(cone: Cones, columns: Array, z: Array) -> Array:
     """One factor for each piece, which brings its largest row, or else its depth, to one."""
-    sizes = np.maximum(row_norms(matrix).reshape(-1, cone.size).max(axis=1), cone.depth(slack))
+    sizes = np.maximum(cone.largest_rows(columns), cone.depth(cone.slack(z)))
     return np.repeat(1 / np.where(sizes > 0, sizes, 1.0), cone.size)

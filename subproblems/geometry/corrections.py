@@ -12,6 +12,9 @@ from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.point import Point
 
+FAR_ROW, FAR_SIDE = 1e8, 1e6  # violations away, past which DAQP and Clarabel are not shown a constraint
+MOVE_ACCURACY = 1e-10  # of a correction, relative to the violation that it mends
+
 
 def shortest_move(
     point: Point, below: Array, above: Array, unit: float, hold: bool, is_dense: bool, deadline: float
@@ -23,18 +26,22 @@ def shortest_move(
         return None
     weights = np.broadcast_to(1 / point.lengths, below.shape)
     below, above = below * weights / unit, above * weights / unit
-    near = np.flatnonzero((np.minimum(above, -below) < 1e8) | (not hold))
+    near = np.flatnonzero((np.minimum(above, -below) < FAR_ROW) | (not hold))
     matrix, below, above = scale_rows(point.matrix, weights)[near], below[near], above[near]
     lower, upper, d = lower[free] / unit, upper[free] / unit, np.zeros(len(free))
     zero = np.zeros(len(lower))
     if is_dense:
         limits = np.concatenate([lower, below]), np.concatenate([upper, above])
-        found = solve_qp(np.eye(len(zero)), zero, dense(matrix)[:, free], *limits, 1e-10, None, deadline)
+        found = solve_qp(
+            np.eye(len(zero)), zero, dense(matrix)[:, free], *limits, MOVE_ACCURACY, None, deadline
+        )
         if found is None:
             return None
         d[free] = found[0]
     else:
-        sides = [np.where(np.abs(side) > 1e6, side * np.inf, side) for side in (lower, upper, below, above)]
+        sides = [
+            np.where(np.abs(side) > FAR_SIDE, side * np.inf, side) for side in (lower, upper, below, above)
+        ]
         local = ConvexSet(len(zero), sides[0], sides[1], sp.csr_array(matrix)[:, free], sides[2], sides[3])
         answer = solve_conic(local, zero, zero, sp.eye_array(len(zero)), deadline=deadline)
         if answer is None or answer.is_infeasible:

@@ -11,18 +11,18 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, dense, norm, row_norms
 from iarqp_con.convex_set import MARGIN
 from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
-from iarqp_con.subproblems.geometry.cone_faces import local_face, vanishing
 from iarqp_con.subproblems.geometry.dual_repair import into_cones
 from iarqp_con.subproblems.geometry.first_order import residual
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.tolerances import TINY
 
 Objective = Callable[[Array], tuple[Array, Array]]
 """The gradient at z, and the dense Hessian over the leading variables."""
 
-PENALTY = 1e7
-PROXIMAL = 1e-8
-"""With ``PENALTY``, it keeps dependent constraints and flat directions where the solver left them."""
+PENALTY, PROXIMAL = 1e7, 1e-8  # relative to the Hessian: they leave dependent rows and flat directions be
+HELD = 1e-13  # a row with less than this share of its length on the free variables cannot be moved
+CANCELLED = 1e-15  # the residual, relative to the gradient, at which Newton's method has all the digits
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class ActiveFace:
 def active_face(point: Point, gradient: Array, duals: Duals, extents: Array) -> ActiveFace:
     """The constraints whose multipliers, against the gradient, outweigh their slacks, against ``extents``."""
     convex_set, z = point.set, point.z
-    rate = 1 / max(norm(gradient * extents), 1e-300)
+    rate = 1 / max(norm(gradient * extents), TINY)
     pushed = z - rate * extents**2 * residual(point, gradient, duals).vector
     bounds = np.where(pushed > convex_set.upper, 1, -1 * (pushed < convex_set.lower))
     bounds[convex_set.lower == convex_set.upper] = 1
@@ -46,10 +46,8 @@ def active_face(point: Point, gradient: Array, duals: Duals, extents: Array) -> 
     rows[point.below == point.above] = 1
     cones = []
     for cone, dual in zip(convex_set.cones, duals.cones, strict=True):
-        squares = np.repeat(
-            row_norms(cone.matrix * extents).reshape(-1, cone.size).max(axis=1) ** 2, cone.size
-        )
-        cones.append(vanishing(cone, cone.slack(z), rate * squares * dual))
+        weighted = dual.reshape(-1, cone.size) * (rate * cone.largest_rows(extents) ** 2)[:, None]
+        cones.append(cone.shape.vanishing(cone.slack(z).reshape(-1, cone.size), weighted))
     return ActiveFace(bounds, rows, tuple(cones))
 
 
@@ -103,7 +101,7 @@ class _System:
             for index in counts.nonzero()[0].tolist():
                 piece = slice(index * cone.size, (index + 1) * cone.size)
                 dual = duals.cones[block][piece]
-                across, root = local_face(cone, index, slack[piece], dual, counts[index])
+                across, root = cone.shape.local_face(index, slack[piece], dual, counts[index])
                 normals.append(-across @ matrix[piece])
                 shortfalls.append(across @ slack[piece])
                 multipliers.append(across @ dual)
@@ -118,14 +116,14 @@ class _System:
 
     def solve(self, extents: Array) -> tuple[Array, Duals, float] | None:
         """One step of the proximal method of multipliers, and the relative error before it."""
-        free, slope = self.free, max(norm(self.gradient * extents), 1e-300)
+        free, slope = self.free, max(norm(self.gradient * extents), TINY)
         hessian = (self.hessian * extents * extents[:, None])[np.ix_(free, free)]
         normals = self.normals * extents
         normals, lengths = normals[:, free], row_norms(normals)
-        weights = np.where(row_norms(normals) > 1e-13 * lengths, 1 / np.maximum(lengths, 1e-300), 0.0)
+        weights = np.where(row_norms(normals) > HELD * lengths, 1 / np.maximum(lengths, TINY), 0.0)
         normals, shortfall = normals * weights[:, None], self.shortfall * weights
         unit = max(float(np.abs(hessian).max(initial=0.0)), slope)
-        self.enough = 1e-15 * slope / unit
+        self.enough = CANCELLED * slope / unit
         left = ((self.gradient + self.multipliers @ self.normals) * extents)[free]
         d, move, factor = np.zeros(len(free)), np.empty(0), None
         if free.any():

@@ -3,8 +3,6 @@
 They must lie in the dual cones, and leave no residual on an auxiliary variable that could move without limit.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,6 +13,9 @@ from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.first_order import auxiliary_gain, residual
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.tolerances import TINY_ROOT
+
+DAMPING = 1e-14  # on the products of unit rows, against dependent ones
 
 
 def repair(point: Point, gradient: Array, duals: Duals, deadline: float) -> Duals:
@@ -46,8 +47,7 @@ def into_cones(point: Point, duals: Duals) -> Duals:
     rows = point.signed(duals.rows)
     cones = []
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
-        sizes = np.linalg.norm(dual.reshape(-1, cone.size), axis=1)
-        lift = np.maximum(2 * EPS * sizes - cone.depth(dual, dual=True), 0.0)
+        lift = np.maximum(2 * EPS * cone.norms(dual) - cone.depth(dual, dual=True), 0.0)
         cones.append(dual + np.repeat(lift, cone.size) * cone.axis())
     return Duals(rows, tuple(cones))
 
@@ -57,11 +57,11 @@ def _cancel(point: Point, gradient: Array, duals: Duals) -> Duals:
     convex_set, n = point.set, point.set.n
     blocks = [sp.csr_array(point.matrix), *(-sp.csr_array(cone.matrix) for cone in convex_set.cones)]
     effect = sp.vstack(blocks, format="csc")[:, n:].T.tocsr()
-    weights = 1 / np.maximum(row_norms(effect), 1e-150)
+    weights = 1 / np.maximum(row_norms(effect), TINY_ROOT)
     effect = scale_rows(effect, weights)
     vector = residual(point, gradient, duals).vector[n:]
     stopped = np.isfinite(np.where(vector > 0, convex_set.lower[n:], convex_set.upper[n:]))
-    target, solve = -vector * ~stopped * weights, gram_solver(effect, 1e-14)
+    target, solve = -vector * ~stopped * weights, gram_solver(effect, DAMPING)
     change = effect.T @ solve(target)
     change += effect.T @ solve(target - effect @ change)
     rows, *cones = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
@@ -78,7 +78,6 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
     touched = row_norms(rows) > 0
     sides = sides * touched
     cost = np.zeros(width) if convex_set.cost is None else convex_set.cost
-
     rays = ConvexSet(
         width,
         homogeneous(convex_set.lower[n:]),
@@ -86,9 +85,7 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
         sp.vstack([rows, sp.csr_array(cost[None, :])], format="csr"),
         np.append(np.where(touched, homogeneous(point.below), -np.inf), -np.inf),
         np.append(np.where(touched, homogeneous(point.above), np.inf), 0.0 if cost.any() else np.inf),
-        cones=tuple(
-            replace(c, matrix=sp.csr_array(c.matrix)[:, n:], offset=0 * c.offset) for c in convex_set.cones
-        ),
+        cones=tuple(c.mapped(sp.csr_array(c.matrix)[:, n:], 0 * c.offset) for c in convex_set.cones),
     )
     slope = rows.T @ sides - sum((cone.matrix.T @ cone.axis() for cone in rays.cones), np.zeros(width))
     answer = solve_conic(rays, np.zeros(width), slope, deadline=deadline)

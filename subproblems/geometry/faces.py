@@ -9,7 +9,10 @@ from scipy.linalg import svd
 
 from iarqp_con.arrays import Array, Matrix, dense, row_norms
 from iarqp_con.subproblems.backends.factors import gram_solver, split_space
+from iarqp_con.tolerances import TINY, TINY_ROOT
 
+UNSEEN = 1e-9  # a unit displacement with less than this in the user's variables moves only auxiliary ones
+DAMPING = 1e-13  # on the products of unit rows, against dependent ones
 DEPENDENT = 1e-11
 """A row of unit length counts as dependent when less than this is left of it."""
 
@@ -48,7 +51,7 @@ class DenseFace(Face):
         self.independent = np.empty(0, int)
         if len(rows) and len(self.indices):
             block = dense(matrix[rows])
-            lengths = np.maximum(row_norms(block), 1e-300)
+            lengths = np.maximum(row_norms(block), TINY)
             self.independent, inverse, self._null = split_space(block[:, free] / lengths[:, None], DEPENDENT)
             self._inverse[np.ix_(self.indices, self.independent)] = inverse / lengths[self.independent]
         self.is_degenerate = len(self.independent) < len(rows)
@@ -81,7 +84,7 @@ class DenseFace(Face):
         if self.n == len(self.free) or not null.shape[1]:
             return null
         _, lengths, right = svd(null[: self.n], full_matrices=False)
-        keep = lengths > 1e-9
+        keep = lengths > UNSEEN
         return null @ (right[keep].T / lengths[keep])
 
 
@@ -94,11 +97,11 @@ class SparseFace(Face):
         if len(rows):
             block = sp.csr_array(matrix[rows] if len(rows) < self.count else matrix)
             owners = np.repeat(np.arange(len(rows)), np.diff(block.indptr))
-            self._scale = 1 / np.maximum(np.bincount(owners, block.data**2, len(rows)) ** 0.5, 1e-150)
+            self._scale = 1 / np.maximum(np.bincount(owners, block.data**2, len(rows)) ** 0.5, TINY_ROOT)
             entries = block.data * self._scale[owners] * self._mask[block.indices]
             self._block = sp.csr_array((entries, block.indices, block.indptr), block.shape)
             self._transposed = self._block.T
-            self._solve = gram_solver(self._block, 1e-13)
+            self._solve = gram_solver(self._block, DAMPING)
 
     def _least_squares(self, target: Array) -> Array:
         y = self._solve(target)

@@ -8,20 +8,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, norm, stack
-from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet, Quadratics
+from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
+from iarqp_con.subproblems.geometry import reduction
 from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_move
 from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.geometry.interior import Room, deepest_point, find_room
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import nearest_points
-from iarqp_con.subproblems.geometry.reduction import (
-    deepest_in_cones,
-    has_room,
-    has_sharp_ball,
-    proves_empty,
-    reduce_to_face,
-)
-from iarqp_con.subproblems.geometry.working_set import MEDIUM, ConicView, WorkingSet, with_ball
+from iarqp_con.subproblems.geometry.working_set import ConicView, WorkingSet, is_medium, with_ball
+from iarqp_con.tolerances import ROUNDING, TINY
+
+LEFTOVER = 1e-9  # an entry this small, relative to the correction that left it, is zero
+NUDGE = 1e-6  # a step off a boundary, relative to the violation or to the row's terms
+NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have room
+ALL_BUT_IN = 1e-13  # one at which the point's own sides do
+SHORTEST = 1e-12  # absolute: the way into smooth constraints is given up at this length
 
 
 class Feasibility:
@@ -29,21 +30,16 @@ class Feasibility:
 
     def __init__(self, convex_set: ConvexSet, deadline: float = np.inf) -> None:
         self.deadline = deadline
-        self.unsuited: set[str] = set()
-        """The methods that have given up on this problem."""
         self.is_proved_empty = False
         """Whether the search for room showed that there is no point at all."""
         self._adopt(WorkingSet(convex_set))
-        self._may_lack_room = bool(self.set.cones) or any(isinstance(b, Quadratics) for b in self.set.curved)
+        self._may_lack_room = bool(self.set.cones) or bool(self.set.quadratics)
 
     def _adopt(self, working: WorkingSet) -> None:
         self.working, self.set = working, working.set
-        self.is_small = self.working.is_small
-        self.is_medium = self.set.size <= MEDIUM and self.set.size * len(self.set.row_lower) <= 10**7
+        self.is_small, self.is_medium = working.is_small, is_medium(self.set)
         self._magnitudes = abs(self.set.rows)
-        self.tight = np.append(
-            self.set.row_lower == self.set.row_upper, np.zeros(self.set.curved_count, bool)
-        )
+        self.tight = np.append(self.set.row_lower == self.set.row_upper, [False] * self.set.curved_count) > 0
         """The rows known to have no room: stated equalities, and implied ones once they are met."""
         self._faces: dict[bytes, Face] = {}
         self._known: Point | None = None
@@ -82,10 +78,8 @@ class Feasibility:
         key = free.tobytes() + rows.tobytes()
         face = self._faces.get(key)
         if face is None:
-            if self.is_small:
-                face = DenseFace(point.matrix, free, rows, self.set.n)
-            else:
-                face = SparseFace(point.matrix, free, rows)
+            parts = point.matrix, free, rows
+            face = DenseFace(*parts, self.set.n) if self.is_small else SparseFace(*parts)
             if not len(rows) or rows[-1] < point.linear:
                 if len(self._faces) >= 4:
                     del self._faces[next(iter(self._faces))]
@@ -102,10 +96,8 @@ class Feasibility:
         if not (np.isfinite(z).all() and (self.set.lower <= z).all() and (z <= self.set.upper).all()):
             return False
         with np.errstate(all="ignore"):
-            cones_hold = (
-                cone_shortfall(self.set.cones, z, None if self._interior is None else self.interior) <= 0
-            )
-            return cones_hold and self._rows_hold(self.point(z), EQUALITY_TOLERANCE)
+            shortfall = cone_shortfall(self.set.cones, z, None if self._interior is None else self.interior)
+            return shortfall <= 0 and self._rows_hold(self.point(z), EQUALITY_TOLERANCE)
 
     def settle(self, z: Array) -> Array | None:
         with np.errstate(all="ignore"):
@@ -144,13 +136,13 @@ class Feasibility:
             if not np.isfinite(z @ z):
                 return None
             point = self.point(z)
-            if self._rows_hold(point, 64 * EPS if attempt < 2 else EQUALITY_TOLERANCE):
+            if self._rows_hold(point, ROUNDING if attempt < 2 else EQUALITY_TOLERANCE):
                 return point
             d = self._correction(point)
             if d is None:
                 return point if self._rows_hold(point, EQUALITY_TOLERANCE) else None
             z = z + d
-            z[np.abs(z) <= 1e-9 * np.abs(d).max()] = 0.0  # a row whose terms all vanish needs exact zeros
+            z[np.abs(z) <= LEFTOVER * np.abs(d).max()] = 0.0  # a row whose terms all vanish needs exact zeros
         return None
 
     def _correction(self, point: Point) -> Array | None:
@@ -161,10 +153,9 @@ class Feasibility:
         for hold_bounds, slack in ((True, 4 * EPS), (False, 4 * EPS), (False, 0.5 * EQUALITY_TOLERANCE)):
             if slack > 4 * EPS and not self._learn_room(point, unit) and not self.tight.any():
                 return None
-            spare = 2 * MARGIN * point.terms + (point.terms == 0) * 1e-6 * unit * hold_bounds
-            spare = np.where(
-                self.tight, -slack * point.terms, np.minimum(spare, (point.above - point.below) / 2)
-            )
+            spare = 2 * MARGIN * point.terms + (point.terms == 0) * NUDGE * unit * hold_bounds
+            spare = np.minimum(spare, (point.above - point.below) / 2)
+            spare = np.where(self.tight, -slack * point.terms, spare)
             d = self._least_move(point, point.below + spare, point.above - spare, unit, hold_bounds)
             if d is not None:
                 return d
@@ -177,16 +168,15 @@ class Feasibility:
             target = np.where(self.tight, (point.above + point.below) / 2, np.clip(0.0, below, above))[rows]
             d = self.face(point, free, rows).correction(target)
             moved = point.matrix @ d
-            return (
-                d if (np.maximum(moved - above, below - moved) <= 0.1 * unit * point.lengths).all() else None
-            )
+            missing = np.maximum(moved - above, below - moved)
+            return d if (missing <= 0.1 * unit * point.lengths).all() else None
         return shortest_move(point, below, above, unit, hold, self.is_medium, self.deadline)
 
     def _learn_room(self, point: Point, violation: float) -> bool:
         """Looks for implied equalities, from a point that misses the set by little more than rounding."""
-        if self._room is not None or violation > 1e-7 * point.scale:
+        if self._room is not None or violation > NEARLY_IN * point.scale:
             return False
-        room = find_room(point, 4 * violation if violation > 1e-13 * point.scale else 0.0, self.deadline)
+        room = find_room(point, 4 * violation if violation > ALL_BUT_IN * point.scale else 0.0, self.deadline)
         if room is None:
             return False
         self._room, self.tight = room, self.tight | room.rows
@@ -198,15 +188,12 @@ class Feasibility:
         The first call may replace ``set`` by a better description of the same points.
         """
         z = np.concatenate([x, np.zeros(self.set.size - self.set.n)]) if self.set.size > len(x) else x
-        is_crossed = (self.set.lower > self.set.upper).any() or (
-            self.set.row_lower > self.set.row_upper
-        ).any()
-        if is_crossed or self.is_proved_empty:
+        if self.set.is_crossed or self.is_proved_empty:
             return None
         if not self._may_lack_room:
             return self._nearest(z)
         self._may_lack_room = False
-        if has_sharp_ball(self.set):
+        if reduction.has_sharp_ball(self.set):
             self._adopt(self.working.rewritten(ConicView(self.set)))
         return self._make_room(z, self._nearest(z))
 
@@ -221,17 +208,21 @@ class Feasibility:
             if point is not None and self._shows_room(point):
                 break
             view = ConicView(self.set)
-            found = deepest_in_cones(view.set, z if point is None else point.z, self.deadline)
+            found = reduction.deepest_in_cones(view.set, z if point is None else point.z, self.deadline)
             if found is None:
                 break
-            if proves_empty(*found):  # even if the tolerance for implied equalities let a point through
+            if reduction.proves_empty(
+                *found
+            ):  # even if the tolerance for implied equalities let a point through
                 self.is_proved_empty, self._known = True, None
                 return None
             inner = found[0].z
-            reduction = None if has_room(self.point(inner)) else reduce_to_face(view.set, *found)
-            if reduction is None:
+            face = (
+                None if reduction.has_room(self.point(inner)) else reduction.reduce_to_face(view.set, *found)
+            )
+            if face is None:
                 break
-            self._adopt(self.working.rewritten(view, reduction))
+            self._adopt(self.working.rewritten(view, face))
             point = self._nearest(z)
             if not self.set.cones:
                 break
@@ -250,15 +241,17 @@ class Feasibility:
 
     def _shows_room(self, point: Point) -> bool:
         """A cheap search, from a point of the set, for one that is clearly inside what is curved."""
-        if has_room(point):
+        if reduction.has_room(point):
             return True
         if self.set.cones:
-            return has_room(self.point(self.interior()))
-        spare = 1e-6 * point.terms * (np.arange(point.count) >= point.linear)
+            return reduction.has_room(self.point(self.interior()))
+        spare = NUDGE * point.terms * (np.arange(point.count) >= point.linear)
         unit = float((spare / point.lengths).max())
         below, above = np.minimum(point.below, 0.0), np.maximum(point.above, 0.0) - spare
         d = self._least_move(point, below, above, unit, hold=True) if 0 < unit < point.scale else None
-        return d is not None and has_room(self.point(np.clip(point.z + d, self.set.lower, self.set.upper)))
+        return d is not None and reduction.has_room(
+            self.point(np.clip(point.z + d, self.set.lower, self.set.upper))
+        )
 
     def project(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -290,8 +283,8 @@ class Feasibility:
                 else:
                     inward = room.inward * ~room.bounds
                     longest = point.longest(inward, np.flatnonzero(room.rows))
-                    inner = point.z + inward * min(0.5 * longest, 1 / max(np.abs(inward).max(), 1e-300))
-                    while not (self.set.curved_values(inner) <= 0).all() and norm(inner - point.z) > 1e-12:
+                    inner = point.z + inward * min(0.5 * longest, 1 / max(np.abs(inward).max(), TINY))
+                    while not (self.set.curved_values(inner) <= 0).all() and norm(inner - point.z) > SHORTEST:
                         inner = point.z + 0.25 * (inner - point.z)
                 found = None if inner is None else self._admit_rows(inner)
                 self._interior = (found or point).z

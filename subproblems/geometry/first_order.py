@@ -13,7 +13,9 @@ from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, norm
 from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import MEDIUM, Duals, can_cross_over
+from iarqp_con.tolerances import ROUNDING
 
+DEAREST_MARGIN = 1e-6  # the most that margins may excuse, relative to the gradient
 CONIC_ACCURACY = 1e-9
 """What an interior-point solve can be relied on for, relative to the gradient."""
 
@@ -69,9 +71,7 @@ def _fill(rates: Array, room: Array, delta: float) -> Array:
     if (t <= room).all():
         return t
     capped, count = t > room, 0
-    while count < (
-        count := int(np.count_nonzero(capped))
-    ):  # the level only rises, so the capped set only grows
+    while count < (count := int(np.count_nonzero(capped))):  # the level only rises, so the count does
         spent, rest = room[capped], np.where(capped, 0.0, rates)
         length = norm(rest)
         t = rest * (max(delta * delta - float(spent @ spent), 0.0) ** 0.5 / length if length else 0.0)
@@ -137,7 +137,7 @@ def rounding_floor(
     untied = (left.vector == gradient)[:n] & (not point.set.cones)
     if norm(np.maximum(rates - 8 * grain, 0.0) * np.minimum(room, 1.0) * untied) > tolerance:
         return 0.0
-    return 4 * norm(grain * reach) + min(margins, 1e-6 * norm(gradient))
+    return 4 * norm(grain * reach) + min(margins, DEAREST_MARGIN * norm(gradient))
 
 
 def face_duals(point: Point, face: Face, gradient: Array) -> Duals:
@@ -149,7 +149,7 @@ def face_duals(point: Point, face: Face, gradient: Array) -> Duals:
     wrong = (y * rows < 0) & (rows != 2)
     if face.is_degenerate and point.set.size <= MEDIUM:
         pushed = (gradient + point.matrix.T @ y) * bounds * (bounds != 2)
-        if wrong.any() or pushed.max() > 64 * EPS * np.abs(gradient).max():
+        if wrong.any() or pushed.max() > ROUNDING * np.abs(gradient).max():
             try:
                 return Duals(_nonnegative_multipliers(point, gradient), point.no_duals().cones)
             except RuntimeError:  # the iteration limit: clipped multipliers are valid too

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
+from iarqp_con.arrays import Array, row_norms, scale_rows
 from iarqp_con.cones import ConeKind, Cones
-from iarqp_con.convex_set import ConvexSet
+from iarqp_con.convex_set import ConvexSet, widen
 from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import ConicView
+from iarqp_con.tolerances import TINY_ROOT
+
+PULL = 1e-4  # toward the given point, relative to the depth's slope, so that the deepest point is finite
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ def find_room(point: Point, reach: float, deadline: float) -> Room | None:
     """
     size = point.set.size
     matrix = sp.vstack([sp.eye_array(size), sp.csr_array(point.matrix)], format="csr")
-    lengths = np.maximum(row_norms(matrix), 1e-150)
+    lengths = np.maximum(row_norms(matrix), TINY_ROOT)
     sides = np.concatenate(point.sides())
     at_upper = (sides > 0) | (np.concatenate([point.set.upper - point.z, point.above]) <= reach * lengths)
     at_lower = (sides == -1) | (sides == 2)
@@ -60,9 +63,7 @@ def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
     matrix = sp.vstack([sp.eye_array(size), sp.csr_array(convex_set.rows)], format="csr")
     lower = np.concatenate([convex_set.lower, convex_set.row_lower])
     upper = np.concatenate([convex_set.upper, convex_set.row_upper])
-    share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.concatenate(
-        [room.bounds, room.rows[:linear]]
-    )
+    share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.append(room.bounds, room.rows[:linear])
     equal = lower == upper
     tops, bottoms = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower) & ~equal)
     lifted = ConvexSet(
@@ -74,10 +75,8 @@ def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
         np.concatenate([upper[tops], -lower[bottoms]]),
         cones=tuple(replace(cone, matrix=widen(cone.matrix, -cone.axis())) for cone in convex_set.cones),
     )
-    pull = sp.diags_array(np.append(np.full(size, 1e-4 / point.scale / size), 0.0))
-    answer = solve_conic(
-        lifted, np.append(z, 0.0), np.append(np.zeros(size), -1.0), pull, point.scale, deadline
-    )
+    pull = sp.diags_array(np.append(np.full(size, PULL / point.scale / size), 0.0))
+    answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, -1.0), pull, point.scale, deadline)
     return None if answer is None or answer.is_infeasible else z + answer.d[:size]
 
 
@@ -86,16 +85,5 @@ def nearest_point_problem(convex_set: ConvexSet, z: Array) -> ConvexSet:
     conic, n, size = ConicView(convex_set).set, convex_set.n, convex_set.size
     matrix = sp.vstack([sp.eye_array(1, size + 1, k=size), sp.eye_array(n, size + 1)], format="csr")
     distance = Cones(ConeKind.SECOND_ORDER, n + 1, matrix, np.append(0.0, -z[:n]))
-    return ConvexSet(
-        size + 1,
-        np.append(conic.lower, -np.inf),
-        np.append(conic.upper, np.inf),
-        widen(conic.rows, np.zeros(len(conic.row_lower))),
-        conic.row_lower,
-        conic.row_upper,
-        cones=(*(replace(c, matrix=widen(c.matrix, np.zeros(len(c.offset)))) for c in conic.cones), distance),
-    )
-
-
-def widen(matrix: Matrix, column: Array) -> Matrix:
-    return sp.hstack([sp.csr_array(matrix), sp.csr_array(column[:, None])], format="csr")
+    lifted = conic.lifted(np.inf, [0 * cone.offset for cone in conic.cones])
+    return replace(lifted, n=size + 1, cones=(*lifted.cones, distance))

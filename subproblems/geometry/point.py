@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, Matrix, norm, row_norms, stack
+from iarqp_con.arrays import Array, Matrix, norm, row_norms, stack
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.tolerances import ROUNDING, TINY, TINY_ROOT
 
+ACTIVE = 1e-12  # a row is active within this of its side, relative to its terms
+NARROW = 1e-3  # a bound is never active from farther than this share of the way to the other
+AUXILIARY_REACH = 1e2  # how far an auxiliary variable moves, relative to the user's farthest
 EMPTY = np.empty(0)
 
 
@@ -32,7 +36,7 @@ class Point:
             jacobian = convex_set.curved_jacobian(z)
             self.matrix = stack([self.matrix, jacobian])
             self.magnitudes = stack([self.magnitudes, abs(jacobian)])
-            self.lengths = np.concatenate([np.ones(self.linear), np.maximum(row_norms(jacobian), 1e-150)])
+            self.lengths = np.concatenate([np.ones(self.linear), np.maximum(row_norms(jacobian), TINY_ROOT)])
             self.below = np.concatenate([self.below, np.full(convex_set.curved_count, -np.inf)])
             self.above = np.concatenate([self.above, -convex_set.curved_values(z)])
             self.terms = np.concatenate([self.terms, convex_set.curved_terms(z)])
@@ -52,10 +56,10 @@ class Point:
             if cone.kind is ConeKind.SECOND_ORDER:
                 radii = 2 * np.abs(cone.slack(self.z)).reshape(-1, cone.size).max(axis=1)
                 is_ball = (row_norms(cone.matrix[:: cone.size]) == 0) & (radii > 0)
-                rates = abs(cone.matrix).T @ np.repeat(is_ball / np.maximum(radii, 1e-300), cone.size)
-                extents = np.minimum(extents, 1 / np.maximum(rates, 1e-300))
+                rates = abs(cone.matrix).T @ np.repeat(is_ball / np.maximum(radii, TINY), cone.size)
+                extents = np.minimum(extents, 1 / np.maximum(rates, TINY))
         if self.set.cones and widths[:n].any():
-            extents[n:] = np.minimum(extents[n:], 1e2 * extents[:n].max())
+            extents[n:] = np.minimum(extents[n:], AUXILIARY_REACH * extents[:n].max())
         return extents
 
     def swing(self, gradient: Array) -> float:
@@ -68,10 +72,10 @@ class Point:
             lower, upper, z = self.set.lower, self.set.upper, self.z
             rows = EMPTY
             if self.count:
-                blur = 64 * EPS * float(np.abs(z).max(initial=0.0))
-                reach = np.minimum(blur, 1e-3 * (upper - lower))
+                blur = ROUNDING * float(np.abs(z).max(initial=0.0))
+                reach = np.minimum(blur, NARROW * (upper - lower))
                 bounds = _side(z - lower <= reach, upper - z <= reach)
-                reach = 1e-12 * self.terms + blur * self.lengths
+                reach = ACTIVE * self.terms + blur * self.lengths
                 rows = _side(-self.below <= reach, self.above <= reach)
             else:
                 bounds = _side(z <= lower, z >= upper)

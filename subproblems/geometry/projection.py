@@ -15,6 +15,12 @@ from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.interior import nearest_point_problem
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.tolerances import TINY
+
+INSIDE = 1e-13  # a point that misses by this, relative to the terms, needs a correction and no projection
+QP_ACCURACY, SETTLED = 1e-11, 1e-9  # of one programme, and Newton's last move, relative to the distance
+ROW_ACCURACY = 1e-14  # of the rows after a sparse projection, relative to their terms
+LEAST_DAMPING = 1e-12  # on the products of unit rows, against dependent ones
 
 
 def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadline: float) -> Iterator[Array]:
@@ -22,8 +28,8 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
     clipped = np.clip(z, convex_set.lower, convex_set.upper)
     point = Point(convex_set, clipped)
     plain = convex_set.size == convex_set.n
-    inside = (np.minimum(point.above, -point.below) >= -1e-13 * point.terms).all() and all(
-        (cone.depth(cone.slack(clipped)) >= -1e-13 * cone.terms(clipped)).all() for cone in convex_set.cones
+    inside = (np.minimum(point.above, -point.below) >= -INSIDE * point.terms).all() and all(
+        (cone.depth(cone.slack(clipped)) >= -INSIDE * cone.terms(clipped)).all() for cone in convex_set.cones
     )
     if inside:
         yield clipped
@@ -33,7 +39,7 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
         elif (projector := cheap_projector(convex_set)) and (near := projector(z)) is not None:
             yield near
     scale = max(1.0, float(np.abs(z).max(initial=0.0)))
-    lifted = nearest_point_problem(replace(convex_set, curved=_quadratics(convex_set)), z)
+    lifted = nearest_point_problem(replace(convex_set, curved=convex_set.quadratics), z)
     answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline)
     if answer is not None and not answer.is_infeasible:
         yield z + answer.d[:-1]
@@ -42,10 +48,6 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
     if convex_set.is_assumed_convex:  # their functions may be undefined at z
         for spread in (1.0, -1.0, 1e-2, 1e2):
             yield clipped + spread * (1 + np.arange(len(z)) / len(z))
-
-
-def _quadratics(convex_set: ConvexSet) -> tuple[Quadratics, ...]:
-    return tuple(block for block in convex_set.curved if isinstance(block, Quadratics))
 
 
 def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: float) -> Iterator[Array]:
@@ -61,7 +63,7 @@ def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: flo
             return
         matrix = dense(scale_rows(point.matrix, weights))
         found = solve_qp(
-            hessian, (z - target) / unit, matrix, lower / unit, upper / unit, 1e-11, None, deadline
+            hessian, (z - target) / unit, matrix, lower / unit, upper / unit, QP_ACCURACY, None, deadline
         )
         if found is None:
             return
@@ -69,7 +71,7 @@ def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: flo
         z = z + unit * d
         on_bound = multipliers[: len(z)]
         z = np.where(on_bound > 0, convex_set.upper, np.where(on_bound < 0, convex_set.lower, z))
-        if not convex_set.curved or norm(d) <= 1e-9:
+        if not convex_set.curved or norm(d) <= SETTLED:
             yield z
             return
         curved = (unit * multipliers[len(z) :] * weights)[point.linear :]
@@ -124,7 +126,7 @@ class BallProjector(BoxProjector):
         if excess(0.0) <= 0:
             return moved(0.0)
         high = next((m for m in 1e4 ** np.arange(10) / self.weights.max() if excess(m) <= 0), None)
-        return None if high is None else moved(brentq(excess, 0.0, high, xtol=1e-300, disp=False))
+        return None if high is None else moved(brentq(excess, 0.0, high, xtol=TINY, disp=False))
 
 
 class RowProjector(BoxProjector):
@@ -140,8 +142,8 @@ class RowProjector(BoxProjector):
     def __call__(self, target: Array) -> Array | None:
         lower, upper = self.set.row_lower, self.set.row_upper
         y, z = np.zeros(len(lower)), self.clip(target)
-        tolerance = 1e-14 * (self.magnitudes @ np.abs(target)) + 1e-300
-        damping = 1e-12
+        tolerance = ROW_ACCURACY * (self.magnitudes @ np.abs(target)) + TINY
+        damping = LEAST_DAMPING
         for _ in range(60):
             values = self.rows @ z
             excess = values - np.where(y > 0, upper, np.where(y < 0, lower, np.clip(values, lower, upper)))
@@ -163,7 +165,11 @@ class RowProjector(BoxProjector):
                 # The dual's gain, written as differences so that it keeps its digits.
                 gain = float((trial - y)[active] @ (values[active] - side))
                 if gain > 0 and (moved - z) @ (0.5 * (moved + z) - inner) >= -0.9 * gain:
-                    damping = max(1e-12, damping * 0.1) if not halvings else min(1.0, damping * 4.0**halvings)
+                    damping = (
+                        max(LEAST_DAMPING, damping * 0.1)
+                        if not halvings
+                        else min(1.0, damping * 4.0**halvings)
+                    )
                     break
                 change *= 0.25
             else:

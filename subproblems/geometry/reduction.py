@@ -9,18 +9,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, row_norms, scale_rows
+from iarqp_con.arrays import Array, Matrix, dense, norm, row_norms, scale_rows
 from iarqp_con.cones import Cones
-from iarqp_con.convex_set import ConvexSet, Quadratics
-from iarqp_con.subproblems.geometry.cone_faces import exposed_face
+from iarqp_con.convex_set import ConvexSet, widen
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
 from iarqp_con.subproblems.geometry.first_order import residual
-from iarqp_con.subproblems.geometry.interior import widen
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
+from iarqp_con.tolerances import ROUNDING
 
-ROUNDING = 64 * EPS
+CLEAR = 1e-8  # the depth that shows room, relative to the constraint's terms
+SHARP = 1e-10  # the squared radius of a ball that rounding blurs, relative to its centre's
+NEAR_DUAL = 1e-5  # how far restored multipliers may miss the dual cones, relative to the largest
+BLURRED = 1e8  # terms this much larger than their slack mean the cone's tip, which has no normal
 OUTSIDE = -16 * ROUNDING
 """Constraints that miss each other by less than this, relative to their terms, are taken to touch."""
 STRONG = 1e-3
@@ -30,20 +32,18 @@ STRONG = 1e-3
 def has_room(point: Point) -> bool:
     """Whether the point is clearly inside every quadratic and conic constraint."""
     convex_set, z = point.set, point.z
-    quadratics = [block for block in convex_set.curved if isinstance(block, Quadratics)]
-    return all((block.values(z) < -1e-8 * block.terms(z)).all() for block in quadratics) and all(
-        (cone.depth(cone.slack(z)) > 1e-8 * cone.terms(z)).all() for cone in convex_set.cones
+    return all((block.values(z) < -CLEAR * block.terms(z)).all() for block in convex_set.quadratics) and all(
+        (cone.depth(cone.slack(z)) > CLEAR * cone.terms(z)).all() for cone in convex_set.cones
     )
 
 
 def has_sharp_ball(convex_set: ConvexSet) -> bool:
     """Whether a ball is so small for its place that rounding blurs its tangents. As a cone it needs none."""
     return any(
-        (np.abs(block.bound) < 1e-10 * np.bincount(block.group, block.offset**2, block.count))[
+        (np.abs(block.bound) < SHARP * np.bincount(block.group, block.offset**2, block.count))[
             row_norms(block.linear) == 0
         ].any()
-        for block in convex_set.curved
-        if isinstance(block, Quadratics)
+        for block in convex_set.quadratics
     )
 
 
@@ -51,7 +51,7 @@ def deepest_in_cones(conic: ConvexSet, z: Array, deadline: float) -> tuple[Point
     """Maximises the least depth in the cones, within the bounds and rows. Smooth constraints are left out."""
     matrices = (conic.rows, *(cone.matrix for cone in conic.cones))
     used = np.flatnonzero(sum(abs(matrix).sum(axis=0) for matrix in matrices))
-    cones = tuple(replace(cone, matrix=cone.matrix[:, used]) for cone in conic.cones)
+    cones = tuple(cone.mapped(cone.matrix[:, used]) for cone in conic.cones)
     limits = conic.lower[used], conic.upper[used], conic.rows[:, used], conic.row_lower, conic.row_upper
     part = ConvexSet(int(np.count_nonzero(used < conic.n)), *limits, cones=cones)
     found = _deepest(part, z[used], deadline) if can_cross_over(part) else None
@@ -63,14 +63,8 @@ def deepest_in_cones(conic: ConvexSet, z: Array, deadline: float) -> tuple[Point
 
 
 def _deepest(conic: ConvexSet, z: Array, deadline: float) -> tuple[Array, Duals] | None:
-    cones = tuple(
-        replace(cone, matrix=widen(cone.matrix, -cone.axis() * np.repeat(_norms(cone), cone.size)))
-        for cone in conic.cones
-    )
-    rows, slope = widen(conic.rows, np.zeros(len(conic.row_lower))), np.append(0 * z, -1.0)
-    scale = Point(conic, z).scale
-    lower, upper = np.append(conic.lower, -np.inf), np.append(conic.upper, scale)
-    lifted = ConvexSet(conic.n, lower, upper, rows, conic.row_lower, conic.row_upper, cones=cones)
+    slope, scale = np.append(0 * z, -1.0), Point(conic, z).scale
+    lifted = conic.lifted(scale, [-cone.axis() * np.repeat(_norms(cone), cone.size) for cone in conic.cones])
     answer = solve_conic(lifted, np.append(z, 0.0), slope, None, scale, deadline)
     if answer is None or answer.is_infeasible:
         return None
@@ -82,7 +76,7 @@ def _deepest(conic: ConvexSet, z: Array, deadline: float) -> tuple[Array, Duals]
 
 def _norms(cone: Cones) -> Array:
     """The largest row of each piece, or 1 if it has none."""
-    largest = row_norms(cone.matrix).reshape(-1, cone.size).max(axis=1)
+    largest = cone.largest_rows()
     return np.where(largest > 0, largest, 1.0)
 
 
@@ -110,7 +104,7 @@ class Reduction:
                 tuple(y + share * extra for y, extra in zip(cones, self.proof.cones, strict=True)),
                 duals.bounds + share * self.proof.bounds,
             )
-            if self._violation(restored) <= 1e-5 * size:
+            if self._violation(restored) <= NEAR_DUAL * size:
                 break
         return restored
 
@@ -164,7 +158,7 @@ def _proof(point: Point, duals: Duals) -> tuple[Duals, float]:
     """The multipliers, scaled and with those of the bounds; and a depth, relative to the terms, that no point
     exceeds. It is infinite unless their residual vanishes but for rounding."""
     pairs = zip(point.set.cones, duals.cones, strict=True)
-    unit = max(float((_norms(cone) * row_norms(y.reshape(-1, cone.size))).max()) for cone, y in pairs)
+    unit = max(float((_norms(cone) * cone.norms(y)).max()) for cone, y in pairs)
     if not 0 < unit < np.inf:
         return duals, np.inf
     duals = Duals(duals.rows / unit, tuple(y / unit for y in duals.cones))
@@ -175,10 +169,10 @@ def _proof(point: Point, duals: Duals) -> tuple[Duals, float]:
     gap = float(y[y != 0] @ np.where(y > 0, point.above, point.below)[y != 0])
     terms = float(np.abs(y) @ point.terms + np.abs(bounds) @ np.abs(z))
     for cone, dual in zip(convex_set.cones, duals.cones, strict=True):
-        weights = row_norms(dual.reshape(-1, cone.size))
+        weights = cone.norms(dual)
         # Far from the origin, rounding the slack turns the boundary's normal by this many roundings.
-        blur = cone.terms(z) / row_norms(cone.slack(z).reshape(-1, cone.size))
-        blur = np.where(blur < 1e8, blur, 1.0) * (weights > 0)
+        blur = cone.terms(z) / cone.norms(cone.slack(z))
+        blur = np.where(blur < BLURRED, blur, 1.0) * (weights > 0)
         sizes = sizes + abs(cone.matrix).T @ np.repeat(blur / _norms(cone), cone.size)
         gap, terms = gap + float(dual @ cone.slack(z)), terms + float(weights @ cone.terms(z))
     is_exact = (np.abs(vector + bounds) <= ROUNDING * sizes).all()
@@ -194,11 +188,14 @@ def _exposed(conic: ConvexSet, proof: Duals) -> tuple[Matrix, Matrix, list[tuple
         pieces, first = dual.reshape(-1, cone.size) * _norms(cone)[:, None], first + len(dual)
         is_strong = row_norms(pieces) >= 10 * STRONG
         for index in is_strong.nonzero()[0].tolist():
-            face, own = exposed_face(cone, index, pieces[index], STRONG * norm(pieces[index])), places[index]
-            zero.append(_tidy(face.zero) @ identity[own])
-            nonnegative.append(_tidy(face.nonnegative) @ identity[own])
-            if size := len(face.semidefinite):
-                blocks.append((replace(cone, size=size), _tidy(face.semidefinite) @ identity[own]))
+            *maps, own = (
+                *cone.shape.exposed(index, pieces, STRONG * norm(pieces[index])),
+                identity[places[index]],
+            )
+            zero.append(_tidy(maps[0]) @ own)
+            nonnegative.append(_tidy(maps[1]) @ own)
+            if size := len(maps[2]):
+                blocks.append((replace(cone, size=size), _tidy(maps[2]) @ own))
         if not is_strong.all():
             exponents = None if cone.exponents is None else cone.exponents[~is_strong]
             blocks.append((replace(cone, exponents=exponents), identity[places[~is_strong].ravel()]))

@@ -16,6 +16,7 @@ SMALL = 300
 """Up to this many variables, everything is dense. So it is up to MEDIUM, if the constraints are dense."""
 MEDIUM = 1500
 """Up to this many, dense algebra is affordable where the sparse kind fails."""
+DENSE_ENTRIES = 10**7  # of rows that are stored densely: 80 MB
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,8 @@ class ConicView:
         if not self._parts:
             return self.original
         smooth = tuple(block for block in self.original.curved if not isinstance(block, Quadratics))
-        return replace(
-            self.original, curved=smooth, cones=(*self.original.cones, *(p[1] for p in self._parts))
-        )
+        cones = (*self.original.cones, *(part[1] for part in self._parts))
+        return replace(self.original, curved=smooth, cones=cones)
 
     def restore(self, duals: Duals) -> Duals:
         if not self._parts:
@@ -98,25 +98,16 @@ class WorkingSet:
     """Rows scaled by powers of two, which is exact; dense when small; quadratics as cones among cones."""
 
     def __init__(self, original: ConvexSet) -> None:
-        matrices = [original.rows, *(b.factor for b in original.curved if isinstance(b, Quadratics))]
-        is_full = original.size <= MEDIUM and sum(matrix.size for matrix in matrices) > 20 * original.size
-        self.is_small = (original.size <= SMALL or is_full) and original.size * len(
-            original.row_lower
-        ) <= 10**7
-        self._scale = np.ones(0)
+        matrices = [original.rows, *(block.factor for block in original.quadratics)]
+        is_full = sum(matrix.size for matrix in matrices) > 20 * original.size
+        self.is_small = is_medium(original) and (original.size <= SMALL or is_full)
         self._rewritings: tuple[Rewriting, ...] = ()
-        working = replace(original, rows=self._store(original.rows))
-        if len(original.row_lower):
-            self._scale = np.ldexp(1.0, -np.frexp(row_norms(working.rows))[1])
-            working = replace(
-                working,
-                rows=scale_rows(working.rows, self._scale),
-                row_lower=working.row_lower * self._scale,
-                row_upper=working.row_upper * self._scale,
-            )
-        quadratics = [block for block in original.curved if isinstance(block, Quadratics)]
-        lifted = any(abs(block.factor[:, original.n :]).sum() for block in quadratics)
-        if quadratics and (original.cones or lifted):
+        rows = self._store(original.rows)
+        self._scale = scale = np.ldexp(1.0, -np.frexp(row_norms(rows))[1])
+        lower, upper = original.row_lower * scale, original.row_upper * scale
+        working = replace(original, rows=scale_rows(rows, scale), row_lower=lower, row_upper=upper)
+        lifted = any(abs(block.factor[:, original.n :]).sum() for block in original.quadratics)
+        if original.quadratics and (original.cones or lifted):
             self._rewritings = (ConicView(working),)
             working = self._rewritings[0].set
         self.set = self._stored(working)
@@ -129,16 +120,15 @@ class WorkingSet:
         return other
 
     def _stored(self, working: ConvexSet) -> ConvexSet:
-        if working.curved or working.cones:
-            curved = tuple(
-                replace(block, factor=self._store(block.factor), linear=self._store(block.linear))
-                if isinstance(block, Quadratics)
-                else block
-                for block in working.curved
-            )
-            cones = tuple(replace(block, matrix=self._store(block.matrix)) for block in working.cones)
-            working = replace(working, curved=curved, cones=cones)
-        return working
+        curved = tuple(
+            replace(b, factor=self._store(b.factor), linear=self._store(b.linear))
+            if isinstance(b, Quadratics)
+            else b
+            for b in working.curved
+        )
+        return replace(
+            working, curved=curved, cones=tuple(c.mapped(self._store(c.matrix)) for c in working.cones)
+        )
 
     def _store(self, matrix: Matrix) -> Matrix:
         return dense(matrix) if self.is_small and matrix.shape[0] <= 50_000 else sp.csr_array(matrix)
@@ -152,12 +142,20 @@ class WorkingSet:
         return Multipliers(bounds, duals.rows[:linear] * self._scale, duals.rows[linear:], duals.cones)
 
 
+def is_medium(convex_set: ConvexSet) -> bool:
+    return convex_set.size <= MEDIUM and convex_set.size * len(convex_set.row_lower) <= DENSE_ENTRIES
+
+
 def can_cross_over(convex_set: ConvexSet) -> bool:
     """Whether dense algebra on the cones is affordable."""
     height = len(convex_set.row_lower) + sum(len(cone.offset) for cone in convex_set.cones)
     pieces = sum(cone.count for cone in convex_set.cones)
     widest = max((cone.size for cone in convex_set.cones), default=0)
-    return max(convex_set.size, widest) <= MEDIUM and convex_set.size * height <= 5e6 and pieces <= 2000
+    return (
+        max(convex_set.size, widest) <= MEDIUM
+        and convex_set.size * height <= DENSE_ENTRIES / 2
+        and pieces <= 2000
+    )
 
 
 def with_ball(convex_set: ConvexSet, centre: Array, radius: float) -> ConvexSet:

@@ -1,0 +1,32 @@
+"""(x, y, z) with y exp(x / y) ≤ z and y ≥ 0."""
+
+import numpy as np
+
+from iarqp_con.arrays import Array, norm
+from iarqp_con.cones.shape import VANISHED, Shape, along
+
+
+class Exponential(Shape):
+    bases = slice(1, None)
+
+    def axis(self) -> Array:
+        return np.array([-1.0, 0.5, 1.25])
+
+    def layout(self, count: int) -> tuple[str, int]:
+        return "exp", count
+
+    def holds(self, pieces: Array, dual: bool) -> Array:
+        x, y, z = pieces[..., 0], pieces[..., 1], pieces[..., 2]
+        if dual:  # (u, v, w) is in the dual when (u - v, -u, w) is in the cone
+            x, y = x - y, -x
+        return (y > 0) & (z > 0) & (x <= y * np.log(z / y))
+
+    def boundary(self, index: int, slack: Array) -> tuple[Array, Array]:
+        _, y, z = slack
+        return np.array([-1.0, np.log(z / y) - 1, y / z]), np.array([[0.0, 1.0, -y / z]]) / y**0.5
+
+    def facing(self, index: int, dual: Array, least: float) -> tuple[Array, Array]:
+        if abs(dual[0]) > VANISHED * norm(dual):
+            return along(np.array([1 - dual[1] / dual[0], 1.0, -dual[0] / dual[2]]))
+        zero = np.array([False, True, dual[2] > least])
+        return np.eye(3)[zero], np.diag([-1.0, 1.0, 1.0])[~zero]

@@ -1,0 +1,34 @@
+"""(w, t) with |t| ≤ Π w_i^exponents_i and w ≥ 0."""
+
+import numpy as np
+
+from iarqp_con.arrays import Array, norm
+from iarqp_con.cones.shape import VANISHED, Shape, along
+
+
+class Power(Shape):
+    bases = slice(-1)
+
+    def axis(self) -> Array:
+        return np.append(np.ones(self.size - 1), 0.0)
+
+    def layout(self, count: int) -> tuple[str, list[float]]:
+        return ("p3d", self.exponents[:, 0].tolist()) if self.size == 3 else ("pnd", self.exponents.tolist())
+
+    def holds(self, pieces: Array, dual: bool) -> Array:
+        bases = pieces[..., :-1] / self.exponents if dual else pieces[..., :-1]
+        return (bases >= 0).all(axis=-1) & (
+            np.abs(pieces[..., -1]) <= np.prod(bases**self.exponents, axis=-1)
+        )
+
+    def boundary(self, index: int, slack: Array) -> tuple[Array, Array]:
+        powers, bases = self.exponents[index], slack[:-1]
+        mean = float(np.prod(bases**powers))
+        root = np.sqrt(mean * powers)[:, None] * (np.eye(len(powers), self.size) - np.append(powers, 0.0))
+        return np.append(mean * powers / bases, -np.copysign(1.0, slack[-1])), root / np.append(bases, 1.0)
+
+    def facing(self, index: int, dual: Array, least: float) -> tuple[Array, Array]:
+        if abs(dual[-1]) > VANISHED * norm(dual):
+            return along(np.append(self.exponents[index] / dual[:-1], -1 / dual[-1]))
+        zero = np.append(dual[:-1] > least, True)
+        return np.eye(self.size)[zero], np.eye(self.size)[~zero]
