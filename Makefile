@@ -2,7 +2,7 @@
 #
 #   make demo    solve a first problem
 #   make test    run the tests; PYTEST="-k ball" passes options on
-#   make lint    ruff and mypy
+#   make lint    ruff, mypy and the order of imports
 #   make bench   the comparison with other solvers; an interrupted run resumes
 #   make bench-NAME ARGS=...   one script, benchmarks/NAME.py
 
@@ -34,6 +34,7 @@ lint: $(INSTALLED)-test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(INSTALLED)-bench
 	@test -e $(RESULTS)/unfinished || rm -rf $(RESULTS)/cutest $(RESULTS)/large

@@ -4,90 +4,107 @@ A failure may be random, with the answer on that very face. So a face is avoided
 failure, and accepted steps wear the count down until the face is tried again.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial
+from iarqp_con.algorithm.run import Concern
 from iarqp_con.arrays import EPS, Array, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 
-KEPT = 0.03
-"""The share of the distance to an avoided face that a step leaves."""
-NEAREST = 1e-100
-"""No step goes nearer than this to an avoided bound, where powers of the distance would underflow."""
+KEPT = 0.03  # the share of the distance to an avoided face that a step leaves
+NEAREST = 1e-100  # to an avoided bound; nearer, powers of the distance would underflow
+REACHED = 1e-9  # a step that leaves this share of the distance to a bound has reached it
+WEAR, FORGOTTEN, MOST = 0.85, 0.05, 4.0  # what an accepted step leaves of a count, and the count's range
+PRESSED, BENT = 1e-6, 1e-3  # a cusp's room, relative to x; and the change of its slope over that room
 
 
-def note_failure(state: State, trial: Point, point: Point) -> bool:
-    """Counts a failure against the faces of ``trial`` that ``point`` is off. True if one is now avoided."""
-    convex_set = point.set
-    at_lower = (trial.z <= convex_set.lower + 1e-9 * (point.z - convex_set.lower)) & (trial.z < point.z)
-    at_upper = (trial.z >= convex_set.upper - 1e-9 * (convex_set.upper - point.z)) & (trial.z > point.z)
-    elsewhere = bool(convex_set.cones) or bool(((trial.sides()[1] != 0) & (point.sides()[1] == 0)).any())
-    reached = np.concatenate([at_lower, at_upper, [elsewhere]])
-    before = np.zeros(len(reached)) if state.strikes is None else state.strikes
-    state.strikes = np.minimum(before + reached * (1 + (before > 0.5)), 4.0)
-    return bool(((state.strikes > 1) & (before <= 1)).any())
+@dataclass
+class FailingFaces(Concern):
+    strikes: Array | None = None
+    """Recent failed evaluations on each lower bound, on each upper bound, and last on any other face."""
 
+    def would_avoid(self, trial: Trial) -> bool:
+        """Whether this trial's failure makes one more face avoided."""
+        before = 0.0 if self.strikes is None else self.strikes
+        return trial.has_failed and bool(
+            ((self._struck(trial.step.point, trial.iterate.point) > 1) & (before <= 1)).any()
+        )
 
-def note_success(state: State) -> None:
-    """A bound that the point has all but reached has nothing to offer, and keeps its count."""
-    if state.strikes is not None:
-        is_reached = np.append(_gaps(state.point) <= EPS * state.point.scale, False) & (state.strikes > 1)
-        state.strikes = np.where(is_reached, state.strikes, 0.85 * state.strikes)
-        state.strikes = state.strikes if state.strikes.max() > 0.05 else None
+    def tell(self, trial: Trial) -> None:
+        old, new = trial.iterate.point, trial.step.point
+        if trial.step.solver == RETREAT:
+            self.strikes = self._struck(old, new)
+        if trial.has_failed:
+            self.strikes = self._struck(new, old)
+        elif trial.accepted and self.strikes is not None:
+            # A bound that the point has all but reached has nothing to offer, and keeps its count.
+            is_reached = np.append(_gaps(old) <= EPS * old.scale, False) & (self.strikes > 1)
+            self.strikes = np.where(is_reached, self.strikes, WEAR * self.strikes)
+            self.strikes = self.strikes if self.strikes.max() > FORGOTTEN else None
+
+    def _struck(self, failed: Point, point: Point) -> Array:
+        """The counts, with a failure against the faces of ``failed`` that ``point`` is off."""
+        gaps, left = _gaps(point), _gaps(failed)
+        elsewhere = bool(point.set.cones) or bool(((failed.sides()[1] != 0) & (point.sides()[1] == 0)).any())
+        reached = np.append((left <= REACHED * gaps) & (left < gaps), elsewhere)
+        before = np.zeros(len(reached)) if self.strikes is None else self.strikes
+        return np.minimum(before + reached * (1 + (before > 0.5)), MOST)
+
+    def allowed(self, iterate: Iterate, avoids: bool) -> Feasibility:
+        """The set, without its failing bounds if it ``avoids`` them, and with no way out of a cusp.
+
+        The curvature there promises a fall away from the bound, where the values rise.
+        """
+        feasibility, point, z = iterate.run.feasibility, iterate.point, iterate.point.z
+        cusps = self.cusps(point, iterate.derivatives)
+        if self.strikes is None or (cusps is None and not (avoids and (self.strikes[:-1] > 1).any())):
+            return feasibility
+        gaps, least = _gaps(point), np.tile(np.maximum(NEAREST, 4 * EPS * np.abs(z)), 2)
+        low, high = np.split(
+            np.where(avoids & (self.strikes[:-1] > 1), np.clip(least, KEPT * gaps, gaps), 0.0), 2
+        )
+        pressed = 0.0 if cusps is None else cusps * iterate.taylor.slope
+        return feasibility.narrowed(
+            np.where(pressed < 0, z, np.minimum(point.set.lower + low, z)),
+            np.where(pressed > 0, z, np.maximum(point.set.upper - high, z)),
+        )
+
+    def stop_short(self, iterate: Iterate, trial: Point) -> Point:
+        """Of a failing face that is no bound."""
+        if self.strikes is None or self.strikes[-1] <= 1:
+            return trial
+        return iterate.run.feasibility.admit(trial.z + KEPT * (iterate.point.z - trial.z)) or trial
+
+    def cusps(self, point: Point, derivatives: Derivatives) -> Array | None:
+        """The variables pressed against a failing bound by a slope that grows without limit, as in √x at 0.
+
+        A Taylor polynomial says nothing about moving them, and their true minimiser cannot be evaluated.
+        """
+        if self.strikes is None or derivatives.hessian is None or not is_explicit(derivatives.hessian):
+            return None
+        slope, n = derivatives.gradient, point.set.n
+        room = np.where(slope > 0, (point.z - point.set.lower)[:n], (point.set.upper - point.z)[:n])
+        is_bent = -derivatives.hessian.diagonal() * room > BENT * np.abs(slope)
+        found = (room <= PRESSED * point.scale) & is_bent
+        return np.pad(found & (slope != 0), (0, point.set.size - n)) if found.any() else None
 
 
 def _gaps(point: Point) -> Array:
     return np.concatenate([point.z - point.set.lower, point.set.upper - point.z])
 
 
-def without_failing_bounds(run: Run, state: State) -> Feasibility:
-    if state.strikes is None or not (state.strikes[:-1] > 1).any():
-        return run.feasibility
-    point, convex_set = state.point, state.point.set
-    gaps, least = _gaps(point), np.tile(np.maximum(NEAREST, 4 * EPS * np.abs(point.z)), 2)
-    low, high = np.split(np.where(state.strikes[:-1] > 1, np.clip(least, KEPT * gaps, gaps), 0.0), 2)
-    return run.feasibility.narrowed(
-        np.minimum(convex_set.lower + low, point.z), np.maximum(convex_set.upper - high, point.z)
-    )
-
-
-def cusps(state: State, derivatives: Derivatives) -> Array | None:
-    """The variables pressed against a failing bound by a slope that grows without limit, as in √x at 0.
-
-    A Taylor polynomial says nothing about moving them, and their true minimiser cannot be evaluated.
-    """
-    if state.strikes is None or derivatives.hessian is None or not is_explicit(derivatives.hessian):
-        return None
-    convex_set, z, slope, n = state.point.set, state.point.z, derivatives.gradient, state.point.set.n
-    room = np.where(slope > 0, (z - convex_set.lower)[:n], (convex_set.upper - z)[:n])
-    found = (room <= 1e-6 * state.point.scale) & (
-        -derivatives.hessian.diagonal() * room > 1e-3 * np.abs(slope)
-    )
-    return (
-        np.concatenate([found & (slope != 0), np.zeros(convex_set.size - n, bool)]) if found.any() else None
-    )
-
-
-def retreat(run: Run, state: State, slope: Array) -> Point | None:
+def retreat(iterate: Iterate) -> Point | None:
     """A point a little way inside, for a run that is stuck on a face where the objective is singular.
 
     On the unit sphere, √(1 − x·x) has a value, and a curvature that confines the model's steps to rounding.
     """
-    point = state.point
+    point, run = iterate.point, iterate.run
     if not (point.set.cones or any(sides.any() for sides in point.sides())):
         return None
     inward = run.feasibility.interior() - point.z
-    if not slope @ inward < -run.constants.tolerances[0]:
-        return None
-    found = run.feasibility.admit(point.z + KEPT * inward)
-    if found is not None:
-        note_failure(state, point, found)
-    return found
-
-
-def short_of_failing_faces(run: Run, state: State, trial: Point) -> Point:
-    if state.strikes is None or state.strikes[-1] <= 1:
-        return trial
-    return run.feasibility.admit(trial.z + KEPT * (state.point.z - trial.z)) or trial
+    is_downhill = iterate.taylor.slope @ inward < -run.constants.tolerances[0]
+    return run.feasibility.admit(point.z + KEPT * inward) if is_downhill else None

@@ -6,14 +6,15 @@ from math import isfinite
 
 import numpy as np
 
-from iarqp_con.algorithm.accuracy import first_accuracy
-from iarqp_con.algorithm.iterate import differentiate
-from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.run import Run
+from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import Array
 from iarqp_con.errors import StartError
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
+
+INWARD_SHARES = (1e-3, 1e-2, 0.1, 0.5)  # of the way to the interior, from a start that fails
 
 
 def feasible_start(feasibility: Feasibility, x: Array) -> Point | None:
@@ -46,18 +47,18 @@ def with_least_cost(feasibility: Feasibility, point: Point) -> Point:
 
 def begin(run: Run, state: State) -> None:
     """Evaluates at the state's point; if that fails, at points ever farther toward the relative interior."""
-    start = state.point
-    state.accuracy, state.start_scale = first_accuracy(run), start.scale
+    at, start = state.at, state.at.point
+    at.accuracy, state.runaway.start_scale = run.accuracy.first(), start.scale
     for point in _starts(run, start):
         if not run.oracle.is_random:
             value = run.oracle.value(point.z)
             if not isfinite(value):
                 continue
-            state.point, state.value, state.value_accuracy = point, value, 0.0
-            state.largest_value = abs(value + run.auxiliary_cost(point.z))
-        state.derivatives = differentiate(run, point.z, state.accuracy)
-        if state.derivatives is not None:
-            state.point = point
+            at.point, at.value, at.value_accuracy = point, value, 0.0
+            state.watch.largest_value = abs(value + run.auxiliary_cost(point.z))
+        at.derivatives = run.differentiate(point.z, at.accuracy)
+        if at.derivatives is not None:
+            at.point = point
             return
     raise start_error(run, start)
 
@@ -79,7 +80,7 @@ def _starts(run: Run, start: Point) -> Iterator[Point]:
         return
     feasibility, n, rng = run.feasibility, start.set.n, np.random.default_rng(0)
     inner = feasibility.interior()
-    for attempt, share in enumerate(np.tile([1e-3, 1e-2, 0.1, 0.5], 5)):
+    for attempt, share in enumerate(np.tile(INWARD_SHARES, 5)):
         target = inner
         if attempt >= 4 or np.array_equal(inner, start.z):
             target = 0.5 * (inner + feasibility.project(start.z[:n] + start.scale * rng.standard_normal(n)))

@@ -1,34 +1,31 @@
-"""What stays fixed during a run, and what changes."""
+"""Everything that one iteration leaves to the next."""
 
 from dataclasses import dataclass, field
 from math import inf, nan
+from typing import Any
 
+from iarqp_con.algorithm.audit import Audit
+from iarqp_con.algorithm.failures import FailingFaces
+from iarqp_con.algorithm.iterate import Iterate, Trial
+from iarqp_con.algorithm.run import Concern, Run
+from iarqp_con.algorithm.secant import Secant
+from iarqp_con.algorithm.sigma import AdaptiveRule, PaperRule
+from iarqp_con.algorithm.unbounded import Runaway
+from iarqp_con.algorithm.vote import Vote
+from iarqp_con.algorithm.watch import Watch
 from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
-from iarqp_con.objectives.oracle import Oracle
-from iarqp_con.options import Constants, Options
+from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.result import Iteration
-from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
-
-
-@dataclass(frozen=True)
-class Run:
-    oracle: Oracle
-    feasibility: Feasibility
-    options: Options
-    constants: Constants
-
-    def auxiliary_cost(self, z: Array) -> float:
-        """What the terms held in the set add to the oracle's value."""
-        convex_set = self.feasibility.set
-        return 0.0 if convex_set.cost is None else float(convex_set.cost @ z[convex_set.n :])
+from iarqp_con.subproblems.steps.candidate import assess
+from iarqp_con.subproblems.steps.model import taylor_model
 
 
 @dataclass
-class State:
-    """Everything that one iteration leaves to the next. Values are the oracle's, in the minimising sense."""
+class Position(Concern):
+    """Where the run stands. Values are the oracle's, in the minimising sense."""
 
     point: Point
     value: float = nan
@@ -36,44 +33,54 @@ class State:
     derivatives: Derivatives | None = None
     """At ``point``, if they may be used again."""
     duals: Duals | None = None
-    """The last step's multipliers."""
-    iteration: int = 0
-    history: list[Iteration] = field(default_factory=list)
-    start_scale: float = 1.0
-    suspect_growth: float = 1e3
-    """Once the iterates have grown by this factor, the problem is tested for unboundedness."""
-    largest_value: float = 0.0
+    accuracy: Accuracy = ()
+    """What Step 1 asks of each derivative."""
     best_z: Array | None = None
     best_value: float = inf
-    """A trial point that was not accepted, though its value is lower than that of ``point``."""
+    """A point that was not accepted, though its value is lower than that of ``point``."""
 
-    sigma: float = nan
-    sigma_min: float = 0.0
-    radius: float = inf
-    """The adaptive rule raises σ, without an evaluation, until the step is no longer than this."""
-    rejections: int = 0
-    """How many steps in a row were rejected."""
-    trusted_sigma: float = nan
-    trusted_radius: float = inf
-    """σ and the radius before those rejections."""
-    last_move: Array | None = None
-    last_change: Array | None = None
-    last_bend: Array | None = None
-    """The last accepted step d, and the third derivative's products T[d] and T[d, d]."""
+    def tell(self, trial: Trial) -> None:
+        run, step = trial.iterate.run, trial.step
+        self.accuracy, self.duals = run.accuracy.after(step, trial.accepted, self.accuracy), step.duals
+        self.value, self.value_accuracy = trial.iterate.value, trial.iterate.value_accuracy
+        self.derivatives = None if run.oracle.is_random else trial.iterate.derivatives
+        if trial.accepted:
+            self.point, self.derivatives = step.point, trial.derivatives
+            self.value, self.value_accuracy = trial.value, trial.accuracy
+            if self.value <= self.best_value or self.point.set.cost is not None:
+                self.best_z, self.best_value = None, inf
 
-    noise: float = 0.0
-    """The error in values, as far as the steps have shown it."""
-    idle: int = 0
-    """How many iterations have passed with steps below the resolution of the values, and no gain in φ₁."""
-    least_phi: float = inf
+    def offer(self, z: Array, value: float) -> None:
+        if value < self.best_value:
+            self.best_z, self.best_value = z, value
 
-    strikes: Array | None = None
-    """Recent failed evaluations on each lower bound, on each upper bound, and last on any other face."""
-    suspect: Array | None = None
-    suspect_rate: float = 0.0
-    suspicions: int = 0
-    """A displacement along which values and gradient disagreed, by how much, and how many have in a row."""
 
-    accuracy: tuple[float, ...] = ()
-    """What Step 1 asks of each derivative."""
-    votes: int = 0
+@dataclass
+class State:
+    at: Position
+    rule: PaperRule
+    history: list[Iteration] = field(default_factory=list)
+    watch: Watch = field(default_factory=Watch)
+    failures: FailingFaces = field(default_factory=FailingFaces)
+    audit: Audit = field(default_factory=Audit)
+    vote: Vote = field(default_factory=Vote)
+    secant: Secant = field(default_factory=Secant)
+    runaway: Runaway = field(default_factory=Runaway)
+
+    @classmethod
+    def fresh(cls, run: Run, point: Point) -> "State":
+        return cls(Position(point), AdaptiveRule() if run.constants.is_adaptive else PaperRule())
+
+    @property
+    def concerns(self) -> list[Concern]:
+        return [item for item in vars(self).values() if isinstance(item, Concern)]
+
+    def save(self) -> dict[str, Any]:
+        saved = {name: item for concern in self.concerns for name, item in concern.save().items()}
+        return saved | {"iteration": len(self.history)}
+
+    def iterate(self, run: Run, derivatives: Derivatives) -> Iterate:
+        at, point = self.at, self.at.point
+        taylor = taylor_model(point, derivatives, run.constants.p)
+        here = assess(run.feasibility, point, taylor.slope, at.duals)
+        return Iterate(run, point, at.value, at.value_accuracy, self.watch.noise, derivatives, taylor, here)

@@ -3,22 +3,22 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-from iarqp_con.algorithm import audit, failures
-from iarqp_con.algorithm.accuracy import stopping_accuracy
-from iarqp_con.algorithm.iterate import Iterate, with_dense_hessian
-from iarqp_con.algorithm.state import Run, State
-from iarqp_con.algorithm.unbounded import is_unbounded
-from iarqp_con.algorithm.vote import Ballot, vote
+from iarqp_con.algorithm.iterate import Iterate
+from iarqp_con.algorithm.proposal import propose
+from iarqp_con.algorithm.run import with_dense_hessian
+from iarqp_con.algorithm.state import State
+from iarqp_con.algorithm.vote import Ballot
+from iarqp_con.algorithm.watch import HOPELESS
 from iarqp_con.arrays import is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
+from iarqp_con.subproblems.steps.step import Step
 
-WORTHWHILE = 1e-10
-"""With the default tolerance, a decrease of this share of the largest |f| so far is still pursued."""
-PATIENCE = 12
-"""Iterations without any progress, after which an exact run has stalled."""
+WORTHWHILE = 1e-10  # with the default tolerance, a fall of this share of the largest |f| is still pursued
+PATIENCE = 12  # iterations without any progress, after which an exact run has stalled
+BLURRED, LOST = 30, 3  # multiples of the gradient's error, within which a bound on φ₁ is partly or all noise
 
 
 @dataclass(frozen=True)
@@ -28,138 +28,121 @@ class Ending:
     contradiction: str = ""
 
 
-def decide(run: Run, state: State, iterate: Iterate) -> Ending | None:
-    """None means that the run goes on. The iterate may then hold better derivatives, or a witness."""
-    if is_unbounded(run, state):
+def early_ending(state: State, iterate: Iterate) -> Ending | None:
+    """The endings that need neither a step nor a certificate."""
+    if state.runaway.probe(iterate, state.secant.last_move, state.history, state.at.offer):
         return Ending(Status.UNBOUNDED)
-    limit = _limit(run, state)
-    if limit is None and state.suspicions >= 3 and (why := _audit(run, state, iterate)):
+    limit = _limit(state, iterate)
+    if limit is None and (why := state.audit.settle_if_due(iterate, len(state.history))):
         return Ending(Status.STALLED, None, why)
-    if limit is None and not _deserves_a_look(run, state, iterate):
-        return None
-    if limit not in (None, Status.ITERATION_LIMIT) and not _is_near(run, iterate):
-        return Ending(limit)
+    return None if limit in (None, Status.ITERATION_LIMIT) or _is_near(iterate) else Ending(limit)
 
-    ballot = examine(run, state, iterate, is_last=limit is not None)
+
+def is_due(state: State, iterate: Iterate) -> bool:
+    """Whether the point is to be examined, whatever its step would be."""
+    constants = iterate.run.constants
+    has_given_up = state.watch.rejections >= (PATIENCE if constants.is_adaptive else HOPELESS)
+    is_done = not constants.polishes or has_given_up or not iterate.is_within_tolerance
+    return _limit(state, iterate) is not None or (_is_near(iterate) and is_done)
+
+
+def inspect(state: State, iterate: Iterate, step: Step | None) -> Ending | Iterate:
+    """The end of the run, or the iterate to go on from, which may have better derivatives or a witness."""
+    if step is not None and not _deserves_a_look(state, iterate, step):
+        return iterate
+    limit = _limit(state, iterate)
+    ballot = _examine(state, iterate, step, is_last=limit is not None)
     certificate = None if ballot is None else ballot[0]
-    status = None if ballot is None else _verdict(run, state, iterate, *ballot, is_last=limit is not None)
-    if status is None and limit is None and state.idle > _patience(run, iterate):
-        is_noise = ballot is not None and ballot[0].brackets[0].upper <= 30 * ballot[1].error(1)
-        status = Status.NOISE_LIMIT if is_noise and not run.oracle.is_random else Status.STALLED
+    status = None if ballot is None else _verdict(state, iterate, step, *ballot, is_last=limit is not None)
+    if status is None and limit is None and state.watch.idle > _patience(iterate):
+        is_noise = ballot is not None and ballot[0].brackets[0].upper <= BLURRED * ballot[1].error(1)
+        status = Status.NOISE_LIMIT if is_noise and not iterate.run.oracle.is_random else Status.STALLED
     if status is not None:
-        why = audit.contradiction(run, state, iterate)
+        why = state.audit.settle(iterate)
         return Ending(Status.STALLED, None, why) if why else Ending(status, certificate)
     if limit is not None:
         return Ending(limit, certificate)
-    if ballot is not None:
-        _redirect(run, state, iterate, *ballot)
-    return None
+    return iterate if ballot is None else _informed(state, iterate, *ballot)
 
 
-def examine(run: Run, state: State, iterate: Iterate, is_last: bool) -> Ballot | None:
+def _examine(state: State, iterate: Iterate, step: Step | None, is_last: bool) -> Ballot | None:
     """A certificate, from derivatives that can bear one."""
-    duals = ((iterate.known_step if state.point.set.cones else None) or iterate.here).duals
+    run, point, feasibility = iterate.run, iterate.point, iterate.run.feasibility
+    duals = ((step if point.set.cones else None) or iterate.here).duals
 
     def draw() -> Ballot | None:
-        found = run.oracle.conclusive(
-            state.point.z, iterate.derivatives, run.constants.q, stopping_accuracy(run)
+        found = run.oracle.conclusive(point.z, iterate.derivatives, run.constants.q, run.accuracy.stopping())
+        is_cheap = found and (
+            feasibility.is_small or (feasibility.is_medium and not is_explicit(found.hessian))
         )
-        if found is not None and run.constants.q > 1 and run.feasibility.is_medium:
-            found = (
-                found
-                if is_explicit(found.hessian) and not run.feasibility.is_small
-                else with_dense_hessian(found)
-            )
-        if found is None:
+        if (found := with_dense_hessian(found) if is_cheap and run.constants.q > 1 else found) is None:
             return None
-        held = failures.cusps(state, found)
-        examiner = Examiner(run.feasibility, state.point, found, run.options.subsolver, state.iteration, held)
+        held = state.failures.cusps(point, found)
+        examiner = Examiner(feasibility, point, found, run.options.subsolver, len(state.history), held)
         try:
             return examiner.certify(run.constants.tolerances, duals, run.options.maxiter == 0), found
         except EvaluationError:
             return None
 
-    return vote(run, state, draw, is_last)
+    return state.vote.hold(run, draw, is_last)
 
 
-def _audit(run: Run, state: State, iterate: Iterate) -> str:
-    why = audit.contradiction(run, state, iterate)
-    state.suspicions = -state.iteration  # after a false alarm, wait as long again
-    return why
-
-
-def _limit(run: Run, state: State) -> Status | None:
+def _limit(state: State, iterate: Iterate) -> Status | None:
+    run = iterate.run
     if run.feasibility.is_late:
         return Status.TIME_LIMIT
-    if state.iteration >= run.options.maxiter:
+    if len(state.history) >= run.options.maxiter:
         return Status.ITERATION_LIMIT
-    if run.oracle.counts.nfev >= (run.options.maxfev or inf):
-        return Status.EVALUATION_LIMIT
-    return None
+    return Status.EVALUATION_LIMIT if run.oracle.counts.nfev >= (run.options.maxfev or inf) else None
 
 
-def _patience(run: Run, iterate: Iterate) -> int:
-    return PATIENCE * (5 if run.oracle.is_random else 3 if iterate.derivatives.error(2) == inf else 1)
+def _patience(iterate: Iterate) -> int:
+    """A draw, or a guessed Hessian, needs more tries."""
+    return PATIENCE * (5 if iterate.run.oracle.is_random else 3 if iterate.derivatives.error(2) == inf else 1)
 
 
-def _is_near(run: Run, iterate: Iterate) -> bool:
-    blur = 0.0 if run.oracle.is_random else 2 * iterate.derivatives.error(1)
-    return iterate.here.phi <= max(run.constants.tolerances[0], blur)
+def _is_near(iterate: Iterate) -> bool:
+    blur = 0.0 if iterate.run.oracle.is_random else 2 * iterate.derivatives.error(1)
+    return iterate.is_within_tolerance or iterate.here.phi <= blur
 
 
-def _deserves_a_look(run: Run, state: State, iterate: Iterate) -> bool:
+def _deserves_a_look(state: State, iterate: Iterate, step: Step) -> bool:
     """Whether a certificate is worth its cost here."""
-    if not _is_near(run, iterate):
-        return iterate.is_negligible(iterate.step) or state.idle > _patience(run, iterate)
-    has_given_up = state.rejections >= (12 if run.constants.is_adaptive else 60)
-    if not run.constants.polishes or has_given_up or iterate.here.phi > run.constants.tolerances[0]:
-        return True
-    step = iterate.step
-    is_blurred = step.decrement <= iterate.derivatives.error(1) * step.length
-    return step.decrement <= WORTHWHILE * state.largest_value or iterate.is_negligible(step) or is_blurred
+    if not _is_near(iterate):
+        return iterate.is_negligible(step) or state.watch.idle > _patience(iterate)
+    least = max(WORTHWHILE * state.watch.largest_value, iterate.derivatives.error(1) * step.length)
+    return step.decrement <= least or iterate.is_negligible(step)
 
 
 def _verdict(
-    run: Run,
-    state: State,
-    iterate: Iterate,
-    certificate: Certificate,
-    derivatives: Derivatives,
-    is_last: bool,
+    state: State, iterate: Iterate, step: Step | None, found: Certificate, better: Derivatives, is_last: bool
 ) -> Status | None:
-    first = certificate.brackets[0]
-    if certificate.is_refuted or certificate.is_cut_short:
+    first, error, idle = found.brackets[0], better.error(1), state.watch.idle
+    if found.is_refuted or found.is_cut_short:
         return None
     if first.proved:
         return Status.CONVERGED
-    if certificate.is_stationary and (is_last or _is_spent(run, state, iterate)):
+    if found.is_stationary and is_last:
         return Status.PRECISION_LIMIT
-    error = derivatives.error(1)
-    if not run.oracle.is_random and error > 0.5 * first.threshold and first.upper <= 3 * error:
-        is_hopeless = (error > first.threshold and iterate.is_negligible(iterate.step)) or state.idle >= 2
-        return Status.NOISE_LIMIT if is_hopeless else None
-    return None
-
-
-def _is_spent(run: Run, state: State, iterate: Iterate) -> bool:
-    """Whether the steps have stopped gaining, so that the rounding floor may stand in for the tolerance."""
-    step = iterate.step
-    return not step.s.any() or state.idle >= (
-        2 if iterate.is_rounding(step) else _patience(run, iterate) // 2
+    is_lost = (
+        not iterate.run.oracle.is_random and error > 0.5 * first.threshold and first.upper <= LOST * error
     )
+    if not (found.is_stationary or is_lost):
+        return None
+    state.rule.prepare(iterate)
+    step = step or propose(state, iterate)
+    is_spent = not step.s.any() or idle >= (2 if iterate.is_rounding(step) else _patience(iterate) // 2)
+    if found.is_stationary and is_spent:  # the rounding floor stands in for the tolerance
+        return Status.PRECISION_LIMIT
+    is_hopeless = (error > first.threshold and iterate.is_negligible(step)) or idle >= 2
+    return Status.NOISE_LIMIT if is_lost and is_hopeless else None
 
 
-def _redirect(
-    run: Run, state: State, iterate: Iterate, certificate: Certificate, better: Derivatives
-) -> None:
-    """The next step uses what the certificate has found out."""
-    if run.oracle.probability == 1 and better is not iterate.derivatives:
+def _informed(state: State, iterate: Iterate, certificate: Certificate, better: Derivatives) -> Iterate:
+    if iterate.run.oracle.probability == 1 and better is not iterate.derivatives:
         working, known = iterate.derivatives, better.degree
         errors = tuple((better if j <= known else working).error(j) for j in range(1, working.degree + 1))
         hessian = better.hessian if known > 1 else working.hessian
-        merged = replace(working, gradient=better.gradient, hessian=hessian, errors=errors)
-        iterate.use(replace(merged, higher=(*better.higher, *working.higher[len(better.higher) :])))
-        state.derivatives = None if run.oracle.is_random else iterate.derivatives
-    if certificate.is_refuted:
-        iterate.witnesses = certificate.witnesses
-        iterate.forget_step()
+        higher = (*better.higher, *working.higher[len(better.higher) :])
+        iterate = state.iterate(iterate.run, Derivatives(better.gradient, hessian, higher, errors))
+    return replace(iterate, witnesses=tuple(certificate.witnesses)) if certificate.is_refuted else iterate

@@ -3,38 +3,48 @@
 Steps lose their accuracy far out, so values along a ray of the set decide, before the iterates get there.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from math import isnan
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.iterate import Iterate
+from iarqp_con.algorithm.run import Concern
 from iarqp_con.arrays import Array, norm
 from iarqp_con.convex_set import ConvexSet, Quadratics, homogeneous
+from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 FAR, FAR_ENOUGH = 1e20, 1e12
 """Multiples of the start's size. The second serves where rounding leaves no room in the set at the first."""
-DEEP = -1e150
-STRIDE = 100.0
-PROBES = 24
+LOW, DEEP, BOTTOM = -1e6, -1e150, -1e250  # values below which a failure may be an overflow, is near, is next
+STRIDE, PROBES = 100.0, 24
+Offer = Callable[[Array, float], None]
 
 
-def is_unbounded(run: Run, state: State) -> bool:
-    """A ray is tried each time the iterates or the values have run away by another ``STRIDE``."""
-    value = state.value + run.auxiliary_cost(state.point.z)
-    if state.last_move is None:
-        return False
-    if value < -1e250:
-        return True
-    fall = max(0.0, -value) / (1 + abs(state.history[0].fun))
-    growth = max(state.point.scale / state.start_scale, fall**0.5)
-    if growth < (FAR if run.oracle.is_random else state.suspect_growth):
-        return False
-    state.suspect_growth = STRIDE * growth
-    ray = _ray(run.feasibility, state.last_move)
-    return ray is not None and (run.oracle.is_random or _keeps_falling(run, state, ray))
+@dataclass
+class Runaway(Concern):
+    start_scale: float = 1.0
+    suspect_growth: float = 1e3
+    """Once the iterates or the values have run away by this factor, a ray is tried."""
+
+    def probe(self, iterate: Iterate, move: Array | None, history: list[Iteration], offer: Offer) -> bool:
+        """Whether the problem is unbounded. The lowest point found is offered as the answer."""
+        run = iterate.run
+        value = iterate.value + run.auxiliary_cost(iterate.point.z)
+        if move is None or value < BOTTOM:
+            return move is not None
+        fall = max(0.0, -value) / (1 + abs(history[0].fun))
+        growth = max(iterate.point.scale / self.start_scale, fall**0.5)
+        if growth < (FAR if run.oracle.is_random else self.suspect_growth):
+            return False
+        self.suspect_growth = STRIDE * growth
+        ray = _ray(run.feasibility, move)
+        return ray is not None and (
+            run.oracle.is_random or _keeps_falling(iterate, ray, self.start_scale, offer)
+        )
 
 
 def _ray(feasibility: Feasibility, move: Array) -> Array | None:
@@ -69,25 +79,25 @@ def _recession_cone(convex_set: ConvexSet) -> ConvexSet:
     )
 
 
-def _keeps_falling(run: Run, state: State, ray: Array) -> bool:
+def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, offer: Offer) -> bool:
     """Whether ever longer strides gain no less than the one before. A failure may be an overflow."""
-    z, stride, gain = state.point.z, state.point.scale, 0.0
+    run, z, stride, gain = iterate.run, iterate.point.z, iterate.point.scale, 0.0
     cost = run.auxiliary_cost(z)
-    level, growth = state.value + cost, STRIDE
+    level, growth = iterate.value + cost, STRIDE
     for _ in range(PROBES):
         probe = run.feasibility.admit(z + growth * stride * ray)
         if probe is None or (probe.z - z) @ ray < 0.5 * growth * stride:
-            return gain > 0 and np.abs(z).max() > FAR_ENOUGH * state.start_scale
+            return gain > 0 and np.abs(z).max() > FAR_ENOUGH * start_scale
         value = run.oracle.value(probe.z) + run.auxiliary_cost(probe.z)
         if isnan(value):
-            if not level < -1e6:
+            if not level < LOW:
                 return False
             growth = min(growth / 3, 3.0)
             continue
         if not level - value > 0.9 * gain:
             return False
         z, stride, gain, level = probe.z, probe.scale, level - value, value
-        if level < DEEP or stride > FAR * state.start_scale:
-            state.best_z, state.best_value = z, level - cost
+        if level < DEEP or stride > FAR * start_scale:
+            offer(z, level - cost)
             return True
     return False

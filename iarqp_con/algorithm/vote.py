@@ -1,11 +1,11 @@
 """Stopping with derivatives that are right only by chance: independent draws vote on the point."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.run import Concern, Run
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.objectives.inexact import lead_needed
 from iarqp_con.result import Bracket
@@ -13,30 +13,32 @@ from iarqp_con.subproblems.proofs.certificate import Certificate
 
 Ballot = tuple[Certificate, Derivatives]
 
-ATTEMPTS = 30
-"""A draw whose evaluation fails has no vote, and is tried again this often."""
-LEAD_TO_GO_ON = 3
-"""To go on by mistake costs only an iteration, so a small lead of failures is enough for that."""
+ATTEMPTS = 30  # a draw whose evaluation fails has no vote, and is tried again this often
+LEAD_TO_GO_ON = 3  # to go on by mistake costs only an iteration, so a small lead of failures is enough
 
 
-def vote(run: Run, state: State, draw: Callable[[], Ballot | None], is_last: bool) -> Ballot | None:
-    """Draws until passes lead by k, or failures lead. The ``is_last`` vote of a run needs k either way.
+@dataclass
+class Vote(Concern):
+    votes: int = 0
 
-    Bad draws ever lead by k with a chance of at most ((1 − p*)/p*)^k. The m-th vote of a run may spend
-    1/(m(m + 1)) of the risk, and these shares add up to one.
-    """
-    if run.oracle.probability == 1:
-        return draw()
-    state.votes += 1
-    needed = lead_needed(run.oracle.probability, run.options.risk / (state.votes * (state.votes + 1)))
-    passes: list[Ballot] = []
-    failures: list[Ballot] = []
-    while -(needed if is_last else LEAD_TO_GO_ON) < len(passes) - len(failures) < needed:
-        ballot = next(filter(None, (draw() for _ in range(ATTEMPTS))), None)
-        if ballot is None or ballot[0].is_cut_short:
-            return ballot
-        (passes if ballot[0].is_stationary and not ballot[0].is_refuted else failures).append(ballot)
-    return _joined(max(passes, failures, key=len))
+    def hold(self, run: Run, draw: Callable[[], Ballot | None], is_last: bool) -> Ballot | None:
+        """Draws until passes lead by k, or failures lead. The ``is_last`` vote of a run needs k either way.
+
+        Bad draws ever lead by k with a chance of at most ((1 − p*)/p*)^k. The m-th vote of a run may spend
+        1/(m(m + 1)) of the risk, and these shares add up to one.
+        """
+        if run.oracle.probability == 1:
+            return draw()
+        self.votes += 1
+        needed = lead_needed(run.oracle.probability, run.options.risk / (self.votes * (self.votes + 1)))
+        passes: list[Ballot] = []
+        failures: list[Ballot] = []
+        while -(needed if is_last else LEAD_TO_GO_ON) < len(passes) - len(failures) < needed:
+            ballot = next(filter(None, (draw() for _ in range(ATTEMPTS))), None)
+            if ballot is None or ballot[0].is_cut_short:
+                return ballot
+            (passes if ballot[0].is_stationary and not ballot[0].is_refuted else failures).append(ballot)
+        return _joined(max(passes, failures, key=len))
 
 
 def _joined(ballots: list[Ballot]) -> Ballot:

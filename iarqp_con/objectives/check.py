@@ -12,10 +12,12 @@ from iarqp_con.arrays import Array, Matrix, row_norms
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.differences import Differences, probe_accuracy
+from iarqp_con.objectives.estimation.sampling import entries_of
 from iarqp_con.objectives.frame import Frame
-from iarqp_con.objectives.source import Source, entries_of
+from iarqp_con.objectives.source import Source
 from iarqp_con.tensors import transformed
 
+UNREACHED = 1e-9  # of a unit vector: a variable whose part along the set is shorter cannot move
 RELATIVE = 1e-5
 """A smaller disagreement is no mistake. An inexact objective is also asked for this absolute accuracy."""
 SAFETY = 4.0
@@ -109,7 +111,9 @@ def _check_order(
     """The wrong entries at z, and whether the set hides some combinations of entries."""
     frame, base = source.frame, source.highest_below(order)
     probes = source.prober(probe_accuracy(RELATIVE, source.n, order - base), True)
-    star, slopes = Differences(source, geometry).slopes(z, order, base, probes, 0.0)
+    star, slopes = Differences(source.values, source.counts.check_time, geometry).slopes(
+        z, order, base, probes, 0.0
+    )
     if not len(slopes.errors):
         return (), True
     prober = source.prober(RELATIVE, True)
@@ -153,7 +157,7 @@ def _traced(excess: Array, allowed: Array, views: Matrix) -> dict[tuple[int, ...
     """Few entries that explain the excess along the axes, by orthogonal matching pursuit."""
     columns = sp.csr_array(views.T)
     lengths = row_norms(columns)
-    units = sp.diags_array(np.where(lengths > 1e-9, 1 / np.maximum(lengths, 1e-9), 0.0)) @ columns
+    units = sp.diags_array(np.where(lengths > UNREACHED, 1 / np.maximum(lengths, UNREACHED), 0.0)) @ columns
     effects: dict[tuple[int, ...], Array] = {}
     residual, amounts = excess, np.empty(0)
     while (np.abs(residual) > allowed).any() and len(effects) < MOST_TRACED:

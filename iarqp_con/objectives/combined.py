@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import EPS, Array
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.objectives.source import bundle, terms_of
@@ -38,7 +38,7 @@ class Combined(Oracle):
     def __init__(self, main: Oracle, exact: Oracle | None, sign: float) -> None:
         self._main, self._exact, self._sign = main, exact, sign
         self.counts, self.order = main.counts, main.order
-        self.is_random, self.is_sampled, self.probability = main.is_random, main.is_sampled, main.probability
+        self.schedule, self.probability = main.schedule, main.probability
         self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)
         """The last result of Step 1, and the part of it that came from ``main``."""
 
@@ -90,7 +90,7 @@ class Combined(Oracle):
         self._main.restore(snapshot)
 
     def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
-        allowance += 1e-15 * abs(value)
+        allowance += 4 * EPS * abs(value)
         return self._main.recognises(z, self._sign * value - self._offset(z), accuracy, allowance)
 
     def recall(self, z: Array, degree: int) -> Derivatives | None:

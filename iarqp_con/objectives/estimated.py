@@ -12,8 +12,9 @@ from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.differences import Differences, probe_accuracy
 from iarqp_con.objectives.estimation.quasi_newton import QuasiNewton
+from iarqp_con.objectives.estimation.sampling import entries_of
 from iarqp_con.objectives.oracle import Oracle
-from iarqp_con.objectives.source import Source, bundle, entries_of, terms_of
+from iarqp_con.objectives.source import Source, bundle, terms_of
 from iarqp_con.tensors import DenseTensor
 
 Term = tuple[Any, float]
@@ -29,12 +30,11 @@ class Estimated(Oracle):
     def __init__(self, source: Source, geometry: Geometry) -> None:
         self._source = source
         self.counts, self.order = source.counts, source.order
-        self.is_random, self.is_sampled = source.is_random, source.is_sampled
-        self.probability = source.probability
+        self.schedule, self.probability = source.schedule, source.probability
         self._given = next(order for order in range(source.order + 1) if not source.supplies(order + 1))
         """Every order up to this one is supplied."""
         self._differences, self._guess = (
-            Differences(source, geometry),
+            Differences(source.values, source.counts.check_time, geometry),
             QuasiNewton(source.n, source.is_random),
         )
         self._target: float | None = None

@@ -9,8 +9,10 @@ from time import monotonic
 from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
+from iarqp_con.objectives.accuracy import Exact
 from iarqp_con.result import Status
 
+SAME_VALUE = 1e-9  # two values this close, relative to their size, come from the same function
 SECOND_CHANCES = 8
 """An evaluation that once succeeded, and now fails, may be failing at random. It is tried this often."""
 
@@ -48,14 +50,17 @@ class Oracle(ABC):
     counts: Counts
     order: int
     """The highest order of derivative that is supplied rather than estimated."""
-    is_random: bool = False
-    """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
-    is_sampled: bool = False
-    """Whether the randomness is that of a sample of a sum, which ``conclusive`` does without."""
+    schedule: type[Exact] = Exact
+    """The kind of oracle, with the accuracies to ask of it."""
     probability: float = 1.0
     """The chance that the result of ``conclusive`` is as accurate as it says."""
     noise: float = 0.0
     """The absolute error in values that no accuracy removes, beyond double rounding, if any was measured."""
+
+    @property
+    def is_random(self) -> bool:
+        """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
+        return self.schedule.is_random
 
     @abstractmethod
     def value(self, z: Array, accuracy: float = 0.0) -> float:
@@ -103,4 +108,4 @@ class Oracle(ABC):
 
 
 def agrees(found: float, saved: float, allowance: float) -> bool:
-    return abs(found - saved) <= 1e-9 * abs(saved) + allowance
+    return abs(found - saved) <= SAME_VALUE * abs(saved) + allowance

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix
 
+IMAGINARY = 1e-8  # an imaginary part up to this, relative to the real one, is rounding
+ASYMMETRY = 1e4 * EPS  # likewise for the gap between two triangles, relative to the largest entry
 GROSS_ASYMMETRY = 0.05
 """Relative to the largest entry. Less is taken for the error of a numerical derivative, and averaged out."""
 NEGLIGIBLE = 1e-9
@@ -31,7 +33,7 @@ def numbers(output: Any, name: str, allow_complex: bool = False) -> Array:
         raise ValueError(f"{name} returned {found}. Make it return real numbers.{hint}") from None
     if allow_complex:
         return array.astype(complex, order="C")
-    if np.abs(array.imag).max(initial=0.0) > 1e-8 * max(1.0, np.abs(array.real).max(initial=0.0)):
+    if np.abs(array.imag).max(initial=0.0) > IMAGINARY * max(1.0, np.abs(array.real).max(initial=0.0)):
         raise ValueError(
             f"{name} returned complex numbers. Return their real part, if that is what you mean."
         )
@@ -65,7 +67,7 @@ def symmetrised(matrix: Matrix, name: str, error: float) -> Matrix:
         return matrix
     gap, largest = abs(matrix - matrix.T).max(), abs(matrix).max()
     is_gross = gap > max(GROSS_ASYMMETRY * largest, NEGLIGIBLE) + 2 * error
-    if is_gross or (gap > max(1e4 * EPS * largest, 1e3 * EPS) and _is_triangular(matrix)):
+    if is_gross or (gap > ASYMMETRY * max(largest, 0.1) and _is_triangular(matrix)):
         raise ValueError(
             f"{name} returned a matrix that is not symmetric. Return the whole Hessian, not one triangle: "
             f"from a triangle T, that is T + T.T - diag(T.diagonal())."

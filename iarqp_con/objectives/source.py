@@ -1,24 +1,15 @@
 """Oracles that supply some orders of derivative, one at a time."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
-from iarqp_con.arrays import Array, dense
+from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.estimation.sampling import Prober
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Oracle
-
-
-@dataclass(frozen=True)
-class Prober:
-    """How the probes of one finite difference are evaluated."""
-
-    evaluate: Callable[[Array, int], Any]
-    """The supplied derivative at a point, of an order. A failure raises ``EvaluationError``."""
-    error: float
 
 
 class Source(Oracle):
@@ -72,11 +63,6 @@ class Source(Oracle):
 def bundle(terms: Sequence[Any], errors: Sequence[float] = ()) -> Derivatives:
     """The derivatives of orders 1, 2, ... as one object."""
     return Derivatives(terms[0], terms[1] if len(terms) > 1 else None, tuple(terms[2:]), tuple(errors))
-
-
-def entries_of(term: Any, order: int) -> Array:
-    """A derivative that came from a callback, as a dense array."""
-    return dense(term) if order <= 2 else term.entries
 
 
 def terms_of(derivatives: Derivatives) -> list[Any]:

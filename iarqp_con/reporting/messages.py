@@ -1,6 +1,6 @@
 """The result's message: why the run stopped, what is proved, and what the proof rests on."""
 
-from iarqp_con.algorithm.state import Run
+from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.stopping import Ending
 from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate

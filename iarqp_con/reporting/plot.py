@@ -53,7 +53,7 @@ def _draw_value(axes: Any, result: Result) -> None:
     axes.plot(values, ".-", color=LINE)
     if rejected:
         axes.plot(rejected, values[rejected], "x", color=ALARM, label="step rejected")
-    if (values > 0).all() and values.max() > 1e3 * values.min():
+    if (values > 0).all() and values.max() > 1000 * values.min():
         axes.set_yscale("log")
     axes.set_title("value")
 

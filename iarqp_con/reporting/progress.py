@@ -6,7 +6,7 @@ from math import inf, isfinite, log
 from time import monotonic
 from typing import Any
 
-from iarqp_con.algorithm.state import Run
+from iarqp_con.algorithm.run import Run
 from iarqp_con.options import Options
 from iarqp_con.result import Iteration, Result
 

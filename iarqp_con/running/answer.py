@@ -5,8 +5,8 @@ from math import isfinite
 
 import numpy as np
 
-from iarqp_con.algorithm.accuracy import final_value_accuracy
-from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.run import Run
+from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.stopping import Ending
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Solution, Translation
@@ -14,17 +14,22 @@ from iarqp_con.reporting.messages import ending_message
 from iarqp_con.result import Iteration, Result, Status
 from iarqp_con.subproblems.proofs.certificate import Examiner
 
+ACTIVE = 1e-6  # a bound this near, relative to x, gets a multiplier
+
 
 def completed(run: Run, state: State, ending: Ending) -> Ending:
     """Adds what a result should hold and the loop did not need: an accurate value, and a measure of φ₁."""
     is_hurried = ending.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
-    if run.oracle.is_random and not is_hurried and state.value_accuracy > final_value_accuracy(run):
-        values = (run.oracle.value(state.point.z, final_value_accuracy(run)) for _ in range(10))
-        state.value = next(filter(isfinite, values), state.value)
+    accuracy = run.accuracy.reported(run.accuracy.stopping()[0])
+    if run.oracle.is_random and not is_hurried and state.at.value_accuracy > accuracy:
+        values = (run.oracle.value(state.at.point.z, accuracy) for _ in range(10))
+        state.at.value = next(filter(isfinite, values), state.at.value)
     can_measure = not (run.oracle.is_random or ending.contradiction or ending.status is Status.UNBOUNDED)
-    if ending.certificate is None and can_measure and state.derivatives is not None:
-        examiner = Examiner(run.feasibility, state.point, replace(state.derivatives, hessian=None), "auto")
-        return replace(ending, certificate=examiner.certify(run.constants.tolerances[:1], state.duals))
+    if ending.certificate is None and can_measure and state.at.derivatives is not None:
+        examiner = Examiner(
+            run.feasibility, state.at.point, replace(state.at.derivatives, hessian=None), "auto"
+        )
+        return replace(ending, certificate=examiner.certify(run.constants.tolerances[:1], state.at.duals))
     return ending
 
 
@@ -36,27 +41,27 @@ def user_value(translation: Translation, z: Array, value: float) -> float:
 
 def read_solution(translation: Translation, run: Run, state: State, ending: Ending) -> Solution:
     """It evaluates nothing and changes nothing, so it may be tried again."""
-    z, value, n = state.point.z, state.value, translation.set.n
-    if not ending.status.is_success and state.best_z is not None:
-        value = state.best_value + run.auxiliary_cost(z) - run.auxiliary_cost(state.best_z)
-        z, ending = state.best_z, replace(ending, certificate=None)
+    z, value, n = state.at.point.z, state.at.value, translation.set.n
+    if not ending.status.is_success and state.at.best_z is not None:
+        value = state.at.best_value + run.auxiliary_cost(z) - run.auxiliary_cost(state.at.best_z)
+        z, ending = state.at.best_z, replace(ending, certificate=None)
     certificate, counts, multipliers = ending.certificate, run.oracle.counts, None
     brackets = [] if certificate is None else certificate.brackets
     if certificate is not None:
-        here, convex_set = certificate.here, state.point.set
+        here, convex_set = certificate.here, state.at.point.set
         room = np.where(here.left.vector > 0, z - convex_set.lower, convex_set.upper - z)
-        bounds = -here.left.vector * (room <= 1e-6 * state.point.scale)
+        bounds = -here.left.vector * (room <= ACTIVE * state.at.point.scale)
         multipliers = run.feasibility.working.restore(here.duals, bounds)
     result = Result(
         x=translation.to_user(z[:n]),
         fun=user_value(translation, z, value),
         status=ending.status,
         message=ending_message(run, ending),
-        nit=state.iteration,
+        nit=len(state.history),
         nfev=counts.nfev,
         njev=counts.njev,
         nhev=counts.nhev,
-        history=_user_history(translation, state.history[: state.iteration]),
+        history=_user_history(translation, state.history.copy()),
         certificate=[replace(b, direction=translation.to_user(b.direction[:n])) for b in brackets],
     )
     return Solution(result, z[:n], multipliers)

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.algorithm.iterate import with_dense_hessian
-from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.run import Run
+from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Quadratics
 from iarqp_con.modeling.translation import Translation
+from iarqp_con.objectives.oracle import SAME_VALUE
 from iarqp_con.result import Iteration
 from iarqp_con.running import checkpoint_file
-from iarqp_con.running.checkpoint_file import encode, from_fields, plain_fields, refusal
+from iarqp_con.running.checkpoint_file import PLAIN, encode, refusal
 
 POINT_BYTES = 2**22
 """The points and steps of the latest iterations are saved up to this size, so that a save stays cheap."""
+ROUNDED = 1e-13  # what another machine's rounding may change, relative to the largest value or entry
 
 
 class Checkpoint:
@@ -53,8 +55,10 @@ class Checkpoint:
         vars(run.oracle.counts).update(saved["counts"])
         run.oracle.restore(saved["oracle"])
         run.feasibility.tight = saved["tight"]
-        point = run.feasibility.point(saved["point"])
-        return from_fields(State, saved["state"] | {"point": point, "history": self._history})
+        state = replace(State.fresh(run, run.feasibility.point(saved["point"])), history=self._history)
+        for concern in state.concerns:
+            concern.restore(saved["state"])
+        return state
 
     def resume(self, state: State) -> bool:
         """Checks the objective at the loaded state. False if Step 0 has still to be taken from there."""
@@ -62,21 +66,20 @@ class Checkpoint:
         if saved is None:
             return False
         deadline, oracle.counts.deadline = oracle.counts.deadline, inf
-        allowance = 1e-13 * state.largest_value + 10 * state.noise
-        own = self._own_value(state.point.z)
+        allowance = ROUNDED * state.watch.largest_value + 10 * state.watch.noise
+        own = self._own_value(state.at.point.z)
         if not (
-            np.isclose(own, saved["own"], 1e-9, 0.0, equal_nan=True)
-            and oracle.recognises(state.point.z, state.value, state.value_accuracy, allowance)
+            np.isclose(own, saved["own"], SAME_VALUE, 0.0, equal_nan=True)
+            and oracle.recognises(state.at.point.z, state.at.value, state.at.value_accuracy, allowance)
         ):
             raise refusal(self._path, "is from another problem: the objective differs at the saved point")
         self.is_unchecked, oracle.counts.deadline = False, deadline
         if saved["method"] != self._method:
-            kept = ("iteration", "history", "value", "value_accuracy", "best_z", "best_value")
-            vars(state).update(vars(State(state.point, **{name: getattr(state, name) for name in kept})))
+            at = replace(state.at, duals=None)
+            vars(state).update(vars(State.fresh(self._run, at.point)), at=at, history=state.history)
             return False
         if not oracle.is_random:
-            found = oracle.recall(state.point.z, self._run.constants.p)
-            state.derivatives = with_dense_hessian(found) if self._run.feasibility.is_small else found
+            state.at.derivatives = self._run.prepared(oracle.recall(state.at.point.z, self._run.constants.p))
         return True
 
     def save(self, state: State) -> None:
@@ -85,13 +88,13 @@ class Checkpoint:
         self._saved = {
             "problem": self._problem,
             "method": self._method,
-            "point": state.point.z,
-            "own": self._own_value(state.point.z),
+            "point": state.at.point.z,
+            "own": self._own_value(state.at.point.z),
             "tight": run.feasibility.tight,
-            "state": {name: value for name, value in plain_fields(state).items() if name != "history"},
+            "state": {name: value for name, value in state.save().items() if isinstance(value, PLAIN)},
             "oracle": run.oracle.snapshot(),
         }
-        self.update(state.point.z[: state.point.set.n])
+        self.update(state.at.point.z[: state.at.point.set.n])
 
     def update(self, answer: Array) -> None:
         """Keeps the last whole iteration, with the present counts and the x that the model is left at."""
@@ -113,26 +116,25 @@ class Checkpoint:
     def _own_value(self, z: Array) -> float:
         """A sum is known by one sample of it, which says nothing of the model's own objective beside it."""
         own = self._translation.own
-        return own.value(z) if own is not None and self._run.oracle.is_sampled else 0.0
+        return own.value(z) if own is not None and self._run.accuracy.kind == "sum" else 0.0
 
     def _require_same_problem(self, saved: dict[str, Any]) -> None:
         for name, mine in self._problem.items():
             if saved["problem"][name] != mine:
                 raise refusal(self._path, f"is from another problem: the {name} differs")
         start = self._translation.start
-        reach = 1e-13 * np.abs(np.nan_to_num(start)).max(initial=0.0)
+        reach = ROUNDED * np.abs(np.nan_to_num(start)).max(initial=0.0)
         known = (*saved["starts"], saved["point"][: len(start)])
         if not any(np.allclose(start, other, 0.0, reach, equal_nan=True) for other in known):
             raise refusal(self._path, "is from another problem: the start differs")
 
 
 def _describe(translation: Translation, run: Run) -> dict[str, Any]:
-    oracle = run.oracle
     return {
         "number of variables": translation.set.n,
         "set": _digest(translation),
         "sense": "minimise" if translation.sign > 0 else "maximise",
-        "kind of objective": "sum" if oracle.is_sampled else "inexact" if oracle.is_random else "exact",
+        "kind of objective": run.accuracy.kind,
     }
 
 

@@ -22,12 +22,13 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 DIRECTIONS, SPOKES, RINGS = 64, 96, 20
 ROOM = 5.0
 """A set is shown whole if it lies within this many times the size of what has to be shown."""
+COARSE, SLIVER, SAME, FLAT = 1e-3, 1e-4, 1e-5, 1e-9  # what the eye cannot tell apart, relative to the picture
 
 
 def draw(result: Result, contours: bool) -> Any:
     from iarqp_con.reporting.plot import plot  # it needs matplotlib, which is optional
 
-    return plot(result, contours, result.scene and partial(Landscape, result.scene.translation))
+    return plot(result, contours, partial(Landscape, result.scene.translation) if result.scene else None)
 
 
 class Landscape:
@@ -43,9 +44,9 @@ class Landscape:
             wide = np.array([low - ROOM * size, high + ROOM * size])
             ends = self._corners(wide, 4)[:, :2]
             extent = np.array([np.minimum(ends.min(axis=0), low), np.maximum(ends.max(axis=0), high)])
-            is_open = np.abs(extent - wide) < 1e-3 * size
+            is_open = np.abs(extent - wide) < COARSE * size
             view = np.where(is_open, [low - 0.4 * size, high + 0.4 * size], extent)
-            margin = 0.05 * np.where(view[1] - view[0] > 1e-9 * size, view[1] - view[0], size)
+            margin = 0.05 * np.where(view[1] - view[0] > FLAT * size, view[1] - view[0], size)
             self.view = view + np.outer([-1, 1], margin) * ~is_open
             self._boundary = self._corners(self.view + np.outer([-0.05, 0.05], margin), DIRECTIONS)
         self.outline = self._boundary[:, :2]
@@ -53,7 +54,7 @@ class Landscape:
     @property
     def has_area(self) -> bool:
         x, y = ((self.outline - self.view[0]) / (self.view[1] - self.view[0])).T
-        return bool(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) > 1e-4)
+        return bool(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) > SLIVER)
 
     def sample(self, accuracy: float) -> tuple[Array, Array, Array]:
         """Points on rings about the centre, the triangles between them, and the values, with NaN for none."""
@@ -77,7 +78,7 @@ class Landscape:
             oracle = new_oracle(translation, self._whole, self._error_state)
             for index, z in enumerate(mesh):
                 if (point := self._whole.admit(z)) is not None:
-                    value = oracle.value(point.z, 0.0 if oracle.is_sampled else accuracy or 1e-3)
+                    value = oracle.value(point.z, oracle.schedule.reported(accuracy or COARSE))
                     values[index] = user_value(translation, point.z, value)
         return values
 
@@ -87,11 +88,11 @@ class Landscape:
         lower, upper = convex_set.lower.copy(), convex_set.upper.copy()
         lower[:2], upper[:2] = np.maximum(lower[:2], window[0]), np.minimum(upper[:2], window[1])
         part, corners = replace(convex_set, lower=lower, upper=upper), list[Array]()
-        for angle in 2 * np.pi * (np.arange(count) + 1e-3) / count:
+        for angle in 2 * np.pi * (np.arange(count) + COARSE) / count:
             slope = np.zeros(part.size)
             slope[:2] = -np.array([np.cos(angle), np.sin(angle)]) / widths
             z = self._farthest(part, slope, float(widths.max()))
-            if not corners or norm((z - corners[-1])[:2] / widths) > 1e-5:
+            if not corners or norm((z - corners[-1])[:2] / widths) > SAME:
                 corners.append(z)
         return np.array(corners)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from iarqp_con.algorithm.state import Run
+from iarqp_con.algorithm.run import Run
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.objectives.oracle import Counts, Oracle

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from iarqp_con.algorithm import loop
+from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.start import begin, feasible_start, start_error
-from iarqp_con.algorithm.state import Run, State
+from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.stopping import Ending
 from iarqp_con.arrays import norm
 from iarqp_con.errors import Halt
@@ -43,10 +44,10 @@ def solve_with(translation: Translation, options: Options, is_certifying: bool =
         start = translation.start if checkpoint is None else checkpoint.start
         point = feasible_start(run.feasibility, start)
         saved = None if checkpoint is None else checkpoint.load()
-        state = saved or (None if point is None else State(point))
+        state = saved or (None if point is None else State.fresh(run, point))
         if state is None:
             return _without_a_point(translation, run)
-        gap = (point or state.point).z[: translation.set.n] - start
+        gap = (point or state.at.point).z[: translation.set.n] - start
         distance = norm(gap[gap == gap])
         if is_certifying and distance > NEAR * max(1.0, norm(start)):
             message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it."
@@ -128,8 +129,10 @@ class _Driver:
             ending = loop.minimise(run, state, self._observe)
         except Halt as halt:
             return Ending(Status(halt.status))
-        if ending.status is Status.STALLED and isnan(state.value):  # Step 0 asks no random oracle for a value
-            raise start_error(run, state.point)
+        if ending.status is Status.STALLED and isnan(
+            state.at.value
+        ):  # Step 0 asks no random oracle for a value
+            raise start_error(run, state.at.point)
         if self._is_certifying and ending.status is Status.ITERATION_LIMIT:
             return replace(ending, status=Status.NOT_OPTIMAL)
         return ending
@@ -143,12 +146,12 @@ class _Driver:
 
     def _call_back(self, callback: Callable[..., Any], state: State) -> None:
         """In either of SciPy's styles."""
-        translation, z = self._translation, state.point.z
+        translation, z = self._translation, state.at.point.z
         x = translation.to_user(z[: translation.set.n])
         try:
             if self._wants_result:
-                fun, counts = user_value(translation, z, state.value), self._run.oracle.counts
-                report = OptimizeResult(x=x, fun=fun, nit=state.iteration, nfev=counts.nfev)
+                fun, counts = user_value(translation, z, state.at.value), self._run.oracle.counts
+                report = OptimizeResult(x=x, fun=fun, nit=len(state.history), nfev=counts.nfev)
                 with np.errstate(**self._error_state):
                     callback(intermediate_result=report)
             else:

@@ -3,7 +3,7 @@
 They are derivatives along the set's affine hull. Nothing can be learnt across it, and those parts are zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import inf, isnan
 from typing import Any
@@ -17,9 +17,8 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.objectives.estimation.noise import Roughness, measure_roughness
 from iarqp_con.objectives.estimation.probes import Star
-from iarqp_con.objectives.estimation.sampling import RETREATS, Sample, Sampler
+from iarqp_con.objectives.estimation.sampling import RETREATS, Prober, Sample, Sampler, entries_of
 from iarqp_con.objectives.estimation.slopes import Slopes, careful_slopes, forward_slopes
-from iarqp_con.objectives.source import Prober, Source, entries_of
 from iarqp_con.tensors import require_memory, transformed
 
 SIZE_CHANGE = 100.0
@@ -28,6 +27,8 @@ JUMP, LARGEST_JUMP = 4.0, 0.01
 USES = 25
 """Forward differences measure the noise again after this many, or when the function's size has changed."""
 
+Values = Callable[[Sequence[Array], float], list[float]]
+
 
 def probe_accuracy(accuracy: float, n: int, orders: int) -> float:
     """What to ask of an inexact derivative, for one that is so many orders higher to have this accuracy."""
@@ -35,10 +36,11 @@ def probe_accuracy(accuracy: float, n: int, orders: int) -> float:
 
 
 class Differences:
-    """Estimates any order from the highest one below it that ``source`` supplies."""
+    """Estimates any order from the highest one below it that is supplied."""
 
-    def __init__(self, source: Source, geometry: Geometry) -> None:
-        self._source, self._hull = source, Hull(geometry)
+    def __init__(self, values: Values, check_time: Callable[[], None], geometry: Geometry) -> None:
+        self._values, self._check_time, self._n = values, check_time, geometry.set.n
+        self._hull = Hull(geometry)
         self.state: dict[str, Array] = {}
         """For a supplied order, its noise, variation, size and uses; for an estimated one, the best steps."""
 
@@ -81,7 +83,7 @@ class Differences:
         """The same, as the slopes of the order below along each axis of the hull."""
         if order > 1:
             remedy = "Supply it, use iq.from_jax, or lower p and q."
-            require_memory(self._source.n, order, f"The estimate of the derivative of order {order}", remedy)
+            require_memory(self._n, order, f"The estimate of the derivative of order {order}", remedy)
         star, sampler, centre, rough = self.survey(z, base, prober, known, again=target is not None)
         for level in range(base + 1, order):
             slopes = self._slopes(star, sampler, centre, rough, level, None if target is None else 0.0)
@@ -134,15 +136,14 @@ class Differences:
     def _supplied(
         self, prober: Prober, order: int, noise: float, points: Sequence[Array]
     ) -> list[Sample | None]:
-        source = self._source
         if order == 0:
             return [
                 None if isnan(value) else _as_sample(value, 0, noise)
-                for value in source.values(points, prober.error)
+                for value in self._values(points, prober.error)
             ]
         samples: list[Sample | None] = []
         for z in points:
-            source.counts.check_time()
+            self._check_time()
             try:
                 samples.append(_as_sample(prober.evaluate(z, order), order, noise))
             except EvaluationError:
@@ -170,7 +171,7 @@ class Differences:
 
     def _assemble(self, star: Star, slopes: Slopes, order: int, is_final: bool) -> Sample:
         """The symmetric derivative with these slopes along the axes."""
-        n = self._source.n
+        n = self._n
         if not len(slopes.errors):
             return Sample(np.zeros((n,) * order), 0.0)
         axes = star.axes.rows[:, :n] if star.axes.rows.shape[1] > n else star.axes.rows

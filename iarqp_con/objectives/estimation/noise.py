@@ -12,6 +12,7 @@ from iarqp_con.arrays import EPS, Array
 from iarqp_con.objectives.estimation.probes import Star
 from iarqp_con.objectives.estimation.sampling import Sample, Sampler, require_all, sample_lines
 
+OPPOSED = 1e-6  # a difference has the other sign if it has this share of the largest one
 SHARES = (0.094, 0.225, 0.317, 0.462, 0.548, 0.681, 0.773, 0.909, 1.0)
 """Irregular, so that the sawtooth of rounding cannot pass for a straight line."""
 FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 1e-4, 1e-11, 0.4
@@ -91,7 +92,7 @@ def _changes_sign(steps: Array, changes: Array) -> bool:
     for order in range(1, 5):
         differences = np.diff(differences, axis=0) / (steps[order:] - steps[:-order])[:, None]
     largest = differences[np.argmax(np.linalg.norm(differences, axis=1))]
-    return bool((differences @ largest).min() < -1e-6 * (largest @ largest))
+    return bool((differences @ largest).min() < -OPPOSED * (largest @ largest))
 
 
 def _variation(star: Star, sampler: Sampler, centre: Sample, noise: float) -> float:

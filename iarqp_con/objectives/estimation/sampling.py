@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, dense
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.probes import Line, Star
 
@@ -12,6 +12,20 @@ RETREATS = (1.0, 0.97, 0.93, 0.89, 0.83, 0.79, 0.71, 0.47, 0.13, 0.017, 0.0013)
 """The shares of its step at which a probe is tried, until one has a value."""
 BATCH_ENTRIES = 2**22
 """The points of one batch hold at most this many numbers."""
+
+
+@dataclass(frozen=True)
+class Prober:
+    """How the probes of one finite difference are evaluated."""
+
+    evaluate: Callable[[Array, int], Any]
+    """The supplied derivative at a point, of an order. A failure raises ``EvaluationError``."""
+    error: float
+
+
+def entries_of(term: Any, order: int) -> Array:
+    """A derivative that came from a callback, as a dense array."""
+    return dense(term) if order <= 2 else term.entries
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,66 @@
+"""Step 2: a step on the model, within the radius and away from failing faces. It changes nothing."""
+
+from dataclasses import replace
+
+from iarqp_con.algorithm.failures import retreat
+from iarqp_con.algorithm.iterate import RETREAT, Iterate, Proposal
+from iarqp_con.algorithm.sigma import for_length
+from iarqp_con.algorithm.state import State
+from iarqp_con.errors import EvaluationError
+from iarqp_con.subproblems.steps.candidate import Subproblem
+from iarqp_con.subproblems.steps.step import Step, describe, find_step
+
+FORCING = 0.1  # where a step is costly, the model's φ₁ need only fall to this share of the step's decrease
+STUCK, FAR_FROM_DONE = (
+    4,
+    1e3,
+)  # idle iterations, and φ₁ relative to the step's tolerance, that call for a retreat
+LEEWAY = 1.2  # a step may pass the radius by this factor, which saves a solve
+
+
+def propose(state: State, iterate: Iterate) -> Proposal:
+    run, sigma, radius, watch = iterate.run, state.rule.sigma, state.rule.radius, state.watch
+    was_outside = not state.history or state.history[-1].phi > run.constants.tolerances[0]
+    avoids = not (iterate.is_within_tolerance and was_outside)  # avoided faces get a last try
+    problem, step = _solve(state, iterate, sigma, avoids)
+    is_stuck = watch.idle == STUCK and iterate.here.phi > FAR_FROM_DONE * problem.tolerance
+    if (
+        is_stuck
+        and iterate.is_negligible(step)
+        and run.constants.is_adaptive
+        and (inside := retreat(iterate))
+    ):
+        step = replace(describe(problem, inside, step.duals, RETREAT), decrement=iterate.allowance)
+        return Proposal(**vars(step), sigma=sigma)
+    for _ in range(20):
+        if step.length <= LEEWAY * radius or run.feasibility.is_late:
+            break
+        sigma = for_length(iterate.taylor, step, sigma, radius)
+        problem, step = _solve(state, iterate, sigma, avoids)
+    if state.failures.strikes is not None:
+        trial = run.feasibility.point(step.point.z)
+        trial = state.failures.stop_short(iterate, trial) if avoids else trial
+        step = describe(problem, trial, step.duals, step.solver)
+    elif watch.rejections <= 1 and not (iterate.is_within_tolerance or iterate.is_negligible(step)):
+        step = state.secant.corrected(problem, step)
+    return Proposal(**vars(step), sigma=sigma)
+
+
+def _solve(state: State, iterate: Iterate, sigma: float, avoids: bool) -> tuple[Subproblem, Step]:
+    run, point, duals, subsolver = (
+        iterate.run,
+        iterate.point,
+        iterate.here.duals,
+        iterate.run.options.subsolver,
+    )
+    tolerances = [run.options.theta * tolerance for tolerance in run.constants.tolerances]
+    feasibility = state.failures.allowed(iterate, avoids)
+    is_costly = not feasibility.is_small or (bool(point.set.cones) and point.set.size > 100)
+    forcing = FORCING if is_costly and run.constants.is_adaptive and subsolver == "auto" else 0.0
+    model = replace(iterate.taylor, sigma=sigma)
+    problem = Subproblem(model, feasibility, tolerances[0], forcing, 10 * state.rule.radius)
+    start = point if feasibility is run.feasibility else feasibility.point(point.z)
+    try:
+        return problem, find_step(problem, start, duals, subsolver, tolerances, iterate.witnesses)
+    except EvaluationError:  # from a product with the user's Hessian
+        return problem, describe(problem, point, duals, "none")
