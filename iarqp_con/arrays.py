@@ -46,7 +46,25 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     """diag(factors) @ matrix."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
-    return sp.csr_array(sp.diags_array(factors) @ matrix)
+    matrix = sp.csr_array(matrix)
+    return _with_entries(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
+
+
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """matrix @ diag(factors)."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors
+    matrix = sp.csr_array(matrix)
+    return _with_entries(matrix, matrix.data * factors[matrix.indices])
+
+
+def _with_entries(matrix: Matrix, entries: Array) -> Matrix:
+    return sp.csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def power_of_two(sizes: Array) -> Array:
+    """The power of two just above each size, by which scaling is exact; 1 for a size of zero."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
 def row_norms(matrix: Matrix) -> Array:

@@ -4,14 +4,14 @@ A point is z = (x, auxiliary): the ``n`` variables of the user, then any that a 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, scale_rows, stack
+from iarqp_con.arrays import EPS, Array, Matrix, scale_columns, scale_rows, stack
 from iarqp_con.cones import Cones
 
 MARGIN = 4 * EPS
@@ -68,12 +68,41 @@ class Quadratics:
     def hessian(self, z: Array, weights: Array) -> Matrix:
         return self.factor.T @ scale_rows(self.factor, 2 * weights[self.group])
 
+    def scaled(self, lengths: Array) -> "Quadratics":
+        factor, linear = scale_columns(self.factor, lengths), scale_columns(self.linear, lengths)
+        return replace(self, factor=factor, linear=linear)
+
     @cached_property
     def _sums(self) -> Matrix:
         size = len(self.group)
         if isinstance(self.factor, np.ndarray):
             return (np.arange(self.count)[:, None] == self.group).astype(float)
         return sp.csr_array((np.ones(size), (self.group, np.arange(size))), shape=(self.count, size))
+
+
+@dataclass(frozen=True)
+class ScaledCurved:
+    """Any block, as a function of y = z / lengths."""
+
+    block: Curved
+    lengths: Array
+
+    @property
+    def count(self) -> int:
+        return self.block.count
+
+    def values(self, z: Array) -> Array:
+        return self.block.values(z * self.lengths)
+
+    def terms(self, z: Array) -> Array:
+        return self.block.terms(z * self.lengths)
+
+    def jacobian(self, z: Array) -> Matrix:
+        return scale_columns(self.block.jacobian(z * self.lengths), self.lengths)
+
+    def hessian(self, z: Array, weights: Array) -> Matrix:
+        hessian = self.block.hessian(z * self.lengths, weights)
+        return scale_rows(scale_columns(hessian, self.lengths), self.lengths)
 
 
 @dataclass(frozen=True)
@@ -141,6 +170,24 @@ class ConvexSet:
     def is_crossed(self) -> bool:
         return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
 
+    def scaled(self, lengths: Array) -> "ConvexSet":
+        """The same set in y = z / lengths. With powers of two, each constraint keeps its value to the bit.
+
+        Auxiliary variables stay as they are, unless ``lengths`` covers them too.
+        """
+        d = np.append(lengths, np.ones(self.size - len(lengths)))
+        return replace(
+            self,
+            lower=self.lower / d,
+            upper=self.upper / d,
+            rows=scale_columns(self.rows, d),
+            curved=tuple(
+                b.scaled(d) if isinstance(b, Quadratics) else ScaledCurved(b, d) for b in self.curved
+            ),
+            cones=tuple(cone.mapped(scale_columns(cone.matrix, d)) for cone in self.cones),
+            cost=None if self.cost is None else self.cost * d[self.n :],
+        )
+
     def lifted(self, most: float, columns: Sequence[Array]) -> "ConvexSet":
         """The bounds, rows and cones with one more variable, up to ``most``, and its column in each cone."""
         cones = tuple(
@@ -187,6 +234,15 @@ class Multipliers:
     rows: Array
     curved: Array
     cones: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True)
+class Ray:
+    """Multipliers whose combination of the constraints no point within the bounds can meet."""
+
+    multipliers: Multipliers
+    at: Array
+    """Where the curved rows are replaced by their tangents."""
 
 
 class Geometry(Protocol):

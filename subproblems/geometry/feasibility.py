@@ -15,7 +15,14 @@ from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.geometry.interior import Room, deepest_point, find_room
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import nearest_points
-from iarqp_con.subproblems.geometry.working_set import ConicView, WorkingSet, is_medium, with_ball
+from iarqp_con.subproblems.geometry.working_set import (
+    ConicView,
+    Duals,
+    Scaling,
+    WorkingSet,
+    is_medium,
+    with_ball,
+)
 from iarqp_con.tolerances import ROUNDING, TINY
 
 LEFTOVER = 1e-9  # an entry this small, relative to the correction that left it, is zero
@@ -41,6 +48,7 @@ class Feasibility:
         self._magnitudes = abs(self.set.rows)
         self.tight = np.append(self.set.row_lower == self.set.row_upper, [False] * self.set.curved_count) > 0
         """The rows known to have no room: stated equalities, and implied ones once they are met."""
+        self._units = np.ones(len(self.tight)), np.ones(self.set.size)
         self._faces: dict[bytes, Face] = {}
         self._known: Point | None = None
         self._room: Room | None = None
@@ -54,10 +62,31 @@ class Feasibility:
     def point(self, z: Array) -> Point:
         return Point(self.set, z, self._magnitudes)
 
+    def scaled(self, lengths: Array) -> "Feasibility":
+        """The same points, as y = z / lengths for powers of two, with all that has been learnt.
+
+        Auxiliary variables stay as they are, unless ``lengths`` covers them too. Ask after the first
+        ``nearest``. ``working.restore`` of the result gives the multipliers of the original set.
+        """
+        d = np.append(lengths, np.ones(self.set.size - len(lengths)))
+        scaling, part = Scaling(self.set, d), copy(self)
+        part._adopt(self.working.rewritten(scaling))
+        part.tight = self.tight  # one array, so that each admits what the other learns to
+        part._units = self._units[0] * scaling.row_units, self._units[1] * d
+        part._known = None if self._known is None else part.point(self._known.z / d)
+        part._room = None if self._room is None else replace(self._room, inward=self._room.inward / d)
+        part._interior = None if self._interior is None else self._interior / d
+        return part
+
+    def converted(self, duals: Duals, source: "Feasibility") -> Duals:
+        """The multipliers of ``source``, which is this set under any other scaling, as this one's."""
+        return duals.scaled(source._units[0] / self._units[0], self._units[1] / source._units[1])
+
     def within(self, centre: Array, radius: float) -> "Feasibility":
         """The part of the set within ``radius`` of a feasible ``centre``."""
         part = copy(self)
         part.set, part._faces, part._room = with_ball(self.set, centre, radius), {}, None
+        part.tight = self.tight.copy()
         if self.set.cones:
             part._ball = self, centre, radius
         else:
@@ -68,6 +97,7 @@ class Feasibility:
         """The part of the set within tighter bounds."""
         part = copy(self)
         part.set, part._room, part._interior = replace(self.set, lower=lower, upper=upper), None, None
+        part.tight = self.tight.copy()
         return part
 
     def face(self, point: Point, free: Array | None = None, rows: Array | None = None) -> Face:
@@ -179,7 +209,8 @@ class Feasibility:
         room = find_room(point, 4 * violation if violation > ALL_BUT_IN * point.scale else 0.0, self.deadline)
         if room is None:
             return False
-        self._room, self.tight = room, self.tight | room.rows
+        self._room = room
+        self.tight |= room.rows
         return True
 
     def nearest(self, x: Array) -> Point | None:
@@ -270,7 +301,7 @@ class Feasibility:
             point = self._some_point()
             stated = Room(self.set.lower == self.set.upper, self.tight, np.zeros(self.set.size))
             self._room = find_room(point, 0.0, self.deadline) or stated
-            self.tight = self.tight | self._room.rows
+            self.tight |= self._room.rows
         return self._room
 
     def interior(self) -> Array:

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, dense, row_norms, scale_rows
+from iarqp_con.arrays import Array, Matrix, dense, power_of_two, row_norms, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Multipliers, Quadratics
 
@@ -27,6 +27,9 @@ class Duals:
     cones: tuple[Array, ...] = ()
     bounds: Array | None = None
     """A back end's own, used only to guess the active face. Proofs choose theirs in closed form."""
+
+    def scaled(self, rows: Array, bounds: Array) -> "Duals":
+        return Duals(self.rows * rows, self.cones, None if self.bounds is None else self.bounds * bounds)
 
 
 class Rewriting(Protocol):
@@ -94,6 +97,21 @@ def _second_order_cones(block: Quadratics, chosen: Array, size: int) -> tuple[Co
     return Cones(ConeKind.SECOND_ORDER, size + 2, matrix[order], offset[order]), weights
 
 
+class Scaling:
+    """The set in y = z / lengths, with rows of about unit length. Powers of two make both exact."""
+
+    def __init__(self, before: ConvexSet, lengths: Array | None = None) -> None:
+        scaled = before if lengths is None else before.scaled(lengths)
+        self.lengths = np.ones(before.size) if lengths is None else lengths
+        units = 1 / power_of_two(row_norms(scaled.rows))
+        self.row_units = np.append(units, np.ones(before.curved_count))
+        lower, upper = scaled.row_lower * units, scaled.row_upper * units
+        self.set = replace(scaled, rows=scale_rows(scaled.rows, units), row_lower=lower, row_upper=upper)
+
+    def restore(self, duals: Duals) -> Duals:
+        return duals.scaled(self.row_units, 1 / self.lengths)
+
+
 class WorkingSet:
     """Rows scaled by powers of two, which is exact; dense when small; quadratics as cones among cones."""
 
@@ -101,16 +119,14 @@ class WorkingSet:
         matrices = [original.rows, *(block.factor for block in original.quadratics)]
         is_full = sum(matrix.size for matrix in matrices) > 20 * original.size
         self.is_small = is_medium(original) and (original.size <= SMALL or is_full)
-        self._rewritings: tuple[Rewriting, ...] = ()
-        rows = self._store(original.rows)
-        self._scale = scale = np.ldexp(1.0, -np.frexp(row_norms(rows))[1])
-        lower, upper = original.row_lower * scale, original.row_upper * scale
-        working = replace(original, rows=scale_rows(rows, scale), row_lower=lower, row_upper=upper)
+        self._rewritings: tuple[Rewriting, ...] = (
+            Scaling(replace(original, rows=self._store(original.rows))),
+        )
+        self._linear, working = len(original.row_lower), self._rewritings[-1].set
         lifted = any(abs(block.factor[:, original.n :]).sum() for block in original.quadratics)
         if original.quadratics and (original.cones or lifted):
-            self._rewritings = (ConicView(working),)
-            working = self._rewritings[0].set
-        self.set = self._stored(working)
+            self._rewritings += (ConicView(working),)
+        self.set = self._stored(self._rewritings[-1].set)
 
     def rewritten(self, *rewritings: Rewriting) -> "WorkingSet":
         """Each rewriting starts from the set that the one before it gives."""
@@ -135,11 +151,11 @@ class WorkingSet:
 
     def restore(self, duals: Duals, bounds: Array) -> Multipliers:
         """The multipliers of the original set."""
-        duals, linear = Duals(duals.rows, duals.cones, bounds), len(self._scale)
+        duals, linear = Duals(duals.rows, duals.cones, bounds), self._linear
         for rewriting in reversed(self._rewritings):
             duals = rewriting.restore(duals)
         bounds = bounds if duals.bounds is None else duals.bounds
-        return Multipliers(bounds, duals.rows[:linear] * self._scale, duals.rows[linear:], duals.cones)
+        return Multipliers(bounds, duals.rows[:linear], duals.rows[linear:], duals.cones)
 
 
 def is_medium(convex_set: ConvexSet) -> bool:
