@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, ClassVar
 
+from scipy.optimize import OptimizeResult
+
 from iarqp_con.arrays import Array
 
 
@@ -94,8 +96,11 @@ class Scene:
 
 
 @dataclass
-class Result:
-    """The best point found, why the run stopped, and what is proved about the point."""
+class Result(OptimizeResult):
+    """The best point found, why the run stopped, and what is proved about the point.
+
+    It is a dataclass, and also SciPy's kind of dictionary, whose keys are its attributes.
+    """
 
     x: Array
     fun: float
@@ -112,6 +117,12 @@ class Result:
     minimisers: list["Result"] = field(default_factory=list, repr=False)
     """With ``starts``, the distinct minimisers found, best first."""
     scene: Scene | None = field(default=None, repr=False, compare=False)
+    jac: Any = field(default=None, repr=False, compare=False)
+    """The gradient at ``x``, in the shape of ``x``."""
+    hess_inv: Any = field(default=None, repr=False, compare=False)
+    """The inverse of the Lagrangian's Hessian on the active face."""
+    multipliers: Any = field(default=None, repr=False, compare=False)
+    """Of the bounds and constraints of ``minimize``."""
 
     _describe: ClassVar[Callable[["Result"], str]]
     _draw: ClassVar[Callable[["Result", bool], Any]]
@@ -119,6 +130,7 @@ class Result:
 
     @property
     def success(self) -> bool:
+        """It is a key too, which follows ``status``."""
         return self.status.is_success
 
     @property
@@ -138,12 +150,42 @@ class Result:
     def __str__(self) -> str:
         return Result._describe(self)
 
-    def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and hasattr(self, name)
+    def __getattribute__(self, name: str) -> Any:
+        """Keys come before the class's own attributes, among which a dataclass keeps its defaults."""
+        return self[name] if dict.__contains__(self, name) else super().__getattribute__(name)
 
-    def __getitem__(self, name: str) -> Any:
-        """Reads a field by its name, as SciPy's results allow."""
-        try:
-            return getattr(self, name)
-        except AttributeError:
-            raise KeyError(name) from None
+    def __setitem__(self, name: str, value: Any) -> None:
+        super().__setitem__(name, value)
+        if name == "status" and isinstance(value, Status):
+            self["success"] = value.is_success
+
+    __setattr__ = __setitem__
+
+    def __missing__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in ("certified_order", "plot")
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __dir__(self) -> list[str]:
+        return sorted({*self, *dir(type(self))})
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        return {name: value for name, value in self.items() if name != "success"}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.x, self.fun, self.status, self.message), dict(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the newer fields, which take their defaults."""
+        Result.__init__(self, state["x"], state["fun"], state["status"], state["message"])
+        self.update(state)

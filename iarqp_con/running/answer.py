@@ -12,7 +12,8 @@ from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.reporting.messages import ending_message
 from iarqp_con.result import Iteration, Result, Status
-from iarqp_con.subproblems.proofs.certificate import Examiner
+from iarqp_con.running.inverse_hessian import Curvature, inverse_hessian
+from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
 
 ACTIVE = 1e-6  # a bound this near, relative to x, gets a multiplier
 
@@ -64,7 +65,22 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Endi
         history=_user_history(translation, state.history.copy()),
         certificate=[replace(b, direction=translation.to_user(b.direction[:n])) for b in brackets],
     )
+    result.jac = np.full(translation.shape, np.nan)
+    if z is state.at.point.z and state.at.derivatives is not None:
+        _add_derivatives(result, translation, run, state, certificate)
     return Solution(result, z[:n], multipliers)
+
+
+def _add_derivatives(
+    result: Result, translation: Translation, run: Run, state: State, certificate: Certificate | None
+) -> None:
+    point, derivatives = state.at.point, state.at.derivatives
+    assert derivatives is not None
+    result.jac = translation.sign * translation.to_user(derivatives.gradient)
+    if derivatives.hessian is not None:
+        duals = point.no_duals() if certificate is None else certificate.here.duals
+        curvature = Curvature(run.feasibility, point, derivatives, duals)
+        result.hess_inv = inverse_hessian(curvature, translation.embedding, translation.sign)
 
 
 def _user_history(translation: Translation, history: list[Iteration]) -> list[Iteration]:
