@@ -1,6 +1,6 @@
 """The public entry points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from pyomo.core.base.block import BlockData
 
 from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
 from iarqp_con.modeling.from_pyomo.model import translate_pyomo
+from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options, read_options
@@ -36,21 +37,30 @@ def minimize(
     fun: Any,
     x0: Any,
     args: Any = (),
-    *,
+    method: Any = None,
     jac: Any = None,
     hess: Any = None,
     hessp: Callable[..., Any] | None = None,
-    higher: Sequence[Callable[..., Any]] = (),
     bounds: Any = None,
     constraints: Any = (),
-    **options: Any,
+    tol: Any = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    higher: Sequence[Callable[..., Any]] = (),
+    **keywords: Any,
 ) -> Result:
-    """Minimises ``fun`` in the style of ``scipy.optimize.minimize``, which also takes it as ``method``."""
-    if "disp" in options:  # SciPy's one option for every method
-        options.setdefault("verbose", bool(options.pop("disp")))
-    settings = read_options(options)
+    """Minimises ``fun`` in the style of ``scipy.optimize.minimize``, which also takes it as ``method``.
+
+    Every ``method`` of SciPy's runs the same solver. An option is a keyword, or an entry of ``options``.
+    """
+    keywords |= {"tol": tol, "callback": callback}
+    settings = read_options(own_options(None if method is minimize else method, options, keywords))
     translation = translate_scipy(fun, x0, args, jac, hess, hessp, higher, bounds, constraints)
     return _solve(translation, settings).result
+
+
+vars(minimize)["lower"] = lambda: "_custom"  # shgo asks even a function for its name in lower case
 
 
 def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:

@@ -1,6 +1,6 @@
 """The options: their names, their ranges, and the defaults that depend on the objective."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from math import inf
@@ -12,6 +12,8 @@ import numpy as np
 
 DEFAULT_TOLERANCE = 1e-6
 OTHER_SPELLINGS = {"disp": "verbose", "gtol": "tol", "ftol": "tol", "xtol": "tol", "maxfun": "maxfev"}
+CLOSE_SPELLING = 0.75
+"""The share of their letters that two names have in common when one is a slip for the other."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
     """Checks each name and value, before anything is evaluated."""
     for name in given:
         if name not in NAMES:
-            nearest = OTHER_SPELLINGS.get(name) or get_close_matches(name, NAMES, 1, cutoff=0)[0]
-            raise TypeError(f"There is no option {name!r}. Did you mean {nearest!r}?")
+            raise unknown_option(name)
     options = Options(**{name: _checked(name, value) for name, value in given.items() if value is not None})
     if options.p and options.q and options.q > options.p:
         raise ValueError(
@@ -83,6 +84,15 @@ def read_options(given: Mapping[str, Any]) -> Options:
             f"min((1 - eta)/3, eta/2) = {largest_omega(options.eta):.4g}."
         )
     return options
+
+
+def unknown_option(name: str, others: Collection[str] = ()) -> TypeError:
+    """``others`` are further names that the entry point takes."""
+    known = {option.lower(): option for option in (*NAMES, *others)}
+    close = [known[match] for match in get_close_matches(str(name).lower(), known, 1, CLOSE_SPELLING)]
+    if meant := OTHER_SPELLINGS.get(name) or next(iter(close), None):
+        return TypeError(f"There is no option {name!r}. Did you mean {meant!r}?")
+    return TypeError(f"There is no option {name!r}. The options are {', '.join(sorted(NAMES))}.")
 
 
 def _checked(name: str, value: Any) -> Any:

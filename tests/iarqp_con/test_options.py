@@ -47,6 +47,20 @@ def test_out_of_range(name):
 @pytest.mark.parametrize(("name", "meant"), [("max_iter", "maxiter"), ("maxfun", "maxfev"), ("gtol", "tol")])
 def test_unknown(name, meant):
     with pytest.raises(TypeError, match=f"'{name}'.*'{meant}'"):
+        iq.solve([], **{name: 1})
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("maxIter", "Did you mean 'maxiter'"),
+        ("constraint", "Did you mean 'constraints'"),
+        ("learning_rate", "The options are assume_convex, "),
+        ("colour", "The options are"),
+    ],
+)
+def test_a_name_is_suggested_only_when_one_is_close(name, advice):
+    with pytest.raises(TypeError, match=f"'{name}'. {advice}"):
         call(**{name: 1})
 
 
