@@ -34,7 +34,9 @@ def build_oracle(
         own = own or Zero(geometry.set.n)
         return own if sign > 0 else Combined(own, None, sign)
     source = build_source(python, Frame(embedding, shape), executor, rng)
-    oracle = source if isinstance(source, JaxOracle) else Estimated(source, geometry)
+    oracle = (
+        source if isinstance(source, JaxOracle) and source.has_every_order else Estimated(source, geometry)
+    )
     return oracle if own is None and sign > 0 else Combined(oracle, own, sign)
 
 

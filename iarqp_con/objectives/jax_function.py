@@ -1,11 +1,11 @@
-"""An objective written in JAX, with derivatives of every order by automatic differentiation."""
+"""An objective written in JAX, with the derivatives that automatic differentiation can give."""
 
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from math import factorial, inf, isnan, nan, prod
+from math import factorial, inf, isnan, prod
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,6 @@ from iarqp_con.objectives.source import Source
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.tensors import gram_bound
 
-DENSE_SIZE = 500
-"""With more variables, matrices are operators."""
 BOUND_ENTRIES = 3e7
 """A tensor's norm is bounded only if it has at most this many entries."""
 
@@ -46,38 +44,23 @@ def from_jax(fun: Callable[[Any], Any]) -> JaxFunction:
 class JaxOracle(Source):
     """Counts are of evaluations of the compiled value, gradient and higher derivatives."""
 
-    order = sys.maxsize
-
     def __init__(self, function: JaxFunction, frame: Frame) -> None:
-        import jax
-
-        def flat_fun(flat: Any) -> Any:
-            value = jax.numpy.asarray(function.fun(frame.shaped(flat)))
-            if value.size != 1:
-                frame.value(np.zeros(value.shape))
-            return value.reshape(()).real * 1.0
-
-        def contraction(flat: Any, *directions: Any) -> Any:
-            """The derivative of order one more than the number of directions, applied to them."""
-            if not directions:
-                return jax.grad(flat_fun)(flat)
-            return jax.jvp(lambda y: contraction(y, *directions[1:]), (flat,), directions[:1])[1]
+        from iarqp_con.objectives.jax_programs import Programs  # it imports JAX, which is an extra
 
         self.frame, self.n, self.counts = frame, frame.n, Counts()
-        self._double = jax.enable_x64
-        self._value, self._vector = jax.jit(flat_fun), jax.jit(contraction)
-        self._matrix = jax.jit(jax.jacfwd(contraction))
+        self._programs = Programs(function.fun, frame)
+        self.order, self.is_dense = self._programs.order, self._programs.is_dense
+
+    @property
+    def has_every_order(self) -> bool:
+        return self.order == sys.maxsize
 
     def supplies(self, order: int) -> bool:
-        return True
+        return order <= self.order
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         self.counts.spend(1)
-        try:
-            with self._double(True):
-                output = np.asarray(self._value(self.frame.flat(z)))
-        except EvaluationError:
-            return nan
+        output = self._programs.run(self._programs.value, self.frame.flat(z))
         value = self.frame.value(output)
         if not isnan(value):
             self.noise = precision(output) * abs(value)
@@ -87,7 +70,7 @@ class JaxOracle(Source):
         flat = self.frame.flat(z)
         if order == 1:
             self.counts.njev += 1
-            return self.frame.pull_vector(self._run(self._vector, flat))
+            return self.frame.pull_vector(self._run(self._programs.vector, flat))
         if order == 2:
             return self.frame.pull_matrix(self.matrix(flat))
         self.vector(flat, *[np.ones(len(flat))] * (order - 1))  # a tensor that is not finite fails here
@@ -95,18 +78,17 @@ class JaxOracle(Source):
 
     def vector(self, flat: Array, *directions: Array) -> Array:
         self.counts.nhev += 1
-        return self._run(self._vector, flat, *directions)
+        return self._run(self._programs.vector, flat, *directions)
 
     def matrix(self, flat: Array, *directions: Array) -> Matrix:
-        if len(flat) > DENSE_SIZE:
+        if not self.is_dense:
             return SymmetricOperator(len(flat), lambda last: self.vector(flat, *directions, last))
         self.counts.nhev += 1
-        matrix = self._run(self._matrix, flat, *directions)
+        matrix = self._run(self._programs.matrix, flat, *directions)
         return 0.5 * (matrix + matrix.T)
 
     def _run(self, compiled: Callable[..., Any], *arguments: Array) -> Array:
-        with self._double(True):
-            output = np.array(compiled(*arguments), dtype=float)
+        output = self._programs.run(compiled, *arguments).astype(float)
         if not all_finite(output):
             raise EvaluationError("A derivative is not finite.")
         return output
@@ -133,7 +115,7 @@ class JaxTensor:
     def _bound(self) -> float:
         """The norm of the unfolding along one axis, summed one distinct slice at a time."""
         size = len(self.flat)
-        if size > DENSE_SIZE or size**self.order > BOUND_ENTRIES:
+        if not self.oracle.is_dense or size**self.order > BOUND_ENTRIES:
             return inf
         axes, gram = np.eye(size), np.zeros((size, size))
         for indices in combinations_with_replacement(range(size), self.order - 2):
