@@ -51,6 +51,8 @@ def _open_bar(began: float) -> Any:
         from tqdm import tqdm
     layout = "iarqp {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
     bar = tqdm(total=1.0, leave=False, miniters=0, bar_format=layout, dynamic_ncols=True)
+    if bar.disable:  # by TQDM_DISABLE
+        return None
     bar.start_t -= monotonic() - began
     return bar
 

@@ -2,9 +2,11 @@
 
 import io
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
+import tqdm
 from run_cases import run
 
 from iarqp_con.reporting import progress
@@ -49,3 +51,12 @@ def test_the_bar_in_a_notebook_without_widgets(capsys, monkeypatch):
     )
     run("hessian", maxiter=3)
     assert "%|" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("starts", [1, 2])
+def test_no_bar_where_tqdm_is_disabled(starts, monkeypatch):
+    """tqdm turns TQDM_DISABLE into this default when it is imported."""
+    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=True))
+    monkeypatch.setattr(progress, "DELAY", 0.0)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    assert run("hessian", starts=starts).success and sys.stderr.getvalue() == ""
