@@ -1,7 +1,7 @@
 """An exact objective given by Python callbacks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import isnan, nan
 from typing import Any
@@ -12,7 +12,7 @@ from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import precision
 from iarqp_con.objectives.source import Source
-from iarqp_con.objectives.workers import Workers
+from iarqp_con.objectives.workers import Route, Workers
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.tensors import require_memory
 
@@ -82,7 +82,13 @@ class FunctionOracle(Source):
             *(True for _ in function.higher),
         ]
         self.order = max(order for order, given in enumerate(self._supplied) if given)
-        self._workers = None if executor is None else Workers(executor, partial(_value, function.fun, frame))
+        self._workers = workers = (
+            None if executor is None else Workers(executor, partial(_call, function, frame))
+        )
+        if workers is not None and (
+            workers.is_prepared or (not function.jac and workers.route is Route.NAMED)
+        ):
+            self.function = _on_workers(function, workers)  # here it may be another function than there
         self._last: tuple[bytes, Array | None] = (b"", None)
         """With ``jac=True``, the last point and its gradient."""
 
@@ -106,7 +112,7 @@ class FunctionOracle(Source):
         self.counts.check_time()
         self.counts.spend(len(points))
         try:
-            return self._workers.map([(z,) for z in points], self.counts.deadline)
+            return self._workers.map([("value", z) for z in points], self.counts.deadline)
         finally:
             self.counts.nfev -= self._workers.withdrawn
 
@@ -156,8 +162,21 @@ class FunctionOracle(Source):
         return self._last[1]
 
 
-def _value(fun: Callback, frame: Frame, z: Array) -> float:
+def _on_workers(function: Function, workers: Workers) -> Function:
+    def remote(name: str | int) -> Callback:
+        return lambda *arguments: workers.map([(name, *arguments)])[0]
+
+    callbacks: dict[str, Any] = {
+        name: remote(name) for name, item in vars(function).items() if callable(item)
+    }
+    return replace(function, higher=[*map(remote, range(len(function.higher)))], **callbacks)
+
+
+def _call(function: Function, frame: Frame, name: str | int, *arguments: Any) -> Any:
+    """A callback by its name or its place in ``higher``; or "value", at a point of the solver's."""
+    if name != "value":
+        return (function.higher[name] if isinstance(name, int) else getattr(function, name))(*arguments)
     try:
-        return frame.value(fun(frame.point(z)))
+        return frame.value(function.fun(frame.point(*arguments)))
     except EvaluationError:
         return nan

@@ -1,12 +1,13 @@
 """Many calls of one task over an executor, with the task's data sent to each worker once."""
 
-import pickle
+import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import cache
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from enum import Enum
+from functools import cache, cached_property
 from math import inf
 from pathlib import Path
 from time import monotonic
@@ -14,14 +15,24 @@ from typing import Any
 from uuid import uuid4
 
 from iarqp_con.errors import Halt
+from iarqp_con.objectives.shipping import Task, packed, unpacked
 from iarqp_con.result import Status
 
-Task = Callable[..., Any]
 Watch = Callable[[int, Any], None]
 
 KEPT_TASKS = 4
 _loaded: dict[str, Task] = {}
 """In a worker process, the tasks that it has been sent, oldest first."""
+_INTERPRETER = uuid4().hex
+"""With the process id, this tells a worker on another machine from the caller."""
+
+
+class Route(Enum):
+    """What an executor's own ``submit`` does with a function."""
+
+    SHARED = "calls it in this process"
+    NAMED = "sends its name"
+    COPIED = "sends a copy"
 
 
 class Workers:
@@ -36,9 +47,34 @@ class Workers:
         self._executor, self._task = executor, task
         self._key = ""
         """The name under which workers keep the task, once it has been sent."""
+        self._initializer = getattr(executor, "_initializer", None)
+        self._lacks_names = False
+        """Whether a worker could not find what was sent by name, such as a notebook's functions."""
         self._futures: dict[int, Any] = {}
+        self._deadline = inf
         self.withdrawn = 0
         """How many calls of the last ``map`` are known never to begin."""
+
+    @cached_property
+    def route(self) -> Route:
+        """An executor of an unknown kind is asked to run a function that has no name."""
+        executor = self._executor
+        if isinstance(executor, ThreadPoolExecutor):
+            return Route.SHARED
+        if isinstance(executor, ProcessPoolExecutor):
+            return Route.NAMED
+        if hasattr(executor, "scatter"):
+            return Route.COPIED
+        try:
+            where = _result(executor.submit(lambda: _process()), self._deadline)
+        except Exception:
+            return Route.NAMED
+        return Route.SHARED if where == _process() else Route.COPIED
+
+    @property
+    def is_prepared(self) -> bool:
+        """Whether the workers ran an initializer, so that the task may compute something else here."""
+        return self._initializer is not None
 
     def map(
         self, calls: Sequence[tuple[Any, ...]], deadline: float = inf, watch: Watch | None = None
@@ -50,7 +86,7 @@ class Workers:
         """
         self._futures, self.withdrawn, self._deadline, self._watch = {}, 0, deadline, watch
         try:
-            if isinstance(self._executor, ThreadPoolExecutor):
+            if self.route is Route.SHARED:
                 return self._gather({i: (self._task, *call) for i, call in enumerate(calls)})
             if hasattr(self._executor, "scatter"):
                 return self._map_on_dask(calls)
@@ -108,7 +144,13 @@ class Workers:
         """Each worker reads the task from a private file. One on another machine asks for the contents."""
         self._key = self._key or str(self._write_task())
         results = self._gather({i: (_apply_filed, self._key, call) for i, call in enumerate(calls)})
-        return self._repeat_with_contents(results, calls)
+        results = self._repeat_with_contents(results, calls)
+        if any(result is _Unreadable for result in results):
+            self._lacks_names = True
+            self._key = str(self._write_task())
+            results = self._repeat(results, lambda i: (_apply_filed, self._key, calls[i]))
+            results = self._repeat_with_contents(results, calls)
+        return results
 
     def _repeat(
         self, results: list[Any], submission: Callable[[int], tuple[Any, ...]], **options: Any
@@ -121,17 +163,16 @@ class Workers:
     def _repeat_with_contents(
         self, results: list[Any], calls: Sequence[tuple[Any, ...]], **options: Any
     ) -> list[Any]:
-        contents = cache(self._contents)
-        return self._repeat(results, lambda i: (_apply, self._key, calls[i], contents()), **options)
+        """A worker that cannot load names says so. One that cannot load a copy raises its own error."""
+        contents, is_last = cache(self._contents), not self._sends_names
+        return self._repeat(results, lambda i: (_apply, self._key, calls[i], contents(), is_last), **options)
+
+    @property
+    def _sends_names(self) -> bool:
+        return self.route is Route.NAMED and not self._lacks_names
 
     def _contents(self) -> bytes:
-        try:
-            return _dumps(self._task)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise TypeError(
-                f"The objective cannot be sent to the executor's processes ({error}). Define its callbacks "
-                f"at the top of a module, install cloudpickle, or use a ThreadPoolExecutor."
-            ) from error
+        return packed(self._task, self._sends_names, self._initializer if self.route is Route.NAMED else None)
 
     def _write_task(self) -> Path:
         contents = self._contents()
@@ -146,12 +187,8 @@ class _Unreadable:
     """A worker's answer when it does not have the task."""
 
 
-def _dumps(task: Task) -> bytes:
-    try:
-        import cloudpickle
-    except ImportError:
-        return pickle.dumps(task)
-    return cloudpickle.dumps(task)
+def _process() -> tuple[str, int]:
+    return _INTERPRETER, os.getpid()
 
 
 def _result(future: Any, deadline: float) -> Any:
@@ -168,16 +205,25 @@ def _holds(key: str) -> bool:
 
 
 def _store(key: str, contents: bytes) -> None:
-    _loaded[key] = pickle.loads(contents)
+    _keep(key, unpacked(contents))
+
+
+def _keep(key: str, task: Task) -> None:
+    _loaded[key] = task
     for old in list(_loaded)[:-KEPT_TASKS]:
         _loaded.pop(old, None)
 
 
-def _apply(key: str, arguments: tuple[Any, ...], contents: bytes | None = None) -> Any:
+def _apply(key: str, arguments: tuple[Any, ...], contents: bytes | None = None, is_last: bool = False) -> Any:
     task = _loaded.get(key)
     if task is None and contents is not None:
-        _store(key, contents)
-        task = _loaded.get(key) or pickle.loads(contents)
+        try:
+            task = unpacked(contents)
+        except (AttributeError, ImportError):
+            if is_last:
+                raise
+            return _Unreadable
+        _keep(key, task)
     return _Unreadable if task is None else task(*arguments)
 
 
