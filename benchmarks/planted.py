@@ -1,0 +1,50 @@
+"""Solves random problems with a planted minimiser, conflict or ray, each in four disguises.
+
+A problem counts as solved when it gets the planted verdict and value within the time limit, which is on CPU
+time. Every other problem is listed by its number, which ``--first N --count 1`` runs again.
+"""
+
+import argparse
+import sys
+from collections import Counter, defaultdict
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from harness.planted.problems import SIZES
+from harness.planted.trial import attempt, numbered
+from harness.tables import table
+
+WORDS = ("solved", "slow", "unsolved", "error", "false", "left the set")
+LIMIT = 10.0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--largest", type=int, default=max(SIZES), help="the most variables")
+    parser.add_argument("--max-time", type=float, default=LIMIT, help="raise it on a busy machine")
+    arguments = parser.parse_args()
+    tallies: dict[str, Counter[str]] = defaultdict(Counter)
+    with threadpool_limits(1):
+        for number in tqdm(range(arguments.first, arguments.first + arguments.count), disable=None):
+            problem = numbered(number, arguments.largest)
+            outcome = attempt(problem, max_time=arguments.max_time, verbose=False)
+            words = ["slow" if outcome.word == "solved" and outcome.seconds > LIMIT else outcome.word]
+            words += ["left the set"] * bool(outcome.calls_outside)
+            for group in (problem.plain.verdict, "all"):
+                tallies[group].update(["problems", *words])
+            if words != ["solved"]:
+                tqdm.write(
+                    f"{number} {', '.join(words)} in {outcome.seconds:.1f} s ({problem}) {outcome.detail}"
+                )
+                sys.stdout.flush()
+    columns = ("problems", *WORDS)
+    rows = [[group, *(tallies[group][word] for word in columns)] for group in sorted(tallies, reverse=True)]
+    print(table(["Planted", *map(str.capitalize, columns)], rows))
+    sys.exit(bool(tallies["all"]["false"] + tallies["all"]["left the set"]))
+
+
+if __name__ == "__main__":
+    main()
