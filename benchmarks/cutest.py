@@ -12,8 +12,6 @@ import argparse
 import gc
 import warnings
 from dataclasses import asdict
-from fnmatch import fnmatchcase
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -23,10 +21,10 @@ from harness import profiles, report, s2mpj
 from harness.judge import judge
 from harness.meter import Meter
 from harness.problem import Answer, Problem
+from harness.small import expand
 from harness.solvers import BOXES_ONLY, SOLVERS, Limits
 from harness.store import Record, Store, add_arguments, open_store
 
-LISTED = Path(__file__).with_suffix(".txt").read_text().split()
 LIMITS = Limits(iterations=1000, seconds=40.0)
 DEFAULT_SOLVERS = ["ours", "ours-gradient", "ipopt", "pounce", "trb", "slsqp", "trust-constr", "l-bfgs-b"]
 WARM_UP = ("HS5", "HS44")
@@ -78,12 +76,6 @@ def run(store: Store, solvers: list[str], names: list[str]) -> None:
             for solver in waiting:
                 if takes(solver, problem):
                     store.add(solver, name, measure(solver, problem, start_gradient_norm))
-
-
-def expand(patterns: list[str]) -> list[str]:
-    """A pattern picks from the list. A name that matches nothing there is left for S2MPJ to find."""
-    matches = ([name for name in LISTED if fnmatchcase(name, pattern)] or [pattern] for pattern in patterns)
-    return list(dict.fromkeys(name for names in matches for name in names))
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -32,7 +32,7 @@ def ours(problem: Problem, limits: Limits, second: str | None = "hess", **option
         problem.start,
         jac=problem.grad,
         **({second: getattr(problem, second)} if second else {}),
-        **_scipy_set(problem.region),
+        **scipy_set(problem.region),
         maxiter=limits.iterations,
         max_time=limits.seconds,
         **options,
@@ -153,14 +153,14 @@ def scipy_method(method: str, problem: Problem, limits: Limits, **options: Any) 
         method=method,
         jac=problem.grad,
         hess=problem.hess if method == "trust-constr" else None,
-        **_scipy_set(problem.region),
+        **scipy_set(problem.region),
         callback=stop_when_late,
         options={"maxiter": limits.iterations, **options},
     )
     return Answer(result.x, bool(result.success), str(result.status), result.get("nit", 0))
 
 
-def _scipy_set(region: Polyhedron) -> dict[str, Any]:
+def scipy_set(region: Polyhedron) -> dict[str, Any]:
     """SciPy's methods want the equalities apart from the inequalities."""
     equal = region.row_lower == region.row_upper
     constraints = [
