@@ -1,20 +1,48 @@
-"""Catches a gradient that the values contradict.
+"""Sets the values against the gradient: to catch a wrong one, a kink, or one in single precision.
 
-Steps cost nothing to watch. Only when they raise a suspicion are a few more values spent to settle it.
+Steps cost nothing to watch. A few more values are spent only when they raise a suspicion, and before a
+success in directions that no step has tested.
 """
 
-from dataclasses import dataclass
-from math import inf, isfinite
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import inf, isfinite, nan
+
+import numpy as np
 
 from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial, error_of
 from iarqp_con.algorithm.run import Concern
+from iarqp_con.algorithm.unbounded import Offer
 from iarqp_con.arrays import Array, norm
+from iarqp_con.derivatives import Derivatives
 
 CLEAR = 1e4  # an error counts once it is this many times the error of the values
 ALIKE = 0.8  # two rates within this factor are the same
 MINOR = 1e-2  # an error in the slope, relative to φ₁, that a run can bear
 SHORTEST, LONGEST = 1e-6, 1e-2  # the first probe, relative to the suspect step
 ENOUGH = 3  # suspicions in a row
+BLUR = 20  # a slope over a length is known to this many times the error of the values, over that length
+STEADY = 0.1  # errors in a slope that differ by this share are the same
+RATIO, RUNGS = 8.0, 7  # between the lengths of a last look's probes, and their greatest number
+SILENT_REACH, KINK_REACH = 1e-4, 1e-7  # of a last look's first probe, relative to each variable's size
+FARTHEST = 1e-2  # to which noise may lengthen that probe, and at which a kink must still show
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """The slope from the iterate to z, as the values have it and as the gradient does."""
+
+    z: Array
+    value: float
+    length: float
+    found: float
+    claimed: float
+    blur: float
+
+    @property
+    def error(self) -> float:
+        return self.found - self.claimed
 
 
 @dataclass
@@ -43,40 +71,194 @@ class Audit(Concern):
         if self.suspicions < ENOUGH:
             return ""
         self.suspicions = -iteration  # after a false alarm, wait as long again
-        return self.settle(iterate)
+        return self.settle(iterate, is_final=False)
 
-    def settle(self, iterate: Iterate) -> str:
+    def settle(self, iterate: Iterate, is_final: bool = True) -> str:
         """Says how the values contradict the gradient along the suspect step, or nothing if they do not.
 
-        An error in the gradient gives the same error in the slope over every short distance. Curvature and
-        noise do not.
+        A kink is no reason to end a run early.
         """
         d, self.suspect, taylor, run = self.suspect, None, iterate.taylor, iterate.run
         if d is None:
             return ""
-        z, errors, slopes = iterate.point.z, [], []
         rate = max(abs(float(taylor.slope @ d)) / norm(d), 10 * run.constants.tolerances[0])
-        rate = min(rate, self.suspect_rate)
+        rate, probes = min(rate, self.suspect_rate), list[_Probe]()
         share = min(LONGEST, max(SHORTEST, CLEAR * iterate.allowance / (rate * norm(d))))
         for factor in (1, 4, 16):
-            probe = run.feasibility.admit(z + share * factor * d)
-            if probe is None or not (length := norm(probe.z - z)):
+            probe = _probe(iterate, taylor.slope, share * factor * d)
+            if probe is None or not _is_steady(probes := [*probes, probe], STEADY * rate):
                 return ""
-            change = run.oracle.value(probe.z) - iterate.value
-            found = (change + run.auxiliary_cost(probe.z) - run.auxiliary_cost(z)) / length
-            claimed = -taylor.decrement(probe.z) / length
-            errors.append(found - claimed)
-            least = max(0.1 * rate, 20 * iterate.allowance / length)
-            if not (
-                change and abs(errors[-1]) > least and abs(errors[-1] - errors[0]) < 0.1 * abs(errors[0])
-            ):
-                return ""
-            slopes.append(abs(found))
-        if slopes[-1] < 0.5 * slopes[0]:  # the point is a singular one, as 0 is for a square root
-            return ""
-        return (
-            f"Along a step that was tried, the values have slope {found:.3g} and the gradient {claimed:.3g}."
+        if _is_gradient_wrong(iterate, probes):
+            return _accusation("Along a step that was tried", probes[-1])
+        return _kink(probes[0]) if is_final and _is_kink(iterate, taylor.slope, probes) else ""
+
+
+def last_look(iterate: Iterate, derivatives: Derivatives, offer: Offer) -> str:
+    """Why a success may not be claimed, or nothing. The lowest value met is offered."""
+    oracle, convex_set = iterate.run.oracle, iterate.point.set
+    silent, slope = oracle.counts.silent, iterate.taylor.pad(derivatives.gradient)
+    silent, probes = silent[(convex_set.lower < convex_set.upper)[silent]], list[_Probe]()
+    if len(silent):
+        if oracle.is_random:
+            iterate = replace(iterate, value=oracle.value(iterate.point.z))
+        probes = _ladder(iterate, slope, _move(iterate, silent, SILENT_REACH), derivatives.error(1))
+        if probes and _is_gradient_wrong(iterate, probes):
+            return _silent_entry(iterate, slope, silent, probes, derivatives.error(1))
+    elif not (oracle.is_random or oracle.counts.njev) and derivatives.error(1):
+        # Differences along the axes are blind to a kink that is even, or that lies between them.
+        for d in _moves_off_the_axes(iterate, slope):
+            floor = STEADY * abs(slope) @ abs(d) / (norm(d) or 1.0) + derivatives.error(1)
+            if probes := _ladder(iterate, slope, d, max(floor, iterate.run.constants.tolerances[0])):
+                break
+    if not (probes and _is_kink(iterate, slope, probes)):
+        return ""
+    if probes[-1].found < 0:
+        offer(probes[-1].z, probes[-1].value + _cost(iterate, probes[-1].z))
+    return _kink(probes[0])
+
+
+def with_precision(iterate: Iterate, derivatives: Derivatives) -> Derivatives:
+    """With the error of a gradient that comes in single precision.
+
+    It may have been rounded at the end, or computed from a rounded x. In the second case it is deaf to a move
+    far under that rounding, and errs by as much as a move of that size changes it.
+    """
+    run, point, gradient = iterate.run, iterate.point, derivatives.gradient
+    precision, n = run.oracle.counts.precision, len(gradient)
+    if not precision:
+        return derivatives
+    pressed = np.where(gradient > 0, point.z[:n] == point.set.lower[:n], point.z[:n] == point.set.upper[:n])
+    errors, loose = precision * abs(gradient), np.flatnonzero(~pressed & (point.z[:n] != 0))
+
+    def change(share: float) -> Array:
+        moved = run.feasibility.admit(point.z + _move(iterate, loose, share, abs(point.z)))
+        found = None if moved is None else run.oracle.derivatives(moved.z, 1)
+        return 0 * gradient if found is None else abs(found.gradient - gradient)
+
+    if len(loose) and (is_deaf := change(precision / 1024) == 0).any():
+        errors = errors + is_deaf * change(16 * precision) / 8
+    # A variable that is pressed against its bound stays there, whatever the last digits of its slope.
+    error = derivatives.error(1) + norm(errors[~pressed | (errors >= abs(gradient))])
+    return replace(derivatives, errors=(error, *derivatives.errors[1:]))
+
+
+def _cost(iterate: Iterate, z: Array) -> float:
+    return iterate.run.auxiliary_cost(z) - iterate.run.auxiliary_cost(iterate.point.z)
+
+
+def _probe(iterate: Iterate, slope: Array, d: Array) -> _Probe | None:
+    point, n = iterate.run.feasibility.admit(iterate.point.z + d), iterate.taylor.n
+    if point is None or not (length := norm((s := point.z - iterate.point.z)[:n])):
+        return None
+    value, cost = iterate.run.oracle.value(point.z), _cost(iterate, point.z)
+    found = nan if value == iterate.value else (value - iterate.value + cost) / length  # it may be quantised
+    claimed = (float(slope[:n] @ s[:n]) + cost) / length
+    return _Probe(point.z, value, length, found, claimed, BLUR * iterate.allowance / length)
+
+
+def _is_steady(probes: list[_Probe], floor: float) -> bool:
+    """A wrong gradient or a kink errs alike over every short distance. Curvature and noise do not."""
+    first = probes[0].error
+    return all(
+        abs(p.error) > max(floor, p.blur) and abs(p.error - first) < STEADY * abs(first) for p in probes
+    )
+
+
+def _is_kink(iterate: Iterate, slope: Array, probes: list[_Probe]) -> bool:
+    """Whether a steady error settles as the probes shorten, and lasts as they lengthen.
+
+    That of x log x near 0 drifts by equal steps. That of a fine staircase is gone beyond its first tread.
+    """
+    near, far = (abs(one.error - other.error) for one, other in pairwise(probes))
+    if not near <= 0.5 * far + probes[0].blur / BLUR:
+        return False
+    d = (probes[-1].z - iterate.point.z) * (FARTHEST * iterate.point.scale / probes[-1].length)
+    longer = (_probe(iterate, slope, share * d) for share in (0.25, 1.0))
+    return not all(probe is not None and abs(probe.error) < 0.5 * abs(probes[0].error) for probe in longer)
+
+
+def _is_gradient_wrong(iterate: Iterate, probes: list[_Probe]) -> bool:
+    """Between two probes, the values must have a slope like those that the gradient has there."""
+    n, gradients = iterate.taylor.n, [iterate.run.oracle.derivatives(probe.z, 1) for probe in probes]
+    for (near, one), (far, other) in pairwise(zip(probes, gradients, strict=True)):
+        s = (far.z - near.z)[:n]
+        if one is None or other is None or not s.any():
+            return False
+        first, second = float(one.gradient @ s), float(other.gradient @ s)
+        miss = abs(far.value - near.value - (first + second) / 2)
+        if not miss > abs(second - first) + (0.5 * abs(far.error) + one.error(1)) * norm(s):
+            return False
+    return True
+
+
+def _ladder(iterate: Iterate, slope: Array, d: Array, floor: float) -> list[_Probe]:
+    """Three probes along d with a steady error, the shortest first; or none, once the error fades."""
+    probes: list[_Probe] = []
+    for rung in range(RUNGS):
+        probe = _probe(iterate, slope, d / RATIO**rung)
+        if probe is None or not abs(probe.error) > max(floor, probe.blur):
+            break
+        if probes and abs(probe.error) <= (1 + STEADY) * abs(probes[0].error) / RATIO:
+            break
+        if len(probes := [probe, *probes[:2]]) == 3 and _is_steady(probes, floor):
+            return probes
+    return []
+
+
+def _move(iterate: Iterate, variables: Array, reach: float, sizes: Array | None = None) -> Array:
+    """An irregular move of these variables, away from their nearer bounds, that ends in the set."""
+    z, convex_set = iterate.point.z, iterate.point.set
+    sizes = (
+        np.minimum(np.maximum(abs(z), 1.0), convex_set.upper - convex_set.lower) if sizes is None else sizes
+    )
+    shares, d = np.random.default_rng(0).uniform(0.5, 1.0, len(z)), np.zeros(len(z))
+    d[variables] = (np.where(convex_set.upper - z < z - convex_set.lower, -reach, reach) * shares * sizes)[
+        variables
+    ]
+    end = iterate.run.feasibility.admit(z + d)
+    return 0 * d if end is None else end.z - z
+
+
+def _moves_off_the_axes(iterate: Iterate, slope: Array) -> Iterator[Array]:
+    """Into the set; and along the active bounds, where their slopes would drown a kink in the rest."""
+    point, n = iterate.point, iterate.taylor.n
+    visible = RATIO**2 * BLUR * iterate.allowance / (iterate.run.constants.tolerances[0] * point.scale)
+    reach, (free,) = min(max(KINK_REACH, visible), FARTHEST), (point.sides()[0][:n] == 0).nonzero()
+    d = _move(iterate, np.arange(n), reach)
+    if not point.set.is_box and (length := norm(inward := iterate.run.feasibility.interior() - point.z)):
+        d = 0.5 * (d + inward * min(1.0, reach * point.scale / length))
+    yield d
+    if len(free) and STEADY * abs(slope) @ abs(d) > iterate.run.constants.tolerances[0] * norm(d):
+        yield _move(iterate, free, reach)
+
+
+def _silent_entry(iterate: Iterate, slope: Array, silent: Array, probes: list[_Probe], floor: float) -> str:
+    """Halves the suspects until one is left."""
+    while len(silent) > 1:
+        ladders = (
+            (half, _ladder(iterate, slope, _move(iterate, half, SILENT_REACH), floor))
+            for half in np.array_split(silent, 2)
         )
+        if (found := next((pair for pair in ladders if pair[1]), None)) is None:
+            break
+        silent, probes = found
+    which = f"Entry {silent[0]} has" if len(silent) == 1 else f"Entries {silent[:10].tolist()} have"
+    return _accusation(f"{which} been exactly zero at every point. In that direction", probes[0])
+
+
+def _accusation(where: str, probe: _Probe) -> str:
+    return (
+        f"The values contradict the gradient. {where}, the values have slope {probe.found:.3g} and the "
+        f"gradient {probe.claimed:.3g}. iq.check_derivatives finds the wrong entries."
+    )
+
+
+def _kink(probe: _Probe) -> str:
+    return (
+        f"The objective has a kink here, so no order is proved: in one direction the values have slope "
+        f"{probe.found:.3g}, and the gradient {probe.claimed:.3g}. Smooth it, or write it with a new "
+        "variable and constraints."
+    )
 
 
 def _oddness(trial: Trial) -> tuple[float, int]:

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from math import inf
 
+from iarqp_con.algorithm.audit import last_look, with_precision
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.vote import Ballot
 from iarqp_con.algorithm.watch import HOPELESS
-from iarqp_con.arrays import is_explicit
+from iarqp_con.arrays import Array, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.result import Status
@@ -26,12 +27,17 @@ class Ending:
     status: Status
     certificate: Certificate | None = None
     contradiction: str = ""
+    """Why the run has stalled, if more is known than that no step gains."""
+    direction: Array | None = None
+    """Of an unbounded problem: the ray along which the values fall."""
 
 
 def early_ending(state: State, iterate: Iterate) -> Ending | None:
     """The endings that need neither a step nor a certificate."""
-    if state.runaway.probe(iterate, state.secant.last_move, state.history, state.at.offer):
-        return Ending(Status.UNBOUNDED)
+    if (
+        ray := state.runaway.probe(iterate, state.secant.last_move, state.history, state.at.offer)
+    ) is not None:
+        return Ending(Status.UNBOUNDED, direction=ray)
     limit = _limit(state, iterate)
     if limit is None and (why := state.audit.settle_if_due(iterate, len(state.history))):
         return Ending(Status.STALLED, None, why)
@@ -59,6 +65,8 @@ def inspect(state: State, iterate: Iterate, step: Step | None) -> Ending | Itera
         status = Status.NOISE_LIMIT if is_noise and not iterate.run.oracle.is_random else Status.STALLED
     if status is not None:
         why = state.audit.settle(iterate)
+        if not why and status.is_success and ballot is not None:
+            why = last_look(iterate, ballot[1], state.at.offer)
         return Ending(Status.STALLED, None, why) if why else Ending(status, certificate)
     if limit is not None:
         return Ending(limit, certificate)
@@ -77,6 +85,7 @@ def _examine(state: State, iterate: Iterate, step: Step | None, is_last: bool) -
         )
         if (found := with_dense_hessian(found) if is_cheap and run.constants.q > 1 else found) is None:
             return None
+        found = with_precision(iterate, found)
         held = state.failures.cusps(point, found)
         examiner = Examiner(feasibility, point, found, run.options.subsolver, len(state.history), held)
         try:

@@ -19,7 +19,8 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 FAR, FAR_ENOUGH = 1e20, 1e12
 """Multiples of the start's size. The second serves where rounding leaves no room in the set at the first."""
-LOW, DEEP, BOTTOM = -1e6, -1e150, -1e250  # values below which a failure may be an overflow, is near, is next
+LOW = -1e6  # below this value, a failure may be an overflow
+DEEP = -1e150  # relative to the first value and step: a fall that ends the search before it overflows
 STRIDE, PROBES = 100.0, 24
 Offer = Callable[[Array, float], None]
 
@@ -30,21 +31,23 @@ class Runaway(Concern):
     suspect_growth: float = 1e3
     """Once the iterates or the values have run away by this factor, a ray is tried."""
 
-    def probe(self, iterate: Iterate, move: Array | None, history: list[Iteration], offer: Offer) -> bool:
-        """Whether the problem is unbounded. The lowest point found is offered as the answer."""
+    def probe(
+        self, iterate: Iterate, move: Array | None, history: list[Iteration], offer: Offer
+    ) -> Array | None:
+        """A ray of the set along which the values keep falling. The lowest point found is offered."""
         run = iterate.run
+        if move is None:
+            return None
         value = iterate.value + run.auxiliary_cost(iterate.point.z)
-        if move is None or value < BOTTOM:
-            return move is not None
         fall = max(0.0, -value) / (1 + abs(history[0].fun))
         growth = max(iterate.point.scale / self.start_scale, fall**0.5)
         if growth < (FAR if run.oracle.is_random else self.suspect_growth):
-            return False
+            return None
         self.suspect_growth = STRIDE * growth
-        ray = _ray(run.feasibility, move)
-        return ray is not None and (
-            run.oracle.is_random or _keeps_falling(iterate, ray, self.start_scale, offer)
-        )
+        ray, deep = _ray(run.feasibility, move), DEEP * (1 + abs(history[0].fun) + abs(history[0].decrement))
+        if ray is None or run.oracle.is_random or (value < deep and iterate.taylor.slope @ ray < 0):
+            return ray
+        return ray if _keeps_falling(iterate, ray, self.start_scale, deep, offer) else None
 
 
 def _ray(feasibility: Feasibility, move: Array) -> Array | None:
@@ -79,7 +82,7 @@ def _recession_cone(convex_set: ConvexSet) -> ConvexSet:
     )
 
 
-def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, offer: Offer) -> bool:
+def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float, offer: Offer) -> bool:
     """Whether ever longer strides gain no less than the one before. A failure may be an overflow."""
     run, z, stride, gain = iterate.run, iterate.point.z, iterate.point.scale, 0.0
     cost = run.auxiliary_cost(z)
@@ -97,7 +100,7 @@ def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, offer: Offe
         if not level - value > 0.9 * gain:
             return False
         z, stride, gain, level = probe.z, probe.scale, level - value, value
-        if level < DEEP or stride > FAR * start_scale:
+        if level < deep or stride > FAR * start_scale:
             offer(z, level - cost)
             return True
     return False

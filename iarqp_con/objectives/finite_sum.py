@@ -215,4 +215,5 @@ class FiniteSumOracle(Source):
     def _mean(self, chunks: Chunks, z: Array, order: int) -> Any:
         if order == 2 and self._terms.hess is None:
             return SymmetricOperator(self.n, partial(self._evaluate.mean, 2, z.copy(), chunks))
-        return self._evaluate.mean(order, z, chunks)
+        mean = self._evaluate.mean(order, z, chunks)
+        return self.counts.note(mean) if order == 1 else mean

@@ -123,7 +123,7 @@ class FunctionOracle(Source):
             if function.jac is True:
                 return self._remembered_gradient(z)
             self.counts.njev += 1
-            return frame.gradient(function.jac(frame.point(z)))
+            return self._gradient(function.jac(frame.point(z)), "jac")
         if order == 2:
             if function.hess is None:
                 return SymmetricOperator(self.n, partial(self._product, z.copy()))
@@ -132,6 +132,9 @@ class FunctionOracle(Source):
         require_tensor_memory(frame, order)
         self.counts.nhev += 1
         return frame.tensor(function.higher[order - 3](frame.point(z)), order)
+
+    def _gradient(self, output: Any, name: str) -> Array:
+        return self.counts.note(self.frame.gradient(output, name), precision(output))
 
     def _product(self, z: Array, vector: Array) -> Array:
         assert self.function.hessp is not None
@@ -151,7 +154,7 @@ class FunctionOracle(Source):
                 "With jac=True, fun must return a pair. Return (value, gradient), or drop jac=True."
             )
         if not isnan(self.frame.value(output[0])):
-            self._last = z.tobytes(), self.frame.gradient(output[1], "fun (its gradient, with jac=True)")
+            self._last = z.tobytes(), self._gradient(output[1], "fun (its gradient, with jac=True)")
         return output[0]
 
     def _remembered_gradient(self, z: Array) -> Array:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from math import inf, isfinite, isnan, nan
 from time import monotonic
 
+import numpy as np
+
 from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
@@ -27,6 +29,19 @@ class Counts:
 
     maxfev = inf
     deadline = inf
+    precision = 0.0
+    """The relative spacing of the user's gradients, if they are coarser than doubles."""
+    silent = np.empty(0, int)
+    """The variables for which every gradient that the user wrote by hand has been exactly zero."""
+    has_gradients = False
+
+    def note(self, gradient: Array, precision: float = 0.0) -> Array:
+        if not self.has_gradients:
+            self.has_gradients, self.silent = True, np.arange(len(gradient))
+        if len(self.silent):
+            self.silent = self.silent[gradient[self.silent] == 0]
+        self.precision = max(self.precision, precision)
+        return gradient
 
     def spend(self, values: int) -> None:
         """Counts calls for values that are about to be made, unless they would pass ``maxfev``."""

@@ -52,9 +52,8 @@ def scalar(output: Any, name: str) -> float:
 
 def precision(output: Any) -> float:
     """The relative spacing of the output's numbers if they are coarser than doubles, and otherwise zero."""
-    dtype = getattr(output, "dtype", None)
-    is_coarse = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
-    return float(np.finfo(dtype).eps) if is_coarse else 0.0  # type: ignore[arg-type]
+    dtype = (output if isinstance(output, np.ndarray) else np.asarray(output)).dtype
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
 
 
 def all_finite(array: Array) -> bool:

@@ -21,13 +21,13 @@ SHOWN = 10
 def ending_message(run: Run, ending: Ending) -> str:
     certificate, sentences = ending.certificate, []
     if ending.contradiction:
-        sentences += ["The values contradict the gradient.", ending.contradiction]
-        sentences.append("iq.check_derivatives finds the wrong entries.")
+        sentences.append(ending.contradiction)
     elif ending.status is Status.NOISE_LIMIT:
         reachable = (
             f" About tol={2 * certificate.brackets[0].upper:.1e} can be reached." if certificate else ""
         )
-        sentences.append(f"Noise in the values makes tol unreachable.{reachable}")
+        source = "The gradient's low precision" if run.oracle.counts.precision else "Noise in the values"
+        sentences.append(f"{source} makes tol unreachable.{reachable}")
     elif ending.status in REASONS:
         sentences.append(REASONS[ending.status])
     if certificate is not None:
