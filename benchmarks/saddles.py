@@ -1,7 +1,7 @@
 """Counts the successes at strict saddles, over seeded trials on every kind of set. The target is none.
 
-    python benchmarks/saddles.py            # seeds 0 to 1999
-    python benchmarks/saddles.py 500 1000   # a slice
+python benchmarks/saddles.py            # seeds 0 to 1999
+python benchmarks/saddles.py 500 1000   # a slice
 """
 
 import sys

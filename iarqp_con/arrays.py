@@ -11,7 +11,6 @@ Matrix: TypeAlias = Any
 """A two-dimensional ndarray or a ``csr_array``. A Hessian may also be a ``LinearOperator``."""
 
 EPS = float(np.finfo(float).eps)
-TINY = 1e-300  # stands in for a divisor that may be zero
 
 
 def norm(vector: Array) -> float:

@@ -131,7 +131,7 @@ HIDING = (200, 400, 2000)
 
 
 class Trial:
-    """slope·d + ½ dᵀ hessian d + quartic ‖d‖⁴ / 4, with d = x − start. The first ``n`` variables are judged."""
+    """slope·d + ½ dᵀ hessian d + quartic ‖d‖⁴ / 4, with d = x − start. Its first ``n`` are judged."""
 
     def __init__(self, seed):
         rng, self.kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]

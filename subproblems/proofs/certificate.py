@@ -25,6 +25,8 @@ RADII = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12)
 COSTLY_RADII = (1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 LIKELIEST = 5e-4  # the radius at which large proofs succeed most often
 NEAR = 1e-3  # a radius within which few constraints that are slack at the point can matter
+LOCAL = 1e-2  # the radius of the fullest search: small, yet with gains far above a conic solve's error
+UPHILL = 0.05  # a witness falls from the outset if the slope takes back less than this share of its gain
 RESOLVED = 1e3 * EPS  # the least radius, relative to the point's scale, that floats can explore
 EXCESS = 1e-9  # a witness that beats a bound by this share gains only by the rounding of equalities
 TIGHT = 1e-6  # a bracket this narrow, relative to its upper end, needs no search
@@ -228,34 +230,50 @@ class _HigherOrder:
         return True
 
     def _search(self) -> tuple[float, Witness]:
+        """Small radii decide, since only there does the set look like its tangent cone."""
         search = Search(self.feasibility, self.taylor, self.here, self.examiner.subsolver)
         strong = StrongBounds(self.expansion, self.taylor) if is_explicit(self.taylor.hessian) else None
         found: dict[float, Witness] = {}
-        missed: list[float] = []
-        for delta in self.radii(lambda delta: 4 * self.noise(delta)):
-            guesses = [witness.d for witness in found.values() if witness.gain > 0][-1:]
-            thorough = len(missed) < (2 if self.feasibility.is_small else 1)
-            found[delta] = search.find(delta, self._refuting(delta), guesses, thorough)
-            if found[delta].gain <= self._refuting(delta) and strong is not None:
+        radii = list(self.radii(lambda delta: 4 * self.noise(delta)))
+        local = min(radii, key=lambda delta: abs(log(delta / LOCAL)))
+        hits: list[float] = []
+        for delta in radii:
+            enough, guesses = self._refuting(delta), [found[radius].d for radius in hits[-1:]]
+            thorough = delta == local or (len(hits) == len(found) and bool(hits or not search.is_costly))
+            found[delta] = search.find(delta, enough, guesses, thorough)
+            if not found[delta].gain > enough and strong is not None:
                 upper, guesses = strong.bound(delta, self.loss(delta), self.budget(delta))
                 if self._record(delta, upper):
                     return delta, found[delta]
-                found[delta] = search.find(delta, self._refuting(delta), [*guesses, found[delta].d], False)
-            if found[delta].gain <= self._refuting(delta):
-                missed.append(delta)
-            self.certificate.is_cut_short = self.feasibility.is_late and bool(missed)
-            if self.certificate.is_cut_short or (missed and delta <= NEAR):
-                break
-        for delta in reversed(missed):  # a narrow cone of descent may have shown only at a smaller δ
-            inner = max((radius for radius in found if radius < delta), default=0.0)
-            if not inner or found[inner].gain <= self._refuting(inner):
+                found[delta] = search.find(delta, enough, [*guesses, found[delta].d], False)
+            if found[delta].gain > enough:
+                hits.append(delta)
+            elif self.feasibility.is_late:
+                self.certificate.is_cut_short = True
                 return self._undecided(found)
-            d = found[inner].d
-            found[delta] = search.find(delta, self._refuting(delta), [d * (delta / inner), d], False)
-        if any(witness.gain <= self._refuting(delta) for delta, witness in found.items()):
+            elif delta <= NEAR:
+                break
+        if not hits or not self._persists(hits[-1], found):
             return self._undecided(found)
-        self.certificate.witnesses = self.certificate.witnesses or [found[1.0].d, found[min(found)].d]
-        return 1.0, found[1.0]
+        for delta in reversed([radius for radius in found if radius > hits[0]]):
+            d = found[hits[0]].d  # a narrow cone of descent may have shown only at a smaller δ
+            found[delta] = search.find(delta, self._refuting(delta), [d * (delta / hits[0]), d], False)
+            hits = [delta, *hits] if found[delta].gain > self._refuting(delta) else hits
+        self.certificate.witnesses = self.certificate.witnesses or [found[hits[0]].d, found[hits[-1]].d]
+        return hits[0], found[hits[0]]
+
+    def _persists(self, delta: float, found: dict[float, Witness]) -> bool:
+        """Whether the witness at this radius, the least that has one, stands for all smaller ones.
+
+        A miss below it counts only if the witness starts uphill and curves down later. One that falls from
+        the outset would have gained at any radius, but for rounding or the search's own inaccuracy.
+        """
+        witness, larger = found[delta], min((radius for radius in found if radius > delta), default=delta)
+        is_level = self.taylor.slope @ witness.d <= UPHILL * witness.gain
+        keeps_pace = (
+            delta <= NEAR and witness.gain >= (1 - UPHILL) * found[larger].gain * (delta / larger) ** 2
+        )
+        return delta == min(found) or (delta <= LOCAL and is_level) or keeps_pace
 
     def _refuting(self, delta: float) -> float:
         """The gain above which a witness is beyond doubt."""
@@ -264,6 +282,6 @@ class _HigherOrder:
         return self.threshold(delta) + self.examiner.error(self.order, delta) + self.noise(delta) + rounding
 
     def _undecided(self, found: dict[float, Witness]) -> tuple[float, Witness]:
-        delta = max(radius for radius, witness in found.items() if witness.gain <= self._refuting(radius))
+        delta = max(radius for radius, witness in found.items() if not witness.gain > self._refuting(radius))
         is_rounding = found[delta].gain > self.threshold(delta) + self.examiner.error(self.order, delta)
         return delta, self.nothing if is_rounding else found[delta]

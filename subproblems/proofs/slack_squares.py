@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import TINY, Array, Matrix, dense, norm, row_norms, scale_rows, stack
+from iarqp_con.arrays import Array, Matrix, dense, norm, row_norms, scale_rows, stack
 from iarqp_con.cones import ConeKind, Cones, unpack
 from iarqp_con.convex_set import Quadratics
 from iarqp_con.subproblems.geometry.first_order import Residual, auxiliary_gain
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.subproblems.proofs.lifted_squares import LEAST_LENGTH, lifted_squares
+from iarqp_con.tolerances import TINY
 
 SYMMETRIC = (ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE)
 HEAVIEST, HEAVY = 1e6, 5e8  # a square's most weight, relative to the curvature or absolute: more drowns it

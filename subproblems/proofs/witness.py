@@ -1,8 +1,8 @@
 """Lower bounds on φ: feasible displacements, and the search for good ones."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -17,6 +17,9 @@ INSIDE = 1e-13  # the share of δ that a witness leaves spare, so that its compu
 WEIGHT = 1e-12  # engines need a regulariser: this one is negligible, relative to the polynomial in the ball
 LEAST_SIGMA = 1e-100  # and for a polynomial that vanishes, this one still has a cube root
 BLOCKED = 1e-6  # a start shorter than this share of δ is the centre again
+OUTSIDE = 1e-2  # a direction that misses the set by less than this share of δ teaches nothing of its shape
+TANGENT = 0.05  # the angle within which a plane counts as passing through the centre
+DIRECTIONS = 100  # the most that are tried at one radius
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Search:
     taylor: Model
     here: Candidate
     subsolver: str
+
+    @property
+    def is_costly(self) -> bool:
+        return bool(self.feasibility.set.cones) or not self.feasibility.is_small
 
     def best_of(self, displacements: Iterable[Array], delta: float, enough: float = np.inf) -> Witness:
         """Each is first shortened to δ and brought into the set. No displacement at all gains zero."""
@@ -70,23 +77,54 @@ class Search:
         best = self.best_of(guesses, delta, threshold)
         if best.gain > threshold or not (thorough or guesses):
             return best
-        point, order = self.here.point, 2 + len(self.taylor.higher)
-        is_costly = bool(point.set.cones) or not self.feasibility.is_small
-        problem, starts = Subproblem(self.taylor, self.feasibility, 0.0), list(guesses[:2])
-        flat = -threshold / delta**2 if order == 2 else np.inf
-        directions = promising_directions(problem, self.here, self.taylor.hessian, flat, order)
-        for direction in islice(directions, (4 if is_costly else 100) * thorough):
-            target = self.feasibility.nearest(point.z[: self.taylor.n] + delta * direction)
-            if target is not None and not problem.is_late:
-                starts.append(target.z - point.z)
-                best = max(best, self.best_of(starts[-1:], delta), key=lambda witness: witness.gain)
-                if best.gain > threshold:
-                    return best
-        starts = [d for d in starts if norm(d) > BLOCKED * delta]
-        starts.sort(key=lambda d: -self.taylor.decrement(point.z + d) / float(d @ d))
-        for d in starts[: 1 if is_costly else 4]:
-            top = self.climb(d, delta, 0.1 * threshold / delta).point.z - point.z
+        z, starts = self.here.point.z, list(guesses[:2])
+        for d in self._starts(delta, threshold, guesses, thorough):
+            starts.append(d)
+            best = max(best, self.best_of([d], delta), key=lambda witness: witness.gain)
+            if best.gain > threshold:
+                return best
+        starts = [d for d in starts if norm(d[: self.taylor.n]) > BLOCKED * delta]
+        starts.sort(key=lambda d: -self.taylor.decrement(z + d) / norm(d[: self.taylor.n]) ** 2)
+        if self.is_costly:  # a climb is as dear as a step, and needs some reason for hope
+            starts = [d for d in starts if self.taylor.higher or self.taylor.curvature(d) < 0][:1]
+        for d in starts[:4]:
+            top = self.climb(d, delta, 0.1 * threshold / delta).point.z - z
             best = max(best, self.best_of([top], delta), key=lambda witness: witness.gain)
             if best.gain > threshold:
                 break
         return best
+
+    def _starts(
+        self, delta: float, threshold: float, guesses: list[Array], thorough: bool
+    ) -> Iterator[Array]:
+        """Feasible displacements. Where a projection shows a side of a cone, later directions avoid it."""
+        feasibility, z, n = self.feasibility, self.here.point.z, self.taylor.n
+        directions: Iterable[Array] = [d / length for d in guesses[:1] if (length := norm(d[:n]))]
+        cuts: list[Array] = []
+        if thorough:
+            flat = np.inf if self.taylor.higher else -threshold / delta**2
+            problem = Subproblem(self.taylor, feasibility, 0.0)
+            found = promising_directions(problem, self.here, self.taylor.hessian, flat, cuts)
+            directions = chain(directions, islice(found, DIRECTIONS))
+        for direction in directions:
+            if feasibility.is_late:
+                return
+            target = z + delta * direction
+            if len(z) > n and (point := feasibility.admit(target)):  # a projection forgets the auxiliary cost
+                yield point.z - z
+            if point := feasibility.nearest(target[:n]):
+                yield point.z - z
+                normal = (target - point.z)[:n]
+                if (
+                    feasibility.set.cones
+                    and norm(normal) > OUTSIDE * delta
+                    and _passes_by(normal, point.z - z)
+                ):
+                    cuts.append(normal / norm(normal))
+
+
+def _passes_by(normal: Array, d: Array) -> bool:
+    """Whether the plane through d with this normal nearly holds the centre too."""
+    return float(normal @ d[: len(normal)]) <= TANGENT * norm(normal) * (
+        norm(normal) + norm(d[: len(normal)])
+    )

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, TINY, Array, norm
+from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import (
     Residual,
@@ -18,6 +18,7 @@ from iarqp_con.subproblems.geometry.first_order import (
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.model import Model
+from iarqp_con.tolerances import TINY
 
 LONG = 1.001  # the theory does not use Step 2's test for a step longer than 1
 SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises

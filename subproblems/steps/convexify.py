@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import TINY, Array, Matrix, dense, is_explicit, norm
+from iarqp_con.arrays import Array, Matrix, dense, is_explicit, norm
 from iarqp_con.cones import ConeKind, Cones, pack, unpack
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.backends.secular import eigen
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+from iarqp_con.tolerances import TINY
 
 RIDGE = 1e-13  # added to the diagonal, relative to it, so that rounding leaves the matrix definite
 WEAK = 1e-9  # a multiplier below this share of the gradient does not hold the point

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import TINY, Array, dense, norm
+from iarqp_con.arrays import Array, dense, norm
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
@@ -14,6 +14,7 @@ from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import convex_hessian, sparse_convex_hessian
 from iarqp_con.subproblems.steps.face_step import cross_over, line_search, polish
+from iarqp_con.tolerances import TINY
 
 ConvexMove = Callable[[Subproblem, Candidate, float], tuple[Array, Duals] | None]
 CONIC_ROUNDS = 60  # convex models converge only linearly where the true one is not convex

@@ -1,82 +1,188 @@
-"""Directions to try at a first-order point: the least curvature, and the cone of weak constraints."""
+"""Directions to try at a first-order point: negative curvature that the weak constraints leave open.
 
-from collections.abc import Callable, Iterator
+Strong multipliers hold a direction to their face. The other active constraints confine it to a cone.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
 
-from iarqp_con.arrays import Array, Matrix, dense, norm
+from iarqp_con.arrays import Array, Matrix, dense, is_explicit, norm, row_norms, scale_rows, stack
+from iarqp_con.operators import add, congruence
+from iarqp_con.subproblems.backends.factors import cholesky, split_space
 from iarqp_con.subproblems.backends.secular import eigen
+from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.convexify import WEAK, strong_face, strong_sides
+from iarqp_con.subproblems.steps.convexify import CONIC_SLACK, CONIC_WEAK, WEAK, strong_sides
+from iarqp_con.subproblems.steps.copositive import negative_directions
+from iarqp_con.tolerances import TINY
 
 INVARIANT = 1e-8  # a Lanczos residual below this, relative to the largest curvature met, ends the process
+HOLDING = 1e-4  # a multiplier that the curvature overcomes within this length holds nothing
+NEAR = 1e-6  # a constraint within this distance counts as active
+RIDGE = 1e-10  # the curvature given to auxiliary variables, relative to the largest
+OBLIQUE = 1e-6  # a unit normal that leaves less of the others would give an edge of too great a length
+CUTS = 30  # the most tangent planes that are learnt of what a cone's outline lacks
 
 
 def promising_directions(
-    problem: Subproblem, current: Candidate, hessian: Matrix, flat: float, order: int
+    problem: Subproblem, current: Candidate, hessian: Matrix, flat: float, cuts: Sequence[Array] = ()
 ) -> Iterator[Array]:
-    """Unit vectors in the user's variables, along which the Lagrangian's curvature is below ``flat``.
+    """Displacements, of length 1 in the user's variables, where the Lagrangian's curvature is below ``flat``.
 
-    They need not be feasible: the caller projects them into the set. Above order 2 the higher terms decide,
-    so flat directions are also mixed at random.
+    They need not be feasible: the caller brings them into the set, and may add to ``cuts`` the outward normal
+    that it finds there. A positive ``flat`` leaves the decision to higher terms, so more directions come.
     """
-    point, feasibility, n = current.point, problem.feasibility, problem.model.n
-    curvature = point.curvature(current.duals)
-    if not feasibility.is_medium:
-        yield from _large_directions(problem, current, hessian, curvature, flat)
-        return
-    lagrangian = dense(hessian) if curvature is None else dense(hessian) + dense(curvature)[:n, :n]
-    strong = strong_face(problem, current)
-    low = _low_space(lagrangian, strong.basis[:n], flat)
-    if not low.shape[1]:
-        return
-    yield from _both_ways(low[:, :3])
-    bounds, rows = point.sides()
-    weak_bounds = ((bounds != 0) & strong.free).nonzero()[0]
-    weak_rows = [] if point.set.cones else np.setdiff1d(rows.nonzero()[0], strong.rows).tolist()
-    if (len(weak_bounds) or weak_rows) and not point.set.cones:
-        free, active = bounds == 0, rows.nonzero()[0]
-        faces = [(free, active)]
-        faces += [(free | (np.arange(len(free)) == index), active) for index in weak_bounds[:20]]
-        faces += [(free, active[active != index]) for index in weak_rows[:20]]
-        for face in faces:
-            basis = feasibility.dense_face(point, *face).basis[:n]
-            yield from _both_ways(_low_space(lagrangian, basis, flat)[:, :1])
-    if low.shape[1] > 1 and (order > 2 or len(weak_bounds) or weak_rows or point.set.cones):
-        mixed = low @ np.random.default_rng(0).standard_normal((low.shape[1], 2 if order == 2 else 8))
-        yield from _both_ways(mixed / np.linalg.norm(mixed, axis=0))
+    point, n = current.point, problem.model.n
+    size = float(abs(hessian).max()) if is_explicit(hessian) else abs(flat)
+    flat, slope = min(flat, n * size + 1), norm(problem.model.gradient(point.z))
+    # Whether a multiplier is strong has no one answer: the gradient may be mere rounding, or ruled by one
+    # variable, and so may the curvature. Each yardstick that gives another face gets its turn.
+    yardsticks = HOLDING * size, HOLDING * abs(flat), (CONIC_WEAK if point.set.cones else WEAK) * slope
+    seen = set()
+    for least in (yardsticks[0] + yardsticks[2], *yardsticks):
+        cone = _CriticalCone(problem, current, hessian, flat, least)
+        if cone.key not in seen:
+            seen.add(cone.key)
+            for d in (
+                cone.by_dense_algebra(cuts, size) if problem.feasibility.is_medium else cone.by_products()
+            ):
+                if length := norm(d[:n]):
+                    yield d / length
+
+
+@dataclass
+class _CriticalCone:
+    """The directions that keep the multipliers above ``least`` on their constraints, and break no other."""
+
+    problem: Subproblem
+    current: Candidate
+    hessian: Matrix
+    flat: float
+    least: float
+
+    def __post_init__(self) -> None:
+        self.point = point = self.current.point
+        self.free, self.rows = strong_sides(self.current, self.least)
+        self.inside = CONIC_SLACK * point.scale
+        self.counts = [
+            cone.shape.vanishing(
+                (cone.slack(point.z) + self.inside * cone.axis()).reshape(-1, cone.size),
+                dual.reshape(-1, cone.size) * (self.inside / max(self.least, WEAK * norm(dual), TINY)),
+            )
+            for cone, dual in zip(point.set.cones, self.current.duals.cones, strict=True)
+        ]
+        self.key = tuple(part.tobytes() for part in (self.free, self.rows, *self.counts))
+
+    def _weak_sides(self) -> tuple[Array, Matrix]:
+        """The sign that a bound leaves to each variable's move, and the outward normals of the weak rows."""
+        point, (bounds, rows) = self.point, self.point.sides()
+        near = 1.0 * (point.z - point.set.lower <= NEAR) - (point.set.upper - point.z <= NEAR)
+        signs = np.where(bounds != 0, -bounds, near) * self.free
+        near = 1.0 * (point.above <= NEAR * point.lengths) - (-point.below <= NEAR * point.lengths)
+        outward = np.where(rows != 0, rows, near)
+        outward[self.rows] = 0.0
+        weak = outward.nonzero()[0]
+        return signs, scale_rows(point.matrix[weak], outward[weak])
+
+    def _face_and_lagrangian(self, size: float) -> tuple[Array, Array]:
+        """A basis of the strong face, and the Lagrangian's Hessian, less ``flat``, in that basis."""
+        point, n, duals = self.point, self.problem.model.n, self.current.duals
+        normals, roots = [dense(point.matrix[self.rows])], [np.empty((0, point.set.size))]
+        for cone, dual, counts in zip(point.set.cones, duals.cones, self.counts, strict=True):
+            slack, axis = cone.slack(point.z), cone.shape.axis()
+            for index in counts.nonzero()[0].tolist():
+                piece = slice(index * cone.size, (index + 1) * cone.size)
+                # A little way inside, and opposite the dual, a tip too has a normal and a curvature.
+                inner = slack[piece] + self.inside * (axis - 0.5 * dual[piece] / norm(dual[piece]))
+                across, root = cone.shape.local_face(index, inner, dual[piece], counts[index])
+                normals.append(across @ cone.matrix[piece])
+                roots.append(root @ cone.matrix[piece])
+        matrix = np.concatenate(normals)
+        basis = DenseFace(matrix, self.free, np.arange(len(matrix)), n).null_space
+        user, auxiliary, root = basis[:n], basis[n:], np.concatenate(roots) @ basis
+        reduced = user.T @ (self.hessian @ user - self.flat * user) + root.T @ root
+        if (curvature := point.curvature(duals)) is not None:
+            reduced += basis.T @ (curvature @ basis)
+        return basis, reduced + RIDGE * size * auxiliary.T @ auxiliary
+
+    def by_dense_algebra(self, cuts: Sequence[Array], size: float) -> Iterator[Array]:
+        basis, reduced = self._face_and_lagrangian(size)
+        low = _negative_space(reduced)
+        if not low.shape[1]:
+            return
+        yield from _both_ways(basis @ low[:, : 3 if self.flat > 0 else 1])
+        signs, rows = self._weak_sides()
+        normals = np.concatenate([-(signs[:, None] * basis)[signs != 0], rows @ basis])
+        for _ in range(CUTS):
+            known = len(cuts)
+            learnt = np.reshape(cuts, (known, self.problem.model.n)) @ basis[: self.problem.model.n]
+            yield from (basis @ u for u in self._within(reduced, np.concatenate([normals, learnt])))
+            if len(cuts) == known:
+                break
+        if self.flat > 0 and low.shape[1] > 1:
+            yield from _both_ways(basis @ low @ np.random.default_rng(0).standard_normal((low.shape[1], 8)))
+
+    def _within(self, reduced: Array, normals: Array) -> Iterator[Array]:
+        """In coordinates along the cone's edges, its independent sides are signs, and the rest is free."""
+        lengths = row_norms(normals)
+        normals = normals[lengths > OBLIQUE] / lengths[lengths > OBLIQUE, None]
+        if not len(normals):
+            return
+        independent, inverse, null = split_space(normals, OBLIQUE)
+        edges = -inverse
+        if self.flat > 0:
+            yield from edges.T[:20]
+        if null.shape[1]:
+            values, vectors = eigen(null.T @ reduced @ null)
+            axes = null @ vectors
+            yield from _both_ways(axes[:, values < 0][:, :1])
+            axes = axes[:, values > 0] / np.sqrt(values[values > 0])
+            edges = edges - axes @ (axes.T @ (reduced @ edges))  # the free part follows each edge at its best
+        others = np.delete(normals, independent, axis=0) @ edges
+        yield from (
+            edges @ negative_directions(edges.T @ reduced @ edges, np.ones(edges.shape[1]), others)[:, :2]
+        ).T
+
+    def by_products(self) -> Iterator[Array]:
+        point, feasibility = self.point, self.problem.feasibility
+        identity = sp.eye_array(point.set.size, format="csr")
+        user = identity[: point.set.n]
+        lagrangian = add(self.hessian, -self.flat * sp.eye_array(point.set.n))
+        lagrangian = lagrangian if point.set.size == point.set.n else congruence(lagrangian, user)
+        if (curvature := point.curvature(self.current.duals)) is not None:
+            lagrangian = add(lagrangian, curvature)
+
+        def lowest(free: Array, rows: Array) -> Array:
+            face = feasibility.face(point, free, rows)
+            value, vector = leftmost(lambda v: lagrangian @ v, face.tangent, point.set.size)
+            return vector[:, None][:, : int(value < 0)]
+
+        if not (low := lowest(self.free, self.rows)).size:
+            return
+        yield from _both_ways(low)
+        signs, weak = self._weak_sides()
+        if signs.any() or weak.shape[0]:
+            yield from _both_ways(lowest(self.free & (signs == 0), point.sides()[1].nonzero()[0]))
+            kept, strong = identity[:, self.free], point.matrix[self.rows]
+            rows = stack([weak, strong, -strong]) @ kept
+            yield from (
+                kept @ negative_directions(congruence(lagrangian, kept), signs[self.free], rows)[:, :2]
+            ).T
 
 
 def _both_ways(columns: Array) -> Iterator[Array]:
     return (sign * column for column in columns.T for sign in (1, -1))
 
 
-def _low_space(hessian: Array, basis: Array, flat: float) -> Array:
-    if not basis.shape[1]:
-        return basis
-    values, vectors = eigen(basis.T @ hessian @ basis)
-    return basis @ vectors[:, values < flat]
-
-
-def _large_directions(
-    problem: Subproblem, current: Candidate, hessian: Matrix, curvature: Matrix | None, flat: float
-) -> Iterator[Array]:
-    point, model = current.point, problem.model
-    bounds, rows = point.sides()
-    faces = [strong_sides(current, WEAK * norm(model.gradient(point.z)))]
-    if (faces[0][0] != (bounds == 0)).any():
-        faces.append((bounds == 0, rows.nonzero()[0]))
-    for sides in faces:
-        face = problem.feasibility.face(point, *sides)
-
-        def product(v: Array) -> Array:
-            image = model.pad(hessian @ v[: model.n])
-            return image if curvature is None else image + curvature @ v
-
-        value, vector = leftmost(product, face.tangent, point.set.size)
-        if value < flat and vector[: model.n].any():
-            yield from _both_ways(vector[: model.n, None] / norm(vector[: model.n]))
+def _negative_space(matrix: Array) -> Array:
+    if cholesky(matrix) is not None:
+        return matrix[:, :0]
+    values, vectors = eigen(matrix)
+    return vectors[:, values < 0]
 
 
 def leftmost(

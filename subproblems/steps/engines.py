@@ -39,7 +39,7 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
     """A point no worse than the start, from the first engine that passes the test, or else the best one."""
     working = problem.feasibility.working
     engines = _AT_WORK.get(working) or _AT_WORK.setdefault(working, [kind() for kind in ENGINES])
-    best, name = None, "none"
+    best, name, is_large = None, "none", not problem.feasibility.is_small
     willing = [e for e in engines if subsolver in ("auto", e.name) and e.accepts(problem)]
     for engine in willing or engines[-1:]:
         point = start if best is None else best.point
@@ -56,6 +56,7 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
             best, name = found, engine.name
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
             return best or stayed, engine.name
-        if problem.is_late or (best is found and norm(problem.model.step(found.point.z)) > LONG):
+        is_enough = norm(problem.model.step(found.point.z)) > LONG or (problem.is_search and is_large)
+        if problem.is_late or (best is found and is_enough):
             break
     return best or problem.assess(start, duals), name

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from iarqp_con.arrays import TINY, Array, dense, norm
+from iarqp_con.arrays import Array, dense, norm
 from iarqp_con.convex_set import MARGIN
 from iarqp_con.subproblems.backends.secular import eigen, secular_move
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Subproblem
+from iarqp_con.tolerances import TINY
 
 ARRIVED = 1e-14  # a variable is on a bound once less than this share of its move is left
 

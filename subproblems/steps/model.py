@@ -5,11 +5,12 @@ from math import factorial
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, TINY, Array, Matrix, dense, norm
+from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.derivatives import Derivatives, Tensor
 from iarqp_con.operators import add
 from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.tolerances import TINY
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import daxpy
 
-from iarqp_con.arrays import TINY, Array, is_explicit, norm
+from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.operators import add
 from iarqp_con.subproblems.backends.factors import symmetric_factors
 from iarqp_con.subproblems.geometry.faces import Face
@@ -18,6 +18,7 @@ from iarqp_con.subproblems.geometry.projection import BoxProjector, cheap_projec
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import LONG, SUFFICIENT, Candidate, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.model import Model
+from iarqp_con.tolerances import TINY
 
 Product = Callable[[Array], Array]
 GRADIENT_STEPS = 4  # more of them change the face little, and cost as much as the Newton move

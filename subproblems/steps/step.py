@@ -91,9 +91,11 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
     lagrangian = hessian if curvature is None else hessian + dense(curvature)[: model.n, : model.n]
     if (order == 2 and not size) or cholesky(lagrangian, -flat) is not None:
         return None
-    for direction in promising_directions(problem, current, hessian, flat, order):
+    for direction in promising_directions(problem, current, hessian, flat):
         for length in LENGTHS:
-            target = problem.feasibility.nearest(point.z[: model.n] + length * point.scale * direction)
+            target = problem.feasibility.nearest(
+                point.z[: model.n] + length * point.scale * direction[: model.n]
+            )
             if target is None or norm(target.z - point.z) <= BLOCKED * length * point.scale:
                 break
             tolerance = -flat if order == 2 else min(tolerances[1:])
