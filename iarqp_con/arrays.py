@@ -1,10 +1,12 @@
 """Array types, and the few operations that must work on dense, sparse and implicit matrices alike."""
 
+from math import inf
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg.blas import dnrm2
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
@@ -15,7 +17,8 @@ EPS = float(np.finfo(float).eps)
 
 def norm(vector: Array) -> float:
     """The Euclidean norm, several times faster than NumPy's general one on short vectors."""
-    return float(vector @ vector) ** 0.5
+    squared = float(vector @ vector)
+    return squared**0.5 if squared < inf else float(dnrm2(vector))  # which scales, and cannot overflow
 
 
 def is_explicit(matrix: Matrix) -> bool:

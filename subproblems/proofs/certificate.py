@@ -265,15 +265,11 @@ class _HigherOrder:
     def _persists(self, delta: float, found: dict[float, Witness]) -> bool:
         """Whether the witness at this radius, the least that has one, stands for all smaller ones.
 
-        A miss below it counts only if the witness starts uphill and curves down later. One that falls from
-        the outset would have gained at any radius, but for rounding or the search's own inaccuracy.
+        Below NEAR only a proof overrules it, since rounding and the search's own inaccuracy cause misses.
+        A little above, a miss counts if the witness starts uphill and curves down later.
         """
-        witness, larger = found[delta], min((radius for radius in found if radius > delta), default=delta)
-        is_level = self.taylor.slope @ witness.d <= UPHILL * witness.gain
-        keeps_pace = (
-            delta <= NEAR and witness.gain >= (1 - UPHILL) * found[larger].gain * (delta / larger) ** 2
-        )
-        return delta == min(found) or (delta <= LOCAL and is_level) or keeps_pace
+        is_level = self.taylor.slope @ found[delta].d <= UPHILL * found[delta].gain
+        return delta <= max(NEAR, min(found)) or (delta <= LOCAL and bool(is_level))
 
     def _refuting(self, delta: float) -> float:
         """The gain above which a witness is beyond doubt."""
