@@ -195,7 +195,8 @@ class Trial:
         rules = [{"type": "ineq", "fun": room}] + [{"type": "eq", "fun": np.sum}] * self.region.has_fixed_sum
         for _ in range(4 * n):
             options = {"ftol": 1e-11, "maxiter": 40}
-            u = minimize(change, _unit(rng, n), method="SLSQP", constraints=rules, options=options).x
+            with np.errstate(over="ignore"):
+                u = minimize(change, _unit(rng, n), method="SLSQP", constraints=rules, options=options).x
             breach = max(-room(u)[:-1].min(), abs(u.sum()) * self.region.has_fixed_sum)
             if change(u) < -STRICT and breach * radius <= BREACH and u @ u <= 1.01:
                 return True

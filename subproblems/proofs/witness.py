@@ -103,7 +103,7 @@ class Search:
         cuts: list[Array] = []
         if thorough:
             flat = np.inf if self.taylor.higher else -threshold / delta**2
-            problem = Subproblem(self.taylor, feasibility, 0.0)
+            problem = Subproblem(self.taylor, feasibility, 0.0, is_search=True)
             found = promising_directions(problem, self.here, self.taylor.hessian, flat, cuts)
             directions = chain(directions, islice(found, DIRECTIONS))
         for direction in directions:

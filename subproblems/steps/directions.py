@@ -40,10 +40,10 @@ def promising_directions(
     size = float(abs(hessian).max()) if is_explicit(hessian) else abs(flat)
     flat, slope = min(flat, n * size + 1), norm(problem.model.gradient(point.z))
     # Whether a multiplier is strong has no one answer: the gradient may be mere rounding, or ruled by one
-    # variable, and so may the curvature. Each yardstick that gives another face gets its turn.
+    # variable, and so may the curvature. A witness is sought on each face that a yardstick gives.
     yardsticks = HOLDING * size, HOLDING * abs(flat), (CONIC_WEAK if point.set.cones else WEAK) * slope
     seen = set()
-    for least in (yardsticks[0] + yardsticks[2], *yardsticks):
+    for least in (yardsticks[0] + yardsticks[2], *yardsticks) if problem.is_search else yardsticks[2:]:
         cone = _CriticalCone(problem, current, hessian, flat, least)
         if cone.key not in seen:
             seen.add(cone.key)
