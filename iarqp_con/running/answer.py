@@ -12,10 +12,10 @@ from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.reporting.messages import ending_message
 from iarqp_con.result import Iteration, Result, Status
+from iarqp_con.running.duals import multipliers_of
 from iarqp_con.running.inverse_hessian import Curvature, inverse_hessian
+from iarqp_con.running.judgement import judged
 from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
-
-ACTIVE = 1e-6  # a bound this near, relative to x, gets a multiplier
 
 
 def completed(run: Run, state: State, ending: Ending) -> Ending:
@@ -46,16 +46,16 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Endi
     if not ending.status.is_success and state.at.best_z is not None:
         value = state.at.best_value + run.auxiliary_cost(z) - run.auxiliary_cost(state.at.best_z)
         z, ending = state.at.best_z, replace(ending, certificate=None)
+    fun, feasibility = user_value(translation, z, value), run.feasibility
+    ending = judged(translation, ending, z, fun, 0.0)
     certificate, counts, multipliers = ending.certificate, run.oracle.counts, None
     brackets = [] if certificate is None else certificate.brackets
     if certificate is not None:
-        here, convex_set = certificate.here, state.at.point.set
-        room = np.where(here.left.vector > 0, z - convex_set.lower, convex_set.upper - z)
-        bounds = -here.left.vector * (room <= ACTIVE * state.at.point.scale)
-        multipliers = run.feasibility.working.restore(here.duals, bounds)
+        is_differenced = translation.python is not None and not counts.njev
+        multipliers = multipliers_of(feasibility, certificate.here, is_differenced)
     result = Result(
         x=translation.to_user(z[:n]),
-        fun=user_value(translation, z, value),
+        fun=fun,
         status=ending.status,
         message=ending_message(run, ending),
         nit=len(state.history),

@@ -80,7 +80,7 @@ def proves_empty(convex_set: ConvexSet, multipliers: Multipliers, at: Array) -> 
 def recedes(convex_set: ConvexSet, z: Array, direction: Array) -> bool:
     """Whether the set never ends along the direction from z, which lies as far out as values were taken."""
     d, size = direction, abs(direction)
-    if not (np.isfinite(d).all() and d.any() and is_inside(convex_set, z)):
+    if not (np.isfinite(d).all() and d.any()):
         return False
     if np.isfinite(np.where(d > 0, convex_set.upper, convex_set.lower))[d != 0].any():
         return False
