@@ -16,6 +16,7 @@ from iarqp_con.subproblems.geometry.first_order import (
     upper_bound,
 )
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.shapes.feasibility import projected_duals
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.model import Model
 from iarqp_con.tolerances import TINY
@@ -32,12 +33,16 @@ class Candidate:
     left: Residual
     phi: float
     """The bound on φ₁ that the duals give."""
+    is_final: bool = False
+    """Whether its engine knows that no later one is worth its cost."""
 
 
 def assess(feasibility: Feasibility, point: Point, gradient: Array, duals: Duals | None = None) -> Candidate:
     """The better of the bounds from the active face's own multipliers and from those given."""
     options = [duals] if duals is not None and (point.count or point.set.cones) else []
-    if duals is None or not point.set.cones:
+    if (own := projected_duals(feasibility, point, gradient)) is not None:
+        options += [point.no_duals(), own]
+    elif duals is None or not point.set.cones:
         options += [face_duals(point, feasibility.face(point), gradient) if point.count else point.no_duals()]
     elif point.set.size == point.set.n:
         options.append(point.no_duals())

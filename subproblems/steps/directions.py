@@ -15,9 +15,11 @@ from iarqp_con.operators import add, congruence
 from iarqp_con.subproblems.backends.factors import cholesky, split_space
 from iarqp_con.subproblems.backends.secular import eigen
 from iarqp_con.subproblems.geometry.faces import DenseFace
+from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import CONIC_SLACK, CONIC_WEAK, WEAK, strong_sides
 from iarqp_con.subproblems.steps.copositive import negative_directions
+from iarqp_con.subproblems.steps.shaped_curvature import curvature_problems
 from iarqp_con.tolerances import TINY
 
 INVARIANT = 1e-8  # a Lanczos residual below this, relative to the largest curvature met, ends the process
@@ -36,6 +38,9 @@ def promising_directions(
     They need not be feasible: the caller brings them into the set, and may add to ``cuts`` the outward normal
     that it finds there. A positive ``flat`` leaves the decision to higher terms, so more directions come.
     """
+    if not problem.feasibility.is_medium and shapes_of(problem.feasibility):
+        yield from _on_shapes(problem, current, hessian, flat)
+        return
     point, n = current.point, problem.model.n
     size = float(abs(hessian).max()) if is_explicit(hessian) else abs(flat)
     flat, slope = min(flat, n * size + 1), norm(problem.model.gradient(point.z))
@@ -172,6 +177,18 @@ class _CriticalCone:
             yield from (
                 kept @ negative_directions(congruence(lagrangian, kept), signs[self.free], rows)[:, :2]
             ).T
+
+
+def _on_shapes(problem: Subproblem, current: Candidate, hessian: Matrix, flat: float) -> Iterator[Array]:
+    z, model = current.point.z, problem.model
+    for product, tangent, size, move in curvature_problems(
+        problem.feasibility, z, model.gradient(z), hessian
+    ):
+        value, vector = leftmost(product, tangent, size)
+        length = norm(d := move(vector))
+        if not value < flat * length * length:
+            return  # the second face lies within the first
+        yield from _both_ways(model.pad(d / length)[:, None])
 
 
 def _both_ways(columns: Array) -> Iterator[Array]:

@@ -9,10 +9,11 @@ from iarqp_con.errors import ModelError
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet
-from iarqp_con.subproblems.steps import descent, ipopt_backend, projected
+from iarqp_con.subproblems.steps import descent, ipopt_backend, projected, shaped
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Engine, Subproblem, Unsuited
 
 ENGINES: tuple[type[Engine], ...] = (
+    shaped.Shaped,
     projected.Projected,
     descent.OnFaces,
     ipopt_backend.WithIpopt,
@@ -57,6 +58,6 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
             return best or stayed, engine.name
         is_enough = norm(problem.model.step(found.point.z)) > LONG or (problem.is_search and is_large)
-        if problem.is_late or (best is found and is_enough):
+        if problem.is_late or found.is_final or (best is found and is_enough):
             break
     return best or problem.assess(start, duals), name

@@ -1,0 +1,68 @@
+"""The face of a product of shapes on which a projection lands, with its curvature."""
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Tangent
+
+DEPENDENT = 1e-12
+"""Cutting rows of length 1 depend on each other where their Gram matrix has a smaller eigenvalue."""
+
+
+class ShapeFace:
+    """Coordinates c for the displacements ``up(c)`` along the face, and the projection's Jacobian in them.
+
+    If the target was x − t·g, then the face's curvature adds diag(``bend``) / t to the Lagrangian's Hessian.
+    """
+
+    def __init__(self, frames: Sequence[Frame], tangents: Sequence[Tangent]) -> None:
+        self._pairs = list(zip(frames, tangents, strict=True))
+        self._ends = np.cumsum([len(tangent.weights) for tangent in tangents])[:-1]
+        self.weights = np.concatenate([tangent.weights for tangent in tangents])
+        self.stiffness = np.where(self.weights > 0, 1 / self.weights, 0.0)
+        self.bend = np.maximum(self.stiffness - 1, 0.0)
+        rows = [tangent.rows for tangent in tangents]
+        self._rows = rows[0] if len(rows) == 1 else sp.csr_array(sp.block_diag(rows, format="csr"))
+        self._columns = self._rows.T
+        self._lengths = np.maximum((self._rows * self._rows) @ self.weights, np.finfo(float).tiny)
+        self._cuts: Array | None = None
+
+    @property
+    def dimension(self) -> int:
+        """Too large where coordinates are redundant, but it changes when the face does."""
+        return int(np.count_nonzero(self.weights)) - len(self._lengths)
+
+    def down(self, d: Array) -> Array:
+        parts = [tangent.down(frame.push(d)) for frame, tangent in self._pairs]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def up(self, coordinates: Array) -> Array:
+        pieces = np.split(coordinates, self._ends) if len(self._ends) else [coordinates]
+        first, *rest = (f.pull(t.up(piece)) for (f, t), piece in zip(self._pairs, pieces, strict=True))
+        return sum(rest, first)
+
+    def jacobian(self, coordinates: Array) -> Array:
+        result = self.weights * coordinates
+        if len(self._lengths):
+            result -= self.weights * (self._columns @ ((self._rows @ result) / self._lengths))
+        if self._cuts is not None:
+            result -= (self._cuts @ (self.stiffness * result)) @ self._cuts
+        return result
+
+    def gram(self, rows: Array) -> tuple[Array, Array]:
+        """rows J rowsᵀ, and rows J in coordinates."""
+        images = np.array([self.jacobian(self.down(row)) for row in rows]).reshape(len(rows), -1)
+        return (images * self.stiffness) @ images.T, images
+
+    def cut(self, rows: Array) -> "ShapeFace":
+        """The part of the face on which these rows stay constant."""
+        gram, images = self.gram(rows)
+        values, vectors = np.linalg.eigh(gram)
+        kept = values > DEPENDENT
+        face = copy(self)
+        face._cuts = (vectors[:, kept] / np.sqrt(values[kept])).T @ images
+        return face

@@ -1,0 +1,158 @@
+"""A product of shapes, cut by a few rows. The rows' multipliers are found in the dual."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from time import monotonic
+
+import numpy as np
+
+from iarqp_con.arrays import EPS, Array, Matrix, norm
+from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest, Shape
+from iarqp_con.subproblems.geometry.shapes.sums import tightened
+
+ROUNDS = 60
+TRIALS = 25
+SOLVED = 8 * EPS
+"""The rows hold to this share of their terms at the point that is projected, if rounding lets them."""
+ROUNDED, NEARLY = 64 * EPS, 1e-11
+"""The same share: at which a slow search is given up, and at which one that was given up still counts."""
+CAUTION = 1e-3
+"""The dual's Hessian gains this, times the rows' excess over the distance moved: at a vertex it is zero."""
+DAMPING = 1e-13
+"""Added to the dual's Hessian, whose entries are at most 1, against rows that depend on each other."""
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The nearest point ``x`` to ``target``. Their difference is normal to the set."""
+
+    product: "Product"
+    target: Array
+    x: Array
+    parts: list[Nearest]
+    multipliers: Array
+    """Of the cutting rows."""
+
+    @cached_property
+    def uncut_face(self) -> ShapeFace:
+        return ShapeFace(self.product.frames, [part.tangent() for part in self.parts])
+
+    def face(self) -> ShapeFace:
+        product = self.product
+        held = np.flatnonzero((self.multipliers != 0) | (product.low == product.top))
+        return self.uncut_face.cut(product.rows[held]) if len(held) else self.uncut_face
+
+
+@dataclass(frozen=True)
+class Product:
+    """Each frame's variables lie in its shape, and low ≤ rows @ x ≤ top. The frames split x between them."""
+
+    frames: list[Frame]
+    shapes: list[Shape]
+    rows: Matrix
+    """Dense, and of length 1."""
+    low: Array
+    top: Array
+
+    def inset(self, near: Array, share: float, least: float = 0.0) -> "Product":
+        """As for one shape."""
+        pairs = zip(self.frames, self.shapes, strict=True)
+        shapes = [shape.inset(frame.push(near) + frame.shift, share, least) for frame, shape in pairs]
+        sizes = np.abs(self.rows) @ np.abs(near) + norm(near) / len(near) ** 0.5
+        low, top = tightened(self.low, self.top, 4 * share * np.where(sizes > 0, sizes, least))
+        return replace(self, shapes=shapes, low=low, top=top)
+
+    def project(
+        self, target: Array, guess: Array | None = None, deadline: float = np.inf
+    ) -> Projection | None:
+        """None if the set seems empty, or the time is up. ``guess`` is for the rows' multipliers."""
+        if not np.isfinite(target @ target):
+            return None
+        current = self._relaxed(target, np.zeros(len(self.low)) if guess is None else guess)
+        if current is None or not len(self.low):
+            return current
+        for _ in range(ROUNDS):
+            if self._holds(current, SOLVED):
+                return current
+            better = None if monotonic() > deadline else self._ascend(current)
+            if better is None:
+                break
+            is_slow = norm(self._excess(better)) > 0.5 * norm(self._excess(current))
+            if is_slow and self._holds(current, ROUNDED):
+                break
+            current = better
+        return current if self._holds(current, NEARLY) else None
+
+    def _relaxed(self, target: Array, multipliers: Array) -> Projection | None:
+        """The minimiser of the Lagrangian: the projection onto the shapes alone, of a moved target."""
+        moved = target - multipliers @ self.rows if multipliers.any() else target
+        parts, x = [], None
+        for frame, shape in zip(self.frames, self.shapes, strict=True):
+            parts.append(shape.project(frame.push(moved) + frame.shift))
+            own = frame.pull(parts[-1].point - frame.shift)
+            x = own if x is None else x + own
+        assert x is not None
+        return Projection(self, target, x, parts, multipliers) if all(p.is_exact for p in parts) else None
+
+    def _excess(self, at: Projection) -> Array:
+        """The dual's gradient."""
+        values, y = self.rows @ at.x, at.multipliers
+        return values - np.where(
+            y > 0, self.top, np.where(y < 0, self.low, np.clip(values, self.low, self.top))
+        )
+
+    def _holds(self, at: Projection, share: float) -> bool:
+        sizes = np.abs(at.x) + np.abs(at.target)
+        terms = np.abs(self.rows) @ sizes + norm(sizes) / len(sizes) ** 0.5
+        return bool((np.abs(self._excess(at)) <= share * terms).all())
+
+    def _ascend(self, at: Projection) -> Projection | None:
+        """A damped Newton step on the dual, which is concave, with a search on the sign of its slope."""
+        excess, y = self._excess(at), at.multipliers
+        signs = np.where(self.low == self.top, 0.0, np.where(y != 0, np.sign(y), np.sign(excess)))
+        change = self._newton_change(at, excess, signs)
+        sides = np.where(change == 0, 0.0, np.where(signs < 0, self.low, self.top))
+        reach = np.where(signs * change < 0, -y / change, np.inf)
+        first, longest = float(change @ excess), float(reach.min())
+        if not first > 0:
+            return None
+        (short, rising), (long, falling), best = (0.0, first), (np.inf, 0.0), None
+        step = min(1.0, longest)
+        for _ in range(TRIALS):
+            trial = self._relaxed(at.target, np.where(reach <= step, 0.0, y + step * change))
+            if trial is None:
+                return best
+            slope = float(change @ (self.rows @ trial.x - sides))
+            if slope >= 0:
+                if slope <= 0.7 * first or step == longest:
+                    return trial
+                short, rising, best = step, slope, trial
+            elif norm(self._excess(trial)) <= 0.3 * norm(excess):
+                return trial
+            else:
+                long, falling = step, slope
+            if long == np.inf:
+                step = min(4 * step, longest)
+            else:
+                step = short + (long - short) * min(max(rising / (rising - falling), 0.1), 0.9)
+            if self._holds(at, ROUNDED):  # the slope is rounding
+                break
+        return best
+
+    def _newton_change(self, at: Projection, excess: Array, signs: Array) -> Array:
+        """A multiplier at zero that would take the wrong sign stays there."""
+        y, change = at.multipliers, np.zeros(len(excess))
+        active = np.flatnonzero((y != 0) | (excess != 0) | (signs == 0) & (self.low == self.top))
+        gram = at.uncut_face.gram(self.rows[active])[0]
+        size = norm(excess)
+        gram += (DAMPING + CAUTION * size / (size + norm(at.target - at.x))) * np.eye(len(active))
+        kept = np.ones(len(active), bool)
+        while kept.any():
+            change[:] = 0.0
+            change[active[kept]] = np.linalg.solve(gram[np.ix_(kept, kept)], excess[active[kept]])
+            wrong = ((y == 0) & (signs * change < 0))[active]
+            if not wrong.any():
+                break
+            kept &= ~wrong
+        return change

@@ -1,0 +1,167 @@
+"""Finds the shapes in a set's data. Every front end, and every spelling, arrives at the same data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
+from iarqp_con.cones import ConeKind
+from iarqp_con.convex_set import ConvexSet
+from iarqp_con.subproblems.geometry.shapes.product import Product, Projection
+from iarqp_con.subproblems.geometry.shapes.read_cones import read_cones
+from iarqp_con.subproblems.geometry.shapes.read_matrices import read_matrices
+from iarqp_con.subproblems.geometry.shapes.read_sums import read_sums
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest
+from iarqp_con.subproblems.geometry.shapes.sheet import ALIKE, Part, Sheet, Unrecognised, alike, require, tidy
+from iarqp_con.subproblems.geometry.shapes.sums import Sums
+from iarqp_con.subproblems.geometry.working_set import Duals
+
+FEW = 12
+"""This many cutting rows are always few, and so are up to 2√n: their Gram matrix is then small beside x."""
+CUT_ENTRIES = 30_000_000
+"""The most entries of the cutting rows, which are kept dense."""
+
+
+@dataclass(frozen=True)
+class Recognised:
+    """A set as a product of shapes, and the way back to its own variables and multipliers."""
+
+    set: ConvexSet
+    product: Product
+    parts: list[Part]
+    cuts: Array
+    cut_lengths: Array
+    """The rows among the product's cuts, which come before any bounds there, and their lengths."""
+
+    def lift(self, projection: Projection, share: float, least: float = 0.0) -> Array:
+        """The point z, for a projection onto the product's ``inset`` with the same arguments."""
+        z = np.zeros(self.set.size)
+        z[: self.set.n] = projection.x
+        for part, nearest in zip(self.parts, projection.parts, strict=True):
+            for source in part.sources:
+                source.lift(nearest, z, share, least)
+        return np.minimum(np.maximum(z, self.set.lower), self.set.upper)
+
+    def duals(self, projection: Projection, t: float) -> Duals:
+        """The multipliers for the projection's normal, divided by t."""
+        sizes = [len(self.set.row_lower) + self.set.curved_count, *(len(c.offset) for c in self.set.cones)]
+        y = np.zeros(sum(sizes))
+        y[self.cuts] = projection.multipliers[: len(self.cuts)] / self.cut_lengths
+        for part, nearest in zip(self.parts, projection.parts, strict=True):
+            for source in part.sources:
+                source.write(nearest, y)
+        rows, *cones = np.split(y / t, np.cumsum(sizes)[:-1])
+        return Duals(rows, tuple(cones))
+
+
+def recognise(convex_set: ConvexSet) -> Recognised | None:
+    """None for a set that is no such product, and for a polyhedron in the user's own variables."""
+    is_plain = not (convex_set.cones or convex_set.curved) and convex_set.size == convex_set.n
+    kinds = {cone.kind for cone in convex_set.cones} - {ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE}
+    if (
+        is_plain
+        or kinds
+        or convex_set.is_assumed_convex
+        or convex_set.cost is not None
+        or convex_set.is_crossed
+    ):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            return _read(Sheet(convex_set))
+    except Unrecognised:
+        return None
+
+
+def shared_lengths(convex_set: ConvexSet) -> Array:
+    """A label for each of the user's variables. Scaling keeps the shapes if equal labels get equal factors.
+
+    The variables of one matrix or cone share a label. Balls and sums stay closed-form under any scaling.
+    """
+    n, found = convex_set.n, recognise(convex_set)
+    links = [sp.csr_array((0, n))]
+    for part in [] if found is None else found.parts:
+        if not isinstance(part.shape, Sums):
+            entries, count = part.frame.matrix.tocoo(), len(part.frame.shift)
+            places = entries.row // (entries.shape[0] // count), entries.col
+            links.append(sp.csr_array((np.ones(entries.nnz), places), (count, n)))
+    members = sp.vstack(links)
+    return connected_components(sp.block_array([[None, members.T], [members, None]]))[1][:n]
+
+
+def _read(sheet: Sheet) -> Recognised:
+    n, parts = sheet.n, [*read_matrices(sheet), *read_cones(sheet)]
+    parts += _complement(sheet, parts)
+    if (sums := read_sums(sheet)) is not None:
+        parts.append(sums)
+    frames = [part.frame for part in parts]
+    require(alike(sum(frame.pull(frame.push(sheet.probe)) for frame in frames), sheet.probe))
+    require(np.isinf(sheet.lower[n:]) & np.isinf(sheet.upper[n:]))
+    is_idle = np.diff(sheet.rows.indptr) == 0
+    require(~is_idle | (sheet.low <= 0) & (sheet.top >= 0))
+    cuts = np.flatnonzero(sheet.is_open & ~is_idle)
+    bounded = np.flatnonzero(np.isfinite(sheet.lower) | np.isfinite(sheet.upper))
+    count = len(cuts) + len(bounded)
+    require(count <= max(FEW, 2 * n**0.5) and count * n <= CUT_ENTRIES)
+    require(sheet.rows[cuts].indices < n)
+    rows = sp.vstack([sheet.rows[cuts][:, :n], Frame.selection(bounded, n).matrix], format="csr")
+    lengths = row_norms(rows)
+    low, top = (
+        np.append(sheet.low[cuts], sheet.lower[bounded]),
+        np.append(sheet.top[cuts], sheet.upper[bounded]),
+    )
+    shapes = [part.shape for part in parts]
+    product = Product(frames, shapes, rows.toarray() / lengths[:, None], low / lengths, top / lengths)
+    return Recognised(sheet.set, product, parts, cuts, lengths[: len(cuts)])
+
+
+@dataclass(frozen=True)
+class _Equalities:
+    """Rows that say the same, as X == X.T does twice, share their multiplier evenly."""
+
+    rows: Array
+    places: Array
+    lengths: Array
+
+    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
+        """There are no auxiliary variables."""
+
+    def write(self, nearest: Nearest, y: Array) -> None:
+        y[self.rows] = nearest.target[self.places] / self.lengths
+
+
+def _complement(sheet: Sheet, parts: list[Part]) -> list[Part]:
+    """What cones leave of their variables, as X ⪰ 0 leaves X − Xᵀ: what equalities fix, and the rest."""
+    n, frames = sheet.n, [part.frame for part in parts]
+    spare = sheet.probe * sheet.is_taken[:n] - sum(frame.pull(frame.push(sheet.probe)) for frame in frames)
+    if np.abs(spare).max() <= ALIKE:
+        return []
+    matrix = sheet.rows[:, :n]
+    lengths = row_norms(sheet.rows)
+    is_across = np.abs(matrix @ (sheet.probe - spare)) <= ALIKE * lengths
+    rows = np.flatnonzero(sheet.is_open & (sheet.low == sheet.top) & is_across & (lengths > 0))
+    sheet.is_open[rows] = False
+    lengths = np.copysign(lengths[rows], matrix[rows] @ sheet.probe)
+    keys = (matrix[rows] @ sheet.probe - sheet.top[rows]) / lengths
+    order = np.argsort(keys)
+    rows, lengths, is_new = rows[order], lengths[order], np.diff(keys[order], prepend=-np.inf) > ALIKE
+    places, zeros = is_new.cumsum() - 1, np.zeros(is_new.sum())
+    fixed = Frame(scale_rows(matrix[rows], 1 / lengths)[is_new], (-sheet.top[rows] / lengths)[is_new])
+    source = _Equalities(rows, places, lengths * np.bincount(places)[places])
+    found = [Part(fixed, Sums.box(zeros, zeros), [source])] if len(rows) else []
+    rest = _projector_beside([*frames, fixed], sheet.is_taken[:n])
+    if rest.nnz:
+        free = np.full(n, np.inf)
+        found.append(Part(Frame(rest, np.zeros(n)), Sums.box(-free, free), []))
+    return found
+
+
+def _projector_beside(frames: list[Frame], columns: Array) -> Matrix:
+    rest = sp.csr_array(sp.diags_array(columns * 1.0))
+    for frame in frames:
+        rest = rest - (frame.matrix.conj().T @ frame.matrix).real
+    rest = sp.csr_array(rest)
+    rest.data[np.abs(rest.data) <= ALIKE] = 0.0
+    return tidy(rest)

@@ -1,0 +1,305 @@
+"""The step on a set with a closed-form projection. It needs only products with the Hessian.
+
+Spectral projected gradients on the model find the face (Birgin, Martínez and Raydan, 2000). Conjugate
+gradients on that face, with its curvature from the projection's Jacobian, then give Newton's step.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from iarqp_con.arrays import EPS, Array, is_explicit, norm
+from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
+from iarqp_con.subproblems.geometry.shapes.feasibility import ShapedFeasibility, shapes_of
+from iarqp_con.subproblems.geometry.shapes.product import Projection
+from iarqp_con.subproblems.geometry.shapes.recognise import Recognised
+from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
+from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem, Unsuited
+from iarqp_con.tolerances import TINY
+
+MEMORY = 10  # a gradient step must fall below the highest of this many values
+BUDGET, SEARCH_BUDGET = 3000, 60  # Hessian products for one step, and for one search for a witness
+PATIENCE = 25  # moves without a lower value or a smaller residual, after which only rounding is left
+LEAST_WAIT, LONGEST_WAIT = 2, 40  # gradient steps between two Newton steps
+FARTHEST = 1e3  # a target lies within this many times the size of x, or the projection loses its digits
+AIM = 0.5  # the share of the goal that is sought, since admitting the point adds a little
+TIGHTER = 0.3  # the share of the usual forcing term: here a round is cheap beside an iteration
+UNSURE = 0.7  # nor need φ₁ fall below this share of the regulariser's pull, which is the model's own error
+CUT = 0.15  # a step that passes this share of the longest, and still falls outward, gets another σ anyway
+CHAIN = 8  # the most faces that one Newton step passes through
+HOLD = 3.0  # the normal that keeps a Newton step on its face, relative to the step
+GOOD = 0.3  # a Newton step that gains this share of its promise needs no second face
+SOLVED = 0.03  # conjugate gradients stop at this share of their first residual
+ON_SPHERE = 1e-8  # the accuracy of a projection onto a search's ball, relative to its radius
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The model at a point. If that is a projection, ``normal`` is its normal over ``t``."""
+
+    x: Array
+    value: float
+    gradient: Array
+    noise: float
+    goal: float
+    projection: Projection | None = None
+    t: float = 1.0
+    phi: float = np.inf
+    """The length of the gradient plus the normal, which bounds φ₁."""
+    pull: float = 0.0
+    """The part of the normal that a search's ball gives, over x − centre."""
+
+
+@dataclass
+class Pace:
+    """What one step teaches the next."""
+
+    t: float = 0.0
+    wait: int = LEAST_WAIT
+
+
+class Shaped:
+    name = "projection"
+
+    def __init__(self) -> None:
+        self._pace = Pace()
+
+    def accepts(self, problem: Subproblem) -> bool:
+        return shapes_of(problem.feasibility) is not None
+
+    def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
+        feasibility = problem.feasibility
+        assert isinstance(feasibility, ShapedFeasibility) and feasibility.shapes is not None
+        descent = Descent(
+            problem, feasibility.shapes, feasibility.ball, Pace() if problem.is_search else self._pace
+        )
+        best = descent.run(start.z[: start.set.n])
+        is_stiff = descent.is_spent and not problem.is_search
+        if is_stiff and not start.set.cones and is_explicit(problem.model.hessian):
+            raise Unsuited  # an engine that factorises will do better
+        is_final = not (feasibility.is_small or (is_stiff and can_cross_over(start.set)))
+        if best.projection is None:
+            return replace(problem.assess(start, duals), is_final=is_final)
+        z = np.concatenate([best.x, start.z[start.set.n :]])
+        point = (
+            feasibility.admit(z) if feasibility.ball else feasibility.landed(best.x) or feasibility.admit(z)
+        )
+        if point is None:
+            raise ArithmeticError("the projection was not admitted")
+        found = _with_ball(feasibility.shapes.duals(best.projection, best.t), best, feasibility)
+        left = residual(point, problem.model.gradient(point.z), found)
+        return Candidate(point, found, left, upper_bound(point, left), is_final)
+
+
+def _with_ball(duals: Duals, trial: Trial, feasibility: ShapedFeasibility) -> Duals:
+    """Adds the multiplier of a search's ball, which is the last cone or else the last row."""
+    if feasibility.ball is None:
+        return duals
+    centre, radius = feasibility.ball
+    if not duals.cones:
+        return Duals(np.append(duals.rows, trial.pull * radius * radius / 2))
+    d = trial.x - centre[: len(trial.x)]
+    return Duals(duals.rows, (*duals.cones, trial.pull * radius * np.append(norm(d), -d)))
+
+
+class Descent:
+    """One minimisation of the model, in the user's variables alone."""
+
+    def __init__(
+        self, problem: Subproblem, shapes: Recognised, ball: tuple[Array, float] | None, pace: Pace
+    ) -> None:
+        n = problem.model.n
+        self.model = replace(problem.model, centre=problem.model.centre[:n], slope=problem.model.slope[:n])
+        self.problem = replace(problem, model=self.model, forcing=TIGHTER * problem.forcing)
+        self.product, self.ball, self.pace = shapes.product, ball, pace
+        self.left = SEARCH_BUDGET if problem.is_search else BUDGET
+        self.guess = np.zeros(len(self.product.low))
+        """The cutting rows' multipliers, over t."""
+        self.reach, self.shortest = np.inf, np.inf
+        """A trust region for Newton's steps, and the least t that any curvature has asked for."""
+
+    @property
+    def is_spent(self) -> bool:
+        return self.left <= 0
+
+    def run(self, x: Array) -> Trial:
+        model, pace = self.model, self.pace
+        current = best = self._at(model.centre if np.array_equal(x, model.centre) else x)
+        values, idle, waited = deque([current.value], MEMORY), 0, 0
+        t = pace.t or self._first_length(current)
+        while idle < PATIENCE and not (self.is_spent or self.problem.is_late):
+            if waited >= pace.wait and current.projection is not None and not current.pull:
+                moved, waited = self._newton_step(current), 0
+                if moved is not None:
+                    current, t, values = moved, min(t, self.shortest), deque([moved.value], MEMORY)
+            found = self._gradient_step(current, t, max(values))
+            if found is None:
+                break
+            current, t = found
+            pace.t, waited, idle = t, waited + 1, idle + 1
+            values.append(current.value)
+            if current.value < best.value - best.noise or current.phi < 0.7 * best.phi:
+                idle = 0
+            if current.value < best.value - best.noise or (
+                current.phi < best.phi and current.value <= best.value + best.noise
+            ):
+                best = current
+            best = current if best.projection is None else best
+            if self._is_finished(best):
+                break
+        return best
+
+    def _is_finished(self, trial: Trial) -> bool:
+        floor = 4 * EPS * (norm(trial.gradient) + norm(trial.x) / trial.t)
+        step = trial.x - self.model.centre
+        is_long = norm(step) > CUT * self.problem.longest and trial.gradient @ step < -0.1 * trial.value
+        return trial.phi <= max(AIM * trial.goal, min(floor, trial.goal + self.problem.tolerance)) or is_long
+
+    def _at(self, x: Array) -> Trial:
+        model = self.model
+        self.left -= 1
+        length = norm(x - model.centre)
+        goal = max(self.problem.goal(x), UNSURE * model.shift(length) * length * (self.problem.forcing > 0))
+        return Trial(x, model.value(x), model.gradient(x), model.noise(x), goal)
+
+    def _land(self, target: Array, t: float) -> Trial:
+        """The model at the projection of a target."""
+        share = 1.0 if self.ball is None else self._share_within_ball(target, t)
+        centre = target if self.ball is None else self.ball[0][: len(target)]
+        found = self._project(target if share == 1 else centre + share * (target - centre), share * t)
+        trial = self._at(found.x)
+        phi = norm(trial.gradient + (target - found.x) / t)
+        return replace(trial, projection=found, t=share * t, phi=phi, pull=(1 / share - 1) / t)
+
+    def _project(self, target: Array, t: float) -> Projection:
+        found = self.product.project(target, self.guess * t, self.problem.feasibility.deadline)
+        if found is None:
+            raise ArithmeticError("the multipliers of the cutting rows were not found")
+        self.guess = found.multipliers / t
+        return found
+
+    def _share_within_ball(self, target: Array, t: float) -> float:
+        """The projection onto the set and the ball is that of a point on the way from its centre."""
+        assert self.ball is not None
+        centre, radius = self.ball[0][: len(target)], self.ball[1]
+        way = target - centre
+
+        def excess(share: float) -> float:
+            return norm(self._project(centre + share * way, share * t).x - centre) - radius
+
+        if norm(way) <= radius or excess(1.0) <= 0:
+            return 1.0
+        least = 0.5 * radius / norm(way)
+        return float(
+            np.exp(brentq(lambda s: excess(np.exp(s)), np.log(least), 0.0, xtol=ON_SPHERE, disp=False))
+        )
+
+    def _first_length(self, at: Trial) -> float:
+        size = max(norm(at.gradient), TINY)
+        curvature = abs(float(at.gradient @ self._hessian(at)(at.gradient))) / size / size
+        return min(self.model.reach(size) / size, 1 / curvature if curvature else np.inf)
+
+    def _gradient_step(self, at: Trial, t: float, reference: float) -> tuple[Trial, float] | None:
+        """The new point, and Barzilai and Borwein's length for the next step."""
+        t = min(t, FARTHEST * max(1.0, norm(at.x)) / max(norm(at.gradient), TINY))
+        for _ in range(40):
+            trial = self._land(at.x - t * at.gradient, t)
+            step = trial.x - at.x
+            slope, bend = float(at.gradient @ step), float(step @ (trial.gradient - at.gradient))
+            fitted = float(step @ step) / bend if bend > 0 else 10 * t
+            if trial.value <= reference + SUFFICIENT * min(slope, 0.0) + trial.noise:
+                self.shortest = min(self.shortest, fitted)
+                return trial, fitted
+            if self.problem.is_late:
+                break
+            t = min(0.5 * t, max(fitted, 1e-3 * t))
+        return None
+
+    def _hessian(self, at: Trial) -> Callable[[Array], Array]:
+        hessian, (shift, vector) = self.model.taylor_hessian(at.x), self.model.regulariser_hessian(at.x)
+
+        def product(d: Array) -> Array:
+            self.left -= 1
+            own = shift * d + float(vector @ d) * vector
+            return own if hessian is None else own + hessian @ d
+
+        return product
+
+    def _newton_step(self, at: Trial) -> Trial | None:
+        """A move that leaves its face may rise, and is then repeated on the smaller face that it lands on."""
+        assert at.projection is not None
+        face, pace = at.projection.face(), self.pace
+        move, promised = self._conjugate_gradients(at, face)
+        length, level = norm(move), at.value + at.noise
+        trial, smaller = (self._along(at, face, move), face) if promised > 0 else (None, face)
+        for _ in range(CHAIN):
+            if (
+                trial is None
+                or trial.projection is None
+                or trial.pull
+                or level - trial.value > GOOD * promised
+            ):
+                break
+            before, smaller = smaller, trial.projection.face()
+            if smaller.dimension >= before.dimension or (trial.value < level and before is not face):
+                break
+            again = self._along(trial, smaller, self._conjugate_gradients(trial, smaller)[0])
+            if trial.value < min(level, again.value):
+                break
+            trial = again
+        if trial is not None and trial.value < level:
+            pace.wait, self.reach = max(LEAST_WAIT, pace.wait // 2), max(self.reach, 4 * length)
+            return trial
+        pace.wait = min(2 * pace.wait, LONGEST_WAIT)
+        for share in (0.25, 0.06) if trial is not None else ():
+            self.reach = 2 * share * length
+            if (trial := self._along(at, face, share * move)).value < level:
+                return trial
+        return None
+
+    def _along(self, at: Trial, face: ShapeFace, move: Array) -> Trial:
+        """Moves the target so that its projection makes this move, to first order.
+
+        The target is first pushed out along the normal, so that what crosses an edge of the face stays on it.
+        """
+        assert at.projection is not None
+        normal = at.projection.target - at.x
+        factor = max(1.0, HOLD * norm(move) / norm(normal)) if norm(normal) > at.t * at.phi else 1.0
+        return self._land(at.x + factor * normal + face.up(move * (1 + factor * face.bend)), factor * at.t)
+
+    def _conjugate_gradients(self, at: Trial, face: ShapeFace) -> tuple[Array, float]:
+        """Steihaug's method, preconditioned by the Jacobian. The move in coordinates, and its gain."""
+        assert at.projection is not None
+        product, bend = self._hessian(at), face.bend / at.t
+        y = face.jacobian(-face.down(at.gradient + (at.projection.target - at.x) / at.t))
+        r, direction, move, gain = y * face.stiffness, y, np.zeros(len(y)), 0.0
+        ry = float(r @ y)
+        enough = max(0.5 * AIM * at.goal, SOLVED * ry**0.5) ** 2
+        reach = min(self.reach, self.model.reach(ry**0.5) + norm(at.x - self.model.centre))
+        reach = min(reach, FARTHEST * max(1.0, norm(at.x)), self.problem.longest)
+        while ry > 0 and not (self.is_spent or self.problem.is_late):
+            bent = face.down(product(face.up(direction))) + bend * direction
+            curvature, size, along = (
+                float(direction @ bent),
+                float(direction @ direction),
+                float(move @ direction),
+            )
+            room = (
+                (along * along + size * max(reach * reach - float(move @ move), 0.0)) ** 0.5 - along
+            ) / size
+            share = ry / curvature if curvature * room > ry else room
+            move, gain = move + share * direction, gain + share * (ry - 0.5 * share * curvature)
+            if share == room:
+                break
+            y = face.jacobian(r - share * bent)
+            r, previous = y * face.stiffness, ry
+            ry = float(r @ y)
+            if ry <= enough:
+                break
+            direction = y + (ry / previous) * direction
+        return move, gain
