@@ -1,4 +1,4 @@
-"""A polyhedron that a front end built itself, joined to a set that came from cvxpy."""
+"""Two sets over the same x, such as a front end's polyhedron and what came from cvxpy, joined into one."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Matrix, stack
-from iarqp_con.convex_set import ConvexSet, Multipliers
-from iarqp_con.modeling.linear_set import LazyLabels
+from iarqp_con.arrays import Array, Matrix, stack
+from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
+from iarqp_con.modeling.linear_set import LazyLabels, reconciled
 
 
 def widened(matrix: Matrix, shape: tuple[int, int]) -> Matrix:
@@ -26,40 +26,91 @@ def chained(first: Sequence[object], second: Sequence[object]) -> LazyLabels:
     )
 
 
-def intersection(polyhedron: ConvexSet, other: ConvexSet) -> ConvexSet:
-    """The polyhedron has no auxiliary variables. Its rows come first."""
-    n, mine, theirs = polyhedron.n, polyhedron.labels, other.labels
-    lower, upper = other.lower.copy(), other.upper.copy()
-    lower[:n], upper[:n] = np.maximum(polyhedron.lower, lower[:n]), np.minimum(polyhedron.upper, upper[:n])
-    labels = replace(
-        theirs,
-        lower=LazyLabels(
-            other.size, lambda i: (mine if i < n and lower[i] == polyhedron.lower[i] else theirs).lower[i]
-        ),
-        upper=LazyLabels(
-            other.size, lambda i: (mine if i < n and upper[i] == polyhedron.upper[i] else theirs).upper[i]
-        ),
-        rows=chained(mine.rows, theirs.rows),
-    )
+def intersection(first: ConvexSet, second: ConvexSet) -> ConvexSet:
+    """The first set's auxiliary variables, rows and blocks come first."""
+    size = first.size + second.size - first.n
+    one, other = _spread(first, first.n, size), _spread(second, first.size, size)
+    lower, upper = np.maximum(one.lower, other.lower), np.minimum(one.upper, other.upper)
+
+    def bound_labels(side: str, is_first: Array) -> LazyLabels:
+        def label(i: int) -> object:
+            if i < first.size and is_first[i]:
+                return getattr(first.labels, side)[i]
+            return getattr(second.labels, side)[i if i < first.n else i - first.size + first.n]
+
+        return LazyLabels(size, label)
+
+    costs = [part.cost for part in (one, other) if part.cost is not None]
+    is_first = lower == one.lower, upper == one.upper
+    lower, upper = reconciled(lower, upper, is_first[0] != is_first[1], is_first[0])
     return replace(
-        other,
+        first,
         lower=lower,
         upper=upper,
-        rows=stack([widened(polyhedron.rows, (len(polyhedron.row_lower), other.size)), other.rows]),
-        row_lower=np.concatenate([polyhedron.row_lower, other.row_lower]),
-        row_upper=np.concatenate([polyhedron.row_upper, other.row_upper]),
-        labels=labels,
+        rows=stack([one.rows, other.rows]) if len(other.row_lower) else one.rows,
+        row_lower=np.concatenate([one.row_lower, other.row_lower]),
+        row_upper=np.concatenate([one.row_upper, other.row_upper]),
+        curved=one.curved + other.curved,
+        cones=one.cones + other.cones,
+        cost=np.sum(costs, axis=0) if costs else None,
+        labels=Labels(
+            bound_labels("lower", is_first[0]),
+            bound_labels("upper", is_first[1]),
+            chained(first.labels.rows, second.labels.rows),
+            chained(first.labels.curved, second.labels.curved),
+            chained(first.labels.cones, second.labels.cones),
+        ),
     )
 
 
-def shares(
-    polyhedron: ConvexSet, other: ConvexSet, multipliers: Multipliers
-) -> tuple[Multipliers, Multipliers]:
+def _spread(part: ConvexSet, start: int, size: int) -> ConvexSet:
+    """The same set among ``size`` variables, of which its auxiliary ones begin at ``start``."""
+    if part.size == size:
+        return part
+    places = np.r_[: part.n, start : start + part.size - part.n]
+
+    def moved(matrix: Matrix) -> Matrix:
+        rows = sp.csr_array(matrix)
+        return sp.csr_array((rows.data, places[rows.indices], rows.indptr), (rows.shape[0], size))
+
+    lower, upper, cost = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size)
+    lower[places], upper[places] = part.lower, part.upper
+    cost[places[part.n :]] = 0.0 if part.cost is None else part.cost
+    return replace(
+        part,
+        lower=lower,
+        upper=upper,
+        rows=moved(part.rows),
+        curved=tuple(  # any other block reads only x
+            replace(b, factor=moved(b.factor), linear=moved(b.linear)) if isinstance(b, Quadratics) else b
+            for b in part.curved
+        ),
+        cones=tuple(cone.mapped(moved(cone.matrix)) for cone in part.cones),
+        cost=None if part.cost is None else cost[part.n :],
+    )
+
+
+def shares(first: ConvexSet, second: ConvexSet, multipliers: Multipliers) -> tuple[Multipliers, Multipliers]:
     """The intersection's multipliers, as those of its two parts."""
-    n, count, bounds = polyhedron.n, len(polyhedron.row_lower), multipliers.bounds
-    is_mine = np.where(
-        bounds[:n] > 0, polyhedron.upper <= other.upper[:n], polyhedron.lower >= other.lower[:n]
+    n, bounds, rows, curved = first.n, multipliers.bounds, multipliers.rows, multipliers.curved
+    is_first = np.where(
+        bounds[:n] > 0, first.upper[:n] <= second.upper[:n], first.lower[:n] >= second.lower[:n]
     )
-    mine = np.where(is_mine, bounds[:n], 0.0)
-    rest = replace(multipliers, bounds=np.r_[bounds[:n] - mine, bounds[n:]], rows=multipliers.rows[count:])
-    return Multipliers(mine, multipliers.rows[:count], np.empty(0)), rest
+    mine = np.r_[np.where(is_first, bounds[:n], 0.0), bounds[n : first.size]]
+    theirs = np.r_[np.where(is_first, 0.0, bounds[:n]), bounds[first.size :]]
+    row, block, cone = len(first.row_lower), first.curved_count, len(first.cones)
+    return (
+        Multipliers(mine, rows[:row], curved[:block], multipliers.cones[:cone]),
+        Multipliers(theirs, rows[row:], curved[block:], multipliers.cones[cone:]),
+    )
+
+
+def ray_parts(convex_set: ConvexSet, multipliers: Multipliers) -> list[Multipliers]:
+    """Multipliers that add up to a proof of emptiness. Crossed bounds need two, one for each bound."""
+    crossed = np.flatnonzero(convex_set.lower > convex_set.upper)
+    if not len(crossed):
+        return [multipliers]
+    unit = (np.arange(convex_set.size) == crossed[0]).astype(float)
+    rows, curved = np.zeros(len(convex_set.row_lower)), np.zeros(convex_set.curved_count)
+    cones = tuple(np.zeros(len(cone.offset)) for cone in convex_set.cones)
+    return [Multipliers(sign * unit, rows, curved, cones) for sign in (1.0, -1.0)]

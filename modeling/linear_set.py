@@ -9,6 +9,11 @@ import numpy as np
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Labels
 
+INWARD = 4e-15
+"""A bound that is worked out through a function is moved inside by this share, to cover its rounding."""
+TOUCHING = 1e-13
+"""Such a bound gives way to one that it crosses by no more than this share: sqrt(x) ≥ 2 meets x ≤ 4."""
+
 
 @dataclass(slots=True)
 class LazyLabels(Sequence[object]):
@@ -69,6 +74,14 @@ def linear_set(
     )
     polyhedron = ConvexSet(n, lower, upper, rows, row_lower, row_upper, labels=labels)
     return LinearSet(polyhedron, kept, lower_rows, upper_rows)
+
+
+def reconciled(lower: Array, upper: Array, may_move: Array, keeps_lower: Array) -> tuple[Array, Array]:
+    """Bounds that cross only by rounding fix the variable, where one of them may move."""
+    with np.errstate(invalid="ignore"):
+        touching = may_move & (lower > upper) & (lower - upper < TOUCHING * abs(lower))
+    fixed = np.where(keeps_lower, lower, upper)
+    return np.where(touching, fixed, lower), np.where(touching, fixed, upper)
 
 
 def _singletons(rows: Matrix) -> list[tuple[int, int, float]]:

@@ -1,11 +1,11 @@
 """What every front end hands to the solver."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from iarqp_con.arrays import Array, Matrix
-from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.result import Result
 
@@ -34,6 +34,16 @@ class Translation:
     """The true value at x of the terms that ``set.cost`` stands for, in the minimising sense."""
     write_back: Callable[[Array, Multipliers | None], None] | None = None
     """Stores x, and the multipliers if there are any, in the user's model."""
+    write_ray: Callable[[Ray], None] | None = None
+    """Stores the proof that the set is empty as the model's duals."""
+    written: Callable[[Array], tuple[Array, Array]] | None = None
+    """At x, the two sides of each constraint left ≤ right, from the user's expressions. NaN is undefined."""
+    smooth_order: Callable[[Array], float] | None = None
+    """The highest order of the derivatives that ``own`` has at x, if it has kinks."""
+
+    def detached(self) -> "Translation":
+        """Without the functions that refer to the user's model."""
+        return replace(self, nonsmooth=None, write_back=None, write_ray=None, written=None, smooth_order=None)
 
     def to_user(self, x: Array) -> Array:
         """A point or a displacement, as the user sees it."""
@@ -47,6 +57,8 @@ class Solution:
     result: Result
     x: Array | None
     multipliers: Multipliers | None
+    ray: Ray | None = None
+    """What shows the set to be empty."""
 
 
 class Solver(Protocol):

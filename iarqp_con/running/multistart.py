@@ -252,9 +252,7 @@ def _run_unless_late(
 
 def _portable(translation: Translation) -> Translation:
     """Without what refers to the user's model, which no worker should see."""
-    return replace(
-        translation, set=replace(translation.set, labels=Labels()), nonsmooth=None, write_back=None
-    )
+    return replace(translation.detached(), set=replace(translation.set, labels=Labels()))
 
 
 def _shares(maxfev: int | None, count: int) -> list[int | None]:

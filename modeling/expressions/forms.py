@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr, splu
 
-from iarqp_con.arrays import EPS, Array, Matrix
+from iarqp_con.arrays import EPS, Array, Matrix, dense, scale_rows
 from iarqp_con.modeling.expressions.graph import Columns, Node
 
 DENSE_SIDE = 300
@@ -35,6 +35,10 @@ class Form:
     linear: dict[int, float] = field(default_factory=dict)
     terms: dict[Node, float] = field(default_factory=dict)
 
+    @property
+    def is_constant(self) -> bool:
+        return not (self.linear or self.terms)
+
     def scaled(self, factor: float, shift: float = 0.0) -> "Form":
         return Form(
             factor * self.constant + shift,
@@ -55,6 +59,16 @@ def combination(weighted: list[tuple[float, Form]]) -> Form:
         for key, entry in form.linear.items():
             total.linear[key] = total.linear.get(key, 0.0) + weight * entry
     return total
+
+
+def added(weighted: list[tuple[float, Form]]) -> Form:
+    """Σ weight * form, with the terms that are not affine too. What cancels is left out."""
+    total = combination(weighted)
+    for weight, form in weighted:
+        for node, entry in form.terms.items():
+            total.terms[node] = total.terms.get(node, 0.0) + weight * entry
+    linear = {key: entry for key, entry in total.linear.items() if entry}
+    return Form(total.constant, linear, {node: entry for node, entry in total.terms.items() if entry})
 
 
 def flatten(root: Node) -> Form:
@@ -147,16 +161,17 @@ def as_squares(products: list[Product]) -> tuple[list[Form], Form] | None:
         return squares, Form()
     if sum(len(first.linear) * len(second.linear) for _, first, second in products) > MAX_EXPANSION:
         return None
-    monomials, affine = [], []
-    for weight, first, second in products:
-        monomials += [
-            (weight * a * b, Form(0.0, {i: 1.0}), Form(0.0, {j: 1.0}))
-            for i, a in first.linear.items()
-            for j, b in second.linear.items()
-        ]
-        affine += [(weight * first.constant, second), (weight * second.constant, Form(0.0, first.linear))]
-    squares = _factorised(monomials)
-    return None if squares is None else (squares, combination(affine))
+    keys = list(dict.fromkeys(key for _, *factors in products for form in factors for key in form.linear))
+    columns, weights = {key: i for i, key in enumerate(keys)}, np.array([product[0] for product in products])
+    left, a = affine_map([first for _, first, _ in products], columns, len(keys))
+    right, b = affine_map([second for _, _, second in products], columns, len(keys))
+    matrix = left.T @ scale_rows(right, weights / 2)
+    squares = _combined(sp.csr_array(matrix + matrix.T), [Form(0.0, {key: 1.0}) for key in keys])
+    linear = (left.T @ (weights * b) + right.T @ (weights * a)).tolist()
+    rest = Form(
+        float(weights @ (a * b)), {key: entry for key, entry in zip(keys, linear, strict=True) if entry}
+    )
+    return None if squares is None else (squares, rest)
 
 
 def as_norm(products: list[Product], affine: Form) -> list[Form] | None:
@@ -202,7 +217,12 @@ def _factorised(products: list[Product]) -> list[Form] | None:
     halves = [weight / 2 for weight, _, _ in products]
     rows, columns = places[::2], places[1::2]
     matrix = sp.coo_array((halves * 2, (rows + columns, columns + rows)), shape=(len(basis), len(basis)))
-    root = _square_root(matrix.toarray() if len(basis) <= DENSE_SIDE else matrix.tocsr())
+    return _combined(matrix, basis)
+
+
+def _combined(matrix: Matrix, basis: list[Form]) -> list[Form] | None:
+    """Combinations of the basis whose squares add up to basisᵀ matrix basis."""
+    root = square_root(matrix)
     if root is None:
         return None
     root = sp.csr_array(root)
@@ -210,8 +230,11 @@ def _factorised(products: list[Product]) -> list[Form] | None:
     return [combination(entries[start:end]) for start, end in zip(root.indptr, root.indptr[1:], strict=False)]
 
 
-def _square_root(matrix: Matrix) -> Matrix | None:
+def square_root(matrix: Matrix) -> Matrix | None:
     """R with RᵀR = matrix, up to rounding; None if the matrix is not semidefinite."""
+    matrix = (
+        dense(matrix) if matrix.shape[0] <= DENSE_SIDE or isinstance(matrix, np.ndarray) else matrix.tocsr()
+    )
     diagonal = matrix.diagonal()
     if (diagonal < 0).any() or abs(matrix[diagonal == 0]).sum():
         return None

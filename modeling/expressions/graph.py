@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from itertools import count
 from typing import Any, TypeVar
 
+import numpy as np
+
 SMOOTH = frozenset(
     "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905
 )
@@ -28,6 +30,7 @@ class Node:
     product    two factors
     quotient   numerator, denominator
     power      base, exponent
+    max        two or more
     """
 
     __slots__ = ("args", "data", "op", "position", "singular", "source")
@@ -79,6 +82,80 @@ def power(base: Node, exponent: Node) -> Node:
 def call(name: str, argument: Node) -> Node:
     """A function in ``SMOOTH``, or "abs"."""
     return Node(name, (argument,), None, name in PARTIAL)
+
+
+def maximum(args: Sequence[Node]) -> Node:
+    return Node("max", args) if len(args) > 1 else args[0]
+
+
+def applied(op: str, values: Sequence[float], weights: Any = None) -> float | None:
+    """One operation on numbers: NaN outside its domain, and None for 0 / 0. Zero times infinity is zero."""
+    first, second = values[0], values[-1]
+    if op == "sum":
+        return sum(weight * value for weight, value in zip(weights, values, strict=True) if weight)
+    if op == "product":
+        return (
+            0.0 if (first == 0 and second == second) or (second == 0 and first == first) else first * second
+        )
+    if op == "quotient" and second:
+        return first / second
+    if op == "quotient" and first == 0:
+        return None
+    with np.errstate(all="ignore"):
+        if op == "max":
+            return float(np.max(values))
+        return float(getattr(np, "divide" if op == "quotient" else op)(*values))
+
+
+def evaluate(roots: Sequence[Node], value_of: Callable[[int], float]) -> list[float | None]:
+    """The values, given those of the variables by key. None is a point that only the closure holds."""
+    values: dict[Node, Any] = {}
+    for node in postorder(roots, lambda node: node.args):
+        if not node.args:
+            values[node] = value_of(node.data) if node.op == "variable" else node.data
+        else:
+            args = [values[arg] for arg in node.args]
+            values[node] = None if None in args else applied(node.op, args, node.data)
+    return [values[root] for root in roots]
+
+
+def build(op: str, args: Sequence[Node], weights: Any = None) -> Node:
+    """Any operation, with constants that cannot change folded. Zero times anything is zero."""
+    is_number = [arg.op == "constant" and arg.source is None for arg in args]
+    if all(is_number):
+        return constant(applied(op, [arg.data for arg in args], weights) or 0.0)
+    factors = {"product": 2, "quotient": 1}.get(op, 0)
+    if any(is_number[i] and args[i].data == 0 for i in range(factors)):
+        return constant(0.0)
+    if op == "sum":
+        return total(args, weights)
+    if op == "max":
+        return maximum(args)
+    makers = {"product": product, "quotient": quotient, "power": power}
+    return makers[op](args[0], args[1]) if op in makers else call(op, args[0])
+
+
+def substitute(root: Node, definitions: Mapping[int, Node], twins: dict[Node, Node]) -> Node:
+    """With definitions in the place of variables, by key. ``twins`` carries shared nodes between calls."""
+    for node in postorder([root], lambda node: () if node in twins else node.args):
+        if node not in twins:
+            args = [twins[arg] for arg in node.args]
+            if node.op == "variable":
+                twins[node] = definitions.get(node.data, node)
+            else:
+                is_same = all(new is old for new, old in zip(args, node.args, strict=True))
+                twins[node] = node if is_same else build(node.op, args, node.data)
+    return twins[root]
+
+
+def keys_in(*roots: Node) -> list[int]:
+    """Of the variables that the roots depend on."""
+    nodes = postorder(roots, lambda node: node.args)
+    return list(dict.fromkeys(node.data for node in nodes if node.op == "variable"))
+
+
+def is_kinked(root: Node) -> bool:
+    return any(node.op in ("abs", "max") for node in operations(root))
 
 
 def operations(*roots: Node) -> list[Node]:

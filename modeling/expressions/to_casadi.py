@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.expressions.graph import Columns, Node, operations
@@ -56,6 +57,11 @@ class Expressions:
         with BUILDING:
             self._build(n, places)
         del self._places, self._batches
+
+    def settled(self, expression: Any) -> Any:
+        """With the parameters at the values that were read."""
+        constants = type(self.x)(ca.DM([node.data for node in self.constants]))
+        return ca.substitute(expression, self.parameters, constants)
 
     def _place(self, node: Node) -> tuple[_Batch, int]:
         place = self._places.get(node)
@@ -155,6 +161,8 @@ def _applied(batch: _Batch, operands: list[Any], extended: bool) -> Any:
         return _whole_power(operands[0], int(batch.exponent))
     if batch.op == "product":
         return _product(operands, [extended and source.is_logarithmic for source in batch.sources])
+    if batch.op in ("abs", "max"):
+        return ca.fabs(*operands) if batch.op == "abs" else reduce(ca.fmax, operands)
     if batch.op == "quotient":
         return operands[0] / operands[1]
     if batch.op in ("sqrt", "power"):
@@ -182,16 +190,15 @@ class AssumedConvex:
     """Constraints ``sign * (body - limit) ≤ 0`` that are convex on the user's word: a ``Curved`` block."""
 
     def __init__(self, bodies: Expressions, signs: Array, limits: Array) -> None:
-        self._x, self._limits = bodies.x, limits
-        self._n = bodies.x.numel()
+        self._limits, self._n = limits, bodies.x.numel()
         with BUILDING:
-            constants = type(bodies.x)(ca.DM([node.data for node in bodies.constants]))
-            values, self._expression = (
-                ca.densify(ca.DM(signs) * (ca.substitute(body, bodies.parameters, constants) - ca.DM(limits)))
+            values, smooth = (
+                ca.densify(ca.DM(signs) * (bodies.settled(body) - ca.DM(limits)))
                 for body in (bodies.values, bodies.smooth)
             )
-            self._values = Call([self._x], values)
-            self._jacobian = MatrixCall([self._x], ca.jacobian(self._expression, self._x))
+            self._smooth = ca.Function("smooth", [bodies.x], [smooth])  # a symbol alone cannot be pickled
+            self._values = Call([bodies.x], values)
+            self._jacobian = MatrixCall([bodies.x], ca.jacobian(smooth, bodies.x))
 
     @property
     def count(self) -> int:
@@ -214,5 +221,14 @@ class AssumedConvex:
     @cached_property
     def _hessian(self) -> MatrixCall:
         with BUILDING:
-            weights = type(self._x).sym("weights", self.count)
-            return MatrixCall([self._x, weights], ca.hessian(ca.dot(weights, self._expression), self._x)[0])
+            x: Any = self._smooth.sx_in(0) if self._smooth.is_a("SXFunction") else self._smooth.mx_in(0)
+            weights = type(x).sym("weights", self.count)
+            weighted = ca.dot(weights, self._smooth.call([x], True, False)[0])
+            return MatrixCall([x, weights], ca.hessian(weighted, x)[0])
+
+
+def jacobian_at(roots: Sequence[Node], columns: Columns, x: Array) -> Matrix:
+    built = Expressions(roots, columns, len(x))
+    with BUILDING:
+        call = MatrixCall([built.x], ca.jacobian(built.settled(built.smooth), built.x))
+    return sp.csr_array(call.matrix(x))

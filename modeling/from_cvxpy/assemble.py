@@ -9,8 +9,8 @@ from iarqp_con.arrays import Array, Matrix, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
 from iarqp_con.modeling.from_cvxpy.conic import Kind
-from iarqp_con.modeling.from_cvxpy.rows import ROUNDING, Rows
-from iarqp_con.modeling.linear_set import LazyLabels
+from iarqp_con.modeling.from_cvxpy.rows import Rows
+from iarqp_con.modeling.linear_set import LazyLabels, reconciled
 
 MAX_BLOCKS = 100
 """Beyond this, cones of one kind and size share a block and a label, whichever constraints they come from."""
@@ -29,7 +29,9 @@ class Assembly:
 
         singles, is_equality = rows.singletons(), rows.kind == Kind.ZERO
         self._sides = [_Bounds(matrix, offset, rows.tightest(singles, side), side) for side in (1, -1)]
-        lower, upper = _reconcile(*self._sides)
+        low, high = self._sides
+        is_exact = [(abs(side.factor) == 1) & ~rows.is_rounded[side.row] for side in self._sides]
+        lower, upper = reconciled(low.value, high.value, ~(is_exact[0] & is_exact[1]), is_exact[0])
         is_linear = (rows.kind <= Kind.NONNEG) & (rows.square_counts == 0)
         is_idle = (rows.lengths == 0) & np.where(is_equality, offset == 0, offset >= 0)
         self._linear = np.flatnonzero(is_linear & ~is_idle & ~rows.mask(singles))
@@ -60,7 +62,7 @@ class Assembly:
         """The multipliers of the rows as they were compiled."""
         y = np.zeros(self._rows.count)
         for bounds in self._sides:
-            active = (bounds.side * multipliers.bounds < 0) & (bounds.row >= 0)
+            active = ~(bounds.side * multipliers.bounds >= 0) & (bounds.row >= 0)
             y[bounds.row[active]] = -multipliers.bounds[active] / bounds.factor[active]
         y[self._linear], y[self._curved] = multipliers.rows, multipliers.curved
         for block, values in zip(self._cones, multipliers.cones, strict=True):
@@ -110,15 +112,6 @@ class _Bounds:
         outside = side * np.sign(singles.data) * (singles.data * nearest + offset[rows]) < 0
         self.value = np.full(size, -side * np.inf)
         self.value[singles.indices] = np.where(outside, np.nextafter(nearest, side * np.inf), nearest)
-
-
-def _reconcile(lower: _Bounds, upper: _Bounds) -> tuple[Array, Array]:
-    """Bounds that cross only by rounding fix the variable, at the one that was stated without a factor."""
-    low, high = lower.value, upper.value
-    touching = (low > high) & (low - high <= ROUNDING * abs(low))
-    touching &= (abs(lower.factor) != 1) | (abs(upper.factor) != 1)
-    fixed = np.where(abs(lower.factor) == 1, low, high)
-    return np.where(touching, fixed, low), np.where(touching, fixed, high)
 
 
 def _cone_blocks(rows: Rows) -> list[Array]:

@@ -15,7 +15,7 @@ from iarqp_con.modeling.from_cvxpy.variables import Layout
 
 
 class Kind(IntEnum):
-    """What is asked of a row's slack. The last two arise in the presolve."""
+    """What is asked of a row's slack. The last three arise in the presolve."""
 
     ZERO = 0
     NONNEG = 1
@@ -25,6 +25,8 @@ class Kind(IntEnum):
     POWER = 5
     SQUARED = 6
     DROPPED = 7
+    ROTATED = 8
+    """(a, b, u) with ‖u‖² ≤ a b, and neither a nor b negative."""
 
 
 @dataclass(frozen=True)

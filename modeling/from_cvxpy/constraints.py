@@ -47,15 +47,16 @@ class CvxpySet:
         """What cvxpy would give as each constraint's ``dual_value``. The first n entries of z are enough."""
         with TRANSLATING:
             copies = [constraint.copy() for constraint in self._constraints]
-            self.store_duals(copies, z, multipliers)
+            self.store_duals(copies, z, [multipliers])
             return [copy.dual_value for copy in copies]
 
-    def store_duals(self, constraints: Sequence[Any], z: Array, multipliers: Multipliers | None) -> None:
-        """Sets the dual values of these constraints, or clears them when there are no multipliers."""
+    def store_duals(self, constraints: Sequence[Any], z: Array, parts: Sequence[Multipliers]) -> None:
+        """Sets the dual values of these constraints from the sum of the parts, or clears them if none."""
         values = {}
-        if multipliers is not None:
-            with TRANSLATING:
-                values = self._dual_values(self._assembly.original_multipliers(z[: self.set.n], multipliers))
+        if parts:
+            with TRANSLATING, np.errstate(all="ignore"):
+                rows = [self._assembly.original_multipliers(z[: self.set.n], part) for part in parts]
+                values = self._dual_values(np.sum(rows, axis=0))
         for constraint in constraints:
             if constraint.id in values:
                 constraint.save_dual_value(values[constraint.id])
@@ -78,6 +79,14 @@ def translate_constraints(
         listed = variable_list(variables)
         layout = layout_of(listed, pieces.variables(member.constraint for member in members))
         return SetTranslator(pieces, layout, len(listed), members).current()
+
+
+def translate_lifted(constraints: Sequence[Any], x: cp.Variable, cost: Any = None) -> CvxpySet:
+    """As ``translate_constraints``, but any variable other than x is an auxiliary one."""
+    with TRANSLATING:
+        pieces = Pieces()
+        members, cost = user_members(pieces, constraints), None if cost is None else pieces.shallow(cost)
+        return SetTranslator(pieces, Layout([x]), 1, members, cost).current()
 
 
 def constraint_list(constraints: Any) -> list[Any]:
@@ -117,7 +126,7 @@ def user_members(
     pieces: Pieces, constraints: Sequence[Any], positions: Iterable[int] | None = None
 ) -> list[Member]:
     def member(index: int, constraint: Any) -> Member:
-        twin = pieces.shallow(constraint)
+        twin = pieces.shallow(constraint, is_in_set=True)
         return Member(twin, lambda: constraint.label or f"constraints[{index}]: {describe(twin)}")
 
     return list(map(member, positions or range(len(constraints)), constraints))
@@ -167,6 +176,10 @@ class SetTranslator:
         self._parameters = pieces.parameters([*(source.constraint for source in sources), *layout.variables])
         self._compiler = Compiler(layout, [member.constraint for member in self._members], self._cost)
         self._latest: tuple[list[Array], CvxpySet] | None = None
+
+    def parameter_values(self) -> dict[int, Array]:
+        """By identity."""
+        return dict(zip(map(id, self._parameters), parameter_values(self._parameters), strict=True))
 
     def current(self) -> CvxpySet:
         values = parameter_values(self._parameters)

@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 
 from iarqp_con.arrays import Array
-from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.forced_zeros import singular_zeros
 from iarqp_con.modeling.from_cvxpy.constraints import (
@@ -26,6 +26,8 @@ from iarqp_con.modeling.from_cvxpy.constraints import (
 from iarqp_con.modeling.from_cvxpy.objective import SmoothObjective
 from iarqp_con.modeling.from_cvxpy.terms import sort_terms
 from iarqp_con.modeling.from_cvxpy.tree import Pieces
+from iarqp_con.modeling.from_cvxpy.written import kinked_atoms, sides_at, smooth_order
+from iarqp_con.modeling.intersection import ray_parts
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.symbolic import Symbolic
 
@@ -85,8 +87,8 @@ class _Model:
         self._constraints = constraints
         self._pieces = pieces = Pieces()
         self._sign = -1 if isinstance(goal, cp.Maximize) else 1
-        expression = pieces.shallow(cp.Constant(0.0) if goal is None else goal.expr)
         members = user_members(pieces, constraints)
+        expression = pieces.shallow(cp.Constant(0.0) if goal is None else goal.expr)
         used = pieces.variables([expression, *(member.constraint for member in members)])
         self._listed = used if listed is None else listed
         self.layout = layout_of(self._listed, used)
@@ -99,6 +101,8 @@ class _Model:
         terms = sort_terms(pieces, expression, self._sign)
         self._cost = None if terms.nonsmooth is None else pieces.shallow(self._sign * terms.nonsmooth)
         self._set = SetTranslator(pieces, self.layout, len(self._listed), members + terms.members, self._cost)
+        self._shallow = [member.constraint for member in members]
+        self._kinks = [] if terms.smooth is None else kinked_atoms(pieces, terms.smooth)
         self._build_smooth = partial(SmoothObjective, pieces, self.layout, terms.smooth, terms.guards)
         self._smooth: SmoothObjective | None = None
         if terms.smooth is not None and not (
@@ -121,15 +125,22 @@ class _Model:
         layout, translated = self.layout, self._set.current()
         parameters = dict(zip(map(id, self._parameters), parameter_values(self._parameters), strict=True))
 
+        known = self._set.parameter_values() | parameters
+
+        def leaves(x: Array) -> dict[int, Any]:
+            return known | dict(zip(map(id, layout.variables), layout.values(x[: layout.n]), strict=True))
+
         def nonsmooth(x: Array) -> float:
-            variables = dict(zip(map(id, layout.variables), layout.values(x[: layout.n]), strict=True))
             with np.errstate(all="ignore"):
-                return float(np.sum(self._pieces.evaluate(self._cost, parameters | variables)).real)
+                return float(np.sum(self._pieces.evaluate(self._cost, leaves(x))).real)
 
         def write_back(x: Array, multipliers: Multipliers | None) -> None:
             with TRANSLATING:
                 layout.store(x[: layout.n])
-                translated.store_duals(self._constraints, x, multipliers)
+                translated.store_duals(self._constraints, x, [] if multipliers is None else [multipliers])
+
+        def write_ray(ray: Ray) -> None:
+            translated.store_duals(self._constraints, ray.at, ray_parts(translated.set, ray.multipliers))
 
         is_single = len(self._listed) == 1 and not is_flat
         return Translation(
@@ -142,4 +153,9 @@ class _Model:
             sign=float(self._sign),
             nonsmooth=None if self._cost is None else nonsmooth,
             write_back=write_back,
+            write_ray=write_ray,
+            written=lambda x: sides_at(self._pieces, self._shallow, leaves(x)),
+            smooth_order=(lambda x: smooth_order(self._pieces, self._kinks, leaves(x)))
+            if self._kinks
+            else None,
         )

@@ -46,6 +46,8 @@ def register(solver: Solver) -> None:
             value = translation.sign * (np.inf if status == cp.INFEASIBLE else -np.inf)
             for variable in [*model_variables, *(d for c in problem.constraints for d in c.dual_variables)]:
                 variable.save_value(None)
+            if solution.ray is not None and translation.write_ray is not None:
+                translation.write_ray(solution.ray)
         elif solution.x is None:  # the time ran out before a feasible point was found
             value = np.nan
         else:

@@ -5,7 +5,8 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.from_cvxpy.conic import ConicData, Kind
-from iarqp_con.modeling.from_cvxpy.rows import Rows, product
+from iarqp_con.modeling.from_cvxpy.rows import Rows
+from iarqp_con.modeling.from_cvxpy.small_cones import join_factors, lower_to_rows, rotate, separate_factors
 
 GROWTH, LEAST_ROOM = 4, 200_000
 """Elimination may multiply the number of nonzeros by the first, or raise it to the second."""
@@ -19,10 +20,14 @@ def presolve(data: ConicData) -> Rows:
     limit = max(GROWTH * rows.matrix.nnz, LEAST_ROOM)
     _lower_diagonal_matrices(rows)
     _remove_absolute_values(rows)
+    separate_factors(rows)
     while True:
+        _lower_rotated_cones(rows)
+        lower_to_rows(rows)
         _lower_second_order_cones(rows)
         if not _eliminate(rows, limit - rows.matrix.nnz - rows.weights.nnz):
             break
+    join_factors(rows, np.flatnonzero((rows.kind == Kind.ROTATED) & (rows.position == 0)))
     _lower_quadratics(rows)
     return rows
 
@@ -34,12 +39,7 @@ def _settle_infinities(rows: Rows) -> None:
     never = np.flatnonzero(offset == -np.inf)
     if len(never):
         rows.kind[never] = Kind.NONNEG
-        rows.matrix = rows.matrix + _constants(rows, never, -np.ones(len(never)))
-
-
-def _constants(rows: Rows, where: Array, values: Array) -> Matrix:
-    last = np.full(len(where), rows.matrix.shape[1] - 1)
-    return sp.csr_array((values, (where, last)), shape=rows.matrix.shape)
+        rows.matrix = rows.matrix + rows.constants(never, -np.ones(len(never)))
 
 
 def _on_diagonal(position: Array) -> Array:
@@ -72,8 +72,43 @@ def _remove_absolute_values(rows: Rows) -> None:
     rows.drop(second[are_mirrored])
 
 
+def _lower_rotated_cones(rows: Rows) -> None:
+    """‖u‖² ≤ a b is quadratic when a or b is a positive constant. When one is zero or less, so is u."""
+    heads = np.flatnonzero((rows.kind == Kind.ROTATED) & (rows.position == 0))
+    if not len(heads):
+        return
+    is_constant, offset = rows.lengths == 0, rows.offset
+    is_closed = rows.in_cone(is_constant & (offset <= 0) & (rows.position < 2)) & (rows.kind == Kind.ROTATED)
+    if is_closed.any():
+        _close_rotated(rows, is_closed)
+    has_auxiliary = np.diff(rows.matrix[:, rows.n : -1].indptr) > 0
+    heads = heads[~is_closed[heads] & ~rows.in_cone(has_auxiliary & (rows.position > 1))[heads]]
+    heads = heads[
+        (is_constant[heads] | is_constant[heads + 1])
+        & rows.in_cone(~is_constant & (rows.position > 1))[heads]
+    ]
+    if len(turned := heads[~is_constant[heads + 1]]):
+        pairs = np.r_[turned, turned + 1]
+        rows.add(np.ones(len(pairs)), pairs, np.r_[turned + 1, turned], 1.0 - rows.mask(pairs))
+    if len(heads):
+        _square(rows, heads, heads + 1, np.full(len(heads), 0.5))
+
+
+def _close_rotated(rows: Rows, is_closed: Array) -> None:
+    """The cone has no multiplier then, unless u = 0 needs none."""
+    tails = np.flatnonzero(is_closed & (rows.position > 1))
+    rows.kind[is_closed] = Kind.NONNEG
+    rows.kind[tails] = Kind.ZERO
+    zeros = np.flatnonzero(is_closed & (rows.position < 2) & (rows.lengths == 0) & (rows.offset == 0))
+
+    def undo(x: Array, y: Array) -> None:
+        y[zeros[np.isin(rows.head[zeros], rows.head[tails[y[tails] != 0]])]] = np.nan
+
+    rows.undo.append(undo)
+
+
 def _lower_second_order_cones(rows: Rows) -> None:
-    """‖u‖ ≤ t is linear when t ≤ 0 or u is a scalar, and quadratic when t or t ± u₁ is constant."""
+    """‖u‖ ≤ t is linear when t ≤ 0 or u is a scalar, and quadratic when t is constant."""
     if not (rows.kind == Kind.SECOND_ORDER).any():
         return
     _close_tips(rows)
@@ -81,22 +116,13 @@ def _lower_second_order_cones(rows: Rows) -> None:
     rows.kind[heads[rows.cone_size[heads] == 1]] = Kind.NONNEG
     pairs, heads = heads[rows.cone_size[heads] == 2], heads[rows.cone_size[heads] > 2]
     if len(pairs):
-        _rotate(rows, pairs, np.ones(len(pairs)))
+        rotate(rows, pairs, np.ones(len(pairs)))
         rows.kind[np.r_[pairs, pairs + 1]] = Kind.NONNEG
     has_auxiliary = np.diff(rows.matrix[:, rows.n : -1].indptr) > 0
     is_ball = (rows.lengths[heads] == 0) & ~rows.in_cone(has_auxiliary)[heads]
     if is_ball.any():
         balls = heads[is_ball]
         _square(rows, balls, balls, rows.offset[balls])
-    heads = heads[~is_ball & ~rows.in_cone(has_auxiliary & (rows.position > 1))[heads]]
-    for sign in (1.0, -1.0) if len(heads) else ():
-        heads = heads[rows.kind[heads] == Kind.SECOND_ORDER]
-        pick = sp.eye_array(rows.count, format="csr")
-        sums = product(pick[heads] + sign * pick[heads + 1], rows.matrix)
-        found = heads[(np.diff(sums.indptr) == 1) & (sums[:, [-1]].toarray().ravel() > 0)]
-        if len(found):
-            _rotate(rows, found, np.full(len(found), sign))
-            _square(rows, found, found + 1, np.full(len(found), 0.5))
 
 
 def _close_tips(rows: Rows) -> None:
@@ -112,13 +138,6 @@ def _close_tips(rows: Rows) -> None:
         y += np.sqrt(np.bincount(rows.head[tails], y[tails] ** 2, rows.count))
 
     rows.undo.append(undo)
-
-
-def _rotate(rows: Rows, heads: Array, signs: Array) -> None:
-    """(t, u₁) becomes (t - sign u₁, t + sign u₁), whose product is t² - u₁²."""
-    keep = np.ones(rows.count)
-    keep[heads + 1] = signs
-    rows.add(np.r_[-signs, np.ones(len(heads))], np.r_[heads + 1, heads], np.r_[heads, heads + 1], keep)
 
 
 def _square(rows: Rows, heads: Array, constants: Array, factors: Array) -> None:
@@ -170,8 +189,14 @@ def _eliminate(rows: Rows, room: int) -> bool:
     # Solving a long sum for one of its terms would gain one variable and fill the rows of that term.
     is_simple = np.diff(auxiliary.indptr)[row] <= 2
     is_simple &= (rows.square_counts[row] == 0) | (per_column(~is_inequality) == 0)
+    offset, is_alone = rows.offset[row], (rows.lengths == 1)[row] & (rows.square_counts[row] == 0)
+    is_last = (kind == Kind.POWER) & (rows.position == rows.cone_size - 1)[row]
+    is_entry = is_alone & (offset == 0) & (is_last | ((kind == Kind.ROTATED) & (rows.position[row] > 1)))
+    is_bound = is_alone & is_inequality
     for direction in (1, -1):
         leeway = _leeway(rows, row, column, direction * value)
+        # An entry under a norm may shrink, as far as a bound that keeps it from changing its sign.
+        leeway[is_entry & (per_column(is_bound & (direction * value < 0) & (offset <= 0)) > 0)] = 0.0
         stops = per_column(leeway < 0)
         slack = (stops == 0) & (leeway > 0) & (kind <= Kind.SECOND_ORDER)
         if slack.any():  # the variable can go as far as these rows need
@@ -206,10 +231,12 @@ def _leeway(rows: Rows, row: Array, column: Array, change: Array) -> Array:
     kind, position = rows.kind[row], rows.position[row]
     grows = (kind == Kind.NONNEG) | ((kind == Kind.SEMIDEFINITE) & _on_diagonal(position))
     grows |= (kind == Kind.POWER) & (position < rows.cone_size[row] - 1)
+    grows |= (kind == Kind.ROTATED) & (position < 2)
     leeway = np.where(grows, change, -1.0)
     leeway = np.where((kind == Kind.EXPONENTIAL) & (position != 1), (position - 1) * change, leeway)
     _, group = np.unique(column.astype(np.int64) * rows.count + rows.head[row], return_inverse=True)
-    tails = np.sqrt(np.bincount(group, change**2 * (position > 0)))
+    tails = np.zeros(group.max(initial=0) + 1)
+    np.hypot.at(tails, group, change * (position > 0))
     depth = np.bincount(group, change * (position == 0)) - tails
     return np.where(kind == Kind.SECOND_ORDER, depth[group], leeway)
 
@@ -248,8 +275,9 @@ def _lower_quadratics(rows: Rows) -> None:
     both = np.r_[slabs, inner]
     sides = rows.sparse(np.repeat([-1.0, 1.0], len(slabs)), both, np.r_[inner, inner]) @ rows.matrix
     rows.drop(np.r_[points, both])
-    rows.matrix = rows.matrix + sides + _constants(rows, both, np.r_[radii, radii])
+    rows.matrix = rows.matrix + sides + rows.constants(both, np.r_[radii, radii])
     rows.kind[both], rows.kind[zeros.indices] = Kind.NONNEG, Kind.ZERO
+    rows.is_rounded[both] = True
     rows.owner[inner] = rows.owner[slabs]
     rows.owner[zeros.indices] = np.repeat(rows.owner[points], np.diff(zeros.indptr))
 

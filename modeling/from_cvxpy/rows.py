@@ -30,6 +30,8 @@ class Rows:
         self.position = np.arange(self.count) - self.head
         """Of each row within its cone."""
         self.cone_size = np.bincount(self.head, minlength=self.count)[self.head]
+        self.is_rounded = np.zeros(self.count, dtype=bool)
+        """Whether a row's numbers were worked out through a function, and not given."""
         self.undo: list[Undo] = []
 
     @property
@@ -48,6 +50,11 @@ class Rows:
     def square_counts(self) -> Array:
         return np.diff(self.weights.indptr)
 
+    def constants(self, where: Array, values: Array) -> Matrix:
+        """A matrix that adds the values to the offsets of these rows."""
+        last = np.full(len(where), self.matrix.shape[1] - 1)
+        return sp.csr_array((values, (where, last)), shape=self.matrix.shape)
+
     def mask(self, rows: Array) -> Array:
         chosen = np.zeros(self.count, dtype=bool)
         chosen[rows] = True
@@ -65,6 +72,7 @@ class Rows:
         keep = np.ones(self.count) if keep is None else keep
         change = sp.csr_array(sp.diags_array(keep) + self.sparse(factors, targets, sources))
         self.matrix, self.weights = product(change, self.matrix), product(change, self.weights)
+        self.is_rounded = abs(change) @ self.is_rounded > 0
 
         def undo(x: Array, y: Array) -> None:
             y[:] = change.T @ y

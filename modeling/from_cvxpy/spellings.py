@@ -13,6 +13,12 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+
+from iarqp_con.modeling.expressions.forms import square_root
+
+WELL_CONDITIONED = 1e-8
+"""cvxpy may drop the eigenvalues of a quadratic form that are below this share of the largest."""
 
 
 def _is_euclidean(node: Any) -> bool:
@@ -42,6 +48,47 @@ def plain_spelling(node: Any) -> Any:
         if entries is not inner:
             return node.copy([entries, *node.args[1:]])
     return node
+
+
+def set_spelling(node: Any) -> Any:
+    """As ``plain_spelling``, and factorises the quadratic forms that cvxpy would refuse or truncate."""
+    inner = node.args[0]
+    if isinstance(node, Power) and node.p_used == 0.5 and (found := _as_squares(inner)) and found[0] > 0:
+        return _shaped_as(node, cp.norm(found[1]))
+    is_sound = isinstance(node, QuadForm) and node.is_dcp() and _is_well_conditioned(node.args[1])
+    if not is_sound and (found := _as_squares(node)):
+        return _shaped_as(
+            node, found[0] * cp.sum_squares(found[1]) if found[0] < 0 else cp.sum_squares(found[1])
+        )
+    return plain_spelling(node)
+
+
+def _is_well_conditioned(matrix: Any) -> bool:
+    if matrix.parameters() or not matrix.is_constant():
+        return True
+    value = matrix.value
+    sizes = abs(value.diagonal() if sp.issparse(value) else np.linalg.eigvalsh(np.atleast_2d(value)))
+    return bool(sizes.min() > WELL_CONDITIONED * sizes.max())
+
+
+def _as_squares(node: Any) -> tuple[float, Any] | None:
+    """For ``quad_form(e, S)`` or ``e @ (S @ e)``: a sign, and the vector whose squares add up to it."""
+    if isinstance(node, QuadForm):
+        vector, matrix = node.args
+    elif type(node) is MulExpression and node.size == 1 and type(right := node.args[1]) is MulExpression:
+        left = node.args[0].args[0] if isinstance(node.args[0], cp.transpose) else node.args[0]
+        matrix, vector = right.args
+        if not (_is_same(left, vector) and matrix.shape == (vector.size, vector.size)):
+            return None
+    else:
+        return None
+    if not (_is_real_affine(vector) and matrix.is_constant()) or matrix.parameters() or matrix.is_complex():
+        return None
+    value = matrix.value if sp.issparse(matrix.value) else np.atleast_2d(matrix.value)
+    for sign in (1.0, -1.0) if np.isfinite(abs(value).max()) else ():
+        if (root := square_root(sign * (value + value.T) / 2)) is not None and root.shape[0]:
+            return sign, root @ (vector if vector.ndim == 1 else cp.vec(vector, order="F"))
+    return None
 
 
 def _product_as_square(product: Any) -> Any:

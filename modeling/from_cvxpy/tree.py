@@ -5,7 +5,7 @@ first cut into shallow pieces. A piece is replaced by a stand-in with its shape,
 sees nothing deeper than one piece. The interpreter's recursion limit, which all threads share, is left alone.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -16,9 +16,11 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from iarqp_con.arrays import EPS
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import postorder
-from iarqp_con.modeling.from_cvxpy.spellings import plain_spelling
+from iarqp_con.modeling.from_cvxpy.spellings import plain_spelling, set_spelling
+from iarqp_con.tolerances import TINY_ROOT
 
 MAX_DEPTH = 100_000
 MAX_ENTRIES = 50_000_000
@@ -53,6 +55,18 @@ def leaf_value(leaf: Any) -> Any:
     return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
+class NoValueError(Exception):
+    """The expression holds a problem of its own, and only solving that would give its value."""
+
+
+def _numeric(atom: Any, arguments: list[Any]) -> Any:
+    """On the boundary of its domain, 0 / 0 has the least of its limits, as the atom's cone has."""
+    value = atom.numeric(arguments)
+    if isinstance(atom, cp.quad_over_lin) and not np.any(arguments[1]):
+        return np.where(np.isnan(value), 0.0, value)
+    return value
+
+
 class Pieces:
     """The shallow twins of one model's expressions, and what each stand-in stands for."""
 
@@ -63,11 +77,11 @@ class Pieces:
         self._twins: dict[int, tuple[Any, Any]] = {}  # with the original, whose identity must stay its own
         self._sizes: dict[int, tuple[int, int, int]] = {}  # depth of the piece, its paths, the whole depth
 
-    def shallow(self, root: Any) -> Any:
+    def shallow(self, root: Any, is_in_set: bool = False) -> Any:
         """An equivalent expression or constraint that cvxpy's methods can be called on."""
         for node in postorder([root], self._new_arguments):
             if id(node) not in self._twins:
-                twin = self._twin(node)
+                twin = self._twin(node, set_spelling if is_in_set else plain_spelling)
                 self._twins[id(node)] = node, twin
                 self._twins[id(twin)] = twin, twin
         return self._twins[id(root)][1]
@@ -104,33 +118,46 @@ class Pieces:
             if isinstance(twin, cp.Parameter) and id(twin) in self.definitions:
                 twin.save_value(self.definitions[id(twin)].value)
 
-    def evaluate(self, root: Any, leaves: dict[int, Any]) -> Any:
-        """The value of an expression, given those of its variables and parameters by identity."""
-        values = dict(leaves)
-        for node in self.nodes([root]):
+    def evaluate(self, root: Any, leaves: dict[int, Any], keep: bool = False) -> Any:
+        """The value of an expression, given those of its variables and parameters by identity.
+
+        With ``keep``, the values of its nodes are added to ``leaves``, for the next expression.
+        """
+        values = leaves if keep else dict(leaves)
+        for node in postorder([root], lambda node: () if id(node) in values else self.children(node)):
+            if id(node) in values:
+                continue
             arguments = [values[id(child)] for child in self.children(node)]
             if id(node) in self.definitions:
                 values[id(node)] = arguments[0]
             elif isinstance(node, cp.perspective):
                 values[id(node)] = self._perspective(node, leaves)
             elif arguments:
-                value = node.numeric([a if sp.issparse(a) else np.asarray(a) for a in arguments])
+                value = _numeric(node, [a if sp.issparse(a) else np.asarray(a) for a in arguments])
                 values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
-            elif id(node) not in values:
+            elif type(node) in OPAQUE and node.variables():
+                raise NoValueError
+            else:
                 values[id(node)] = node.value
         return values[id(root)]
 
     def _perspective(self, node: Any, leaves: dict[int, Any]) -> Any:
+        """At a scale of zero it is the limit, which a scale that is lost in the rounding of x gives."""
         scale = float(np.sum(self.evaluate(node.args[0], leaves)))
+        known = {id(leaf): leaves[id(leaf)] for leaf in (*node.f.variables(), *node.f.parameters())}
+        if scale <= 0 and node.f_recession is not None:
+            return self.evaluate(node.f_recession, leaves)
         if scale <= 0:
-            return np.nan if node.f_recession is None else self.evaluate(node.f_recession, leaves)
-        scaled = {id(variable): leaves[id(variable)] / scale for variable in node.f.variables()}
-        return scale * self.evaluate(node.f, leaves | scaled)
+            scale = max(
+                EPS * max((abs(known[id(v)]).max() for v in node.f.variables()), default=0.0), TINY_ROOT
+            )
+        scaled = {id(variable): known[id(variable)] / scale for variable in node.f.variables()}
+        return scale * self.evaluate(node.f, known | scaled)
 
     def _new_arguments(self, node: Any) -> Sequence[Any]:
         return [] if id(node) in self._twins else self.children(node)
 
-    def _twin(self, node: Any) -> Any:
+    def _twin(self, node: Any, spelling: Callable[[Any], Any]) -> Any:
         arguments = [self._twins[id(child)][1] for child in self.children(node)]
         if not arguments:
             self._sizes[id(node)] = 1, 1, 1
@@ -150,7 +177,7 @@ class Pieces:
         twin_label = getattr(node, "label", None)
         if isinstance(twin, cp.Expression):
             _check_entries(twin)
-            twin = plain_spelling(twin)
+            twin = spelling(twin)
             if depth > PIECE_DEPTH or (depth > BUSHY_DEPTH and path_count > BUSHY_PATHS):
                 twin, depth, path_count = self._stand_in(twin), 1, 1
         if twin is not node and twin_label is not None:

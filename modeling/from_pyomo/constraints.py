@@ -6,7 +6,7 @@ from typing import Any
 
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import flatten
-from iarqp_con.modeling.expressions.graph import operations
+from iarqp_con.modeling.expressions.graph import is_kinked
 from iarqp_con.modeling.expressions.sides import Inequality, Side
 from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, describe, shown
 from iarqp_con.modeling.from_pyomo.variables import FIXED_TOLERANCE
@@ -49,11 +49,6 @@ def read_constraint(constraint: Any, reader: Reader, earlier: Reading | None) ->
     if not math.isfinite(form.constant + sum(form.linear.values())):
         raise ModelError(f"{describe(constraint)} has coefficients that overflow. Scale it down.")
     low, high = _limits((lower, upper), constraint, reader)
-    if form.terms and low == high:
-        raise ModelError(
-            f"{describe(constraint)} ({shown(constraint.expr)}) is a nonlinear equality, so not convex. "
-            "Relax it to an inequality, or substitute it into the objective, which may be nonconvex."
-        )
     expression, limits = constraint.expr, (lower, upper)
     return Reading(constraint, graph.root, form, low, high, expression=expression, limits=limits, graph=graph)
 
@@ -79,9 +74,14 @@ def _variable_limit(constraint: Any) -> ModelError:
 
 def check_assumption(assume_convex: bool, side: Side) -> None:
     constraint = side.inequality.owner
+    if side.inequality.lower == side.inequality.upper:
+        raise ModelError(
+            f"{describe(constraint)} ({shown(constraint.expr)}) is a nonlinear equality, so not convex. "
+            "Relax it to an inequality, or substitute it into the objective, which may be nonconvex."
+        )
     limit = f"{'<=' if side.sign > 0 else '>='} {side.limit:g}"
     opening = f"{describe(constraint)} ({shown(constraint.body)} {limit}) cannot be proved convex"
-    if any(node.op == "abs" for node in operations(side.inequality.body)):
+    if is_kinked(side.inequality.body):
         raise ModelError(
             f"{opening}, and abs is not smooth. Replace abs(e) by a variable t with -t <= e, e <= t."
         )

@@ -16,13 +16,13 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.util import categorize_valid_components
 
 from iarqp_con.arrays import Array
-from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import affine_map
 from iarqp_con.modeling.expressions.graph import Node, operations
 from iarqp_con.modeling.expressions.to_casadi import Expressions
 from iarqp_con.modeling.forced_zeros import singular_zeros
-from iarqp_con.modeling.from_cvxpy.nonlinear import Nonlinear, sides_of, sort_sides
+from iarqp_con.modeling.from_cvxpy.nonlinear import Nonlinear, sides_as_written, sides_of, sort_sides
 from iarqp_con.modeling.from_pyomo.constraints import Reading, check_assumption, read_constraint
 from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, describe
 from iarqp_con.modeling.from_pyomo.variables import (
@@ -33,6 +33,7 @@ from iarqp_con.modeling.from_pyomo.variables import (
     listed_variables,
     start_of,
 )
+from iarqp_con.modeling.intersection import ray_parts
 from iarqp_con.modeling.linear_set import LinearSet, linear_set
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.symbolic import Symbolic
@@ -119,6 +120,10 @@ class PyomoModel:
                 (seen,),
                 self.sign,
                 write_back=self.write_back,
+                write_ray=self.write_ray,
+                written=partial(
+                    sides_as_written, [r for r in readings if r.form.terms], self._memory.columns
+                ),
             )
 
     def _read_constraints(self) -> list[Reading]:
@@ -194,12 +199,12 @@ class PyomoModel:
             memory.nonlinear = (assume_convex, sides), nonlinear
         return memory.nonlinear[1]
 
-    def sensitivities(self, x: Array, multipliers: Multipliers) -> tuple[Pairs, Pairs]:
+    def sensitivities(self, x: Array, multipliers: Multipliers, is_ray: bool = False) -> tuple[Pairs, Pairs]:
         """Each constraint with its dual, and each free variable with its reduced cost.
 
         In Pyomo's signs, each is the rate at which the optimal value changes with the limit that binds.
         """
-        linear, sides = self._nonlinear.split(self._linear.set, x, multipliers)
+        linear, sides = self._nonlinear.split(self._linear.set, x, multipliers, is_ray)
         totals = dict.fromkeys(map(id, self.constraints), 0.0)
         for side, multiplier in sides:
             totals[id(side.inequality.owner)] += side.sign * multiplier
@@ -208,7 +213,7 @@ class PyomoModel:
         bounds = linear.bounds.copy()
         for sign, owners in ((-1, self._linear.lower_rows), (1, self._linear.upper_rows)):
             for column, (row, coefficient) in owners.items():
-                if sign * bounds[column] > 0:
+                if not sign * bounds[column] <= 0:
                     totals[id(self._rows[row])] += bounds[column] / coefficient
                     bounds[column] = 0.0
         duals = [(row, 0.0 - self.sign * float(totals[id(row)])) for row in self.constraints]
@@ -222,14 +227,21 @@ class PyomoModel:
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
+        self._set_suffixes(x, [] if multipliers is None else [multipliers], is_ray=False)
+
+    def write_ray(self, ray: Ray) -> None:
+        """The suffixes get the weights with which the constraints contradict one another."""
+        self._set_suffixes(ray.at, ray_parts(self.translation.set, ray.multipliers), is_ray=True)
+
+    def _set_suffixes(self, x: Array, parts: list[Multipliers], is_ray: bool) -> None:
         imported = active_import_suffix_generator(self.model)
         suffixes = {name: suffix for name, suffix in imported if name in ("dual", "rc")}
         for suffix in suffixes.values():
             suffix.clear_all_values()
-        if suffixes and multipliers is not None:
-            pairs = dict(zip(("dual", "rc"), self.sensitivities(x, multipliers), strict=True))
+        for part in parts if suffixes else ():
+            pairs = dict(zip(("dual", "rc"), self.sensitivities(x, part, is_ray), strict=True))
             for name, suffix in suffixes.items():
-                suffix.update(pairs[name])
+                suffix.update((item, suffix.get(item, 0.0) + value) for item, value in pairs[name])
 
 
 def _check_components(model: Any) -> None:

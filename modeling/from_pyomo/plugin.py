@@ -112,6 +112,8 @@ class PyomoSolver:
             _attach(results, translated, solution)
             if load_solutions:
                 _load(results, model.solutions)
+        elif solution.ray is not None and load_solutions:
+            translated.write_ray(solution.ray)
         results.solver.time = results.solver.wallclock_time = time.perf_counter() - began
         return results
 

@@ -1,20 +1,16 @@
 """Random constraints: whatever is rewritten must keep its meaning, and whatever is proved must be convex."""
 
 import numpy as np
-import pyomo.environ as pyo
 import pytest
 from pyomo_cases import slack, translate_xyz, xyz
+from random_constraints import PYOMO, body, case, pick, shape_excess
 
 from iarqp_con import ModelError
-from iarqp_con.modeling.expressions.atoms import Recogniser, Signs, UnrecognisedError
+from iarqp_con.modeling.expressions.atoms import Sum
 from iarqp_con.modeling.expressions.forms import flatten
-from iarqp_con.modeling.expressions.graph import operations
+from iarqp_con.modeling.expressions.sides import Inequality
 from iarqp_con.modeling.expressions.to_cvxpy import Writer
 from iarqp_con.modeling.from_pyomo.reader import Reader
-
-
-def pick(rng, choices):
-    return choices[rng.integers(len(choices))]
 
 
 def affine(rng, x, y, z):
@@ -31,18 +27,6 @@ def quadratic(rng, *variables):
     )
 
 
-def nested(rng, depth, *variables):
-    a, b = affine(rng, *variables), affine(rng, *variables)
-    if not depth:
-        return pick(rng, [a, a, quadratic(rng, *variables)])
-    inner, power = nested(rng, depth - 1, *variables), pick(rng, [-2, -1, -0.5, 0.3, 0.5, 1.5, 2, 3, 4, 6])
-    choices = [pyo.exp(inner / 9), pyo.log(inner), pyo.sqrt(inner), inner**power, inner**power, abs(inner)]
-    choices += [inner / a, 2 / inner, 1 / a**power, a * pyo.log(2 * a / b), a * pyo.log(b), 0.5**a]
-    choices += [pyo.log(2 * pyo.exp(a) + pyo.exp(b) + 1), a**power * b ** (power / 2), pyo.log(a * b)]
-    choices += [pyo.exp(a) / pyo.exp(inner / 9), (-a * b) ** power, a * (pyo.log(b) - pyo.log(2 * a))]
-    return pick(rng, [1, 1, -2]) * pick(rng, choices) + pick(rng, [0, 0, 1, b])
-
-
 def test_accepted_quadratics_describe_the_same_points():
     rng, kinds = np.random.default_rng(0), []
     for _ in range(250):
@@ -51,6 +35,8 @@ def test_accepted_quadratics_describe_the_same_points():
             convex_set = translate_xyz(model).set
         except ModelError:
             continue
+        if convex_set.size > 3 or len(convex_set.row_lower) or not (convex_set.cones or convex_set.curved):
+            continue  # it was spelled in another way, which the next test judges
         kinds.append(len(convex_set.cones))
         for point in rng.uniform([-3, 0, 0], 3, (15, 3)):
             depths = [block.depth(block.slack(point)) for block in convex_set.cones]
@@ -59,27 +45,42 @@ def test_accepted_quadratics_describe_the_same_points():
     assert min(kinds.count(0), kinds.count(1)) >= 20
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_proved_atoms_have_the_values_and_the_domain_of_the_expression():
-    rng, proved = np.random.default_rng(1), 0
-    for _ in range(400):
-        model = xyz(lambda *variables: nested(rng, rng.integers(1, 3), *variables) <= 0)
-        variables = [model.x, model.y, model.z]
-        graph = Reader().read(model.limit.body, model.limit)
-        signs = Signs({id(variable): variable.bounds for variable in variables}.__getitem__)
-        try:
-            total = Recogniser(signs, len(operations(graph.root))).sum(flatten(graph.root))
-        except UnrecognisedError:
-            continue
-        writer = Writer({id(variable): i for i, variable in enumerate(variables)}, 3)
-        expression = writer.vector([total])
-        if not expression.is_convex():
-            continue
-        proved += 1
-        for writer.x.value in rng.uniform([-3, 0, 0], 3, (4, 3)):
-            expected = -slack(model, writer.x.value)
-            is_defined = all(np.all(condition.violation() == 0) for condition in expression.domain)
-            assert (expression.value[0] if is_defined else np.inf) == pytest.approx(expected), str(
-                model.limit.expr
-            )
-    assert proved >= 50
+def proved_sides(seed, bounds, level):
+    """None if there is no proof, or if the expression divides by zero or is constant."""
+    model = xyz()
+    variables = [model.x, model.y, model.z]
+    try:
+        root = Reader().read(body(seed, PYOMO, *variables), model.x).root
+    except (ModelError, ZeroDivisionError):
+        return None
+    inequality = Inequality(model.x, root, flatten(root), -np.inf, level)
+    sides = inequality.sides(
+        dict(zip(map(id, variables), map(tuple, bounds.tolist()), strict=True)).__getitem__
+    )
+    return None if any(side.shape is None for side in sides) else (list(map(id, variables)), sides)
+
+
+def check_proof(seed):
+    """Whether a proof was found for a set that the constraint cuts. It must then be right."""
+    bounds, level, points, excess = case(seed)
+    if (found := proved_sides(seed, bounds, level)) is None:
+        return False
+    (keys, sides), truth, margin = found, excess(points), 1e-7 * (1 + abs(level))
+    inside = points[truth < -margin]
+    middles = (inside + np.roll(inside, 1, axis=0)) / 2
+    assert (excess(middles) <= margin).all(), seed
+    columns = dict(zip(keys, points.T, strict=True))
+    ours = np.max(
+        [np.full(len(points), -1.0), *(shape_excess(side.shape, columns) for side in sides)], axis=0
+    )
+    is_clear = abs(truth) > margin
+    assert np.array_equal(ours[is_clear] <= 0, truth[is_clear] < 0), seed
+    writer = Writer({key: i for i, key in enumerate(keys)}, 3)
+    assert all(writer.vector([side.shape]).is_convex() for side in sides if isinstance(side.shape, Sum)), seed
+    assert all(link.is_dcp() for link in writer.links), seed
+    return 0 < len(inside) < len(points)
+
+
+@pytest.mark.parametrize("first", range(0, 1200, 300))
+def test_a_proved_set_is_the_one_written_and_holds_its_midpoints(first):
+    assert sum(map(check_proof, range(first, first + 300))) >= 50

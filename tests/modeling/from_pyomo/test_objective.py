@@ -135,10 +135,12 @@ def test_expressions_thousands_deep():
     assert translation.own.value(POINT) == pytest.approx(number)
     assert translation.own.derivatives(POINT, 2) is not None
     assert dense(translation.set.rows)[0] == pytest.approx([slope, 1, 0])
-    model.deep = pyo.Constraint(expr=curve <= 1)
+    model.deep = pyo.Constraint(expr=curve - model.y <= 0)
     with pytest.raises(ModelError, match="'deep'"):
         translate_xyz(model)
-    assert translate_xyz(model, assume_convex=True).set.curved_values(POINT) == pytest.approx([number - 1])
+    assert translate_xyz(model, assume_convex=True).set.curved_values(POINT) == pytest.approx(
+        [number - POINT[1]]
+    )
 
 
 def test_a_part_that_is_reused_is_read_once():

@@ -2,7 +2,8 @@
 
 import gc
 import math
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pyomo.environ as pyo
@@ -373,6 +374,25 @@ def test_an_assumed_constraint_is_solved_and_declared():
     assert "assum" in result.solver.message
     assert (model.y.value, model.dual[model.limit]) == pytest.approx((math.pi / 3, -1), abs=1e-5)
     assert model.z.value <= math.sin(model.y.value)
+
+
+def test_an_assumed_constraint_travels_to_a_process_pool():
+    model = xyz(lambda x, y, z: z <= pyo.sin(y), lambda x, y, z: y / 2 - z)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        result = iq.solve(model, assume_convex=True, starts=2, executor=pool)
+    assert (result.success, model.y.value) == (True, pytest.approx(math.pi / 3, abs=1e-5))
+
+
+def test_a_ratio_that_is_fixed_is_a_linear_equality_with_its_dual():
+    model = with_suffixes(xyz(lambda x, y, z: y / z == 0.3, lambda x, y, z: -y))
+    assert iq.solve(model).fun == pytest.approx(-0.9)
+    assert model.dual[model.limit] == pytest.approx(-3, abs=1e-5)
+
+
+def test_a_sign_may_come_from_a_row():
+    model = xyz(lambda x, y, z: 1 / x <= y, lambda x, y, z: x + y)
+    model.order = pyo.Constraint(expr=3 * model.x >= model.z)
+    assert iq.solve(model).fun == pytest.approx(2)
 
 
 def test_many_like_constraints_have_their_own_duals():
