@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from time import monotonic
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest, Shape
 from iarqp_con.subproblems.geometry.shapes.sums import tightened
 
-ROUNDS = 60
-TRIALS = 25
+ROUNDS, TRIALS = 200, 40
+LEVEL = 0.5
+"""A search ends where the slope has fallen to this share of the first."""
 SOLVED = 8 * EPS
 """The rows hold to this share of their terms at the point that is projected, if rounding lets them."""
 ROUNDED, NEARLY = 64 * EPS, 1e-11
 """The same share: at which a slow search is given up, and at which one that was given up still counts."""
-CAUTION = 1e-3
+CAUTION = 1e-4
 """The dual's Hessian gains this, times the rows' excess over the distance moved: at a vertex it is zero."""
 DAMPING = 1e-13
 """Added to the dual's Hessian, whose entries are at most 1, against rows that depend on each other."""
@@ -108,7 +110,7 @@ class Product:
         return bool((np.abs(self._excess(at)) <= share * terms).all())
 
     def _ascend(self, at: Projection) -> Projection | None:
-        """A damped Newton step on the dual, which is concave, with a search on the sign of its slope."""
+        """A damped Newton step on the dual, which is concave, to where its slope has about vanished."""
         excess, y = self._excess(at), at.multipliers
         signs = np.where(self.low == self.top, 0.0, np.where(y != 0, np.sign(y), np.sign(excess)))
         change = self._newton_change(at, excess, signs)
@@ -117,27 +119,24 @@ class Product:
         first, longest = float(change @ excess), float(reach.min())
         if not first > 0:
             return None
-        (short, rising), (long, falling), best = (0.0, first), (np.inf, 0.0), None
-        step = min(1.0, longest)
+        short, long, best, step = _Probe(0.0, 0.0, first), None, None, min(1.0, longest)
         for _ in range(TRIALS):
             trial = self._relaxed(at.target, np.where(reach <= step, 0.0, y + step * change))
             if trial is None:
-                return best
-            slope = float(change @ (self.rows @ trial.x - sides))
-            if slope >= 0:
-                if slope <= 0.7 * first or step == longest:
-                    return trial
-                short, rising, best = step, slope, trial
-            elif norm(self._excess(trial)) <= 0.3 * norm(excess):
-                return trial
-            else:
-                long, falling = step, slope
-            if long == np.inf:
-                step = min(4 * step, longest)
-            else:
-                step = short + (long - short) * min(max(rising / (rising - falling), 0.1), 0.9)
-            if self._holds(at, ROUNDED):  # the slope is rounding
                 break
+            moved = at.target - trial.multipliers @ self.rows
+            gain = step * first + float((trial.x - at.x) @ (0.5 * (trial.x + at.x) - moved))
+            probe = _Probe(step, gain, float(change @ (self.rows @ trial.x - sides)))
+            is_level = abs(probe.slope) <= LEVEL * first and (gain > 0 or probe.slope >= 0)
+            if is_level or norm(self._excess(trial)) <= 0.1 * norm(excess):
+                return trial
+            if probe.slope > 0:
+                short, best = probe, trial
+            else:
+                long = probe
+            if short.step == longest or self._holds(at, ROUNDED):
+                break
+            step = min(10 * step, longest) if long is None else _summit(short, long)
         return best
 
     def _newton_change(self, at: Projection, excess: Array, signs: Array) -> Array:
@@ -156,3 +155,17 @@ class Product:
                 break
             kept &= ~wrong
         return change
+
+
+class _Probe(NamedTuple):
+    step: float
+    gain: float
+    slope: float
+
+
+def _summit(short: _Probe, long: _Probe) -> float:
+    """Between two probes of a concave function: the top of a parabola that fits, or of their tangents."""
+    width, turn = long.step - short.step, short.slope - long.slope
+    corner = ((long.gain - short.gain) / width - long.slope) / turn
+    share = short.slope / turn if abs(corner - 0.5) < 0.1 or not 0 < corner < 1 else corner
+    return short.step + width * min(max(share, 1e-3), 1 - 1e-3)
