@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iarqp_con.arrays import Array
-from iarqp_con.subproblems.geometry.shapes.shape import Nearest, Tangent, disjoint_rows
+from iarqp_con.subproblems.geometry.shapes.shape import Inset, Nearest, Tangent, disjoint_rows
 from iarqp_con.subproblems.geometry.shapes.sums import tightened
 
 
@@ -20,8 +20,6 @@ class Lorentz:
     apex: Array
     lower: Array
     upper: Array
-    offsets: Array
-    """For each cone, the size of the constants in its entries, as a height."""
 
     def project(self, target: Array) -> Nearest:
         clipped = np.minimum(np.maximum(target[:, 1:], self.lower[:, 1:]), self.upper[:, 1:])
@@ -57,11 +55,12 @@ class Lorentz:
         force = np.where(radius > 0, length * (1 - shares), np.maximum(length, -height / slope))
         return Nearest(target, point, force, bool((radius >= 0).all()), tangent, pressure)
 
-    def inset(self, near: Array, share: float, least: float) -> "Lorentz":
-        sizes = np.abs(near[:, 0]) + (0.0 if least else self.offsets)
+    def inset(self, near: Array, by: Inset) -> "Lorentz":
+        share, terms, least = by
         if not least:
-            return replace(self, apex=self.apex + 2 * share * near.shape[1] ** 0.5 * sizes)
-        sizes = np.minimum(np.maximum(sizes, least), self.upper[:, 0])
+            sizes = terms[:, 0] + np.linalg.norm(terms[:, 1:], axis=1) / self.slope
+            return replace(self, apex=self.apex + share * near.shape[1] ** 0.5 * sizes)
+        sizes = np.minimum(np.maximum(np.abs(near[:, 0]), least), self.upper[:, 0])
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[:, 0], upper[:, 0] = tightened(lower[:, 0], upper[:, 0], share * sizes)
         spare = (share * sizes * self.slope / near.shape[1] ** 0.5)[:, None]

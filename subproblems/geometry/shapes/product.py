@@ -60,7 +60,7 @@ class Product:
     def inset(self, near: Array, share: float, least: float = 0.0) -> "Product":
         """As for one shape."""
         pairs = zip(self.frames, self.shapes, strict=True)
-        shapes = [shape.inset(frame.push(near) + frame.shift, share, least) for frame, shape in pairs]
+        shapes = [shape.inset(f.push(near) + f.shift, f.inset(near, share, least)) for f, shape in pairs]
         sizes = np.abs(self.rows) @ np.abs(near) + norm(near) / len(near) ** 0.5
         low, top = tightened(self.low, self.top, 4 * share * np.where(sizes > 0, sizes, least))
         return replace(self, shapes=shapes, low=low, top=top)

@@ -10,8 +10,16 @@ import scipy.sparse as sp
 from iarqp_con.arrays import EPS, Array, row_norms, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.subproblems.geometry.shapes.lorentz import Lorentz
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest
-from iarqp_con.subproblems.geometry.shapes.sheet import Part, RowSource, Sheet, alike, require, single_entries
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
+from iarqp_con.subproblems.geometry.shapes.sheet import (
+    Part,
+    RowSource,
+    Sheet,
+    Source,
+    alike,
+    require,
+    single_entries,
+)
 from iarqp_con.subproblems.geometry.shapes.spectral import SingularValues, sizes_of
 from iarqp_con.subproblems.geometry.shapes.sums import Sums
 
@@ -20,13 +28,10 @@ PADDING = 20
 
 
 @dataclass(frozen=True)
-class ConeSource:
+class ConeSource(Source):
     pieces: Array
     scales: Array
     """Of each cone's vector, over the frame's."""
-
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        """There are no auxiliary variables."""
 
     def write(self, nearest: Nearest, y: Array) -> None:
         assert nearest.pressure is not None
@@ -34,7 +39,7 @@ class ConeSource:
 
 
 @dataclass(frozen=True)
-class NormSource:
+class NormSource(Source):
     shape: SingularValues
     budgets: RowSource
     heads: Array
@@ -44,8 +49,8 @@ class NormSource:
     columns: Array
     coefficients: Array
 
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        lengths = sizes_of(nearest.point) + self.shape.spare(nearest.point, share, least)
+    def lift(self, nearest: Nearest, z: Array, by: Inset) -> None:
+        lengths = sizes_of(nearest.point) + self.shape.spare(nearest.point, by)
         z[self.columns] = lengths * self.scales / self.coefficients
 
     def write(self, nearest: Nearest, y: Array) -> None:
@@ -80,8 +85,8 @@ def _lorentz(sheet: Sheet, pieces: Array) -> Part:
     frame = Frame(scale_rows(matrix, 1 / lengths.ravel()), sheet.offsets[pieces] / lengths)
     sheet.take(matrix.indices)
     lower, upper = _own_bounds(sheet, frame)
-    slope, offsets = lengths[:, 0] / lengths[:, 1], np.abs(frame.shift)
-    shape = Lorentz(slope, 0.0 * slope, lower, upper, offsets[:, 0] + sizes_of(offsets[:, 1:]) / slope)
+    slope = lengths[:, 0] / lengths[:, 1]
+    shape = Lorentz(slope, 0.0 * slope, lower, upper)
     return Part(frame, shape, [ConeSource(sheet.first_cone + pieces, lengths[:, 1])])
 
 
@@ -124,7 +129,7 @@ def _sums_of_norms(sheet: Sheet, batches: list[Array]) -> Part:
         kink=prices * scales / coefficients,
     )
     shape, budgets = (
-        SingularValues(values, sizes_of(frame.shift)),
+        SingularValues(values),
         RowSource(rows, np.arange(len(rows)), signs),
     )
     places = sheet.first_cone + heads, np.where(tails >= 0, sheet.first_cone + tails, -1)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, row_norms, scale_rows
 from iarqp_con.cones import ConeKind, matrix_side, pack
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
 from iarqp_con.subproblems.geometry.shapes.sheet import (
     ALIKE,
     Part,
@@ -76,14 +76,11 @@ class Block:
 
 
 @dataclass(frozen=True)
-class EigenvalueBound:
+class EigenvalueBound(Source):
     """``side`` is −1 for the cones that bound the eigenvalues from below, and 1 for those above."""
 
     block: Block
     side: float
-
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        """There are no auxiliary variables."""
 
     def write(self, nearest: Nearest, y: Array) -> None:
         assert nearest.factors is not None and nearest.pressure is not None
@@ -93,11 +90,8 @@ class EigenvalueBound:
 
 
 @dataclass(frozen=True)
-class SpectralBound:
+class SpectralBound(Source):
     block: Block
-
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        """There are no auxiliary variables."""
 
     def write(self, nearest: Nearest, y: Array) -> None:
         assert nearest.factors is not None and nearest.pressure is not None
@@ -107,7 +101,7 @@ class SpectralBound:
 
 
 @dataclass(frozen=True)
-class NuclearBound:
+class NuclearBound(Source):
     block: Block
     shape: SingularValues
     budgets: RowSource
@@ -116,10 +110,10 @@ class NuclearBound:
     columns: Array
     coefficients: Array
 
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
+    def lift(self, nearest: Nearest, z: Array, by: Inset) -> None:
         assert nearest.factors is not None
         left, _, values, right = nearest.factors
-        spare = self.shape.spare(nearest.point, share, least)[:, None, None]
+        spare = self.shape.spare(nearest.point, by)[:, None, None]
         first, second = (composed(v, values, v) + spare * np.eye(v.shape[1]) for v in (left, right))
         packed = self.block.packed(first, nearest.point, second, self.block.scales)
         z[self.columns] = packed[:, self.entries] / self.coefficients
@@ -232,7 +226,7 @@ def _eigenvalues(sheet: Sheet, blocks: list[Block]) -> Part:
         linear=np.repeat(factors, side),
     )
     sources.append(RowSource(rows, np.arange(len(rows))))
-    return Part(frame, Eigenvalues(values, sizes_of(frame.shift)), sources)
+    return Part(frame, Eigenvalues(values), sources)
 
 
 def _trace_rows(sheet: Sheet, frame: Frame) -> tuple[Array, Array, Array]:
@@ -267,7 +261,7 @@ def _singular_values(sheet: Sheet, blocks: list[Block]) -> Part:
         ceiling = _constant_diagonal(sheet, block) / block.scales
         sources.append(SpectralBound(block))
     values = Sums.box(np.full(count * side, -np.inf), np.repeat(ceiling, side))
-    shape = SingularValues(values, sizes_of(frame.shift))
+    shape = SingularValues(values)
     if is_lifted:
         sources.append(nuclear := _nuclear(sheet, blocks[0], shape))
         shape = nuclear.shape

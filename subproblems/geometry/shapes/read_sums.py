@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import Quadratics
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
 from iarqp_con.subproblems.geometry.shapes.sheet import (
     Part,
     RowSource,
@@ -50,7 +50,7 @@ class Hinges:
 
 
 @dataclass(frozen=True)
-class HingeSource:
+class HingeSource(Source):
     hinges: Hinges
     sums: Sums
     places: Array
@@ -58,14 +58,14 @@ class HingeSource:
     prices: Array
     """The coefficient of each t in its sum."""
 
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
+    def lift(self, nearest: Nearest, z: Array, by: Inset) -> None:
         hinges, group = self.hinges, self.sums.group[self.places]
         products = hinges.slopes * nearest.point[self.places]
         spare = (np.abs(products) + np.abs(hinges.levels)).max(axis=0)
-        if least:
-            room = np.where(self.sums.top != 0, np.abs(self.sums.top), least)
+        if by.least:
+            room = np.where(self.sums.top != 0, np.abs(self.sums.top), by.least)
             spare = (room / np.bincount(group, self.prices, len(room)))[group]
-        z[hinges.auxiliary] = (products + hinges.levels).max(axis=0) + share * spare
+        z[hinges.auxiliary] = (products + hinges.levels).max(axis=0) + by.share * spare
 
     def write(self, nearest: Nearest, y: Array) -> None:
         sums, places, hinges = self.sums, self.places, self.hinges
@@ -78,16 +78,13 @@ class HingeSource:
 
 
 @dataclass(frozen=True)
-class BallSource:
+class BallSource(Source):
     """Second-order cones with a constant height h, each the sum ‖vector‖² ≤ h²."""
 
     places: Array
     sums: Array
     matrix: Matrix
     offset: Array
-
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        """There are no auxiliary variables."""
 
     def write(self, nearest: Nearest, y: Array) -> None:
         slack = (self.matrix @ nearest.point).reshape(self.offset.shape) + self.offset

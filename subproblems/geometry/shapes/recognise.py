@@ -14,7 +14,16 @@ from iarqp_con.subproblems.geometry.shapes.read_cones import read_cones
 from iarqp_con.subproblems.geometry.shapes.read_matrices import read_matrices
 from iarqp_con.subproblems.geometry.shapes.read_sums import read_sums
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest
-from iarqp_con.subproblems.geometry.shapes.sheet import ALIKE, Part, Sheet, Unrecognised, alike, require, tidy
+from iarqp_con.subproblems.geometry.shapes.sheet import (
+    ALIKE,
+    Part,
+    Sheet,
+    Source,
+    Unrecognised,
+    alike,
+    require,
+    tidy,
+)
 from iarqp_con.subproblems.geometry.shapes.sums import Sums
 from iarqp_con.subproblems.geometry.working_set import Duals
 
@@ -40,8 +49,9 @@ class Recognised:
         z = np.zeros(self.set.size)
         z[: self.set.n] = projection.x
         for part, nearest in zip(self.parts, projection.parts, strict=True):
+            by = part.frame.inset(projection.x, share, least)
             for source in part.sources:
-                source.lift(nearest, z, share, least)
+                source.lift(nearest, z, by)
         return np.minimum(np.maximum(z, self.set.lower), self.set.upper)
 
     def duals(self, projection: Projection, t: float) -> Duals:
@@ -118,15 +128,12 @@ def _read(sheet: Sheet) -> Recognised:
 
 
 @dataclass(frozen=True)
-class _Equalities:
+class _Equalities(Source):
     """Rows that say the same, as X == X.T does twice, share their multiplier evenly."""
 
     rows: Array
     places: Array
     lengths: Array
-
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        """There are no auxiliary variables."""
 
     def write(self, nearest: Nearest, y: Array) -> None:
         y[self.rows] = nearest.target[self.places] / self.lengths

@@ -51,14 +51,20 @@ class Nearest:
     factors: Factors | None = None
 
 
+class Inset(NamedTuple):
+    """How far to stay inside a shape: a share of each inequality's terms, at a point near it."""
+
+    share: float
+    terms: Array
+    """For each of the shape's variables, the size of the numbers that it is computed from."""
+    least: float
+    """If positive, a true interior is asked for, and this stands in for terms that vanish."""
+
+
 class Shape(Protocol):
     def project(self, target: Array) -> Nearest: ...
 
-    def inset(self, near: Array, share: float, least: float) -> "Shape":
-        """The shape with each inequality tightened by a share of its terms at a point near it.
-
-        A positive ``least`` asks for a true interior, and stands in for terms that vanish.
-        """
+    def inset(self, near: Array, by: Inset) -> "Shape": ...
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,10 @@ class Frame:
         return sp.csr_array(self.matrix.conj().T)
 
     @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
+    @cached_property
     def _is_identity(self) -> bool:
         matrix, n = self.matrix, self.matrix.shape[1]
         if self.shift.shape != (n,) or matrix.nnz != n:
@@ -88,6 +98,10 @@ class Frame:
     def push(self, d: Array) -> Array:
         """A displacement of x, in the shape's variables."""
         return d if self._is_identity else (self.matrix @ d).reshape(self.shift.shape)
+
+    def inset(self, x: Array, share: float, least: float) -> Inset:
+        terms = (self._magnitudes @ np.abs(x)).reshape(self.shift.shape) + np.abs(self.shift)
+        return Inset(share, terms, least)
 
     def pull(self, u: Array) -> Array:
         """The adjoint of ``push``."""

@@ -1,7 +1,7 @@
 """A set's data while its shapes are being read off it, and what a reader hands back."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, norm, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest, Shape
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest, Shape
 
 ALIKE = 1e-13
 """Two arrays are the same when they differ by this share of their size: the rounding of a few products."""
@@ -29,12 +29,14 @@ def alike(first: Array, second: Array) -> bool:
     return bool(np.abs(first - second).max(initial=0.0) <= ALIKE * size)
 
 
-class Source(Protocol):
+class Source(ABC):
     """Constraints of the set that a shape stands for."""
 
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        """Writes their auxiliary variables, with the room that the shape's ``inset`` has left."""
+    def lift(self, nearest: Nearest, z: Array, by: Inset) -> None:
+        """Writes their auxiliary variables, if any, with the room that the shape's ``inset`` has left."""
+        return
 
+    @abstractmethod
     def write(self, nearest: Nearest, y: Array) -> None:
         """Writes the multipliers that add up to the projection's normal: of rows, and then of cones."""
 
@@ -47,15 +49,12 @@ class Part:
 
 
 @dataclass(frozen=True)
-class RowSource:
+class RowSource(Source):
     """Rows, linear or curved, whose multipliers are those of some of the shape's sums."""
 
     rows: Array
     sums: Array
     factors: Array | float = 1.0
-
-    def lift(self, nearest: Nearest, z: Array, share: float, least: float) -> None:
-        """Rows have no auxiliary variables of their own."""
 
     def write(self, nearest: Nearest, y: Array) -> None:
         y[self.rows] = nearest.multipliers[self.sums] * self.factors

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
-from iarqp_con.subproblems.geometry.shapes.shape import Factors, Nearest, Tangent
+from iarqp_con.subproblems.geometry.shapes.shape import Factors, Inset, Nearest, Tangent
 from iarqp_con.subproblems.geometry.shapes.sums import Sums, tightened
 
 
@@ -44,8 +44,6 @@ class Eigenvalues:
     """Symmetric or Hermitian matrices, with their eigenvalues in rising order in ``values``."""
 
     values: Sums
-    offsets: Array
-    """For each matrix, the size of the constants in its entries."""
 
     def project(self, target: Array) -> Nearest:
         before, vectors = np.linalg.eigh(target)
@@ -74,9 +72,10 @@ class Eigenvalues:
         factors = Factors(vectors, before, after, vectors)
         return Nearest(target, point, inner.multipliers, inner.is_exact, tangent, pressure, factors)
 
-    def inset(self, near: Array, share: float, least: float) -> "Eigenvalues":
+    def inset(self, near: Array, by: Inset) -> "Eigenvalues":
+        share, terms, least = by
         side, values = near.shape[-1], self.values
-        sizes = np.repeat(sizes_of(near) + (0.0 if least else self.offsets), side)
+        sizes = np.repeat(sizes_of(near if least else terms), side)
         if least:  # a matrix at its cone's apex takes its size from its trace's limit or its ceiling
             room = _finite(np.minimum(np.abs(values.top[values.group] / values.linear), values.upper))
             sizes = np.where(room > 0, np.maximum(sizes, room / side), np.maximum(sizes, least))
@@ -92,7 +91,6 @@ class SingularValues:
     """Matrices no wider than tall, with their singular values in falling order in ``values``."""
 
     values: Sums
-    offsets: Array
 
     def project(self, target: Array) -> Nearest:
         left, before, right = singular_factors(target)
@@ -125,10 +123,11 @@ class SingularValues:
         factors = Factors(left, before, after, right)
         return Nearest(target, point, inner.multipliers, inner.is_exact, tangent, pressure, factors)
 
-    def spare(self, near: Array, share: float, least: float) -> Array:
+    def spare(self, near: Array, by: Inset) -> Array:
         """For each matrix, by how much the lift of its nuclear norm is to be inside its cone."""
+        share, terms, least = by
         if not least:
-            return share * _breadth(near) * (sizes_of(near) + self.offsets)
+            return share * _breadth(near) * sizes_of(terms)
         values = self.values
         return (
             share * _finite(values.top / self._cost(near, np.ones(len(near))))[values.group[:: near.shape[2]]]
@@ -140,8 +139,9 @@ class SingularValues:
         copies = (height + side) / 2 if side > 1 else 1
         return copies * np.bincount(values.group[::side], values.kink[::side] * spare, len(values.top))
 
-    def inset(self, near: Array, share: float, least: float) -> "SingularValues":
-        values, spare, side = self.values, self.spare(near, share, least), near.shape[2]
+    def inset(self, near: Array, by: Inset) -> "SingularValues":
+        share, _, least = by
+        values, spare, side = self.values, self.spare(near, by), near.shape[2]
         top = values.top - self._cost(near, spare) - 2 * share * _finite(values.top)
         ceiling = share * _finite(values.upper)
         if not least:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from iarqp_con.arrays import EPS, Array
-from iarqp_con.subproblems.geometry.shapes.shape import Nearest, Tangent, disjoint_rows
+from iarqp_con.subproblems.geometry.shapes.shape import Inset, Nearest, Tangent, disjoint_rows
 
 ROUNDS = 200
 """Newton's method needs about ten. This many let bisection reach the last digit."""
@@ -174,10 +174,11 @@ class Sums:
             (((rates * heights[order]).cumsum() + (least - goal[0])) / (rates * rates).cumsum()).max()
         )
 
-    def inset(self, near: Array, share: float, least: float) -> "Sums":
+    def inset(self, near: Array, by: Inset) -> "Sums":
+        share, terms, least = by
         e = near - self.centre
         slopes = np.abs(self.linear) + self.kink + self.square * np.abs(e)
-        sizes = self._total(slopes * (np.abs(near) + np.abs(self.centre)))
+        sizes = self._total(slopes * (terms + np.abs(self.centre)))
         if least:  # the room to be had does not depend on where the origin is
             sizes = self._total(slopes * np.abs(e))
         sizes = sizes + np.where(np.isfinite(self.top), np.abs(self.top), 0.0)

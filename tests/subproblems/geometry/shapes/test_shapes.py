@@ -41,7 +41,7 @@ def test_the_sets_own_constraints_admit_the_point_and_prove_it_nearest(name):
     *_, general, found = read(name)
     for target in targets(general.set.n, 0.0, 1e-2, 0.3, 1.0, 3.0, 30.0):
         exact = found.product.project(target)
-        z = found.lift(found.product.inset(exact.x, 5e-14).project(exact.x), 5e-14)
+        z = found.lift(found.product.inset(exact.x, 8e-15).project(exact.x), 8e-15)
         point, duals = general.point(z), found.duals(exact, 1.0)
         gradient, size = np.pad(exact.x - target, (0, len(z) - len(target))), 1 + np.linalg.norm(target)
         assert z[: len(target)] == pytest.approx(exact.x, abs=1e-10 * size)
