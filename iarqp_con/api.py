@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.block import BlockData
 
+from iarqp_con.errors import StartError
 from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
 from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 from iarqp_con.modeling.from_scipy.conventions import own_options
-from iarqp_con.modeling.from_scipy.model import translate_scipy
+from iarqp_con.modeling.from_scipy.model import read_objective
+from iarqp_con.modeling.from_scipy.problem import solve_problem
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options, read_options
-from iarqp_con.result import Result
+from iarqp_con.result import Result, Status
 from iarqp_con.running.multistart import solve_from_many
 from iarqp_con.running.solver import despite_interrupts, solve_with
 
@@ -56,8 +58,13 @@ def minimize(
     """
     keywords |= {"tol": tol, "callback": callback}
     settings = read_options(own_options(None if method is minimize else method, options, keywords))
-    translation = translate_scipy(fun, x0, args, jac, hess, hessp, higher, bounds, constraints)
-    return _solve(translation, settings).result
+    objective = read_objective(fun, args, jac, hess, hessp, higher)
+    try:
+        return solve_problem(objective, x0, bounds, constraints, settings, _solve).result
+    except StartError as error:
+        if not isinstance(method, str) or "partial_result" not in vars(error):
+            raise
+        return replace(vars(error)["partial_result"], status=Status.STALLED, message=str(error))
 
 
 vars(minimize)["lower"] = lambda: "_custom"  # shgo asks even a function for its name in lower case

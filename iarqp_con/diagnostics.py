@@ -48,7 +48,9 @@ def check_derivatives(
             "The derivatives of a model's own objective are exact, and need no check."
         )
     else:
-        translation = translate_scipy(fun, x0, args, jac, hess, hessp, higher, bounds, constraints)
+        translation = translate_scipy(
+            fun, x0, args, jac, hess, hessp, higher, bounds, constraints, assume_convex
+        )
     rng = np.random.default_rng(0)
     source = build_source(translation.python, Frame(translation.embedding, translation.shape), executor, rng)
     if source.order == 0:

@@ -69,7 +69,7 @@ class Programs:
 
     def _in_double_precision(self, item: Any) -> Any:
         if type(item) is type(jax.jit(_flat_value)):  # its arrays are out of reach while it is compiled
-            return item.__wrapped__
+            return vars(item)["__wrapped__"]
         if isinstance(item, jax.Array) and item.dtype == np.float32:
             self._has_widened = True
             return jax.numpy.asarray(np.asarray(item, dtype=float))

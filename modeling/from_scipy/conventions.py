@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from inspect import Parameter, signature
-from math import inf
+from math import ceil, inf
 from numbers import Real
 from sys import maxsize
 from typing import Any
@@ -50,8 +50,8 @@ def own_options(
     if name is not None and _is_switched_off(own.get("tol")):
         own["tol"] = None
     for limit in ("maxiter", "maxfev"):
-        if isinstance(own.get(limit), Real) and own[limit] == inf:
-            own[limit] = maxsize
+        if isinstance(own.get(limit), float) and own[limit] > 0 and (name or own[limit] == inf):
+            own[limit] = ceil(min(own[limit], maxsize))
     if callable(callback := own.get("callback")) and _takes_a_state(callback, name):
         own["callback"] = _WithState(callback)
     return own

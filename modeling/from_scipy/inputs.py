@@ -31,7 +31,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     if bounds is None:
         return np.full(n, -np.inf), np.full(n, np.inf)
     if isinstance(bounds, Bounds):
-        return _limits(bounds.lb, bounds.ub, n, "bounds")
+        return read_limits(bounds.lb, bounds.ub, n, "bounds")
     if hasattr(bounds, "__array__"):
         bounds = np.asarray(bounds)
     try:
@@ -43,7 +43,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         raise ValueError(f"bounds is not a sequence of pairs: {BOUNDS_SPELLING}.") from None
     if len(pairs) not in (0, 1, n):
         raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {n} entries: {BOUNDS_SPELLING}.")
-    return _limits(lower, upper, n, "bounds")
+    return read_limits(lower, upper, n, "bounds")
 
 
 def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, Array, Array]:
@@ -66,7 +66,7 @@ def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, 
         raise ValueError(
             f"{name}.A[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}: give finite coefficients."
         )
-    return rows, *_limits(constraint.lb, constraint.ub, rows.shape[0], name)
+    return rows, *read_limits(constraint.lb, constraint.ub, rows.shape[0], name)
 
 
 def _all(flags: Array) -> bool:
@@ -84,7 +84,7 @@ def _floats(given: Any, name: str) -> Array:
     raise ValueError(f"{name} is not an array of real numbers: fill in or remove the entries that are not.")
 
 
-def _limits(given_lower: Any, given_upper: Any, size: int, name: str) -> tuple[Array, Array]:
+def read_limits(given_lower: Any, given_upper: Any, size: int, name: str) -> tuple[Array, Array]:
     lower, upper = _side(given_lower, -np.inf, size, name), _side(given_upper, np.inf, size, name)
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
     if _all(valid):

@@ -6,25 +6,37 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, stack
-from iarqp_con.convex_set import ConvexSet
+from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING, translate_constraints
 from iarqp_con.modeling.from_cvxpy.tree import Pieces
-from iarqp_con.modeling.intersection import chained, intersection
+from iarqp_con.modeling.intersection import chained, intersection, shares
 from iarqp_con.modeling.linear_set import LazyLabels, linear_set
-from iarqp_con.modeling.translation import Translation
 
 
-def translate_with_cvxpy(
-    polyhedron: ConvexSet, by_position: dict[int, Any], start: Array, objective: Any
-) -> Translation:
-    """The variable's entries are those of ``start``, in C order. Its value is neither read nor set."""
-    constraints = list(by_position.values())
-    translated = translate_constraints(constraints, _only_variable(constraints, start.size), by_position)
-    embedding, x = translated.embedding, start.ravel()
-    if embedding is not None:
-        polyhedron, x = _pulled_back(polyhedron, embedding), embedding.T @ x
-    return Translation(intersection(polyhedron, translated.set), x, None, objective, embedding, start.shape)
+class CvxpyPart:
+    """The variable's entries are those of the start, in C order. Its value is neither read nor set."""
+
+    def __init__(self, by_position: dict[int, Any], size: int) -> None:
+        constraints, self._positions = list(by_position.values()), list(by_position)
+        self._translated = translate_constraints(constraints, _only_variable(constraints, size), by_position)
+        self.embedding = self._translated.embedding
+
+    def joined(self, own: ConvexSet) -> ConvexSet:
+        """With the set of SciPy's constraints, whose rows, blocks and auxiliary variables come first."""
+        if self.embedding is None:
+            return intersection(own, self._translated.set)
+        if not own.is_polyhedron or own.size > own.n:
+            raise ModelError(
+                "A nonlinear callback cannot be combined with a cvxpy variable that is symmetric or sparse. "
+                "Write that constraint in cvxpy too."
+            )
+        return intersection(_pulled_back(own, self.embedding), self._translated.set)
+
+    def split(self, own: ConvexSet, x: Array, given: Multipliers) -> tuple[Multipliers, dict[int, Any]]:
+        """The multipliers of SciPy's set, and the dual value of each cvxpy constraint."""
+        mine, theirs = shares(own, self._translated.set, given)
+        return mine, dict(zip(self._positions, self._translated.duals(x, theirs), strict=True))
 
 
 def _only_variable(constraints: list[Any], size: int) -> Any:

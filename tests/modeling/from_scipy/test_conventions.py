@@ -58,6 +58,11 @@ def test_the_callback_of_trust_constr_stops_the_run(method):
     assert (result.status, seen) == ("interrupted", [0, 0, 0])
 
 
+def test_with_a_method_a_start_without_a_value_is_a_failure_and_no_error():
+    result = iq.minimize(lambda x: np.nan, [1.0], method="SLSQP", options={"maxiter": 10.5})
+    assert not result.success and np.isnan(result.fun) and "fails" in result.message and result.nfev > 0
+
+
 def wells(x):
     return (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] + (x[1] - x[0]) ** 2
 

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import BFGS, Bounds, LinearConstraint, rosen, rosen_der
 
-from iarqp_con import ModelError
 from iarqp_con.arrays import dense
 from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.objectives.function import Function
@@ -156,10 +155,3 @@ def test_an_objective_object_passes_through_alone():
 def test_bad_input_is_named(given, message):
     with pytest.raises(ValueError, match=message):
         translate(**given)
-
-
-@pytest.mark.parametrize("constraint", [NonlinearConstraint(rosen, 0, 1), {"type": "ineq", "fun": rosen}])
-def test_callback_constraints_are_refused_with_the_cvxpy_spelling(constraint):
-    for constraints in (constraint, [constraint]):
-        with pytest.raises(ModelError, match=r"(?s)constraints\[0\] is a .*cvxpy\.Variable\(3\)"):
-            translate(constraints=constraints)

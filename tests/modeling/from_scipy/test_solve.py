@@ -108,9 +108,9 @@ def test_input_as_people_give_it_changes_nothing(changes):
 
 
 @either_way
-def test_a_nonlinear_constraint_is_refused(solve):
-    with pytest.raises(iq.ModelError, match="cvxpy"):
-        hs36(solve, constraints=NonlinearConstraint(np.sum, 0, 1))
+def test_a_constraint_as_a_function(solve):
+    result = hs36(solve, constraints=NonlinearConstraint(lambda x: x @ [1, 2, 2], 0, 72))
+    assert result.success and result.fun == pytest.approx(-3300)
 
 
 def test_an_empty_set_names_its_rows():

@@ -1,0 +1,145 @@
+"""A constraint given by a function, as a dict or a ``NonlinearConstraint``: lower ≤ fun(x) ≤ upper."""
+
+from collections.abc import Callable, Mapping
+from math import inf
+from time import monotonic
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import EPS, Array, Matrix, dense
+from iarqp_con.errors import Escape, EvaluationError, Halt, ModelError
+from iarqp_con.modeling.from_scipy.callbacks.region import Region
+from iarqp_con.modeling.from_scipy.inputs import read_limits
+from iarqp_con.objectives.outputs import precision
+from iarqp_con.result import Status
+
+UNDEFINED = (ArithmeticError, ValueError, EvaluationError)
+"""What a function raises outside its domain, where the search for the set may well call it."""
+LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, inf)}
+
+
+class Callback:
+    """Each call gets a fresh array. Where the function is undefined, its values are NaN."""
+
+    def __init__(self, constraint: Any, name: str, shape: tuple[int, ...], region: Region) -> None:
+        self.name, self.shape, self.region = name, shape, region
+        self.n, self.deadline = len(region.start), inf
+        self.has_wrong_jac = False
+        self.calls = 0
+        self.rounding = EPS
+        """The relative spacing of the numbers that it returns."""
+        if isinstance(constraint, Mapping):
+            self.fun, jac, hess, self.args, limits = _read_dict(constraint, name)
+        else:
+            self.fun, jac, hess, self.args = constraint.fun, constraint.jac, constraint.hess, ()
+            limits = constraint.lb, constraint.ub
+        if not callable(self.fun):
+            raise TypeError(f"The fun of {name} is a {type(self.fun).__name__}. Give a function of x.")
+        self.jac, self.hess = (item if callable(item) else None for item in (jac, hess))
+        self.size = self._first_size()
+        self.lower, self.upper = read_limits(limits[0], limits[1], self.size, name)
+        self.limited = np.flatnonzero((self.lower > -inf) | (self.upper < inf))
+        """The rows that have a limit."""
+
+    def _first_size(self) -> int:
+        errors = []
+        for x in self.region.few:
+            try:
+                with np.errstate(all="ignore"):
+                    output = self.fun(x.reshape(self.shape).copy(), *self.args)
+            except UNDEFINED as error:
+                errors.append(error)
+            else:
+                parts = output if isinstance(output, list | tuple) else [output]
+                self.rounding = max([EPS, *map(precision, parts)])
+                return len(self._numbers(output, "fun"))
+        raise errors[0]
+
+    def drop_derivatives(self) -> None:
+        self.jac, self.hess, self.has_wrong_jac = None, None, True
+
+    def row_name(self, row: int) -> str:
+        return self.name if self.size == 1 else f"row {row} of {self.name}"
+
+    def values(self, x: Array) -> Array:
+        output = self._call(self.fun, x, *self.args)
+        if output is UNDEFINED:
+            return np.full(self.size, np.nan)
+        values = np.array([output]) if isinstance(output, float) else self._numbers(output, "fun")
+        if len(values) != self.size:
+            raise ModelError(
+                f"The fun of {self.name} returned {self.size} values at one point and {len(values)} at "
+                "another. Make it return the same number everywhere."
+            )
+        return values
+
+    def table(self, points: Array) -> Array:
+        """A row of values for each point."""
+        return np.array([self.values(x) for x in points])
+
+    def jacobian(self, x: Array) -> Matrix:
+        """The user's own."""
+        assert self.jac is not None
+        return self._matrix(self._call(self.jac, x, *self.args), (self.size, len(x)), "jac")
+
+    def hessian(self, x: Array, weights: Array) -> Matrix:
+        """The user's own."""
+        assert self.hess is not None
+        output = self._call(self.hess, x, weights)
+        return self._matrix(dense(output) if hasattr(output, "matvec") else output, (len(x),) * 2, "hess")
+
+    def _call(self, function: Callable[..., Any], x: Array, *others: Any) -> Any:
+        if monotonic() > self.deadline:
+            raise Halt(Status.TIME_LIMIT)
+        self.calls += 1
+        try:
+            return function(x.reshape(self.shape).copy(), *others)
+        except UNDEFINED:
+            return UNDEFINED
+        except Exception as error:
+            raise Escape(error) from error
+
+    def _matrix(self, output: Any, shape: tuple[int, int], role: str) -> Matrix:
+        if output is UNDEFINED:
+            return np.full(shape, np.nan)
+        if sp.issparse(output) and output.shape == shape:
+            return sp.csr_array(output, dtype=float, copy=True)
+        entries = self._numbers(output, role)
+        if len(entries) != shape[0] * shape[1]:
+            raise ModelError(
+                f"The {role} of {self.name} returned {len(entries)} numbers. Return shape {shape}."
+            )
+        return entries.reshape(shape)
+
+    def _numbers(self, output: Any, role: str) -> Array:
+        """Flat. A complex number, as from a fractional power of a negative one, is undefined."""
+        try:
+            array = np.asarray(output.toarray() if sp.issparse(output) else output)
+        except ValueError:  # a mixture of numbers and arrays
+            return np.concatenate([self._numbers(part, role) for part in output])
+        if array.dtype.kind == "c":
+            array = np.where(array.imag == 0, array.real, np.nan)
+        if array.dtype.kind in "fiu" or (array.dtype == object and all(map(_is_real, array.flat))):
+            return array.astype(float).ravel()
+        found = "True or False" if array.dtype == bool else f"a {type(output).__name__}"
+        raise ModelError(
+            f"The {role} of {self.name} returned {found}. Make it return real numbers: for a <= b, b - a."
+        )
+
+
+def _is_real(item: Any) -> bool:
+    return hasattr(item, "__float__")
+
+
+def _read_dict(constraint: Mapping[str, Any], name: str) -> tuple[Any, ...]:
+    kind = constraint.get("type")
+    if not isinstance(kind, str) or kind.lower() not in LIMITS:
+        problem = "has no 'type'" if kind is None else f"has the type {kind!r}"
+        raise ModelError(f"{name} {problem}. Give 'eq' for fun(x) = 0, or 'ineq' for fun(x) >= 0.")
+    if "fun" not in constraint:
+        raise ModelError(f"{name} has no 'fun'. Give the function of x that it constrains.")
+    args = constraint.get("args", ())
+    args = tuple(args) if np.iterable(args) else (args,)
+    return constraint["fun"], constraint.get("jac"), None, args, LIMITS[kind.lower()]

@@ -1,0 +1,129 @@
+"""What a callback is taken for: its trace, or else the polynomials that probes find, or else a black box."""
+
+from dataclasses import dataclass, field, replace
+from math import isfinite
+
+import numpy as np
+
+from iarqp_con.arrays import EPS, Array, Matrix, stack
+from iarqp_con.errors import ModelError
+from iarqp_con.modeling.expressions.forms import Form, affine_map, flatten
+from iarqp_con.modeling.expressions.graph import Node
+from iarqp_con.modeling.from_scipy.callbacks.assumed import shortfalls
+from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.probing import Probed, probe
+from iarqp_con.modeling.from_scipy.callbacks.region import SPREADS
+from iarqp_con.modeling.from_scipy.tracing.terms import Tape
+from iarqp_con.modeling.from_scipy.tracing.trace import traces
+from iarqp_con.modeling.from_scipy.tracing.values import evaluate
+
+TRACE_AGREEMENT = 1e4 * EPS
+"""A trace does the callback's own operations in another order, so the two differ by rounding in the terms."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Each row that has a limit is traced, probed or opaque."""
+
+    callback: Callback
+    traced: dict[int, tuple[Node, Form]] = field(default_factory=dict)
+    probed: Probed | None = None
+    opaque: Array = field(default_factory=lambda: np.empty(0, int))
+    why: str = ""
+    """Why it is not traced, or no longer probed."""
+
+    def linear(self) -> tuple[Array, Matrix, Array]:
+        """The rows that are linear, their matrix, and their constant terms."""
+        forms, n = {row: form for row, (_, form) in self.traced.items() if not form.terms}, self.callback.n
+        rows, (matrix, offset) = np.array([*forms], int), affine_map([*forms.values()], range(n), n)
+        if self.probed is None:
+            return rows, matrix, offset
+        found = self.probed.polynomials
+        return np.append(rows, found.linear), stack([matrix, found.matrix]), np.append(offset, found.offset)
+
+    def nonlinear(self) -> dict[int, tuple[Node, Form]]:
+        quadratics = {} if self.probed is None else self.probed.polynomials.quadratics
+        bodies = {row: quadratic.node() for row, quadratic in quadratics.items()}
+        traced = {row: pair for row, pair in self.traced.items() if pair[1].terms}
+        return traced | {row: (body, flatten(body)) for row, body in bodies.items()}
+
+    def with_linear_rows_among(self, rows: Array) -> "Reading":
+        """A traced row may be linear within the bounds, as a sum of |x| is where x ≥ 0."""
+        if self.probed is not None or not len((probed := probe(self.callback, rows, True)).polynomials.rows):
+            return self
+        traced = {row: pair for row, pair in self.traced.items() if row not in probed.polynomials.linear}
+        return replace(self, traced=traced, probed=probed)
+
+    def holds_at(self, x: Array) -> bool:
+        """Whether the callback itself bears out the reading at an answer, and the probes around it too."""
+        callback, roots = self.callback, {row: root for row, (root, _) in self.traced.items()}
+        if roots and not _agrees(roots, x[None], callback.table(x[None]), callback.rounding).all():
+            return False
+        if self.probed is not None:
+            moves = callback.region.around(x, SPREADS[:5], seed=3) - x
+            if not self.probed.agreement(
+                callback.region.clipped(x + np.vstack([0 * x, moves, -moves]))
+            ).all():
+                return False
+        return not (len(self.opaque) and _has_wrong_jac(callback, self.opaque, x))
+
+    def doubted(self, x: Array) -> "Reading":
+        """The next best reading, after this one has failed at x."""
+        callback, place = self.callback, np.array2string(x, threshold=8)
+        if self.traced:
+            return _probed(callback, f"its trace differs from it near {place}")
+        if self.probed is not None:
+            why = f"probes took it for a polynomial, which it is not near {place}"
+            return Reading(callback, opaque=callback.limited, why=why)
+        callback.drop_derivatives()
+        return self
+
+
+def read(callback: Callback, tape: Tape) -> Reading:
+    points, reasons = callback.region.few, []
+    real = callback.table(points)
+    for found in traces(callback.fun, callback.args, callback.shape, tape):
+        if isinstance(found, str):
+            reasons.append(found)
+            continue
+        roots = (
+            {row: found[row] for row in callback.limited.tolist()} if len(found) == callback.size else None
+        )
+        if roots is not None and _agrees(roots, points, real, callback.rounding, may_be_undefined=True).all():
+            return Reading(callback, {row: (root, _form(callback, row, root)) for row, root in roots.items()})
+        reasons.append("its trace differs from real calls")
+    return _probed(callback, reasons[1])
+
+
+def _form(callback: Callback, row: int, root: Node) -> Form:
+    form = flatten(root)
+    if not isfinite(sum(form.linear.values()) + sum(form.terms.values())) or form.constant != form.constant:
+        raise ModelError(f"{callback.row_name(row)} has a coefficient that is not finite. Correct its data.")
+    return form
+
+
+def _probed(callback: Callback, why: str) -> Reading:
+    probed = probe(callback, callback.limited)
+    opaque = np.setdiff1d(callback.limited, probed.polynomials.rows)
+    if len(opaque) and _has_wrong_jac(callback, opaque, callback.region.few[1]):
+        callback.drop_derivatives()
+    return Reading(callback, {}, probed if len(probed.polynomials.rows) else None, opaque, why)
+
+
+def _has_wrong_jac(callback: Callback, rows: Array, x: Array) -> bool:
+    """A wrong slope errs on both sides of the tangent, where a kink errs on one."""
+    if callback.jac is None:
+        return False
+    below, above = shortfalls(callback, x)
+    upper, lower = callback.upper < np.inf, callback.lower > -np.inf
+    return bool(((below & upper) | (above & lower))[rows].any())
+
+
+def _agrees(
+    roots: dict[int, Node], points: Array, real: Array, rounding: float, may_be_undefined: bool = False
+) -> Array:
+    values, sizes = evaluate([*roots.values()], points)
+    real = real[:, [*roots]]
+    is_close = (real == values) | (np.abs(real - values) <= max(TRACE_AGREEMENT, 16 * rounding) * sizes)
+    is_singular = ~np.isfinite(values).all(axis=1, keepdims=True)  # one row may make the function raise
+    return is_close | ~np.isfinite(values) | (~np.isfinite(real) & (may_be_undefined | is_singular))

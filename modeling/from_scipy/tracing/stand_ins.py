@@ -1,0 +1,110 @@
+"""What a function is given in place of ``math``, ``float``, ``np.zeros`` and others that refuse symbols."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+from iarqp_con.modeling.expressions.graph import SMOOTH
+from iarqp_con.modeling.from_scipy.tracing import terms
+from iarqp_con.modeling.from_scipy.tracing.arrays import Traced, total, unwrapped, vector_norm, wrapped
+from iarqp_con.modeling.from_scipy.tracing.terms import ELEMENTWISE, Tape, Term
+
+PACKAGES = ("math", "numpy", "scipy")
+CONVERSIONS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
+BUFFERS = (np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.ones_like, np.empty_like, np.full_like)
+
+
+class _Float(float):
+    """``float`` and ``np.float64``, also where they name a type of array."""
+
+    dtype = np.dtype(float)
+
+    def __new__(cls, item: Any = 0.0) -> Any:
+        item = item.item() if type(item) is Traced else item
+        return item if type(item) is Term else float(item)
+
+
+def _extreme(rule: Callable[[list[Any]], Any], *items: Any) -> Any:
+    return rule(list(items[0] if len(items) == 1 else items))
+
+
+def _logarithm(item: Any, base: Any = None) -> Any:
+    return terms.call("log", item) / (1.0 if base is None else terms.call("log", base))
+
+
+RULES: dict[Any, Callable[..., Any]] = {
+    **{getattr(math, name): partial(terms.call, name) for name in SMOOTH},
+    **{getattr(math, name): ELEMENTWISE[name] for name in ("fabs", "log2", "log1p", "expm1", "exp2")},
+    math.log: _logarithm,
+    math.pow: terms.power,
+    math.fsum: lambda items: total(list(items)),
+    math.hypot: lambda *items: vector_norm(items),
+    math.dist: lambda first, second: vector_norm([a - b for a, b in zip(first, second, strict=True)]),
+    max: partial(_extreme, terms.largest),
+    min: partial(_extreme, terms.smallest),
+    scipy.linalg.norm: np.linalg.norm,
+    scipy.special.logsumexp: lambda items, axis=None: np.log(np.sum(np.exp(items), axis=axis)),
+}
+"""What takes a function's place when its arguments hold symbols."""
+
+
+def stand_in(tape: Tape, item: Any) -> Any:
+    """The item itself, unless it belongs to a package that may be handed symbols."""
+    if item is float or item is np.float64:
+        return _Float
+    if isinstance(item, ModuleType):
+        return _Module(item, tape) if item.__name__.partition(".")[0] in PACKAGES else item
+    package = str(getattr(item, "__module__", None)).partition(".")[0]
+    is_function = callable(item) and not isinstance(item, type) and hasattr(item, "__name__")
+    if is_function and (package in PACKAGES or item is max or item is min):
+        return _Function(item, tape)
+    return item
+
+
+class _Module:
+    def __init__(self, module: ModuleType, tape: Tape) -> None:
+        self._module, self._tape = module, tape
+
+    def __getattr__(self, name: str) -> Any:
+        return stand_in(self._tape, getattr(self._module, name))
+
+
+class _Function:
+    def __init__(self, function: Any, tape: Tape) -> None:
+        self._function, self._tape = function, tape
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._function, name)
+
+    def __call__(self, *given: Any, **options: Any) -> Any:
+        function, tape = self._function, self._tape
+        args = [list(item) if hasattr(item, "__next__") else item for item in given]
+        if function in BUFFERS:
+            buffer = function(*(np.zeros(a.shape) if type(a) is Traced else a for a in args), **options)
+            return Traced(buffer.astype(object), tape) if buffer.dtype == float else buffer
+        if not _holds_symbols(args):
+            return function(*args, **options)
+        if function in CONVERSIONS:
+            if np.dtype(options.pop("dtype", args[1] if len(args) > 1 else None)) not in (float, object):
+                raise tape.refuse("it changes the type of the numbers")
+            return wrapped(function(unwrapped(args[0]), dtype=object, **options), tape)
+        return wrapped(RULES.get(function, function)(*map(self._gathered, args), **options), tape)
+
+    def _gathered(self, item: Any) -> Any:
+        """A flat list of terms, or an array of them, as one that NumPy's functions hand back to us."""
+        is_flat = type(item) in (list, tuple) and all(isinstance(e, (Term, *terms.NUMBERS)) for e in item)
+        if (is_flat or isinstance(item, np.ndarray)) and _holds_symbols(item):
+            return wrapped(np.asarray(item, dtype=object), self._tape)
+        return item
+
+
+def _holds_symbols(item: Any) -> bool:
+    if type(item) in (list, tuple):
+        return any(map(_holds_symbols, item))
+    return type(item) in (Term, Traced) or (isinstance(item, np.ndarray) and item.dtype == object)

@@ -1,0 +1,80 @@
+"""Callbacks whose convexity is not proved: which are refused, and what a verdict then rests on."""
+
+import numpy as np
+
+from iarqp_con.arrays import Array
+from iarqp_con.errors import ModelError
+from iarqp_con.modeling.from_scipy.callbacks.assumed import shortfalls
+from iarqp_con.modeling.from_scipy.callbacks.nonconvexity import Search
+from iarqp_con.modeling.from_scipy.callbacks.reading import Reading
+from iarqp_con.modeling.from_scipy.constraint_set import ConstraintSet, Row
+from iarqp_con.result import Result, Status
+
+NAMED = 3
+"""The constraints that a sentence names, before it counts the rest."""
+
+
+def check_unproved(
+    own: ConstraintSet, readings: dict[int, Reading], assume_convex: bool, is_whole: bool
+) -> None:
+    """Points show a set to be nonconvex only if ``own`` is the whole of it. No assumption overrules them."""
+    if is_whole:
+        linear = {block.position: len(block.rows) for block in own.blocks}
+        curved = [one.callback for k, one in readings.items() if linear[k] < len(one.callback.limited)]
+        suspects = [(readings[row.position].callback, row.row, limit) for row, limit in own.unproved]
+        if (witness := Search(own.linear.set, curved, curved[0].region).witness(suspects)) is not None:
+            raise witness.error()
+    for row, _ in own.unproved:
+        reading = readings[row.position]
+        if reading.callback.lower[row.row] == reading.callback.upper[row.row]:
+            raise ModelError(
+                f"{row.name} is an equality that is not linear, and cannot be proved to leave a convex set. "
+                "Relax it to an inequality, or substitute it into the objective, which may be nonconvex."
+            )
+    if not assume_convex:
+        row = own.unproved[0][0]
+        raise ModelError(
+            f"{row.name} {_obstacle(row, readings[row.position])}. If the set is convex, pass "
+            "assume_convex=True. If not, penalise the constraint: only the objective may be nonconvex."
+        )
+
+
+def _obstacle(row: Row, reading: Reading) -> str:
+    if row.row in reading.opaque:
+        return f"cannot be traced ({reading.why}), and probes do not show it to be linear or quadratic"
+    return "cannot be proved convex within the bounds"
+
+
+def kink(own: ConstraintSet, multipliers: dict[int, Array], x: Array) -> str:
+    """Why the differences of an active row prove nothing at x, if they do not."""
+    for position, block in own.assumed:
+        if (y := multipliers[position][block.rows] * block.signs).max() > 0:
+            below, above = shortfalls(block.callback, x)
+            is_cut = np.where(block.signs > 0, below[block.rows], above[block.rows]) & (y > 0)
+            if is_cut.any():
+                return (
+                    f"{block.callback.row_name(block.rows[is_cut][0])} is not smooth at the point, so its "
+                    "differences prove nothing. Give each smooth piece as a constraint of its own."
+                )
+    return ""
+
+
+def caveats(readings: dict[int, Reading], result: Result) -> list[str]:
+    callbacks = [reading.callback for reading in readings.values()]
+    probed = [one.callback.name for one in readings.values() if one.probed is not None]
+    differenced = [one.callback.name for one in readings.values() if len(one.opaque) and not one.callback.jac]
+    sentences = []
+    if probed:
+        checked = "" if result.status is Status.INFEASIBLE else " and checked again at the answer"
+        sentences.append(
+            f"This rests on the linear or quadratic form of {_listed(probed)}, as probed{checked}."
+        )
+    if wrong := [callback.name for callback in callbacks if callback.has_wrong_jac]:
+        sentences.append(f"The values of {_listed(wrong)} contradict the jac, which was not used.")
+    if differenced and result.certificate:
+        sentences.append(f"It takes finite differences of {_listed(differenced)} for exact derivatives.")
+    return sentences
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED:,} more" if len(names) > NAMED else "")
