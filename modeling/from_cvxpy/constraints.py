@@ -12,9 +12,9 @@ from cvxpy.constraints import PSD, Equality, FiniteSet, Zero
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_cvxpy.assemble import Assembly
-from iarqp_con.modeling.from_cvxpy.conic import Compiler, ConicData, Kind
-from iarqp_con.modeling.from_cvxpy.presolve import presolve
+from iarqp_con.modeling.from_cvxpy.compiled.assemble import Assembly
+from iarqp_con.modeling.from_cvxpy.compiled.conic import Compiler, ConicData, Kind
+from iarqp_con.modeling.from_cvxpy.compiled.presolve import presolve
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, leaf_value
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 

@@ -23,7 +23,7 @@ from iarqp_con.modeling.from_cvxpy.constraints import (
     user_members,
     variable_list,
 )
-from iarqp_con.modeling.from_cvxpy.objective import SmoothObjective
+from iarqp_con.modeling.from_cvxpy.smooth.objective import SmoothObjective
 from iarqp_con.modeling.from_cvxpy.terms import sort_terms
 from iarqp_con.modeling.from_cvxpy.tree import Pieces
 from iarqp_con.modeling.from_cvxpy.written import kinked_atoms, sides_at, smooth_order

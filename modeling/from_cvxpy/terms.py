@@ -16,8 +16,8 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import postorder
-from iarqp_con.modeling.from_cvxpy.atoms import is_smooth, rule_for
 from iarqp_con.modeling.from_cvxpy.constraints import Member
+from iarqp_con.modeling.from_cvxpy.smooth.atoms import is_smooth, rule_for
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe
 
 PRODUCTS = (BinaryOperator, cp.kron, cp.conv, cp.convolve)

@@ -11,10 +11,10 @@ import pytest
 from cvxpy_cases import solve_set
 
 from iarqp_con import ModelError
-from iarqp_con.modeling.from_cvxpy import conic as cvxpy_conic
-from iarqp_con.modeling.from_cvxpy import objective as cvxpy_objective
 from iarqp_con.modeling.from_cvxpy import tree as cvxpy_tree
+from iarqp_con.modeling.from_cvxpy.compiled import conic as cvxpy_conic
 from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
+from iarqp_con.modeling.from_cvxpy.smooth import objective as cvxpy_objective
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 

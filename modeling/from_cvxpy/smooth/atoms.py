@@ -29,7 +29,7 @@ from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
 from iarqp_con.arrays import Array
-from iarqp_con.modeling.from_cvxpy.entries import Entries, Numbers, add, join, matmul, multiply
+from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers, add, join, matmul, multiply
 from iarqp_con.objectives.symbolic_calls import unsimplified
 
 Rule: TypeAlias = Callable[..., Entries]

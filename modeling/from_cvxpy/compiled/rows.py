@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix
-from iarqp_con.modeling.from_cvxpy.conic import ConicData, Kind
+from iarqp_con.modeling.from_cvxpy.compiled.conic import ConicData, Kind
 
 ROUNDING = 4 * EPS
 """What a few operations on the data may lose, relative to the sum of their terms' sizes."""

@@ -12,8 +12,8 @@ from cvxpy.atoms.affine.index import index, special_index
 
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import postorder
-from iarqp_con.modeling.from_cvxpy.atoms import rule_for
-from iarqp_con.modeling.from_cvxpy.entries import Entries, Numbers, casadi_matrix
+from iarqp_con.modeling.from_cvxpy.smooth.atoms import rule_for
+from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers, casadi_matrix
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, hidden_arguments
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.objectives.symbolic import Symbolic

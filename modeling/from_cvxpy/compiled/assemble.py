@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
-from iarqp_con.modeling.from_cvxpy.conic import Kind
-from iarqp_con.modeling.from_cvxpy.rows import Rows
+from iarqp_con.modeling.from_cvxpy.compiled.conic import Kind
+from iarqp_con.modeling.from_cvxpy.compiled.rows import Rows
 from iarqp_con.modeling.linear_set import LazyLabels, reconciled
 
 MAX_BLOCKS = 100

@@ -4,9 +4,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
-from iarqp_con.modeling.from_cvxpy.conic import ConicData, Kind
-from iarqp_con.modeling.from_cvxpy.rows import Rows
-from iarqp_con.modeling.from_cvxpy.small_cones import join_factors, lower_to_rows, rotate, separate_factors
+from iarqp_con.modeling.from_cvxpy.compiled.conic import ConicData, Kind
+from iarqp_con.modeling.from_cvxpy.compiled.rows import Rows
+from iarqp_con.modeling.from_cvxpy.compiled.small_cones import (
+    join_factors,
+    lower_to_rows,
+    rotate,
+    separate_factors,
+)
 
 GROWTH, LEAST_ROOM = 4, 200_000
 """Elimination may multiply the number of nonzeros by the first, or raise it to the second."""

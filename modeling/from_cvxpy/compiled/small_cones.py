@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, row_norms
-from iarqp_con.modeling.from_cvxpy.conic import Kind
-from iarqp_con.modeling.from_cvxpy.rows import Rows, product
+from iarqp_con.modeling.from_cvxpy.compiled.conic import Kind
+from iarqp_con.modeling.from_cvxpy.compiled.rows import Rows, product
 from iarqp_con.modeling.linear_set import INWARD
 
 IMBALANCE = 10

@@ -1,0 +1,1 @@
+"""The smooth part of a cvxpy objective, as CasADi expressions."""
