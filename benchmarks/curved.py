@@ -55,7 +55,7 @@ def spg(problem: Curved, tolerance: float = 1e-7, iterations: int = 20_000) -> n
         values.append(value)
         if not (bend := np.vdot(d, gradient - last).real):
             break
-        t = min(np.vdot(d, d).real / bend, 1e10) if bend > 0 else 1e3 * t
+        t = min(np.vdot(d, d).real / bend if bend > 0 else np.inf, 1e10)
     return x
 
 

@@ -14,13 +14,14 @@ from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.options import Options, choose_constants
 from iarqp_con.running.guard import ErrorState, guarded
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.shapes.feasibility import feasibility_of
 from iarqp_con.subproblems.steps.engines import check_subsolver
 
 
 def prepare(translation: Translation, options: Options, error_state: ErrorState) -> Run:
     """Starts the clock, and evaluates nothing."""
     deadline = inf if options.max_time is None else monotonic() + options.max_time
-    feasibility = Feasibility(translation.set, deadline)
+    feasibility = feasibility_of(translation.set, deadline, options.subsolver)
     check_subsolver(feasibility, options.subsolver)
     oracle = new_oracle(translation, feasibility, error_state, options.executor, options.seed)
     oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, deadline

@@ -174,7 +174,8 @@ class Descent:
         found = self._project(target if share == 1 else centre + share * (target - centre), share * t)
         trial = self._at(found.x)
         phi = norm(trial.gradient + (target - found.x) / t)
-        return replace(trial, projection=found, t=share * t, phi=phi, pull=(1 / share - 1) / t)
+        noise = trial.noise + 8 * EPS * float(np.abs(trial.gradient) @ np.abs(found.target))
+        return replace(trial, noise=noise, projection=found, t=share * t, phi=phi, pull=(1 / share - 1) / t)
 
     def _project(self, target: Array, t: float) -> Projection:
         found = self.product.project(target, self.guess * t, self.problem.feasibility.deadline)
@@ -212,7 +213,7 @@ class Descent:
             step = trial.x - at.x
             slope, bend = float(at.gradient @ step), float(step @ (trial.gradient - at.gradient))
             fitted = float(step @ step) / bend if bend > 0 else 10 * t
-            if trial.value <= reference + SUFFICIENT * min(slope, 0.0) + trial.noise:
+            if trial.value <= reference + SUFFICIENT * min(slope, 0.0) + at.noise + trial.noise:
                 self.shortest = min(self.shortest, fitted)
                 return trial, fitted
             if self.problem.is_late:

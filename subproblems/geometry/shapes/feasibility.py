@@ -47,6 +47,7 @@ class ShapedFeasibility(Feasibility):
     def _adopt(self, working: WorkingSet) -> None:
         super()._adopt(working)
         self._shapes: Shapes | None = None
+        self._last: Point | None = None
 
     @property
     def shapes(self) -> Recognised | None:
@@ -78,6 +79,13 @@ class ShapedFeasibility(Feasibility):
                 if self.set.cones or self.set.size > self.set.n:
                     self.is_medium = self.is_medium and (self.is_small or self.set.size <= PROVABLE)
                 return
+
+    def point(self, z: Array) -> Point:
+        """The last one is kept, since a point is first checked and then admitted."""
+        last = self._last
+        if last is None or last.z is not z or last.set is not self.set:
+            last = self._last = super().point(z)
+        return last
 
     def _holds(self, z: Array) -> bool:
         return super().contains(z)

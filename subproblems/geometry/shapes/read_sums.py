@@ -206,7 +206,7 @@ def _sums(
     centre[hinges.variables] = hinges.corners
     require(alike(centre[hinges.variables], hinges.corners))
 
-    offset[filled] += rates * centre[squared]
+    offset[filled] = rates * (centre[squared] + offset[filled] / rates)
     slopes = [plain.data, 2 * rates * offset[filled], prices * hinges.slopes.mean(axis=0)]
     values = [plain.data * centre[plain.col], offset**2, prices * hinges.least]
     constant = np.bincount(

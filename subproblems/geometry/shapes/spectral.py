@@ -79,7 +79,14 @@ class Eigenvalues:
         if least:  # a matrix at its cone's apex takes its size from its trace's limit or its ceiling
             room = _finite(np.minimum(np.abs(values.top[values.group] / values.linear), values.upper))
             sizes = np.where(room > 0, np.maximum(sizes, room / side), np.maximum(sizes, least))
-        spare = share * sizes if least else share * side * (sizes + _finite(values.upper) * side**0.5)
+            spare = share * sizes
+        else:  # a complex matrix's cone has four times the entries
+            spare = (
+                share
+                * side
+                * (sizes + _finite(values.upper) * side**0.5)
+                * (1.2 if np.iscomplexobj(near) else 0.45)
+            )
         lower, upper = tightened(values.lower, values.upper, spare)
         totals = np.bincount(values.group, sizes * np.abs(values.linear), len(values.top)) / side**0.5
         low, top = tightened(values.low, values.top, share * (totals + _finite(values.top)))

@@ -50,6 +50,14 @@ class Sums:
         """The groups that are ellipsoids."""
         return (self._total((self.square == 0) | (self.kink != 0)) == 0) & (self.top > 0)
 
+    @cached_property
+    def _ball_squares(self) -> Array | None:
+        """Each group's ``square``, if all are plain balls, which need no search."""
+        squares = np.zeros(len(self.top))
+        squares[self.group] = self.square
+        is_plain = self._has == (True, False, False, False) and (squares[self.group] == self.square).all()
+        return squares if is_plain and (squares * self.top > 0).all() else None
+
     def _total(self, values: Array) -> Array:
         if len(self.top) == 1:
             return values.sum(keepdims=True)
@@ -115,6 +123,10 @@ class Sums:
     def _solve(self, offsets: Array) -> tuple[Array, Array, Array, Array | float, bool]:
         """Newton's method on each group's sum, which falls as its multiplier grows, inside a bracket."""
         y = np.zeros(len(self.top))
+        if (squares := self._ball_squares) is not None:
+            stiffness = np.sqrt(np.maximum(self._total(offsets * offsets) * (squares / (2 * self.top)), 1.0))
+            spread = stiffness[self.group]
+            return (stiffness - 1) / squares, offsets / spread, np.ones(len(offsets), bool), spread, True
         left, right = np.full(len(y), -np.inf), np.full(len(y), np.inf)
         done = np.zeros(len(y), bool)
         for attempt in range(ROUNDS):
