@@ -6,14 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from iarqp_con.arrays import Array, Matrix, row_norms
+from iarqp_con.arrays import Array, Matrix, row_norms, scale_columns
 from iarqp_con.cones.exponential import Exponential
 from iarqp_con.cones.power import Power
 from iarqp_con.cones.second_order import SecondOrder
 from iarqp_con.cones.semidefinite import Semidefinite, matrix_side, pack, unpack
 from iarqp_con.cones.shape import Shape
+from iarqp_con.tolerances import TINY
 
-__all__ = ["ConeKind", "Cones", "matrix_side", "pack", "unpack"]
+__all__ = ["Balance", "ConeKind", "Cones", "matrix_side", "pack", "unpack"]
+
+EVEN = 12  # a piece whose entries are within 2^EVEN of even is left as it is
+STEEPEST = 200  # an entry of size zero counts as 2^-STEEPEST of its piece's largest
 
 
 class ConeKind(Enum):
@@ -46,6 +50,10 @@ class Cones:
     def shape(self) -> Shape:
         return self.kind.shape(self.size, self.exponents)
 
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
     @property
     def count(self) -> int:
         return len(self.offset) // self.size
@@ -61,13 +69,17 @@ class Cones:
         """The norm of each piece of a slack or a dual."""
         return np.linalg.norm(vector.reshape(-1, self.size), axis=1)
 
-    def largest_rows(self, columns: Array | float = 1.0) -> Array:
+    def largest_rows(self, columns: Array | None = None) -> Array:
         """For each piece, the norm of its largest row, with the variables in units of ``columns``."""
-        return row_norms(self.matrix * columns).reshape(-1, self.size).max(axis=1)
+        return (
+            row_norms(self.matrix if columns is None else scale_columns(self.matrix, columns))
+            .reshape(-1, self.size)
+            .max(axis=1)
+        )
 
     def terms(self, z: Array) -> Array:
         """For each piece, the size of the numbers that its slack is summed from."""
-        return self.norms(abs(self.matrix) @ np.abs(z) + np.abs(self.offset))
+        return self.norms(self.magnitudes @ np.abs(z) + np.abs(self.offset))
 
     def axis(self) -> Array:
         return np.tile(self.shape.axis(), self.count)
@@ -75,3 +87,50 @@ class Cones:
     def depth(self, slack: Array, dual: bool = False) -> Array:
         """For each piece, the largest t that keeps ``slack - t * axis`` in the cone, or in its dual."""
         return self.shape.depth(slack.reshape(-1, self.size), dual)
+
+    @cached_property
+    def _framed(self) -> tuple[Matrix | None, "Cones"]:
+        frame = self.shape.frame(self.matrix)
+        return frame, self if frame is None else self.mapped(frame @ self.matrix, frame @ self.offset)
+
+    def balance(self, z: Array, moves: Array | None = None, even: int = EVEN) -> "Balance":
+        """The same constraints, each through a map of its cone onto itself that evens its entries out.
+
+        The sizes are those of their terms at z, or those that they reach within ``moves`` of z. Only then do
+        a depth and a norm speak of the constraint, and not of its largest entry.
+        """
+        frame, entries = self._framed
+        if moves is None:
+            sizes = entries.magnitudes @ np.abs(z) + np.abs(entries.offset)
+        else:
+            sizes = entries.magnitudes @ moves + np.abs(entries.slack(z))
+        logs = np.log2(np.maximum(sizes, TINY)).reshape(-1, self.size)
+        tilts = self.shape.tilts(np.maximum(logs, logs.max(axis=1)[:, None] - STEEPEST), frame)
+        is_uneven = np.ptp(tilts, axis=1) > even
+        if not is_uneven.any():
+            return Balance(self, self, None)
+        tilts = np.where(is_uneven[:, None], tilts, 0.0)
+        turn = self.shape.turn(tilts, frame)
+        return Balance(self, self.mapped(turn @ entries.matrix, turn @ entries.offset), tilts)
+
+
+@dataclass(frozen=True)
+class Balance:
+    """``cones`` hold where ``original`` do. Without ``tilts`` they are the same."""
+
+    original: Cones
+    cones: Cones
+    tilts: Array | None
+
+    def restore(self, dual: Array) -> Array:
+        """A dual of ``cones`` as one of ``original``."""
+        return dual if self.tilts is None else self._transposed(self.tilts, dual)
+
+    def carry(self, dual: Array) -> Array:
+        """The inverse of ``restore``."""
+        return dual if self.tilts is None else self._transposed(-self.tilts, dual)
+
+    def _transposed(self, tilts: Array, dual: Array) -> Array:
+        frame = self.original._framed[0]
+        dual = self.original.shape.turn(tilts, frame).T @ dual
+        return dual if frame is None else frame.T @ dual

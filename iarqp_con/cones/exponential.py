@@ -1,8 +1,9 @@
 """(x, y, z) with y exp(x / y) ≤ z and y ≥ 0."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, norm
+from iarqp_con.arrays import Array, Matrix, norm
 from iarqp_con.cones.shape import VANISHED, Shape, along
 
 
@@ -14,6 +15,15 @@ class Exponential(Shape):
 
     def layout(self, count: int) -> tuple[str, int]:
         return "exp", count
+
+    def tilts(self, logs: Array, frame: Matrix | None) -> Array:
+        return np.round(logs[:, 1] - logs[:, 2])[:, None] * np.array([0.0, 0.0, 1.0])
+
+    def turn(self, tilts: Array, frame: Matrix | None) -> Matrix:
+        """(x + y log k, y, k z)."""
+        first = 3 * np.arange(len(tilts))
+        shear = sp.csr_array((np.log(2) * tilts[:, 2], (first, first + 1)), shape=(tilts.size,) * 2)
+        return super().turn(tilts, frame) + shear
 
     def holds(self, pieces: Array, dual: bool) -> Array:
         x, y, z = pieces[..., 0], pieces[..., 1], pieces[..., 2]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iarqp_con.arrays import Array, norm
+from iarqp_con.arrays import Array, Matrix, norm
 from iarqp_con.cones.shape import VANISHED, Shape, along
 
 
@@ -14,6 +14,10 @@ class Power(Shape):
 
     def layout(self, count: int) -> tuple[str, list[float]]:
         return ("p3d", self.exponents[:, 0].tolist()) if self.size == 3 else ("pnd", self.exponents.tolist())
+
+    def tilts(self, logs: Array, frame: Matrix | None) -> Array:
+        bases = np.round((self.exponents * logs[:, :-1]).sum(axis=1)[:, None] - logs[:, :-1])
+        return np.column_stack([bases, (self.exponents * bases).sum(axis=1)])
 
     def holds(self, pieces: Array, dual: bool) -> Array:
         bases = pieces[..., :-1] / self.exponents if dual else pieces[..., :-1]

@@ -5,7 +5,7 @@ from math import isqrt
 import numpy as np
 from scipy.linalg import qr
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, Matrix
 from iarqp_con.cones.shape import Shape
 from iarqp_con.tolerances import TINY_ROOT
 
@@ -18,6 +18,13 @@ class Semidefinite(Shape):
 
     def layout(self, count: int) -> tuple[str, list[int]]:
         return "psd", [matrix_side(self.size)] * count
+
+    def tilts(self, logs: Array, frame: Matrix | None) -> Array:
+        """D S D, for a diagonal D."""
+        rows, columns = np.tril_indices(matrix_side(self.size))
+        diagonal = logs[:, rows == columns]
+        halves = np.round((diagonal.max(axis=1)[:, None] - diagonal) / 2)
+        return halves[:, rows] + halves[:, columns]
 
     def depth(self, pieces: Array, dual: bool = False) -> Array:
         return np.linalg.eigvalsh(unpack(pieces))[:, 0]

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.arrays import EPS, Array, Matrix, norm
 
 EDGE = 1e-9  # the boundary is not smooth where a base is this small, relative to the piece
 AT_EDGE = 1e-6  # at an edge, entries this small, relative to the piece, are held at zero
@@ -29,6 +30,18 @@ class Shape:
     def layout(self, count: int) -> tuple[str, Any]:
         """The field of cvxpy's ``ConeDims`` that ``count`` pieces add to, and what they add."""
         raise NotImplementedError
+
+    def frame(self, matrix: Matrix) -> Matrix | None:
+        """An exact map of the slacks to entries that each have a scale of their own, unless they do."""
+        return None
+
+    def tilts(self, logs: Array, frame: Matrix | None) -> Array:
+        """From log₂ of the entries' sizes, log₂ of the factors that even them out and keep the cone."""
+        raise NotImplementedError
+
+    def turn(self, tilts: Array, frame: Matrix | None) -> Matrix:
+        """The map from the frame's entries to the slacks that these tilts give."""
+        return sp.diags_array(np.exp2(tilts).ravel(), format="csr")
 
     def holds(self, pieces: Array, dual: bool) -> Array:
         raise NotImplementedError

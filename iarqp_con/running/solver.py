@@ -26,6 +26,7 @@ from iarqp_con.running.answer import completed, read_solution, user_value
 from iarqp_con.running.checkpoint import Checkpoint
 from iarqp_con.running.guard import ErrorState, unwrapped
 from iarqp_con.running.preparation import prepare
+from iarqp_con.running.verdict import proves_empty
 from iarqp_con.subproblems.geometry.conflicts import find_conflict
 
 Outcome = TypeVar("Outcome")
@@ -70,7 +71,12 @@ def attach(error: BaseException, result: Result) -> BaseException:
 
 
 def _without_a_point(translation: Translation, run: Run) -> Solution:
-    conflict = find_conflict(translation.set, run.feasibility.deadline)
+    found = find_conflict(
+        translation.set,
+        run.feasibility.deadline,
+        lambda ray: proves_empty(translation.set, ray.multipliers, ray.at),
+    )
+    conflict = None if found is None else found.names
     is_curved = bool(translation.set.cones or translation.set.curved)
     status, message = Status.INFEASIBLE, empty_set_message(conflict)
     if conflict is None and run.feasibility.is_late:

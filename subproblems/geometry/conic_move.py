@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
+from iarqp_con.arrays import Array, Matrix, row_norms, scale_columns, scale_rows, stack
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.conic import solve_cone_programme
@@ -31,19 +31,17 @@ def solve_conic(
     z: Array,
     slope: Array,
     hessian: Matrix | None = None,
-    length: float = 1.0,
+    length: Array | float = 1.0,
     deadline: float = np.inf,
 ) -> ConicAnswer | None:
     """Minimises slope·d + ½ dᵀ hessian d with z + d in the set, for a d of about ``length``.
 
-    A curved row that is not a quadratic is replaced by its tangent at z.
+    There may be one length for each variable. A curved row that is no quadratic gives way to its tangent.
     """
     view = ConicView(convex_set)
     point, size = Point(view.set, z), convex_set.size
-    columns = point.extents(length)
-    stretch = sp.diags_array(columns)
-
-    linear = sp.vstack([sp.eye_array(size), sp.csr_array(point.matrix)], format="csr") @ stretch
+    columns = length if isinstance(length, np.ndarray) else point.extents_under(slope, length)
+    linear = scale_columns(stack([sp.eye_array(size, format="csr"), point.matrix]), columns)
     lengths = row_norms(linear)
     weights = 1 / np.where(lengths > 0, lengths, 1.0)
     linear = scale_rows(linear, weights)
@@ -53,26 +51,25 @@ def solve_conic(
     tops = np.flatnonzero((above < OUT_OF_REACH) & (below != above))
     bottoms = np.flatnonzero((below > -OUT_OF_REACH) & (below != above))
 
-    cones = view.set.cones
+    balances = point.balances(columns)
+    cones = [balance.cones for balance in balances]
     order = sorted(range(len(cones)), key=lambda i: (list(ConeKind).index(cones[i].kind), cones[i].size))
     blocks = [linear[equal], linear[tops], -linear[bottoms]]
-    blocks += [-sp.csr_array(cones[i].matrix) @ stretch for i in order]
+    blocks += [scale_columns(sp.csr_array(cones[i].matrix), -columns) for i in order]
     sides = [above[equal], above[tops], -below[bottoms], *(cones[i].slack(z) for i in order)]
     unit = float(np.abs(slope * columns).max(initial=0.0))
     factors = [np.ones(len(side)) for side in sides]
     if cones:  # the solver's tolerances are relative to the largest entry, so no constraint may stand out
         factors[1:3] = (1 / np.maximum(side, 1.0) for side in sides[1:3])
-        factors[3:] = (_factors(cones[i], columns, z) for i in order)
+        factors[3:] = (np.repeat(1 / piece_units(cones[i], columns, z), cones[i].size) for i in order)
     balance = np.concatenate(factors)
     if hessian is not None:
-        hessian = stretch @ sp.csr_array(hessian) @ stretch
+        hessian = scale_rows(scale_columns(sp.csr_array(hessian), columns), columns)
         unit = max(unit, LEAST_SLOPE * float(hessian.diagonal().max()))
         hessian = hessian / (unit or 1.0)
     unit, matrix = unit or 1.0, scale_rows(sp.vstack(blocks, format="csr"), balance)
-    side, layout = (
-        np.concatenate(sides) * balance,
-        (len(equal), len(tops) + len(bottoms), [cones[i] for i in order]),
-    )
+    side = np.concatenate(sides) * balance
+    layout = len(equal), len(tops) + len(bottoms), [cones[i] for i in order]
     found = solve_cone_programme(hessian, slope * columns / unit, matrix, side, layout, deadline)
     if found is None:
         return None
@@ -82,11 +79,12 @@ def solve_conic(
     signed[tops] += pieces[1]
     signed[bottoms] -= pieces[2]
     signed *= weights
-    duals = Duals(signed[size:], tuple(pieces[3 + order.index(i)] for i in range(len(cones))), signed[:size])
+    conic = tuple(balances[i].restore(pieces[3 + place]) for i, place in enumerate(np.argsort(order)))
+    duals = Duals(signed[size:], conic, signed[:size])
     return ConicAnswer(found[0] * columns, view.restore(duals), found[2])
 
 
-def _factors(cone: Cones, columns: Array, z: Array) -> Array:
-    """One factor for each piece, which brings its largest row, or else its depth, to one."""
+def piece_units(cone: Cones, columns: Array, z: Array) -> Array:
+    """For each piece, its largest row in units of ``columns``, or else its depth."""
     sizes = np.maximum(cone.largest_rows(columns), cone.depth(cone.slack(z)))
-    return np.repeat(1 / np.where(sizes > 0, sizes, 1.0), cone.size)
+    return np.where(sizes > 0, sizes, 1.0)

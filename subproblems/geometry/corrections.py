@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, dense, scale_rows
-from iarqp_con.cones import Cones
+from iarqp_con.cones import EVEN, Cones
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
@@ -50,21 +50,39 @@ def shortest_move(
     return d * unit
 
 
-def cone_shortfall(cones: tuple[Cones, ...], z: Array, interior: Callable[[], Array] | None) -> float:
-    """Zero if the cones hold; otherwise the share of the way to the interior point, or 1 without one."""
+def cone_shortfall(
+    cones: tuple[Cones, ...], z: Array, interior: Callable[[], Array] | None, is_flat: bool
+) -> float:
+    """Zero if the cones hold; otherwise the share of the way to the interior point, or 1 without one.
+
+    A piece holds if it has a margin, as it stands or evened out. Only in a set that ``is_flat`` may a piece
+    without room miss, and then by the tolerance of equalities in its own scale.
+    """
     share = 0.0
     for cone in cones:
-        terms, margin = cone.terms(z), MARGIN * cone.size**0.5
-        depth, needed = cone.depth(cone.slack(z)), margin * terms
-        if (depth >= needed).all():
+        depth, margin = cone.depth(cone.slack(z)), MARGIN * cone.size**0.5
+        if (holds := depth >= margin * cone.terms(z)).all():
+            continue
+        even = cone.balance(z, even=0 if is_flat else EVEN).cones
+        own = depth if even is cone else even.depth(even.slack(z))
+        if (holds := holds | (own >= margin * even.terms(z))).all():
             continue
         if interior is None:
             return 1.0
         inner = interior()
-        deep, terms = cone.depth(cone.slack(inner)), np.maximum(terms, cone.terms(inner))
-        roomy = deep > 4 * margin * terms
-        failing = depth < np.where(roomy, needed, -5 * EQUALITY_TOLERANCE * terms)
-        wanted = np.where(roomy, 2 * needed + EPS * terms, -EQUALITY_TOLERANCE * terms) - depth
-        shares = np.where(deep > depth, wanted / (deep - depth), 1.0)
-        share = max(share, float(shares.max(initial=0.0, where=failing)))
+        shares = _shares(cone, z, depth, inner, margin)
+        if even is not cone:
+            shares = np.fmin(shares, _shares(even, z, own, inner, margin))
+        if is_flat:
+            lacks_room = cone.depth(cone.slack(inner)) <= 4 * margin * cone.terms(inner)
+            holds |= lacks_room & (own >= -5 * EQUALITY_TOLERANCE * even.terms(z))
+            shares = np.where(lacks_room, _shares(even, z, own, inner, -0.5 * EQUALITY_TOLERANCE), shares)
+        share = max(share, float(np.where(shares > 0, shares, 1.0).max(initial=0.0, where=~holds)))
     return share
+
+
+def _shares(cone: Cones, z: Array, depth: Array, inner: Array, margin: float) -> Array:
+    """The share of the way to ``inner`` that gives each piece twice the margin, since depth is concave."""
+    terms, deep = cone.terms(z), cone.depth(cone.slack(inner))
+    wanted = 2 * margin * terms + EPS * np.maximum(terms, cone.terms(inner)) - depth
+    return np.where(deep > depth, wanted / (deep - depth), 1.0)

@@ -14,7 +14,7 @@ from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
 from iarqp_con.subproblems.geometry.dual_repair import into_cones
 from iarqp_con.subproblems.geometry.first_order import residual
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.geometry.working_set import Balancing, Duals
 from iarqp_con.tolerances import TINY
 
 Objective = Callable[[Array], tuple[Array, Array]]
@@ -58,7 +58,10 @@ def newton_on_face(
 
     None if the objective is not convex on the face.
     """
-    convex_set, extents = point.set, point.extents(point.scale)
+    extents = point.extents(point.scale)
+    even = Balancing(point.set, point.balances(extents))
+    convex_set, duals = even.set, even.carry(duals)
+    point = Point(convex_set, point.z) if even.is_needed else point
     face = active_face(point, objective(point.z)[0], duals, extents)
     z = np.where(face.bounds > 0, convex_set.upper, np.where(face.bounds < 0, convex_set.lower, point.z))
     last, best = np.inf, None
@@ -77,7 +80,7 @@ def newton_on_face(
     if best is None:
         return None
     z = np.where((np.abs(best[0]) <= EPS * extents) & (face.bounds == 0), 0.0, best[0])
-    return z, into_cones(Point(convex_set, z), best[1])
+    return z, even.restore(into_cones(Point(convex_set, z), best[1]))
 
 
 class _System:

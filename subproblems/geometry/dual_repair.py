@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, row_norms, scale_rows
+from iarqp_con.cones import Balance
 from iarqp_con.convex_set import ConvexSet, homogeneous
 from iarqp_con.subproblems.backends.factors import gram_solver
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
@@ -47,8 +48,15 @@ def into_cones(point: Point, duals: Duals) -> Duals:
     rows = point.signed(duals.rows)
     cones = []
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
-        lift = np.maximum(2 * EPS * cone.norms(dual) - cone.depth(dual, dual=True), 0.0)
-        cones.append(dual + np.repeat(lift, cone.size) * cone.axis())
+        # A sum of two entries keeps no digit of the smaller, so a symmetric cone's dual is judged as it is.
+        even = (
+            Balance(cone, cone, None)
+            if cone.shape.is_symmetric
+            else cone.balance(point.z, point.extents(point.scale))
+        )
+        own = even.carry(dual)
+        lift = np.maximum(2 * EPS * cone.norms(own) - cone.depth(own, dual=True), 0.0)
+        cones.append(dual + even.restore(np.repeat(lift, cone.size) * cone.axis()))
     return Duals(rows, tuple(cones))
 
 

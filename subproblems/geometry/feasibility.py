@@ -1,288 +1,230 @@
-"""The feasibility promise: which points may be evaluated, and how a nearly feasible one becomes such."""
+"""Points of the set, wherever it lies: the nearest, the first, and one well inside."""
 
-from copy import copy
 from dataclasses import replace
-from time import monotonic
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, norm, stack
-from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
-from iarqp_con.subproblems.geometry import reduction
-from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_move
-from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
+from iarqp_con.arrays import Array, Matrix, stack
+from iarqp_con.cones import Balance, ConeKind
+from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.interior import Room, deepest_point, find_room
+from iarqp_con.subproblems.geometry.membership import NUDGE, Membership
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import nearest_points
-from iarqp_con.subproblems.geometry.working_set import (
-    ConicView,
-    Duals,
-    Scaling,
-    WorkingSet,
-    is_medium,
-    with_ball,
+from iarqp_con.subproblems.geometry.reduction import (
+    clearance,
+    deepest_in_cones,
+    has_room,
+    has_sharp_ball,
+    proves_empty,
+    reduce_to_face,
 )
+from iarqp_con.subproblems.geometry.search.curved import DECIDED, Sounding, soundings
+from iarqp_con.subproblems.geometry.search.parallel import merge_parallel
+from iarqp_con.subproblems.geometry.search.rows import (
+    Reconciliation,
+    attempts,
+    meeting_point,
+    reconcile,
+    uncrossed,
+)
+from iarqp_con.subproblems.geometry.working_set import Balancing, ConicView, Rewriting
 from iarqp_con.tolerances import ROUNDING, TINY
 
-LEFTOVER = 1e-9  # an entry this small, relative to the correction that left it, is zero
-NUDGE = 1e-6  # a step off a boundary, relative to the violation or to the row's terms
-NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have room
-ALL_BUT_IN = 1e-13  # one at which the point's own sides do
-SHORTEST = 1e-12  # absolute: the way into smooth constraints is given up at this length
+FLAT = 1e-9  # the greatest depth, in each constraint's own unit, at which a set counts as having no room
+NAMED = 3  # rows that the note on a reconciliation names
 
 
-class Feasibility:
+class Feasibility(Membership):
     """A set, with what has been learnt about its geometry. It is the objectives' ``Geometry``."""
 
     def __init__(self, convex_set: ConvexSet, deadline: float = np.inf) -> None:
-        self.deadline = deadline
+        super().__init__(convex_set, deadline)
+        self.original = convex_set
         self.is_proved_empty = False
         """Whether the search for room showed that there is no point at all."""
-        self._adopt(WorkingSet(convex_set))
-        self._may_lack_room = bool(self.set.cones) or bool(self.set.quadratics)
+        self.reconciled = 0.0
+        """The largest change that was made to a row's limit, relative to that limit."""
+        self.note = ""
+        """A sentence that states those changes."""
+        self._is_explored = False
+        self._merge_rows()
 
-    def _adopt(self, working: WorkingSet) -> None:
-        self.working, self.set = working, working.set
-        self.is_small, self.is_medium = working.is_small, is_medium(self.set)
-        self._magnitudes = abs(self.set.rows)
-        self.tight = np.append(self.set.row_lower == self.set.row_upper, [False] * self.set.curved_count) > 0
-        """The rows known to have no room: stated equalities, and implied ones once they are met."""
-        self._units = np.ones(len(self.tight)), np.ones(self.set.size)
-        self._faces: dict[bytes, Face] = {}
-        self._known: Point | None = None
-        self._room: Room | None = None
-        self._interior: Array | None = None
-        self._ball: tuple[Feasibility, Array, float] | None = None
+    def _rewrite(self, *rewritings: Rewriting) -> None:
+        self._adopt(self.working.rewritten(*rewritings))
 
-    @property
-    def is_late(self) -> bool:
-        return monotonic() > self.deadline
-
-    def point(self, z: Array) -> Point:
-        return Point(self.set, z, self._magnitudes)
-
-    def scaled(self, lengths: Array) -> "Feasibility":
-        """The same points, as y = z / lengths for powers of two, with all that has been learnt.
-
-        Auxiliary variables stay as they are, unless ``lengths`` covers them too. Ask after the first
-        ``nearest``. ``working.restore`` of the result gives the multipliers of the original set.
-        """
-        d = np.append(lengths, np.ones(self.set.size - len(lengths)))
-        scaling, part = Scaling(self.set, d), copy(self)
-        part._adopt(self.working.rewritten(scaling))
-        part.tight = self.tight  # one array, so that each admits what the other learns to
-        part._units = self._units[0] * scaling.row_units, self._units[1] * d
-        part._known = None if self._known is None else part.point(self._known.z / d)
-        part._room = None if self._room is None else replace(self._room, inward=self._room.inward / d)
-        part._interior = None if self._interior is None else self._interior / d
-        return part
-
-    def converted(self, duals: Duals, source: "Feasibility") -> Duals:
-        """The multipliers of ``source``, which is this set under any other scaling, as this one's."""
-        return duals.scaled(source._units[0] / self._units[0], self._units[1] / source._units[1])
-
-    def within(self, centre: Array, radius: float) -> "Feasibility":
-        """The part of the set within ``radius`` of a feasible ``centre``."""
-        part = copy(self)
-        part.set, part._faces, part._room = with_ball(self.set, centre, radius), {}, None
-        part.tight = self.tight.copy()
-        if self.set.cones:
-            part._ball = self, centre, radius
-        else:
-            part.tight = np.append(self.tight, False)
-        return part
-
-    def narrowed(self, lower: Array, upper: Array) -> "Feasibility":
-        """The part of the set within tighter bounds."""
-        part = copy(self)
-        part.set, part._room, part._interior = replace(self.set, lower=lower, upper=upper), None, None
-        part.tight = self.tight.copy()
-        return part
-
-    def face(self, point: Point, free: Array | None = None, rows: Array | None = None) -> Face:
-        """The active face, or the one given. Flat faces keep their factorisation from step to step."""
-        if free is None or rows is None:
-            bounds, active = point.sides()
-            free, rows = bounds == 0, np.flatnonzero(active)
-        key = free.tobytes() + rows.tobytes()
-        face = self._faces.get(key)
-        if face is None:
-            parts = point.matrix, free, rows
-            face = DenseFace(*parts, self.set.n) if self.is_small else SparseFace(*parts)
-            if not len(rows) or rows[-1] < point.linear:
-                if len(self._faces) >= 4:
-                    del self._faces[next(iter(self._faces))]
-                self._faces[key] = face
-        return face
-
-    def dense_face(self, point: Point, free: Array | None = None, rows: Array | None = None) -> DenseFace:
-        face = self.face(point, free, rows)
-        return (
-            face if isinstance(face, DenseFace) else DenseFace(point.matrix, face.free, face.rows, self.set.n)
-        )
-
-    def contains(self, z: Array) -> bool:
-        if not (np.isfinite(z).all() and (self.set.lower <= z).all() and (z <= self.set.upper).all()):
-            return False
-        with np.errstate(all="ignore"):
-            shortfall = cone_shortfall(self.set.cones, z, None if self._interior is None else self.interior)
-            return shortfall <= 0 and self._rows_hold(self.point(z), EQUALITY_TOLERANCE)
-
-    def settle(self, z: Array) -> Array | None:
-        with np.errstate(all="ignore"):
-            point = self.admit(z)
-        return None if point is None else point.z
-
-    def admit(self, z: Array) -> Point | None:
-        """A point that keeps the promise, near z; None if none is found."""
-        if self._ball is not None:
-            whole, centre, radius = self._ball
-            length = norm((z - centre)[: self.set.n])
-            point = whole.admit(centre + (z - centre) * (radius / length) if length > radius else z)
-            return None if point is None else self.point(point.z)
-        point = self._admit_rows(z)
-        if point is not None and self.set.cones:
-            self._known = self._known or point
-            for growth in (1.0, 4.0, 64.0, 1e4):
-                if point is None or (share := cone_shortfall(self.set.cones, point.z, self.interior)) <= 0:
-                    break
-                point = self._admit_rows(point.z + min(1.0, share * growth) * (self.interior() - point.z))
-            else:
-                return None
-        self._known = self._known or point
-        return point
-
-    def _rows_hold(self, point: Point, tolerance: float) -> bool:
-        if not point.count:
-            return True
-        needed = np.where(self.tight, -tolerance, MARGIN) * point.terms
-        return bool((np.minimum(point.above, -point.below) >= needed).all())
-
-    def _admit_rows(self, z: Array) -> Point | None:
-        """Newton's method: each round moves the least distance that meets the linearised rows."""
-        for attempt in range(40 if self.set.curved else 6):
-            z = np.minimum(np.maximum(z, self.set.lower), self.set.upper)
-            if not np.isfinite(z @ z):
-                return None
-            point = self.point(z)
-            if self._rows_hold(point, ROUNDING if attempt < 2 else EQUALITY_TOLERANCE):
-                return point
-            d = self._correction(point)
-            if d is None:
-                return point if self._rows_hold(point, EQUALITY_TOLERANCE) else None
-            z = z + d
-            z[np.abs(z) <= LEFTOVER * np.abs(d).max()] = 0.0  # a row whose terms all vanish needs exact zeros
-        return None
-
-    def _correction(self, point: Point) -> Array | None:
-        shortfall = np.maximum(-point.above, point.below) + 2 * MARGIN * point.terms * ~self.tight
-        unit = float((shortfall / point.lengths).max())
-        if not 0 < unit < np.inf:
-            return None
-        for hold_bounds, slack in ((True, 4 * EPS), (False, 4 * EPS), (False, 0.5 * EQUALITY_TOLERANCE)):
-            if slack > 4 * EPS and not self._learn_room(point, unit) and not self.tight.any():
-                return None
-            spare = 2 * MARGIN * point.terms + (point.terms == 0) * NUDGE * unit * hold_bounds
-            spare = np.minimum(spare, (point.above - point.below) / 2)
-            spare = np.where(self.tight, -slack * point.terms, spare)
-            d = self._least_move(point, point.below + spare, point.above - spare, unit, hold_bounds)
-            if d is not None:
-                return d
-        return None
-
-    def _least_move(self, point: Point, below: Array, above: Array, unit: float, hold: bool) -> Array | None:
-        if hold and not self.is_small:
-            free = (self.set.lower < point.z) & (point.z < self.set.upper)
-            rows = np.flatnonzero(self.tight | (np.minimum(above, -below) <= unit * point.lengths))
-            target = np.where(self.tight, (point.above + point.below) / 2, np.clip(0.0, below, above))[rows]
-            d = self.face(point, free, rows).correction(target)
-            moved = point.matrix @ d
-            missing = np.maximum(moved - above, below - moved)
-            return d if (missing <= 0.1 * unit * point.lengths).all() else None
-        return shortest_move(point, below, above, unit, hold, self.is_medium, self.deadline)
-
-    def _learn_room(self, point: Point, violation: float) -> bool:
-        """Looks for implied equalities, from a point that misses the set by little more than rounding."""
-        if self._room is not None or violation > NEARLY_IN * point.scale:
-            return False
-        room = find_room(point, 4 * violation if violation > ALL_BUT_IN * point.scale else 0.0, self.deadline)
-        if room is None:
-            return False
-        self._room = room
-        self.tight |= room.rows
-        return True
+    def _merge_rows(self) -> None:
+        if (merging := merge_parallel(self.set)) is not None:
+            self._rewrite(merging)
 
     def nearest(self, x: Array) -> Point | None:
         """The projection of x, in the user's variables; None if no point of the set is found.
 
-        The first call may replace ``set`` by a better description of the same points.
+        The first call may replace ``set`` by a better description of the same points. Where the variables are
+        of such different sizes that the projection fails, distance is measured in those sizes.
         """
         z = np.concatenate([x, np.zeros(self.set.size - self.set.n)]) if self.set.size > len(x) else x
+        if self.set.is_crossed and (change := uncrossed(self.set)) is not None:
+            self._reconcile(change)
         if self.set.is_crossed or self.is_proved_empty:
             return None
-        if not self._may_lack_room:
-            return self._nearest(z)
-        self._may_lack_room = False
-        if reduction.has_sharp_ball(self.set):
-            self._adopt(self.working.rewritten(ConicView(self.set)))
-        return self._make_room(z, self._nearest(z))
+        if self._is_explored:
+            return self._nearest(z) or self._nearest_in_own_units(z)
+        self._is_explored = True
+        if has_sharp_ball(self.set):
+            self._rewrite(ConicView(self.set))
+        point = self._nearest(z)
+        return point if point is not None and self._shows_room(point) else self._explore(z, point)
 
     def _nearest(self, z: Array) -> Point | None:
         candidates = nearest_points(self.set, z, self.is_medium, self.deadline)
         return next((point for near in candidates if (point := self.admit(near)) is not None), None)
 
-    def _make_room(self, z: Array, point: Point | None) -> Point | None:
-        """Reduces the set until its quadratics and cones have room. ``point`` is z's projection so far."""
-        working, inner = self.working, None
-        for _ in range(self.set.size + 1):
-            if point is not None and self._shows_room(point):
+    def _nearest_in_own_units(self, z: Array) -> Point | None:
+        if self._known is None or (own := self._in_own_units(self._known.z)) is None:
+            return None
+        point = own[0]._nearest(z / own[1])
+        return None if point is None else self.point(point.z * own[1])
+
+    def _explore(self, z: Array, point: Point | None) -> Point | None:
+        """For a set that the projection missed, or that may lack room. ``point`` is z's projection yet."""
+        inner = point or self._meet_rows(z)
+        if inner is None:
+            return None
+        if not self.set.is_polyhedron:
+            found = self._sound(inner.z)
+            if found is None or not self._is_roomy(found):
+                return self._make_room(z, point, found)
+            self._settle_at(found)
+        else:
+            self._known = inner
+        point = self._nearest(z) or self._nearest_in_own_units(z)
+        return point or (self._known and self.admit(self._known.z))
+
+    def _meet_rows(self, z: Array) -> Point | None:
+        """A point of the bounds and linear rows, which are reconciled if that is all that they lack."""
+        rows = Membership(replace(self.set, curved=(), cones=()), self.deadline)
+        sizes, z = self.natural_sizes, np.clip(0 * z, self.set.lower, self.set.upper)
+        attempt = None
+        for attempt in attempts(rows.set, z, sizes, self.deadline):
+            z = attempt.z
+            if (point := rows.admit(z)) is not None:
+                return self.point(point.z)
+        if self.is_late:
+            return None
+        if self.reconciled or (found := reconcile(self.set, z, sizes, self.deadline)) is None:
+            far = None if attempt is None else meeting_point(rows.set, attempt, sizes)
+            point = None if far is None else rows.admit(far)
+            return None if point is None else self.point(point.z)
+        self._reconcile(found[0])
+        rows = Membership(replace(self.set, curved=(), cones=()), self.deadline)
+        point = rows.admit(found[1])
+        return self._meet_rows(z) if point is None else self.point(point.z)
+
+    def _reconcile(self, change: Reconciliation) -> None:
+        marks = replace(self.point(np.zeros(self.set.size)).no_duals(), bounds=None)
+        marks.rows[: len(change.shifts)] = np.sign(change.shifts)
+        factors = np.abs(self.working.restore(marks, np.zeros(self.set.size)).rows)
+        marks.rows[: len(change.shifts)] = change.shifts
+        moved = (
+            np.abs(self.working.restore(marks, np.zeros(self.set.size)).rows) / np.maximum(factors, TINY) ** 2
+        )
+        labels, order = self.original.labels.rows, np.argsort(-moved)[: np.count_nonzero(moved)]
+        named = [
+            f"{labels[i] if i < len(labels) else f'row {i}'} by {moved[i]:.2g}"
+            for i in order[:NAMED].tolist()
+        ]
+        more = f", and of {len(order) - NAMED} more rows by less" if len(order) > NAMED else ""
+        self.note = (
+            "The rows conflict from the eighth digit of their data on, and were reconciled by moving the "
+            f"limit of {', of '.join(named)}{more}."
+        )
+        self.reconciled = change.relative
+        self._rewrite(change)
+        self._merge_rows()
+
+    def _sound(self, z: Array) -> Sounding | None:
+        """The first point that is clearly inside what is curved, or else the last one tried."""
+        found, spreads = None, (1.0, -1.0, NUDGE, 1 / NUDGE)
+        starts = (z + share * (1 + np.arange(len(z)) / len(z)) for share in (0.0, *spreads))
+        z = next((start for start in starts if np.isfinite(self.set.curved_values(start)).all()), z)
+        for found in soundings(self.set, z, self.natural_sizes, self.deadline):
+            if self._is_roomy(found):
+                break
+        return found
+
+    def _is_roomy(self, found: Sounding) -> bool:
+        if not found.depth > 0 or (point := self._admit_rows(found.z)) is None or not self.contains(point.z):
+            return False
+        return found.depth > DECIDED or has_room(point)
+
+    def _settle_at(self, found: Sounding) -> None:
+        """Takes the point as the interior one. Rotated cones are evened out there, for their duals' sake."""
+        balances = self.point(found.z).balances(found.units)
+        rotated = [
+            b if b.original.kind is ConeKind.SECOND_ORDER else Balance(b.original, b.original, None)
+            for b in balances
+        ]
+        if (even := Balancing(self.set, rotated)).is_needed:
+            self._rewrite(even)
+        self._known = self._admit_rows(found.z)
+        if self._known is not None and self.set.cones:
+            self._interior = self._known.z
+
+    def _make_room(self, z: Array, point: Point | None, sounding: Sounding | None) -> Point | None:
+        """Reduces the set until its quadratics and cones have room."""
+        working, inners = self.working, [] if sounding is None else [sounding.z]
+        for attempt in range(self.set.size + 1):
+            if not (self.set.cones or self.set.quadratics) or (attempt and point and self._shows_room(point)):
                 break
             view = ConicView(self.set)
-            found = reduction.deepest_in_cones(view.set, z if point is None else point.z, self.deadline)
-            if found is None:
+            near = point.z if point is not None else inners[-1] if inners else z
+            if (found := deepest_in_cones(view.set, near, self.deadline)) is None:
                 break
-            if reduction.proves_empty(
-                *found
-            ):  # even if the tolerance for implied equalities let a point through
+            if proves_empty(*found):  # even if the tolerance for implied equalities let a point through
                 self.is_proved_empty, self._known = True, None
                 return None
-            inner = found[0].z
-            face = (
-                None if reduction.has_room(self.point(inner)) else reduction.reduce_to_face(view.set, *found)
-            )
-            if face is None:
+            inners.append(found[0].z)
+            if has_room(self.point(inners[-1])) or (face := reduce_to_face(view.set, *found)) is None:
                 break
-            self._adopt(self.working.rewritten(view, face))
+            self._rewrite(view, face)
             point = self._nearest(z)
-            if not self.set.cones:
-                break
-        if inner is not None and (deepest := self._admit_rows(inner)) is not None:
-            if self.set.cones and self._depth(deepest.z) > max(0.0, self._depth(self._interior)):
-                self._interior, self._known = deepest.z, deepest
-                point = self._nearest(z) or point
-            point = point or self.admit(deepest.z)
+        point = self._from_deepest(z, point, inners, sounding)
         if point is None and self.working is not working:
             self._adopt(working)
-            return self._nearest(z)
+            return self._from_deepest(z, self._nearest(z), inners, sounding)
         return point
 
+    def _from_deepest(
+        self, z: Array, point: Point | None, inners: list[Array], sounding: Sounding | None
+    ) -> Point | None:
+        """Takes the deepest of these points as the interior one, and projects again if that is news."""
+        points = [inner for inner in map(self._admit_rows, inners) if inner is not None]
+        if not (points and self.set.cones):
+            return point or next(iter(points), None)
+        deepest = max(points, key=lambda inner: self._depth(inner.z))
+        if self._depth(deepest.z) > self._depth(self._interior):
+            self._interior = deepest.z
+        self._known = self.point(self.interior())
+        is_shown = sounding is not None and sounding.flattest <= FLAT
+        self._is_flat = is_shown and self._depth(self._interior) <= ROUNDING
+        return self._nearest(z) or point or self.admit(self._known.z)
+
     def _depth(self, z: Array | None) -> float:
-        return -np.inf if z is None else min(float(c.depth(c.slack(z)).min()) for c in self.set.cones)
+        return -np.inf if z is None else min(float(clearance(cone, z).min()) for cone in self.set.cones)
 
     def _shows_room(self, point: Point) -> bool:
         """A cheap search, from a point of the set, for one that is clearly inside what is curved."""
-        if reduction.has_room(point):
+        if has_room(point):
             return True
         if self.set.cones:
-            return reduction.has_room(self.point(self.interior()))
+            return has_room(self.point(self.interior()))
         spare = NUDGE * point.terms * (np.arange(point.count) >= point.linear)
         unit = float((spare / point.lengths).max())
         below, above = np.minimum(point.below, 0.0), np.maximum(point.above, 0.0) - spare
         d = self._least_move(point, below, above, unit, hold=True) if 0 < unit < point.scale else None
-        return d is not None and reduction.has_room(
-            self.point(np.clip(point.z + d, self.set.lower, self.set.upper))
-        )
+        return d is not None and has_room(self.point(np.clip(point.z + d, self.set.lower, self.set.upper)))
 
     def project(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -315,10 +257,13 @@ class Feasibility:
                     inward = room.inward * ~room.bounds
                     longest = point.longest(inward, np.flatnonzero(room.rows))
                     inner = point.z + inward * min(0.5 * longest, 1 / max(np.abs(inward).max(), TINY))
-                    while not (self.set.curved_values(inner) <= 0).all() and norm(inner - point.z) > SHORTEST:
+                    while not (self.set.curved_values(inner) <= 0).all() and (inner != point.z).any():
                         inner = point.z + 0.25 * (inner - point.z)
                 found = None if inner is None else self._admit_rows(inner)
-                self._interior = (found or point).z
+                if found is not None and not (
+                    self.set.cones and self._depth(found.z) < min(self._depth(point.z), ROUNDING)
+                ):
+                    self._interior = found.z
         return self._interior
 
     def hull_normals(self) -> Matrix:

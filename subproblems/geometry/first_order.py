@@ -15,7 +15,7 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import MEDIUM, Duals, can_cross_over
 from iarqp_con.tolerances import ROUNDING
 
-DEAREST_MARGIN = 1e-6  # the most that margins may excuse, relative to the gradient
+DEAREST_MARGIN = 1e-6  # the most that margins may excuse beyond the gap, relative to the gradient
 CONIC_ACCURACY = 1e-9
 """What an interior-point solve can be relied on for, relative to the gradient."""
 
@@ -46,7 +46,7 @@ def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None 
             gap = max(0.0, gap + float(normal @ (at.z - point.z)))
             rounding += float(sizes @ np.abs(at.z - point.z))
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
-        magnitudes = abs(cone.matrix).T @ np.abs(dual)
+        magnitudes = cone.magnitudes.T @ np.abs(dual)
         vector, sizes = vector - cone.matrix.T @ dual, sizes + magnitudes + np.abs(gradient)
         gap += abs(float(dual @ cone.slack(point.z)))
         rounding += float(magnitudes @ np.abs(point.z) + np.abs(dual) @ np.abs(cone.offset))
@@ -64,10 +64,11 @@ def _rates_and_room(point: Point, left: Residual) -> tuple[Array, Array]:
 
 def _fill(rates: Array, room: Array, delta: float) -> Array:
     """The t that maximises rates·t with 0 ≤ t ≤ room and ‖t‖ ≤ δ: t = min(room, level · rates)."""
-    length = norm(rates)
-    if not length:
+    largest = float(rates.max(initial=0.0))
+    if not largest:
         return rates
-    t = rates * (delta / length)
+    rates = rates / largest  # so that no norm overflows, or vanishes
+    t = rates * (delta / norm(rates))
     if (t <= room).all():
         return t
     capped, count = t > room, 0
@@ -82,7 +83,7 @@ def _fill(rates: Array, room: Array, delta: float) -> Array:
 def auxiliary_gain(point: Point, left: Residual, proved: bool) -> float:
     """What the residual can gain through the auxiliary variables, which the δ-ball does not hold.
 
-    Without ``proved``, they are taken to move by the point's scale at most. With it, that is granted only
+    Without ``proved``, they are taken to move by their sizes at most. With it, that is granted only
     to a residual at the level of rounding, and any other must be stopped by a bound.
     """
     n = point.set.n
@@ -90,7 +91,7 @@ def auxiliary_gain(point: Point, left: Residual, proved: bool) -> float:
         return 0.0
     rates, room = (part[n:] for part in _rates_and_room(point, left))
     rounding = rates <= 32 * left.error.max() if proved else True
-    reach = np.where(rounding, np.minimum(room, point.scale), room)
+    reach = np.where(rounding, np.minimum(room, point.sizes[n:]), room)
     return float(rates[rates > 0] @ reach[rates > 0])
 
 
@@ -116,9 +117,9 @@ def rounding_floor(
     """The least bound that the floating-point numbers around this point can be expected to reach.
 
     It has three parts: the rounding of the residual, the change in the gradient from one float to the
-    next, and the cost of the margin that rows keep. The last is capped, so that a point that has run
-    far along an unbounded ray is never mistaken for a solution. A variable counts only as far as it can
-    move, and one that no multiplier ties to others is not excused by their rounding.
+    next, and the cost of the margin that rows keep. Margins excuse the gap and little else, so that a point
+    that has run far along an unbounded ray is never mistaken for a solution. A variable counts only as far
+    as it can move, and is excused only for the rounding of its own terms.
     """
     n, z = point.set.n, point.z
     free = ((z > point.set.lower) & (z < point.set.upper))[:n]
@@ -126,18 +127,19 @@ def rounding_floor(
     if hessian is not None:
         spread = np.abs(z[:n]) * free
         grain = grain + EPS * (abs(hessian) @ spread if is_explicit(hessian) else np.abs(hessian @ spread))
-    margins = 8 * left.gap_rounding
-    if n < point.set.size:
-        margins += 4 * float(left.error[n:].sum()) * point.scale
-    if point.set.cones:
-        swing = norm(gradient * point.extents(1.0 if can_cross_over(point.set) else point.scale))
-        margins = 8 * margins + CONIC_ACCURACY * swing
     rates, room = (part[:n] for part in _rates_and_room(point, left))
-    reach = np.minimum(room, 1.0) * free
-    untied = (left.vector == gradient)[:n] & (not point.set.cones)
-    if norm(np.maximum(rates - 8 * grain, 0.0) * np.minimum(room, 1.0) * untied) > tolerance:
+    reach, is_tied = np.minimum(room, 1.0), (left.vector != gradient)[:n]
+    margins, slope = 8 * left.gap_rounding, gradient * np.append(free, np.ones(len(z) - n))
+    if n < point.set.size:
+        margins += 4 * float(left.error[n:] @ point.sizes[n:])
+    blur = 0.0
+    if point.set.cones:
+        blur = CONIC_ACCURACY * norm(slope * point.extents(1.0 if can_cross_over(point.set) else point.scale))
+        margins *= 8
+    if norm(np.maximum(rates - 8 * grain, 0.0) * reach * ~is_tied) > tolerance + blur:
         return 0.0
-    return 4 * norm(grain * reach) + min(margins, DEAREST_MARGIN * norm(gradient))
+    gap = min(margins, left.gap + auxiliary_gain(point, left, proved=False))
+    return 4 * norm(grain * reach * free) + min(margins + blur, gap + DEAREST_MARGIN * norm(slope))
 
 
 def face_duals(point: Point, face: Face, gradient: Array) -> Duals:

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, row_norms, scale_rows
+from iarqp_con.arrays import Array, row_norms, scale_columns, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, widen
+from iarqp_con.subproblems.backends.equilibration import column_units
 from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import ConicView
 from iarqp_con.tolerances import TINY_ROOT
 
+UNEVEN = 1e-4  # an entry of a unit row below this calls for other units, or HiGHS may take it for zero
 PULL = 1e-4  # toward the given point, relative to the depth's slope, so that the deepest point is finite
 
 
@@ -44,6 +46,11 @@ def find_room(point: Point, reach: float, deadline: float) -> Room | None:
     if not len(active):
         return Room(tight[:size], tight[size:], np.zeros(size))
     matrix = scale_rows(matrix, np.where(at_upper, 1.0, -1.0) / lengths)
+    units, faced = np.ones(size), matrix[np.flatnonzero(at_upper | at_lower)]
+    if np.abs(faced.data[faced.data != 0]).min(initial=1.0) < UNEVEN:
+        units = column_units(faced, np.zeros(faced.shape[0]), np.zeros(size))
+        matrix = scale_columns(matrix, units)
+        matrix = scale_rows(matrix, 1 / np.maximum(row_norms(matrix), TINY_ROOT))
     held = matrix[np.flatnonzero(tight)]
     is_rate = np.arange(size + len(active)) >= size
     bounds = np.where(is_rate, 0.0, -np.inf), np.where(is_rate, 1.0, np.inf)
@@ -53,7 +60,7 @@ def find_room(point: Point, reach: float, deadline: float) -> Room | None:
     if found is None:
         return None
     tight[active] = found[size:] < 0.5
-    return Room(tight[:size], tight[size:], found[:size])
+    return Room(tight[:size], tight[size:], found[:size] * units)
 
 
 def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:

@@ -1,16 +1,20 @@
 """The set as seen from one point: its rows, linearised, and the room that each leaves."""
 
+from functools import cached_property
+
 import numpy as np
+import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, norm, row_norms, stack
-from iarqp_con.cones import ConeKind
+from iarqp_con.cones import EVEN, Balance, ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.tolerances import ROUNDING, TINY, TINY_ROOT
 
 ACTIVE = 1e-12  # a row is active within this of its side, relative to its terms
 NARROW = 1e-3  # a bound is never active from farther than this share of the way to the other
-AUXILIARY_REACH = 1e2  # how far an auxiliary variable moves, relative to the user's farthest
+STRETCH = 1e2  # a move is expected within this factor of what the variable's own size suggests
+STEEP = 1e4  # the most that a variable on a bound may weigh, relative to the most that any can gain
 EMPTY = np.empty(0)
 
 
@@ -41,26 +45,104 @@ class Point:
             self.above = np.concatenate([self.above, -convex_set.curved_values(z)])
             self.terms = np.concatenate([self.terms, convex_set.curved_terms(z)])
         self.count = len(self.above)
+        self._extents: dict[float, Array] = {}
         self._sides: tuple[Array, Array] | None = None
 
-    @property
+    @cached_property
     def scale(self) -> float:
-        """A length that is neither large nor small at this point."""
-        return max(1.0, float(np.abs(self.z).max(initial=0.0)))
+        """A length that is neither large nor small for the user's variables at this point."""
+        return max(1.0, float(np.abs(self.z[: self.set.n]).max(initial=0.0)))
 
-    def extents(self, length: float) -> Array:
-        """About how far each variable moves, in a step of ``length``, before its bounds or a ball stop it."""
-        widths, n = self.set.upper - self.set.lower, self.set.n
-        extents = np.where(widths > 0, np.minimum(widths, length), length)
+    @cached_property
+    def sizes(self) -> Array:
+        """The same for each variable: ``scale``, unless its own size or its constraints say otherwise."""
+        own, n = np.abs(self.z), self.set.n
+        sizes = np.clip(self.scale, own, STRETCH * np.maximum(own, 1.0))
+        if self.set.cones and n < len(own):
+            sizes[n:] = np.maximum(own, self.extents(self.scale))[n:]
+        return sizes
+
+    @cached_property
+    def spans(self) -> Array:
+        """About how far each variable can move before its bounds or a ball stop it."""
+        spans = np.where(self.set.upper > self.set.lower, self.set.upper - self.set.lower, np.inf)
         for cone in self.set.cones:
             if cone.kind is ConeKind.SECOND_ORDER:
-                radii = 2 * np.abs(cone.slack(self.z)).reshape(-1, cone.size).max(axis=1)
-                is_ball = (row_norms(cone.matrix[:: cone.size]) == 0) & (radii > 0)
-                rates = abs(cone.matrix).T @ np.repeat(is_ball / np.maximum(radii, TINY), cone.size)
-                extents = np.minimum(extents, 1 / np.maximum(rates, TINY))
-        if self.set.cones and widths[:n].any():
-            extents[n:] = np.minimum(extents[n:], AUXILIARY_REACH * extents[:n].max())
-        return extents
+                is_ball = (cone.magnitudes @ np.ones(len(spans)))[:: cone.size] == 0
+                spans = np.minimum(spans, reach_within(cone, 2 * self._slack_sizes(cone) * is_ball))
+        return spans
+
+    def _slack_sizes(self, cone: Cones) -> Array:
+        return np.abs(cone.slack(self.z)).reshape(-1, cone.size).max(axis=1)
+
+    def extents(self, length: float) -> Array:
+        """About how far each variable moves in a step of ``length``."""
+        if length not in self._extents:
+            n, extents = self.set.n, np.minimum(self.spans, length)
+            moving = (self.set.lower < self.set.upper)[:n]
+            if moving.any():
+                own = np.abs(self.z)
+                for cone in self.set.cones if length > STRETCH else ():  # its tip is its origin, however far
+                    own = np.minimum(own, reach_within(cone, np.maximum(self._slack_sizes(cone), TINY_ROOT)))
+                extents[:n] = np.minimum(extents, STRETCH * np.maximum(own, 1.0))[:n]
+            if n < self.set.size:
+                if self.set.cones and moving.any():
+                    extents[n:] = np.minimum(extents[n:], STRETCH * extents[:n].max())
+                least, most = self._auxiliary_range(extents[:n] * moving)
+                extents[n:] = np.minimum(
+                    np.clip(extents[n:], least / STRETCH, most * STRETCH), self.spans[n:]
+                )
+            self._extents[length] = extents
+        return self._extents[length]
+
+    def extents_under(self, gradient: Array, length: float) -> Array:
+        """The same, but a variable that a slope far steeper than the rest holds on a bound hardly moves."""
+        extents = self.extents(length)
+        room, swings = (
+            np.where(gradient > 0, self.z - self.set.lower, self.set.upper - self.z),
+            np.abs(gradient) * extents,
+        )
+        usual = STEEP * float((np.abs(gradient) * np.minimum(room, extents)).max(initial=0.0))
+        return (
+            extents * np.minimum(1.0, usual / np.maximum(swings, TINY) + (swings == 0)) if usual else extents
+        )
+
+    def _auxiliary_range(self, moves: Array) -> tuple[Array, Array]:
+        """How far each auxiliary variable moves, at least and at most, when the user's make these moves.
+
+        It has to keep up with the constraint in which it weighs most, and cannot outrun that one's slack.
+        """
+        n, own = self.set.n, np.abs(self.z[self.set.n :])
+        blocks, slacks = [self.magnitudes], [np.abs(np.minimum(self.above, -self.below))]
+        anchors = [self._is_limited]
+        for cone in self.set.cones:  # the entries of a symmetric cone share one scale
+            joined = cone.size if cone.shape.is_symmetric else 1
+            slacks.append(np.abs(cone.slack(self.z)).reshape(-1, joined).max(axis=1))
+            anchors.append(cone.offset.reshape(-1, joined).any(axis=1))
+            starts = np.arange(0, len(cone.offset) + 1, joined)
+            blocks.append(
+                sp.csr_array((np.ones(starts[-1]), np.arange(starts[-1]), starts)) @ cone.magnitudes
+            )
+        whole = stack(blocks)
+        weights = sp.csc_array(whole[:, n:])
+        pushes = whole @ np.append(moves, 0 * own)
+        room = pushes + np.concatenate(slacks) + weights @ own
+        is_anchored = (pushes > 0) | (np.concatenate(anchors) > 0)
+        least, most = _least_ratios(weights, pushes), _least_ratios(weights, room * is_anchored)
+        pace = float((moves / np.maximum(np.abs(self.z[:n]), 1.0)).max(initial=0.0))
+        least = np.maximum(np.where(least < np.inf, least, 0.0), min(pace, 1.0) * own)
+        return least, np.maximum(most, least)
+
+    @property
+    def _is_limited(self) -> Array:
+        """Whether each row has a limit other than zero, which gives it a scale."""
+        limits = np.abs([self.set.row_lower, self.set.row_upper])
+        return np.append(((limits > 0) & (limits < np.inf)).any(axis=0), np.ones(self.set.curved_count))
+
+    def balances(self, extents: Array, even: int = EVEN) -> list[Balance]:
+        """The cones, evened out for moves of these sizes."""
+        moves = extents * (self.set.lower < self.set.upper)
+        return [cone.balance(self.z, moves, even) for cone in self.set.cones]
 
     def swing(self, gradient: Array) -> float:
         """About how much a linear function changes over the set near this point."""
@@ -72,10 +154,15 @@ class Point:
             lower, upper, z = self.set.lower, self.set.upper, self.z
             rows = EMPTY
             if self.count:
-                blur = ROUNDING * float(np.abs(z).max(initial=0.0))
+                own = np.abs(z)  # a correction spreads the rounding of large entries, but not without limit
+                widest = float(own.max(initial=0.0))
+                blur = ROUNDING * np.minimum(widest, STRETCH * np.maximum(own, 1.0))
                 reach = np.minimum(blur, NARROW * (upper - lower))
                 bounds = _side(z - lower <= reach, upper - z <= reach)
-                reach = ACTIVE * self.terms + blur * self.lengths
+                reach = ROUNDING * widest * self.lengths
+                reach = ACTIVE * self.terms + (
+                    np.minimum(reach, self.magnitudes @ blur) if widest > STRETCH else reach
+                )
                 rows = _side(-self.below <= reach, self.above <= reach)
             else:
                 bounds = _side(z <= lower, z >= upper)
@@ -106,6 +193,23 @@ class Point:
             ratios = np.where(rates > 0, self.above, self.below) / rates
             longest = min(longest, float(ratios.min(initial=np.inf, where=moving)))
         return max(longest, 0.0)
+
+
+def reach_within(cone: Cones, changes: Array) -> Array:
+    """About how far each variable can move before it changes a piece by that much. Zero sets no limit."""
+    rates = cone.magnitudes.T @ np.repeat((changes > 0) / np.maximum(changes, TINY), cone.size)
+    return 1 / np.maximum(rates, TINY)
+
+
+def _least_ratios(weights: Matrix, amounts: Array) -> Array:
+    """For each column, the least positive amounts[i] / weights[i, j]; infinite if there is none."""
+    ratios, least = (
+        amounts[weights.indices] / np.maximum(weights.data, TINY),
+        np.full(weights.shape[1], np.inf),
+    )
+    columns = np.repeat(np.arange(len(least)), np.diff(weights.indptr))
+    np.minimum.at(least, columns, np.where((ratios > 0) & (weights.data > 0), ratios, np.inf))
+    return least
 
 
 def _side(at_lower: Array, at_upper: Array) -> Array:

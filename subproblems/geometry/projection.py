@@ -11,7 +11,6 @@ from iarqp_con.arrays import Array, dense, norm, scale_rows
 from iarqp_con.convex_set import ConvexSet, Quadratics
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.backends.factors import gram_solver
-from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.interior import nearest_point_problem
 from iarqp_con.subproblems.geometry.point import Point
@@ -43,8 +42,6 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
     answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline)
     if answer is not None and not answer.is_infeasible:
         yield z + answer.d[:-1]
-    if not convex_set.cones:
-        yield from _nearest_in_one_norm(convex_set, z, deadline)
     if convex_set.is_assumed_convex:  # their functions may be undefined at z
         for spread in (1.0, -1.0, 1e-2, 1e2):
             yield clipped + spread * (1 + np.arange(len(z)) / len(z))
@@ -76,21 +73,6 @@ def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: flo
             return
         curved = (unit * multipliers[len(z) :] * weights)[point.linear :]
         hessian = np.eye(len(z)) + dense(convex_set.curved_hessian(point.z, np.maximum(curved, 0.0)))
-
-
-def _nearest_in_one_norm(convex_set: ConvexSet, z: Array, deadline: float) -> Iterator[Array]:
-    """The simplex method copes with scales that defeat the others."""
-    size, rows = convex_set.size, sp.csr_array(convex_set.rows)
-    tops, bottoms = np.isfinite(convex_set.row_upper), np.isfinite(convex_set.row_lower)
-    identity = sp.eye_array(size)
-    cost = np.concatenate([np.zeros(size), np.arange(size) < convex_set.n])
-    bounds = np.append(convex_set.lower, np.zeros(size)), np.append(convex_set.upper, np.full(size, np.inf))
-    rows = sp.block_array(
-        [[rows[tops], None], [-rows[bottoms], None], [identity, -identity], [-identity] * 2]
-    )
-    top = np.concatenate([convex_set.row_upper[tops], -convex_set.row_lower[bottoms], z, -z])
-    if (found := solve_lp(cost, bounds, rows, top, None, deadline)) is not None:
-        yield found[:size]
 
 
 class BoxProjector:

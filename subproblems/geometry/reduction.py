@@ -17,7 +17,7 @@ from iarqp_con.subproblems.geometry.crossover import newton_on_face
 from iarqp_con.subproblems.geometry.first_order import residual
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
-from iarqp_con.tolerances import ROUNDING
+from iarqp_con.tolerances import ROUNDING, TINY
 
 CLEAR = 1e-8  # the depth that shows room, relative to the constraint's terms
 SHARP = 1e-10  # the squared radius of a ball that rounding blurs, relative to its centre's
@@ -33,8 +33,17 @@ def has_room(point: Point) -> bool:
     """Whether the point is clearly inside every quadratic and conic constraint."""
     convex_set, z = point.set, point.z
     return all((block.values(z) < -CLEAR * block.terms(z)).all() for block in convex_set.quadratics) and all(
-        (cone.depth(cone.slack(z)) > CLEAR * cone.terms(z)).all() for cone in convex_set.cones
+        (clearance(cone, z) > CLEAR).all() for cone in convex_set.cones
     )
+
+
+def clearance(cone: Cones, z: Array) -> Array:
+    """The depth of each piece, relative to its terms; evened out first, unless it is clear as it is."""
+    shares = cone.depth(cone.slack(z)) / np.maximum(cone.terms(z), TINY)
+    if (np.abs(shares) > CLEAR).all() or (even := cone.balance(z).cones) is cone:
+        return shares
+    own = even.depth(even.slack(z)) / np.maximum(even.terms(z), TINY)
+    return np.where(np.abs(own) > np.abs(shares), own, shares)
 
 
 def has_sharp_ball(convex_set: ConvexSet) -> bool:
@@ -130,8 +139,13 @@ def reduce_to_face(conic: ConvexSet, deepest: Point, duals: Duals) -> Reduction 
     matrix = sp.vstack([sp.csr_array(cone.matrix) for cone in conic.cones], format="csr")
     affine = widen(matrix, np.concatenate([cone.offset for cone in conic.cones]))
     linear = sp.vstack([zero, nonnegative], format="csr")
-    lengths = row_norms(_image(linear, affine)[0])
-    kept = lengths.nonzero()[0]  # the others are constants, which hold at the deepest point
+    rates, constants = _image(linear, affine)
+    lengths = row_norms(rates)
+    if (
+        (lengths == 0) & ((constants < 0) | (constants > 0) & (np.arange(len(lengths)) < zero.shape[0]))
+    ).any():
+        return None  # the face misses the set, which comes near it only at infinity
+    kept = lengths.nonzero()[0]
     linear = scale_rows(linear[kept], np.ldexp(1.0, -np.frexp(lengths[kept])[1]))
     rows, offset = _image(linear, affine)
     lower, upper = _pinned(conic.lower, conic.upper, proof.bounds)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, dense, power_of_two, row_norms, scale_rows
-from iarqp_con.cones import ConeKind, Cones
+from iarqp_con.cones import Balance, ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Multipliers, Quadratics
 
 SMALL = 300
@@ -110,6 +110,20 @@ class Scaling:
 
     def restore(self, duals: Duals) -> Duals:
         return duals.scaled(self.row_units, 1 / self.lengths)
+
+
+class Balancing:
+    """The set with its cones evened out."""
+
+    def __init__(self, before: ConvexSet, balances: list[Balance]) -> None:
+        self.balances, self.is_needed = balances, any(balance.tilts is not None for balance in balances)
+        self.set = replace(before, cones=tuple(b.cones for b in balances)) if self.is_needed else before
+
+    def restore(self, duals: Duals) -> Duals:
+        return replace(duals, cones=tuple(map(Balance.restore, self.balances, duals.cones)))
+
+    def carry(self, duals: Duals) -> Duals:
+        return replace(duals, cones=tuple(map(Balance.carry, self.balances, duals.cones)))
 
 
 class WorkingSet:

@@ -74,7 +74,7 @@ class ShapedFeasibility(Feasibility):
             inner = found.product.inset(anchor.x, depth, 1.0).project(anchor.x, None, self.deadline)
             if inner is not None and self._holds(z := found.lift(inner, depth, 1.0)):
                 shapes.found, shapes.interior = found, z
-                self._may_lack_room, self._known = False, self.point(z)
+                self._is_explored, self._known = True, self.point(z)
                 self._room = Room(self.set.lower == self.set.upper, self.tight, np.zeros(self.set.size))
                 if self.set.cones or self.set.size > self.set.n:
                     self.is_medium = self.is_medium and (self.is_small or self.set.size <= PROVABLE)
