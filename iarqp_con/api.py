@@ -32,6 +32,8 @@ def solve(model: Any, *, objective: Any = None, variables: Any = None, **options
     solution = _solve(translation, settings)
     if solution.x is not None and translation.write_back is not None:
         despite_interrupts(partial(translation.write_back, solution.x, solution.multipliers))
+    elif solution.ray is not None and translation.write_ray is not None:
+        translation.write_ray(solution.ray)
     return solution.result
 
 

@@ -15,6 +15,11 @@ REASONS = {
     Status.STALLED: "No step makes progress. The objective may be noisy, not smooth or failing here, or a "
     "derivative may be wrong: try iq.check_derivatives, or a larger tol.",
 }
+NO_POINT_IN_TIME = f"No feasible point was found in time. {REASONS[Status.TIME_LIMIT]}"
+NO_POINT_OR_PROOF = (
+    "The search found neither a point of the set nor a proof that it is empty. Loosen the tightest "
+    "constraints a little, and write equalities as equalities."
+)
 SHOWN = 10
 
 
@@ -37,7 +42,7 @@ def ending_message(run: Run, ending: Ending) -> str:
             sentences.append(f"The risk that bad draws decided the vote is at most {run.options.risk:g}.")
         if run.feasibility.set.is_assumed_convex:
             sentences.append("The certificate rests on the assumption that the constraints are convex.")
-    return " ".join(filter(None, sentences))
+    return " ".join(filter(None, [*sentences, run.feasibility.note]))
 
 
 def _orders(certificate: Certificate) -> list[str]:
@@ -62,11 +67,7 @@ def _orders(certificate: Certificate) -> list[str]:
     return sentences
 
 
-def empty_set_message(conflict: list[str] | None) -> str:
-    if conflict is None:
-        return (
-            "No point was found that meets the constraints to within rounding. Relax them, or rescale them."
-        )
+def empty_set_message(conflict: list[str]) -> str:
     more = f"; and {len(conflict) - SHOWN} more" if len(conflict) > SHOWN else ""
     names = "; ".join(conflict[:SHOWN])
     return f"The set is empty. These constraints conflict: {names}{more}. Relax one of them."

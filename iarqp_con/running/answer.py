@@ -47,7 +47,7 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Endi
         value = state.at.best_value + run.auxiliary_cost(z) - run.auxiliary_cost(state.at.best_z)
         z, ending = state.at.best_z, replace(ending, certificate=None)
     fun, feasibility = user_value(translation, z, value), run.feasibility
-    ending = judged(translation, ending, z, fun, 0.0)
+    ending = judged(translation, ending, z, fun, feasibility.reconciled)
     certificate, counts, multipliers = ending.certificate, run.oracle.counts, None
     brackets = [] if certificate is None else certificate.brackets
     if certificate is not None:

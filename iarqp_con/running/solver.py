@@ -19,7 +19,7 @@ from iarqp_con.arrays import norm
 from iarqp_con.errors import Halt
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
-from iarqp_con.reporting.messages import REASONS, empty_set_message
+from iarqp_con.reporting.messages import NO_POINT_IN_TIME, NO_POINT_OR_PROOF, empty_set_message
 from iarqp_con.reporting.progress import Progress
 from iarqp_con.result import Result, Scene, Status
 from iarqp_con.running.answer import completed, read_solution, user_value
@@ -76,17 +76,15 @@ def _without_a_point(translation: Translation, run: Run) -> Solution:
         run.feasibility.deadline,
         lambda ray: proves_empty(translation.set, ray.multipliers, ray.at),
     )
-    conflict = None if found is None else found.names
-    is_curved = bool(translation.set.cones or translation.set.curved)
-    status, message = Status.INFEASIBLE, empty_set_message(conflict)
-    if conflict is None and run.feasibility.is_late:
-        status = Status.TIME_LIMIT
-        message = f"No feasible point was found in time. {REASONS[status]}"
-    elif conflict is None and is_curved and not run.feasibility.is_proved_empty:
-        status = Status.STALLED  # the set may hold a point that the search missed
+    if found is not None:
+        status, message = Status.INFEASIBLE, empty_set_message(found.names)
+    elif run.feasibility.is_late:
+        status, message = Status.TIME_LIMIT, NO_POINT_IN_TIME
+    else:
+        status, message = Status.STALLED, NO_POINT_OR_PROOF
     result = Result(translation.to_user(translation.start), nan, status, message)
     Progress(run, translation.sign).close(result)
-    return Solution(result, None, None)
+    return Solution(result, None, None, None if found is None else found.ray)
 
 
 class _Driver:

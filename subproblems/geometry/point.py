@@ -118,7 +118,7 @@ class Point:
         for cone in self.set.cones:  # the entries of a symmetric cone share one scale
             joined = cone.size if cone.shape.is_symmetric else 1
             slacks.append(np.abs(cone.slack(self.z)).reshape(-1, joined).max(axis=1))
-            anchors.append(cone.offset.reshape(-1, joined).any(axis=1))
+            anchors.append(np.abs(cone.offset).reshape(-1, joined).max(axis=1))
             starts = np.arange(0, len(cone.offset) + 1, joined)
             blocks.append(
                 sp.csr_array((np.ones(starts[-1]), np.arange(starts[-1]), starts)) @ cone.magnitudes
