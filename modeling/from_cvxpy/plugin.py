@@ -11,6 +11,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from iarqp_con.modeling.from_cvxpy.model import translate_with_variables
+from iarqp_con.modeling.from_cvxpy.private import record_solve
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 from iarqp_con.modeling.translation import Solver
 from iarqp_con.result import Status
@@ -54,15 +55,12 @@ def register(solver: Solver) -> None:
             assert translation.write_back is not None
             translation.write_back(solution.x, solution.multipliers)
             value = result.fun
-        # cvxpy's own unpack would work the value out again, recursively, and without the Python objective.
         primal = {variable.id: leaf_value(variable) for variable in model_variables}
         duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
-        problem._value, problem._status = value, status
-        problem._solution = Solution(status, value, primal, duals, {})
-        problem._compilation_time = translated - began
-        problem._solver_stats = SolverStats(
+        stats = SolverStats(
             METHOD, time.perf_counter() - translated, num_iters=result.nit, extra_stats=result
         )
+        record_solve(problem, Solution(status, value, primal, duals, {}), translated - began, stats)
         if status == cp.USER_LIMIT:
             found = "" if solution.x is None else "The point found is feasible, but not shown optimal. "
             warnings.warn(found + result.message, stacklevel=3)

@@ -17,6 +17,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.constraints import Member
+from iarqp_con.modeling.from_cvxpy.private import own_domain
 from iarqp_con.modeling.from_cvxpy.smooth.atoms import is_smooth, rule_for
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe
 
@@ -161,7 +162,7 @@ class _Sorter:
         if _is_polynomial(atom):
             return
         is_trusted = self._misread.isdisjoint(map(id, atom.args))
-        for constraint in map(self._pieces.shallow, atom._domain()):
+        for constraint in map(self._pieces.shallow, own_domain(atom)):
             is_inequality = isinstance(constraint, Inequality)
             if not constraint.variables() or (is_trusted and is_inequality and constraint.expr.is_nonpos()):
                 continue

@@ -1,7 +1,6 @@
 """The solver's coordinates x for cvxpy variables: one for each free real number, and isometric."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,17 +82,6 @@ class Layout:
             for variable, part in zip(self.variables, self.coordinates, strict=True)
             if variable.is_complex() and (variable.is_diag() or variable.sparse_idx is not None)
         ]
-
-    @contextmanager
-    def without_values(self) -> Iterator[None]:
-        values = [variable._value for variable in self.variables]
-        try:
-            for variable in self.variables:
-                variable._value = None
-            yield
-        finally:
-            for variable, value in zip(self.variables, values, strict=True):
-                variable._value = value
 
     def probe(self) -> Any:
         """The expression ``scale * x``. Compiled, it shows which of cvxpy's columns each coordinate is."""

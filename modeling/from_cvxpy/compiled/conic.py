@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
+from iarqp_con.modeling.from_cvxpy.private import Reduced, without_values
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
 
@@ -63,11 +63,11 @@ class Compiler:
         """The data, and a function from the multipliers of its rows to dual values by constraint id."""
         layout = self._layout
         try:
-            data, chain, inverse = self._reduce()
+            reduced = Reduced(self._problem)
         except ValueError:  # cvxpy evaluates some atoms at the start, and fails if that is outside a domain
-            with layout.without_values():
-                data, chain, inverse = self._reduce()
-        owner, stated = self._owners(data, chain, inverse)
+            with without_values(layout.variables):
+                reduced = Reduced(self._problem)
+        data, (owner, stated) = reduced.data, reduced.owners(self._stated)
         is_probe = stated & (owner == len(self._stated) - 1)
         owner[owner == len(self._stated) - 1] = -1
         matrix = sp.csr_array(-data["A"])
@@ -80,46 +80,10 @@ class Compiler:
         matrix.data *= scale[matrix.indices]
         kind, head, exponent = _cones(data["dims"])
         kind[is_probe] = Kind.DROPPED
-
-        def dual_values(multipliers: Array) -> dict[int, Any]:
-            answer = SimpleNamespace(status="Solved", obj_val=0.0, solve_time=0, iterations=0)
-            answer.x, answer.z = np.zeros(len(order)), multipliers
-            return chain.invert(answer, inverse).dual_vars
-
         matrix = sp.hstack([matrix, sp.csr_array(data["b"][:, None])], format="csr")
-        cost = np.r_[data["c"][order] * scale, np.ravel(inverse[-1]["offset"])]
+        cost = np.r_[data["c"][order] * scale, reduced.offset]
         conic = ConicData(layout.n, matrix, cost, kind, head, exponent, owner, stated)
-        return _with_auxiliary_cost(conic, np.flatnonzero(is_probe)[0]), dual_values
-
-    def _reduce(self) -> tuple[Any, Any, Any]:
-        """The arguments are those that cvxpy would fall back on, with a warning."""
-        problem = self._problem
-        is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
-        with np.errstate(all="ignore"):
-            return problem.get_problem_data(
-                cp.CLARABEL,
-                ignore_dpp=not problem.is_dpp(),
-                canon_backend=None if is_plain else cp.SCIPY_CANON_BACKEND,
-                solver_opts={"use_quad_obj": False},
-            )
-
-    def _owners(self, data: Any, chain: Any, inverse: Any) -> tuple[Array, Array]:
-        renamed = chain.compose_constr_id_map()
-        imaginary: Any = next((step.real2imag for step in inverse[:-1] if hasattr(step, "real2imag")), {})
-        stated = {
-            renamed.get(name, name): index
-            for index, constraint in enumerate(self._stated)
-            for name in (constraint.id, imaginary.get(constraint.id))
-        }
-        owners, owner = {}, -1
-        for name in reversed(inverse[-2].id2cons):
-            owner = owners[name] = stated.get(name, owner)
-        blocks = data["param_prob"].constraints
-        sizes = [block.size for block in blocks]
-        return (
-            np.repeat([owners[block.id] for block in blocks], sizes),
-            np.repeat([block.id in stated for block in blocks], sizes),
-        )
+        return _with_auxiliary_cost(conic, np.flatnonzero(is_probe)[0]), reduced.dual_values
 
 
 def _with_auxiliary_cost(data: ConicData, spare: int) -> ConicData:

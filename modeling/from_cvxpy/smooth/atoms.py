@@ -29,6 +29,7 @@ from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
 from iarqp_con.arrays import Array
+from iarqp_con.modeling.from_cvxpy.private import weighted_entries
 from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers, add, join, matmul, multiply
 from iarqp_con.objectives.symbolic_calls import unsimplified
 
@@ -206,7 +207,7 @@ def _log_sum_exp(atom: Any, array: Entries) -> Entries:
 
 
 def _geo_mean(atom: Any, array: Entries) -> Entries:
-    bases = array.take(_lanes(atom, array)[atom._keep])
+    bases = array.take(_lanes(atom, array)[weighted_entries(atom)])
     weights = np.repeat([float(weight) for weight in atom.w], atom.size)
     return Entries(atom.shape, _fold(ca.times, unsimplified(bases.real) ** ca.DM(weights), bases.index))
 

@@ -1,0 +1,86 @@
+"""Every name of cvxpy's that it does not promise to keep. They are why its version has both bounds."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from iarqp_con.arrays import Array
+
+
+class Reduced:
+    """A problem as cvxpy would hand it to Clarabel, and the way back."""
+
+    def __init__(self, problem: Any) -> None:
+        """The arguments are those that cvxpy would fall back on, with a warning."""
+        is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
+        with np.errstate(all="ignore"):
+            self.data, self._chain, self._inverse = problem.get_problem_data(
+                cp.CLARABEL,
+                ignore_dpp=not problem.is_dpp(),
+                canon_backend=None if is_plain else cp.SCIPY_CANON_BACKEND,
+                solver_opts={"use_quad_obj": False},
+            )
+
+    @property
+    def offset(self) -> Array:
+        """The constant of the cost."""
+        return np.ravel(self._inverse[-1]["offset"])
+
+    def owners(self, constraints: Sequence[Any]) -> tuple[Array, Array]:
+        """For each row, the index of the constraint that it comes from, and whether it is that one itself."""
+        renamed, inverse = self._chain.compose_constr_id_map(), self._inverse
+        imaginary: Any = next((step.real2imag for step in inverse[:-1] if hasattr(step, "real2imag")), {})
+        stated = {
+            renamed.get(name, name): index
+            for index, constraint in enumerate(constraints)
+            for name in (constraint.id, imaginary.get(constraint.id))
+        }
+        owners, owner = {}, -1
+        for name in reversed(inverse[-2].id2cons):
+            owner = owners[name] = stated.get(name, owner)
+        blocks = self.data["param_prob"].constraints
+        sizes = [block.size for block in blocks]
+        return (
+            np.repeat([owners[block.id] for block in blocks], sizes),
+            np.repeat([block.id in stated for block in blocks], sizes),
+        )
+
+    def dual_values(self, multipliers: Array) -> dict[int, Any]:
+        """By constraint id, from the multipliers of the rows."""
+        answer = SimpleNamespace(status="Solved", obj_val=0.0, solve_time=0, iterations=0)
+        answer.x, answer.z = np.zeros(len(self.data["c"])), multipliers
+        return self._chain.invert(answer, self._inverse).dual_vars
+
+
+@contextmanager
+def without_values(variables: Sequence[Any]) -> Iterator[None]:
+    values = [variable._value for variable in variables]
+    try:
+        for variable in variables:
+            variable._value = None
+        yield
+    finally:
+        for variable, value in zip(variables, values, strict=True):
+            variable._value = value
+
+
+def record_solve(problem: Any, solution: Solution, compilation_time: float, stats: SolverStats) -> None:
+    """cvxpy's own unpack would work the value out again, recursively, and without the Python objective."""
+    problem._value, problem._status, problem._solution = solution.opt_val, solution.status, solution
+    problem._compilation_time, problem._solver_stats = compilation_time, stats
+
+
+def own_domain(atom: Any) -> list[Any]:
+    """The constraints that the atom puts on its arguments, without those of the atoms inside them."""
+    return atom._domain()
+
+
+def weighted_entries(geo_mean: Any) -> Any:
+    """An index of the entries whose weight is not zero."""
+    return geo_mean._keep
