@@ -15,6 +15,7 @@ from iarqp_con.errors import Escape, EvaluationError
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
+from iarqp_con.threads import users_work
 
 ErrorState = Mapping[str, Any]
 """What ``np.geterr`` returns."""
@@ -31,7 +32,7 @@ class Guarded:
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            output = self._context.copy().run(self._function, *arguments)
+            output = users_work(self._context.copy().run, self._function, *arguments)
         except EvaluationError:
             raise
         except Exception as error:

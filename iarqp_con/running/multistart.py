@@ -27,6 +27,7 @@ from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.preparation import prepare
 from iarqp_con.running.solver import attach, despite_interrupts, solve_with
 from iarqp_con.running.spread import spread_points
+from iarqp_con.threads import own_work
 
 SHARED_LIMITS = (Status.INTERRUPTED, Status.TIME_LIMIT, Status.EVALUATION_LIMIT)
 """These end the whole search, and not just one run."""
@@ -46,6 +47,7 @@ class _Outcome:
     trace: str = ""
 
 
+@own_work
 def solve_from_many(translation: Translation, options: Options) -> Solution:
     """The first start is the user's own."""
     deadline = time() + (inf if options.max_time is None else options.max_time)

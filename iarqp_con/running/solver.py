@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from math import isnan, nan
 from typing import Any, TypeVar
@@ -28,6 +29,7 @@ from iarqp_con.running.guard import ErrorState, unwrapped
 from iarqp_con.running.preparation import prepare
 from iarqp_con.running.verdict import proves_empty
 from iarqp_con.subproblems.geometry.conflicts import find_conflict
+from iarqp_con.threads import own_work, users_work
 
 Outcome = TypeVar("Outcome")
 
@@ -36,6 +38,7 @@ NEAR = 1e-6
 UNCHECKED = " This is the checkpoint's point: the run ended before it could be checked against the objective."
 
 
+@own_work
 def solve_with(translation: Translation, options: Options, is_certifying: bool = False) -> Solution:
     """Ctrl-C raises only before a feasible point is known."""
     error_state = np.geterr()
@@ -157,10 +160,10 @@ class _Driver:
                 fun, counts = user_value(translation, z, state.at.value), self._run.oracle.counts
                 report = OptimizeResult(x=x, fun=fun, nit=len(state.history), nfev=counts.nfev)
                 with np.errstate(**self._error_state):
-                    callback(intermediate_result=report)
+                    users_work(partial(callback, intermediate_result=report))
             else:
                 with np.errstate(**self._error_state):
-                    callback(x)
+                    users_work(callback, x)
         except StopIteration:
             raise Halt(Status.INTERRUPTED) from None
 
