@@ -8,9 +8,8 @@
 
 PYTHON ?= python3
 VENV ?= .venv
-# "ipopt-wheels" needs no compiler but stops at Python 3.13; "ipopt" builds cyipopt on the system's Ipopt.
-# Both import as cyipopt, so give each its own VENV.
-IPOPT ?= $(shell $(PYTHON) -c "import sys; print('ipopt-wheels' if sys.version_info < (3, 14) else 'ipopt')")
+# Where a new environment gets cyipopt: ipopt, conda or ipopt-wheels. By default, the first that is at hand.
+IPOPT ?=
 
 BIN := $(VENV)/bin
 RESULTS := benchmarks/results
@@ -47,14 +46,11 @@ bench: $(INSTALLED)-bench
 $(BENCHMARKS): bench-%: $(INSTALLED)-bench
 	$(BIN)/python benchmarks/$*.py $(ARGS)
 
-$(BIN)/pip:
-	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or sys.exit('Python 3.11 or newer is needed: make PYTHON=...')"
-	$(PYTHON) -m venv $(VENV)
-
-$(INSTALLED): | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable ".[$(IPOPT)]"
+$(INSTALLED):
+	@sh scripts/environment.sh "$(VENV)" "$(PYTHON)" $(IPOPT)
+	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(INSTALLED)-test $(INSTALLED)-bench: $(INSTALLED)-%: | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable ".[$(IPOPT),$*]"
-	@touch $@ $(INSTALLED)
+$(INSTALLED)-test $(INSTALLED)-bench: $(INSTALLED)-%: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@

@@ -30,6 +30,7 @@ else:
     try:
         solve_with_ipopt()
     except (ImportError, ValueError) as error:
-        assert "pip install" in str(error) and "ipopt-wheels" in str(error), error
+        ways = [str(error).index(way) for way in ("pip install cyipopt`", "conda-forge", "cyipopt-wheels")]
+        assert ways == sorted(ways), error
     else:
         raise AssertionError('subsolver="ipopt" ran without cyipopt')

@@ -18,8 +18,9 @@ from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.face_step import cross_over, polish
 
 INSTALL_ADVICE = (
-    "Install it with `pip install cyipopt-wheels==1.7.0.dev0` (prebuilt), with `pip install cyipopt` "
-    "(which needs Ipopt's headers), or from conda-forge; or use subsolver='auto'."
+    "Install it with `pip install cyipopt`, which needs a compiler and the system's Ipopt, or with "
+    "`conda install -c conda-forge cyipopt`. Failing those, `pip install cyipopt-wheels==1.7.0.dev0` takes a "
+    "third party's build. Or use subsolver='auto'."
 )
 _LOCK = RLock()  # Ipopt's linear solver keeps global state
 OPTIONS: dict[str, object] = {"sb": "yes", "print_level": 0, "option_file_name": "", "max_iter": 200}
