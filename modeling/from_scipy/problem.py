@@ -15,6 +15,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from iarqp_con.arrays import Array
 from iarqp_con.errors import Escape, Halt, ModelError
 from iarqp_con.modeling.from_cvxpy.nonlinear import sides_as_written
+from iarqp_con.modeling.from_scipy.callbacks.assumed import KinkError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, read
 from iarqp_con.modeling.from_scipy.callbacks.region import Region
@@ -152,6 +153,11 @@ def solve_problem(
                 solution = solve(problem.translation(objective), _left(options, spent, deadline))
                 with np.errstate(all="ignore"):
                     problem.check(solution)
+                break
+            except KinkError as error:
+                if (last := vars(error).get("partial_result")) is None:
+                    raise
+                solution = Solution(replace(last, status=Status.STALLED, message=str(error)), last.x, None)
                 break
             except MisreadError as error:
                 lost = vars(error).get("partial_result", solution and solution.result) or {}

@@ -4,7 +4,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_scipy.callbacks.assumed import shortfalls
+from iarqp_con.modeling.from_scipy.callbacks.assumed import kink_message, shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.nonconvexity import Search
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading
 from iarqp_con.modeling.from_scipy.constraint_set import ConstraintSet, Row
@@ -52,10 +52,7 @@ def kink(own: ConstraintSet, multipliers: dict[int, Array], x: Array) -> str:
             below, above = shortfalls(block.callback, x)
             is_cut = np.where(block.signs > 0, below[block.rows], above[block.rows]) & (y > 0)
             if is_cut.any():
-                return (
-                    f"{block.callback.row_name(block.rows[is_cut][0])} is not smooth at the point, so its "
-                    "differences prove nothing. Give each smooth piece as a constraint of its own."
-                )
+                return kink_message(block.callback, block.rows[is_cut][0])
     return ""
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, scale_rows
+from iarqp_con.errors import Escape, ModelError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.intersection import widened
 
@@ -16,6 +17,19 @@ SLOPE_TOLERANCE = 1e-3
 """A slope is contradicted when a short difference misses it by this much, relative to its terms."""
 DIRECTIONS = 8
 """How many directions try the slopes at a point."""
+LOOK_EVERY, MOST_KINKS = 200, 6
+"""A smooth step needs some tens of Jacobians, and one on a kink thousands. So many sightings end a run."""
+
+
+class KinkError(ModelError):
+    """The steps keep coming back to a place where a constraint has no derivative."""
+
+
+def kink_message(callback: Callback, row: int) -> str:
+    return (
+        f"{callback.row_name(row)} is not smooth where it holds the point back, so nothing can be proved. "
+        "Give each smooth piece as a constraint of its own, or write the constraint in cvxpy."
+    )
 
 
 def differenced(callback: Callback, function: Callable[[Array], Array], x: Array, share: float) -> Array:
@@ -76,6 +90,7 @@ class AssumedRows:
             np.append(callback.upper[upper], callback.lower[lower]),
             callback.n,
         )
+        self._jacobians = self._kinks = 0
         self._last: tuple[bytes, Matrix] = b"", None
 
     @property
@@ -102,8 +117,18 @@ class AssumedRows:
         x, (key, matrix) = self._within(z), self._last
         if key != x.tobytes():
             matrix = scale_rows(jacobian_of(self.callback, x)[self.rows], self.signs)
-            self._last = x.tobytes(), matrix
+            self._last, self._jacobians = (x.tobytes(), matrix), self._jacobians + 1
+            if not self._jacobians % LOOK_EVERY:
+                self._look_for_a_kink(x)
         return widened(matrix, (self.count, len(z)))
+
+    def _look_for_a_kink(self, x: Array) -> None:
+        below, above = shortfalls(self.callback, x)
+        is_active = np.abs(self.values(x)) <= SLOPE_TOLERANCE * self.terms(x)
+        if len(rows := self.rows[(below | above)[self.rows] & is_active]):
+            self._kinks += 1
+            if self._kinks >= MOST_KINKS:
+                raise Escape(KinkError(kink_message(self.callback, rows[0])))
 
     def hessian(self, z: Array, weights: Array) -> Matrix:
         callback, x = self.callback, self._within(z)

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense, row_norms, stack
+from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, row_norms, stack
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, ConvexSet
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_scipy.callbacks.assumed import jacobian_of
@@ -24,6 +24,8 @@ INSIDE = 1e-9
 """A search aims this far inside an inequality, relative to its terms."""
 CLEARLY = 1e-6
 """A midpoint is outside if it misses a limit by this much, relative to the row's terms."""
+COSTLY = 50
+"""With more variables, a Jacobian is updated for as long as the steps gain, and not made anew."""
 DENSE_ENTRIES = 1e5
 """A larger system of rows is solved by iteration."""
 
@@ -99,7 +101,7 @@ class Search:
         lower, upper, is_exact = self._lower.copy(), self._upper.copy(), self._is_exact.copy()
         if held is not None:
             lower[held[0]], upper[held[0]], is_exact[held[0]] = held[1], held[1], False
-        values, has_failed = self._values(x), lower == upper
+        values, has_failed, jacobian = self._values(x), lower == upper, np.empty((0, 0))
         for _ in range(ROUNDS):
             if not np.isfinite(values).all():
                 return None
@@ -108,7 +110,7 @@ class Search:
                 return x
             has_failed |= misses != 0
             (rows,) = has_failed.nonzero()
-            jacobian = self._jacobian(x, rows)
+            jacobian = jacobian if jacobian.shape[0] == len(rows) else self._jacobian(x, rows)
             terms = abs(jacobian) @ np.abs(x)
             if not np.isfinite(terms).all():
                 return None
@@ -117,9 +119,17 @@ class Search:
             spare = np.minimum(INSIDE * terms, (upper - lower)[rows] / 2)
             move = self._move(x, jacobian, misses[rows] + np.sign(misses[rows]) * spare)
             for share in (1.0, 0.5, 0.1, 0.01):
-                if np.isfinite(values := self._values(y := self._region.clipped(x + share * move))).all():
+                if np.isfinite(there := self._values(y := self._region.clipped(x + share * move))).all():
                     break
-            x = y
+            if np.array_equal(x, y):
+                return None
+            has_gained = norm((np.clip(there, lower, upper) - there)[rows]) < norm(misses[rows])
+            if has_gained and len(x) > COSTLY and len(rows) * len(x) <= DENSE_ENTRIES:  # Broyden's update
+                d = y - x
+                jacobian = dense(jacobian) + np.outer((there - values)[rows] - jacobian @ d, d / (d @ d))
+            else:
+                jacobian = np.empty((0, 0))
+            x, values = y, there
         return None
 
     def _jacobian(self, x: Array, rows: Array) -> Matrix:

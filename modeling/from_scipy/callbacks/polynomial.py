@@ -1,11 +1,12 @@
 """Rows that are linear or quadratic, as probes of a callback show them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array, Matrix, stack
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.expressions.graph import Node
 
@@ -19,15 +20,6 @@ class Quadratic:
     value: float
     slope: Array
     hessian: Matrix
-
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The value at each point, and the size of its terms."""
-        d = points[:, self.columns] - self.centre
-        size = np.abs(d)
-        return (
-            self.value + d @ self.slope + (d * (self.hessian @ d.T).T).sum(axis=1) / 2,
-            abs(self.value) + size @ np.abs(self.slope) + (size * (abs(self.hessian) @ size.T).T).sum(axis=1),
-        )
 
     def node(self) -> Node:
         moves = [
@@ -57,19 +49,43 @@ class Polynomials:
 
     @property
     def rows(self) -> Array:
-        return np.array([*self.linear, *self.quadratics], int)
-
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The values and the sizes of their terms: a row for each point, a column for each of ``rows``."""
-        values = [(self.matrix @ points.T).T + self.offset]
-        sizes = [(abs(self.matrix) @ np.abs(points).T).T + np.abs(self.offset)]
-        for quadratic in self.quadratics.values():
-            value, size = quadratic.evaluate(points)
-            values.append(value[:, None])
-            sizes.append(size[:, None])
-        return np.hstack(values), np.hstack(sizes)
+        return np.concatenate([self.linear, list(self.quadratics)]).astype(int)
 
     def only(self, rows: Array) -> "Polynomials":
         (kept,) = np.isin(self.linear, rows).nonzero()
+        if len(rows) == len(self.rows):
+            return self
         quadratics = {row: self.quadratics[row] for row in rows.tolist() if row in self.quadratics}
         return Polynomials(self.linear[kept], self.matrix[kept], self.offset[kept], quadratics)
+
+
+class Table:
+    """Evaluates some polynomials together: a row for each point, and a column for each of their rows."""
+
+    def __init__(self, parts: Sequence[Polynomials]) -> None:
+        self._matrix = stack([part.matrix for part in parts])
+        self._magnitudes, self._offset = abs(self._matrix), np.concatenate([part.offset for part in parts])
+        quadratics = [one for part in parts for one in part.quadratics.values()]
+        is_quadratic = [np.arange(len(part.rows)) >= len(part.linear) for part in parts]
+        self._order = np.argsort(np.argsort(np.concatenate(is_quadratic), kind="stable"))
+        self._values = np.array([one.value for one in quadratics])
+        if quadratics:
+            self._starts = np.cumsum([0, *(len(one.columns) for one in quadratics[:-1])])
+            self._columns, self._centre, self._slope = (
+                np.concatenate([getattr(one, name) for one in quadratics])
+                for name in ("columns", "centre", "slope")
+            )
+            self._hessian = sp.block_diag([one.hessian for one in quadratics], format="csr")
+            self._bends = abs(self._hessian)
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """The values, and the sizes of their terms."""
+        values = (self._matrix @ points.T).T + self._offset
+        sizes = (self._magnitudes @ np.abs(points).T).T + np.abs(self._offset)
+        if len(self._values):
+            d = points[:, self._columns] - self._centre
+            terms = d * (self._slope + (self._hessian @ d.T).T / 2)
+            values = np.hstack([values, self._values + np.add.reduceat(terms, self._starts, axis=1)])
+            terms = np.abs(d) * (np.abs(self._slope) + (self._bends @ np.abs(d).T).T)
+            sizes = np.hstack([sizes, np.abs(self._values) + np.add.reduceat(terms, self._starts, axis=1)])
+        return values[:, self._order], sizes[:, self._order]

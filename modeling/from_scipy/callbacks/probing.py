@@ -3,9 +3,8 @@
 A fit is kept only if it also predicts the callback at points that it was not made from.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 from iarqp_con.arrays import EPS, Array, dense
 from iarqp_con.convex_set import EQUALITY_TOLERANCE
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
-from iarqp_con.modeling.from_scipy.callbacks.polynomial import Polynomials, Quadratic
+from iarqp_con.modeling.from_scipy.callbacks.polynomial import Polynomials, Quadratic, Table
 from iarqp_con.tolerances import ROUNDING, TINY
 
 ROUGHLY = 1e-5
@@ -43,19 +42,30 @@ class Probed:
     callback: Callback
     polynomials: Polynomials
 
-    def agreement(self, points: Array, real: Array | None = None) -> Array:
-        """For each of the polynomials' rows, whether the callback has its values at all the points."""
-        real = self.callback.table(points) if real is None else real
-        values, sizes = self.polynomials.evaluate(points)
-        slack = ROUNDING * self.callback.rounding / EPS
-        allowed = max(EQUALITY_TOLERANCE, slack) * sizes + slack * self._typical_sizes
-        return (np.abs(real[:, self.polynomials.rows] - values) <= allowed).all(axis=0)
 
-    @cached_property
-    def _typical_sizes(self) -> Array:
-        """The callback may sum larger terms than the polynomial has, as in (x + 1) - 1 near zero."""
-        region = self.callback.region
-        return self.polynomials.evaluate(np.array([region.origin + region.sizes]))[1]
+class Comparison:
+    """Of some callbacks with their polynomials."""
+
+    def __init__(self, parts: Sequence[Probed]) -> None:
+        self._parts, self._table = parts, Table([part.polynomials for part in parts])
+        rows, region = [part.polynomials.rows for part in parts], parts[0].callback.region
+        starts = np.cumsum([0, *(part.callback.size for part in parts)])
+        self._rows = np.concatenate([own + start for own, start in zip(rows, starts, strict=False)])
+        self.owners = np.repeat(range(len(parts)), list(map(len, rows)))
+        """For each row of the polynomials, the index of its callback."""
+        slack = ROUNDING / EPS * np.array([part.callback.rounding for part in parts])[self.owners]
+        self._share = np.maximum(EQUALITY_TOLERANCE, slack)
+        self._floor = slack * self._table.evaluate((region.origin + region.sizes)[None])[1]
+        """A callback may sum larger terms than its polynomial has, as in (x + 1) - 1 near zero."""
+
+    def agreement(self, points: Array, real: Array | None = None) -> Array:
+        """For each row of the polynomials, whether its callback has its values at all the points."""
+        if real is None:
+            real = np.array(
+                [np.concatenate([part.callback.values(x) for part in self._parts]) for x in points]
+            )
+        values, sizes = self._table.evaluate(points)
+        return (np.abs(real[:, self._rows] - values) <= self._share * sizes + self._floor).all(axis=0)
 
 
 @np.errstate(all="ignore")
@@ -69,7 +79,9 @@ def probe(callback: Callback, rows: Array, is_linear_only: bool = False) -> Prob
     real = callback.table(points)
 
     def confirmed(polynomials: Polynomials) -> Polynomials:
-        return polynomials.only(polynomials.rows[Probed(callback, polynomials).agreement(points, real)])
+        return polynomials.only(
+            polynomials.rows[Comparison([Probed(callback, polynomials)]).agreement(points, real)]
+        )
 
     found = confirmed(fitter.linear())
     if not is_linear_only and len(left := np.setdiff1d(rows, found.rows)):
@@ -164,13 +176,16 @@ class _Fitter:
 
         def fits(products: list[Entries]) -> dict[int, Quadratic]:
             owner, first, second, entries = map(np.concatenate, zip(*products, strict=True))
-            found = {}
+            found, order = {}, np.argsort(owner)
             for row in rows.tolist():
-                own, shape = owner == row, (len(steps), len(steps))
-                upper = sp.csr_array((entries[own], (first[own], second[own])), shape)
-                hessian = sp.csr_array(upper + upper.T + sp.diags_array(diagonal[:, row]))
-                if np.isfinite(hessian.data).all() and np.isfinite(slopes[:, row]).all() and hessian.nnz:
-                    found[row] = self._quadratic(row, slopes[:, row], hessian)
+                own = order[slice(*np.searchsorted(owner, [row, row + 1], sorter=order))]
+                (bent,) = diagonal[:, row].nonzero()
+                places = np.r_[first[own], second[own], bent], np.r_[second[own], first[own], bent]
+                values = np.r_[entries[own], entries[own], diagonal[bent, row]]
+                if len(values) and np.isfinite(values).all() and np.isfinite(slopes[:, row]).all():
+                    used = np.union1d(places[0], slopes[:, row].nonzero()[0])
+                    hessian = sp.csr_array((values, np.searchsorted(used, places)), (len(used),) * 2)
+                    found[row] = self._quadratic(row, self.columns[used], slopes[used, row], hessian)
             return found
 
         none = (rows[:0], rows[:0], rows[:0], np.empty(0))
@@ -254,22 +269,24 @@ class _Fitter:
             pair, owner = entries.nonzero()
             yield rows[owner], first[pair], second[pair], entries[pair, owner]
 
-    def _quadratic(self, row: int, slope: Array, hessian: sp.csr_array) -> Quadratic:
+    def _quadratic(self, row: int, columns: Array, slope: Array, hessian: sp.csr_array) -> Quadratic:
         """About its centre, if the terms about the origin would cancel near the set and take its digits."""
-        (used,) = ((slope != 0) | (np.diff(hessian.indptr) > 0)).nonzero()
-        columns, hessian, value = self.columns[used], hessian[used][:, used], float(self.base[row])
-        fit = Quadratic(columns, self.origin[columns], value, slope[used], hessian)
+        value = float(self.base[row])
+        fit = Quadratic(columns, self.origin[columns], value, slope, hessian)
+        if not fit.slope.any():
+            return fit
         units = 1 / np.sqrt(np.where(hessian.diagonal() == 0, 1.0, np.abs(hessian.diagonal())))
         centre = self.origin.copy()
         move = lsqr(hessian * units * units[:, None], -units * fit.slope, atol=EPS, btol=EPS)[0]
         centre[columns] += units * move
         centre = self.region.clipped(_snapped(centre, ROUNDING * np.abs(centre)))
-        if not CANCELLATION * abs(fit.evaluate(centre[None])[0][0]) < abs(value):
+        move = centre[columns] - fit.centre
+        if not CANCELLATION * abs(value + move @ (fit.slope + hessian @ move / 2)) < abs(value):
             return fit
-        base, diagonal, slopes = self.callback.values(centre), hessian.diagonal(), slope[used]
+        base, diagonal, slopes = self.callback.values(centre), hessian.diagonal(), slope.copy()
         for k in diagonal.nonzero()[0].tolist() if base[row] == base[row] else ():
             slopes[k] = self._slope_at(centre, row, columns[k], base[row], diagonal[k])
-        slopes = np.where(diagonal == 0, fit.slope + hessian @ (centre[columns] - fit.centre), slopes)
+        slopes = np.where(diagonal == 0, fit.slope + hessian @ move, slopes)
         return Quadratic(columns, centre[columns], float(base[row]), slopes, hessian)
 
     def _slope_at(self, x: Array, row: int, column: int, value: float, bend: float) -> float:

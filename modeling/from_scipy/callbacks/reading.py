@@ -11,7 +11,7 @@ from iarqp_con.modeling.expressions.forms import Form, affine_map, flatten
 from iarqp_con.modeling.expressions.graph import Node
 from iarqp_con.modeling.from_scipy.callbacks.assumed import shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
-from iarqp_con.modeling.from_scipy.callbacks.probing import Probed, probe
+from iarqp_con.modeling.from_scipy.callbacks.probing import Comparison, Probed, probe
 from iarqp_con.modeling.from_scipy.callbacks.region import SPREADS
 from iarqp_con.modeling.from_scipy.tracing.terms import Tape
 from iarqp_con.modeling.from_scipy.tracing.trace import traces
@@ -61,9 +61,11 @@ class Reading:
             return False
         if self.probed is not None:
             moves = callback.region.around(x, SPREADS[:5], seed=3) - x
-            if not self.probed.agreement(
-                callback.region.clipped(x + np.vstack([0 * x, moves, -moves]))
-            ).all():
+            if (
+                not Comparison([self.probed])
+                .agreement(callback.region.clipped(x + np.vstack([0 * x, moves, -moves])))
+                .all()
+            ):
                 return False
         return not (len(self.opaque) and _has_wrong_jac(callback, self.opaque, x))
 

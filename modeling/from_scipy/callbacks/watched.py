@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from iarqp_con.arrays import Array
-from iarqp_con.modeling.from_scipy.callbacks.probing import Probed
+from iarqp_con.modeling.from_scipy.callbacks.probing import Comparison, Probed
 from iarqp_con.objectives.jax_function import JaxFunction
 
 COUNTS = {"fun": "nfev", "residuals": "nfev", "jac": "njev", "hess": "nhev"}
@@ -22,18 +22,19 @@ class MisreadError(Exception):
         super().__init__(position, x, unmade)
 
 
-@dataclass
 class Watch:
-    probed: dict[int, Probed]
-    _last: bytes = b""
+    def __init__(self, probed: dict[int, Probed]) -> None:
+        self._positions, self._comparison, self._last = list(probed), Comparison(list(probed.values())), b""
 
     def check(self, point: Array, count: str) -> None:
         x = point.ravel()
         if (key := x.tobytes()) != self._last:
             with np.errstate(all="ignore"):
-                for position, probed in self.probed.items():
-                    if not probed.agreement(x[None]).all():
-                        raise MisreadError(position, x.copy(), count)
+                agreement = self._comparison.agreement(x[None])
+            if not agreement.all():
+                raise MisreadError(
+                    self._positions[self._comparison.owners[agreement.argmin()]], x.copy(), count
+                )
             self._last = key
 
 

@@ -9,6 +9,7 @@ import scipy.optimize as so
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import iarqp_con as iq
+from iarqp_con.modeling.from_scipy.callbacks import assumed
 from iarqp_con.modeling.from_scipy.model import translate_scipy
 
 TARGET, START = np.array([2.0, 1.0, -1.0]), np.full(3, 0.1)
@@ -101,6 +102,13 @@ def test_a_traced_set_that_is_convex_without_a_proof():
     with pytest.raises(iq.ModelError, match="cannot be proved convex"):
         solve(constraint)
     assert "assumption" in assert_as_slsqp(constraint, assume_convex=True)
+
+
+def test_an_answer_on_a_kink_ends_the_run_and_is_no_success(monkeypatch):
+    monkeypatch.setattr(assumed, "MOST_KINKS", 1)
+    result = solve(at_least_zero(opaque(lambda x: 0.5 - np.abs(x).max())), assume_convex=True)
+    assert result.status == "stalled" and "constraints[0] is not smooth" in result.message
+    assert result.maxcv == 0 and result.fun < distance(START)
 
 
 def test_a_wrong_jac_is_named_and_left_out():

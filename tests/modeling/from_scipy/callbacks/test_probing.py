@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import iarqp_con as iq
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.polynomial import Table
 from iarqp_con.modeling.from_scipy.callbacks.probing import probe
 from iarqp_con.modeling.from_scipy.callbacks.region import Region
 
@@ -38,7 +39,9 @@ def test_random_polynomials_in_any_units(seed):
     found, _ = probed(function, (centre + rng.uniform(-1, 1, n)) * units, *bounds)
     points = (centre + rng.uniform(-2, 2, (5, n))) * units
     assert found.rows.tolist() == [0, 1]
-    assert found.evaluate(points)[0] == pytest.approx(np.array([*map(function, points)]), abs=1e-7 * size)
+    assert Table([found]).evaluate(points)[0] == pytest.approx(
+        np.array([*map(function, points)]), abs=1e-7 * size
+    )
 
 
 def test_short_decimals_come_back_exactly():
@@ -65,7 +68,7 @@ CHAIN = sp.diags_array([-np.ones(499), 3 * np.ones(500), -np.ones(499)], offsets
 def test_calls_follow_the_structure(function, entries, most):
     found, calls = probed(function, np.zeros(500), **entries)
     x = np.random.default_rng(0).standard_normal(500)
-    assert found.evaluate(x[None])[0] == pytest.approx(function(x)) and calls <= most
+    assert Table([found]).evaluate(x[None])[0] == pytest.approx(function(x)) and calls <= most
 
 
 @pytest.mark.parametrize(
