@@ -1,5 +1,7 @@
 """The result's message: why the run stopped, what is proved, and what the proof rests on."""
 
+import re
+
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.stopping import Ending
 from iarqp_con.result import Status
@@ -65,6 +67,12 @@ def _orders(certificate: Certificate) -> list[str]:
             spent = ": the budget for a proof ran out" if certificate.out_of_budget else ""
             sentences.append(f"Order {bracket.order} was searched, not proved{spent}.")
     return sentences
+
+
+def without_order(message: str, order: int) -> str:
+    """Takes back what ``_orders`` said of an order above 1."""
+    instead = f"Order {order} is not measured, since the objective has no derivative of that order here."
+    return re.sub(rf"Order {order} [^.]*\.", instead, message)
 
 
 def empty_set_message(conflict: list[str]) -> str:

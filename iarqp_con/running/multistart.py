@@ -24,6 +24,7 @@ from iarqp_con.reporting.messages import REASONS
 from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Result, Scene, Status
 from iarqp_con.running.guard import ErrorState
+from iarqp_con.running.judgement import judged_as_written
 from iarqp_con.running.preparation import prepare
 from iarqp_con.running.solver import attach, despite_interrupts, solve_with
 from iarqp_con.running.spread import spread_points
@@ -61,7 +62,7 @@ def solve_from_many(translation: Translation, options: Options) -> Solution:
         left = None if options.max_time is None else max(deadline - time(), 0.0)
         return solve_with(translation, replace(options, max_time=left))
     seeds = [None] * options.starts if options.seed is None else rng.integers(2**62, size=options.starts)
-    search = _Search(translation, options, error_state, deadline)
+    search = _Search(translation, options, error_state, deadline, feasibility.reconciled)
     search.run(list(zip([translation.start, *others], seeds, strict=True)))
     points = np.array([first.z[: translation.set.n], *others])
     solution = despite_interrupts(lambda: search.best(points))
@@ -76,10 +77,15 @@ class _Search:
     """The runs so far, in the order of their starts."""
 
     def __init__(
-        self, translation: Translation, options: Options, error_state: ErrorState, deadline: float
+        self,
+        translation: Translation,
+        options: Options,
+        error_state: ErrorState,
+        deadline: float,
+        reconciled: float,
     ) -> None:
         self._translation, self._options, self._deadline = translation, options, deadline
-        self._error_state = error_state
+        self._error_state, self._reconciled = error_state, reconciled
         self._outcomes: list[_Outcome] = []
         self._cut: Status | None = None
         """What kept a start from being tried."""
@@ -131,7 +137,7 @@ class _Search:
             if outcome is None:
                 self._cut = self._cut or Status.TIME_LIMIT
             else:
-                self._add(self._with_nonsmooth(outcome), bar)
+                self._add(self._completed(outcome), bar)
 
         def take_or_halt(index: int, outcome: _Outcome | None) -> None:
             take(index, outcome)
@@ -146,12 +152,13 @@ class _Search:
             for index, outcome in workers.finished(None if is_local else GRACE):
                 take(index, outcome)
 
-    def _with_nonsmooth(self, outcome: _Outcome) -> _Outcome:
-        """Adds the terms that ``_portable`` left behind."""
+    def _completed(self, outcome: _Outcome) -> _Outcome:
+        """Adds the terms and the checks that ``_portable`` left behind."""
         solution, translation = outcome.solution, self._translation
         if translation.nonsmooth is not None and solution.x is not None:
             solution.result.fun += translation.sign * translation.nonsmooth(solution.x)
-        return outcome
+        with np.errstate(all="ignore"):
+            return replace(outcome, solution=judged_as_written(translation, solution, self._reconciled))
 
     def _add(self, outcome: _Outcome, bar: Bar) -> None:
         self._outcomes.append(outcome)

@@ -26,6 +26,7 @@ from iarqp_con.result import Result, Scene, Status
 from iarqp_con.running.answer import completed, read_solution, user_value
 from iarqp_con.running.checkpoint import Checkpoint
 from iarqp_con.running.guard import ErrorState, unwrapped
+from iarqp_con.running.judgement import judged_as_written
 from iarqp_con.running.preparation import prepare
 from iarqp_con.running.verdict import proves_empty
 from iarqp_con.subproblems.geometry.conflicts import find_conflict
@@ -170,6 +171,7 @@ class _Driver:
     def _finish(self, ending: Ending, has_failed: bool) -> Solution:
         translation = self._translation
         solution = read_solution(translation, self._run, self._state, ending)
+        solution = judged_as_written(translation, solution, self._run.feasibility.reconciled)
         result = solution.result
         result.distance = self._distance
         result.message += UNCHECKED if self._is_unchecked else ""

@@ -1,5 +1,6 @@
 """Whatever the search reports, a verdict stands only with its evidence."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import cvxpy as cp
@@ -11,6 +12,8 @@ from scipy.optimize import LinearConstraint
 import iarqp_con as iq
 from iarqp_con.algorithm import loop
 from iarqp_con.algorithm.stopping import Ending
+from iarqp_con.api import solve_translation, translate
+from iarqp_con.convex_set import ConvexSet
 from iarqp_con.result import Status
 
 
@@ -52,6 +55,42 @@ def test_a_success_that_is_not_finite(monkeypatch, broken):
 def test_unboundedness_without_a_ray(monkeypatch, direction):
     result = tampered(monkeypatch, lambda state, ending: Ending(Status.UNBOUNDED, direction=direction))
     assert result.status == "stalled" and "no direction" in result.message
+
+
+@pytest.fixture(params=["one start", "a pool"])
+def options(request):
+    with ThreadPoolExecutor(1) as pool:
+        yield {} if request.param == "one start" else {"starts": 2, "executor": pool}
+
+
+def in_cvxpy():
+    x = cp.Variable(2)
+    return cp.Problem(cp.Minimize(cp.sum(x)), [1e-12 * cp.sum(cp.exp(-x)) <= 1e-12])
+
+
+def in_pyomo():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(2))
+    model.limit = pyo.Constraint(expr=1e-12 * (pyo.exp(-model.x[0]) + pyo.exp(-model.x[1])) <= 1e-12)
+    model.cost = pyo.Objective(expr=model.x[0] + model.x[1])
+    return model
+
+
+@pytest.mark.parametrize("model", [in_cvxpy, in_pyomo])
+@pytest.mark.parametrize("error", [0, 1e-6])
+def test_a_set_that_was_translated_wrongly(model, error, options):
+    box = ConvexSet.box(np.full(2, np.log(2) - error), np.ones(2))
+    result = solve_translation(replace(translate(model(), None, None, False), set=box), **options).result
+    assert result.success != bool(error) and ("as it was written" in result.message) == bool(error)
+
+
+@pytest.mark.parametrize(("centre", "order"), [(1.0, 1), (0.5, 2)])
+def test_no_second_order_where_huber_bends(centre, order, options):
+    x = cp.Variable(value=centre)
+    cost = cp.huber(x, 1) - 2 * centre * x - 0.5 * (x - centre) ** 2
+    result = iq.solve(cp.Problem(cp.Minimize(cost), [x >= -3, x <= 1]), **options)
+    assert result.success and result.x == pytest.approx(centre, abs=1e-6)
+    assert result.certified_order == order and ("Order 2 is proved" in result.message) == (order == 2)
 
 
 def distance(v):
