@@ -14,7 +14,7 @@ shocks -= shocks.mean(axis=0)
 
 weights = cp.Variable(assets, bounds=[0, cap])
 z = shocks @ weights
-risk = cp.sum(z**2 - 4 * cp.multiply(z, z**2) + z**4) / scenarios  # cvxpy's z**3 would require z >= 0
+risk = cp.sum(z**2 - 4 * z**3 + z**4) / scenarios
 problem = cp.Problem(cp.Maximize(means @ weights - risk), [cp.sum(weights) == 1])
 
 result = iq.solve(problem)

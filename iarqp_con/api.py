@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.block import BlockData
 
 from iarqp_con.errors import StartError
 from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
+from iarqp_con.modeling.from_pyomo.components import is_pyomo_model
 from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.model import read_objective
@@ -93,6 +93,6 @@ def _solve(translation: Translation, options: Options) -> Solution:
 
 
 def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:
-    if isinstance(model, BlockData):
+    if is_pyomo_model(model):
         return translate_pyomo(model, objective, variables, assume_convex)
-    return translate_cvxpy(model, objective, variables)
+    return translate_cvxpy(model, objective, variables, assume_convex)

@@ -89,7 +89,8 @@ class Scene:
 
     @classmethod
     def of(cls, translation: Any) -> "Scene | None":
-        return cls(translation) if translation.set.n == 2 and translation.embedding is None else None
+        is_plain = translation.embedding is None and translation.completed is None
+        return cls(translation) if translation.set.n == 2 and is_plain else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()

@@ -40,13 +40,19 @@ class Translation:
     """At x, the two sides of each constraint left ≤ right, from the user's expressions. NaN is undefined."""
     smooth_order: Callable[[Array], float] | None = None
     """The highest order of the derivatives that ``own`` has at x, if it has kinks."""
+    completed: Callable[[Array], Array] | None = None
+    """Gives x the values of the variables that equalities define. The solver holds those at zero."""
 
     def detached(self) -> "Translation":
         """Without the functions that refer to the user's model."""
         return replace(self, nonsmooth=None, write_back=None, write_ray=None, written=None, smooth_order=None)
 
+    def point(self, x: Array) -> Array:
+        """A point, as the user sees it."""
+        return self.to_user(x if self.completed is None else self.completed(x))
+
     def to_user(self, x: Array) -> Array:
-        """A point or a displacement, as the user sees it."""
+        """A displacement or a gradient, as the user sees it."""
         return (x.copy() if self.embedding is None else self.embedding @ x).reshape(self.shape)
 
 

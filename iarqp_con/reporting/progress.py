@@ -88,6 +88,11 @@ class Progress:
         return max(digits, time, (last.iteration + 1) / options.maxiter, last.nfev / (options.maxfev or inf))
 
 
+def log_of(result: Result) -> str:
+    """What a verbose run prints, written after it has ended."""
+    return "\n".join([HEADER, *(_row(record, 1.0) for record in result.history), str(result), ""])
+
+
 def _row(record: Iteration, sign: float) -> str:
     outcome = "accepted" if record.accepted else "rejected" if isfinite(record.rho) else "no value"
     rho = f"{record.rho:9.3g}" if isfinite(record.rho) else f"{'-':>9}"

@@ -54,7 +54,7 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Endi
         is_differenced = translation.python is not None and not counts.njev
         multipliers = multipliers_of(feasibility, certificate.here, is_differenced)
     result = Result(
-        x=translation.to_user(z[:n]),
+        x=translation.point(z[:n]),
         fun=fun,
         status=ending.status,
         message=ending_message(run, ending),
@@ -84,12 +84,13 @@ def _add_derivatives(
 
 
 def _user_history(translation: Translation, history: list[Iteration]) -> list[Iteration]:
-    if translation.embedding is None and translation.sign > 0 and len(translation.shape) == 1:
+    is_plain = translation.embedding is None and translation.completed is None
+    if is_plain and translation.sign > 0 and len(translation.shape) == 1:
         return history
     return [
         replace(
             record,
-            x=None if record.x is None else translation.to_user(record.x),
+            x=None if record.x is None else translation.point(record.x),
             step=None if record.step is None else translation.to_user(record.step),
             fun=translation.sign * record.fun,
             trial_fun=translation.sign * record.trial_fun,

@@ -193,7 +193,7 @@ class _Search:
         )
         for solution in solutions:
             solution.result.scene = Scene.of(translation)
-        unevaluated = Result(translation.to_user(starts[0]), nan, Status.INTERRUPTED, "")
+        unevaluated = Result(translation.point(starts[0]), nan, Status.INTERRUPTED, "")
         best = solutions[0] if solutions else Solution(unevaluated, starts[0], None)
         is_same = partial(_is_same, np.ptp(starts, axis=0), tolerance)
         minimisers: list[Solution] = []

@@ -56,7 +56,7 @@ def solve_with(translation: Translation, options: Options, is_certifying: bool =
         distance = norm(gap[gap == gap])
         if is_certifying and distance > NEAR * max(1.0, norm(start)):
             message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it."
-            result = Result(translation.to_user(start), nan, Status.OUTSIDE_SET, message, distance=distance)
+            result = Result(translation.point(start), nan, Status.OUTSIDE_SET, message, distance=distance)
             return Solution(result, None, None)
         return _Driver(translation, run, state, checkpoint, error_state, distance, is_certifying).solve()
 
@@ -86,7 +86,7 @@ def _without_a_point(translation: Translation, run: Run) -> Solution:
         status, message = Status.TIME_LIMIT, NO_POINT_IN_TIME
     else:
         status, message = Status.STALLED, NO_POINT_OR_PROOF
-    result = Result(translation.to_user(translation.start), nan, status, message)
+    result = Result(translation.point(translation.start), nan, status, message)
     Progress(run, translation.sign).close(result)
     return Solution(result, None, None, None if found is None else found.ray)
 
@@ -155,7 +155,7 @@ class _Driver:
     def _call_back(self, callback: Callable[..., Any], state: State) -> None:
         """In either of SciPy's styles."""
         translation, z = self._translation, state.at.point.z
-        x = translation.to_user(z[: translation.set.n])
+        x = translation.point(z[: translation.set.n])
         try:
             if self._wants_result:
                 fun, counts = user_value(translation, z, state.at.value), self._run.oracle.counts

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr, splu
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, scale_rows
-from iarqp_con.modeling.expressions.graph import Columns, Node
+from iarqp_con.modeling.expressions.graph import Columns, Node, constant, variable
 
 DENSE_SIDE = 300
 """Larger quadratic forms are factorised as sparse matrices."""
@@ -69,6 +69,13 @@ def added(weighted: list[tuple[float, Form]]) -> Form:
             total.terms[node] = total.terms.get(node, 0.0) + weight * entry
     linear = {key: entry for key, entry in total.linear.items() if entry}
     return Form(total.constant, linear, {node: entry for node, entry in total.terms.items() if entry})
+
+
+def as_node(form: Form) -> Node:
+    parts = [*map(variable, form.linear), *form.terms, constant(form.constant)]
+    return (
+        Node("sum", parts, [*form.linear.values(), *form.terms.values(), 1.0]) if len(parts) > 1 else parts[0]
+    )
 
 
 def flatten(root: Node) -> Form:

@@ -78,6 +78,10 @@ class Inequality:
 
     def _proved(self, bounds: Callable[[int], Interval]) -> list[Side]:
         limits = [pair for pair in ((1.0, self.upper), (-1.0, self.lower)) if math.isfinite(pair[1])]
+        if not (self.form.terms or self.body.singular):
+            is_equality = self.lower == self.upper
+            affine = [(s, limit, Sum(self.form.scaled(s, -s * limit))) for s, limit in limits]
+            return [Side(self, *side, is_equality=is_equality) for side in affine[: 1 if is_equality else 2]]
         sides = [Side(self, s, limit, _ball(self.form.scaled(s, -s * limit))) for s, limit in limits]
         if all(side.shape is not None for side in sides):
             return sides

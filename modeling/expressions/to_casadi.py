@@ -1,6 +1,6 @@
 """Graphs as CasADi expressions. Operations of the same shape are built together, as one vector."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.expressions.graph import Columns, Node, operations
 from iarqp_con.modeling.intersection import widened
+from iarqp_con.objectives.symbolic import Symbolic
 from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall, unsimplified
 
 VECTOR_LENGTH = 50
@@ -227,8 +228,35 @@ class AssumedConvex:
             return MatrixCall([x, weights], ca.hessian(weighted, x)[0])
 
 
-def jacobian_at(roots: Sequence[Node], columns: Columns, x: Array) -> Matrix:
+def jacobian_at(roots: Sequence[Node], columns: Columns, x: Array, among: list[int] | None = None) -> Matrix:
+    """In all the columns, or in those listed. An infinite slope in another one then does no harm."""
     built = Expressions(roots, columns, len(x))
     with BUILDING:
-        call = MatrixCall([built.x], ca.jacobian(built.settled(built.smooth), built.x))
-    return sp.csr_array(call.matrix(x))
+        values, point = built.settled(built.smooth), type(built.x).sym("point", len(x))
+        moves = type(built.x).sym("moves", len(x) if among is None else len(among))
+        rows = list(range(len(x))) if among is None else among
+        spread = ca.DM(ca.Sparsity.triplet(len(x), len(rows), rows, list(range(len(rows)))), 1.0)
+        moved = ca.substitute(values, built.x, point + ca.mtimes(spread, moves))
+        call = MatrixCall([point, moves], ca.jacobian(moved, moves))
+    return sp.csr_array(call.matrix(x, np.zeros(len(rows))))
+
+
+def compiled(root: Node, columns: Columns, n: int) -> tuple[Symbolic, list[Node]]:
+    """An objective, and the constants that are its parameters."""
+    built = Expressions([root], columns, n)
+    return Symbolic(built.smooth, built.x, built.parameters, built.values), built.constants
+
+
+class Completion:
+    """Adds to each defined variable of a point the value of its definition. It can be pickled."""
+
+    def __init__(self, values: Mapping[int, Node], columns: Columns, n: int) -> None:
+        built = Expressions(list(values.values()), columns, n)
+        self.columns = [columns[key] for key in values]
+        with BUILDING:
+            self.values = Call([built.x], ca.densify(built.settled(built.values)))
+
+    def __call__(self, x: Array) -> Array:
+        x = x.copy()
+        x[self.columns] += self.values(x)
+        return x

@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, Equality, FiniteSet, Zero
+from cvxpy.constraints import PSD, FiniteSet
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Multipliers
@@ -50,7 +50,9 @@ class CvxpySet:
             self.store_duals(copies, z, [multipliers])
             return [copy.dual_value for copy in copies]
 
-    def store_duals(self, constraints: Sequence[Any], z: Array, parts: Sequence[Multipliers]) -> None:
+    def store_duals(
+        self, constraints: Sequence[Any], z: Array, parts: Sequence[Multipliers], is_ray: bool = False
+    ) -> None:
         """Sets the dual values of these constraints from the sum of the parts, or clears them if none."""
         values = {}
         if parts:
@@ -65,24 +67,8 @@ class CvxpySet:
                     variable.save_value(None)
 
 
-def translate_constraints(
-    constraints: Iterable[Any], variables: Any, positions: Iterable[int] | None = None
-) -> CvxpySet:
-    """The set of the constraints. Its x holds ``variables`` in order, then any others in the constraints.
-
-    Labels and messages call a constraint by its ``label`` if it has one, and else by its position in the
-    user's list. No value is read or changed, but for the parameters', which are read.
-    """
-    with TRANSLATING:
-        pieces = Pieces()
-        members = user_members(pieces, constraint_list(constraints), positions)
-        listed = variable_list(variables)
-        layout = layout_of(listed, pieces.variables(member.constraint for member in members))
-        return SetTranslator(pieces, layout, len(listed), members).current()
-
-
 def translate_lifted(constraints: Sequence[Any], x: cp.Variable, cost: Any = None) -> CvxpySet:
-    """As ``translate_constraints``, but any variable other than x is an auxiliary one."""
+    """The set of DCP constraints, in which any variable other than x is an auxiliary one."""
     with TRANSLATING:
         pieces = Pieces()
         members, cost = user_members(pieces, constraints), None if cost is None else pieces.shallow(cost)
@@ -200,7 +186,7 @@ class SetTranslator:
             return self._members[owner].name()
         if not 0 <= column < self._layout.n:
             return "the objective"
-        variable = self._layout.variables[np.searchsorted(self._layout.columns, column, side="right") - 1]
+        variable = self._layout.owner(column)
         names = [name for name, value in variable.attributes.items() if value]
         return f"variable {variable.name()} ({', '.join(names)})" if names else "the objective"
 
@@ -242,16 +228,19 @@ def _check(pieces: Pieces, member: Member) -> None:
         raise ModelError(f"{member.name()} is a finite set, which is not convex. Relax it to an interval.")
     if isinstance(constraint, PSD):
         _check_side(constraint, member.name)
+    if not constraint.is_dcp():
+        raise ModelError(
+            f"{member.name()} is not a convex (DCP) constraint{why_not_dcp(pieces, constraint)}. Only the "
+            "objective may be nonconvex. Give the cone affine arguments, or penalise it in the objective."
+        )
+
+
+def why_not_dcp(pieces: Pieces, constraint: Any) -> str:
+    """A remark in brackets, or nothing if it is DCP."""
     if constraint.is_dcp():
-        return
-    culprit = next((node for node in pieces.nodes(constraint.args) if not node.is_dcp()), None)
-    if culprit is not None:
-        reason = f"{describe(culprit)} is neither convex nor concave by cvxpy's DCP rules"
-    elif isinstance(constraint, Equality | Zero):
-        reason = "both sides of an equality must be affine"
-    else:
-        reason = "its sides are " + " and ".join(side.curvature.lower() for side in constraint.args)
-    raise ModelError(
-        f"{member.name()} is not a convex (DCP) constraint: {reason}. Only the objective may be nonconvex. "
-        "Write it as convex <= concave or affine == affine, or move it into the objective as a penalty."
-    )
+        return ""
+    if (
+        culprit := next((node for node in pieces.nodes(constraint.args) if not node.is_dcp()), None)
+    ) is not None:
+        return f" ({describe(culprit)} is neither convex nor concave by cvxpy's DCP rules)"
+    return f" (its sides are {' and '.join(side.curvature.lower() for side in constraint.args)})"

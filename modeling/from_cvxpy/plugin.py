@@ -10,11 +10,13 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
+from iarqp_con.errors import ModelError
+from iarqp_con.modeling.from_cvxpy.geometric import InLogarithms
 from iarqp_con.modeling.from_cvxpy.model import translate_with_variables
 from iarqp_con.modeling.from_cvxpy.private import record_solve
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 from iarqp_con.modeling.translation import Solver
-from iarqp_con.result import Status
+from iarqp_con.result import Result, Status
 
 METHOD = "iarqp"
 STATUSES = {
@@ -24,46 +26,69 @@ STATUSES = {
     Status.UNBOUNDED: cp.UNBOUNDED,
 }
 """Any other is ``user_limit``, a feasible point with no claim: ``optimal_inaccurate`` passes for success."""
+IGNORED = {"qcp", "nlp", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex", "solver_verbose"}
+"""Keywords of ``Problem.solve`` that, like ``solver``, choose among cvxpy's own methods."""
 
 
-def register(solver: Solver) -> None:
-    def solve(
-        problem: Any,
-        *,
-        objective: Any = None,
-        variables: Any = None,
-        warm_start: bool = True,
-        **options: Any,
-    ) -> float:
-        began = time.perf_counter()
-        translation, model_variables = translate_with_variables(problem, objective, variables)
-        if not warm_start:
-            translation = replace(translation, start=np.full(translation.set.n, np.nan))
-        translated = time.perf_counter()
-        solution = solver(translation, **options)
-        result: Any = solution.result
-        status = STATUSES.get(result.status, cp.USER_LIMIT)
-        if status in (cp.INFEASIBLE, cp.UNBOUNDED):
-            value = translation.sign * (np.inf if status == cp.INFEASIBLE else -np.inf)
-            for variable in [*model_variables, *(d for c in problem.constraints for d in c.dual_variables)]:
-                variable.save_value(None)
-            if solution.ray is not None and translation.write_ray is not None:
-                translation.write_ray(solution.ray)
-        elif solution.x is None:  # the time ran out before a feasible point was found
-            value = np.nan
-        else:
-            assert translation.write_back is not None
-            translation.write_back(solution.x, solution.multipliers)
-            value = result.fun
-        primal = {variable.id: leaf_value(variable) for variable in model_variables}
-        duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
-        stats = SolverStats(
-            METHOD, time.perf_counter() - translated, num_iters=result.nit, extra_stats=result
-        )
-        record_solve(problem, Solution(status, value, primal, duals, {}), translated - began, stats)
-        if status == cp.USER_LIMIT:
-            found = "" if solution.x is None else "The point found is feasible, but not shown optimal. "
+def register(own: Solver) -> None:
+    def solve(problem: Any, solver: Any = None, *, gp: bool = False, **given: Any) -> float:
+        options = {"starts" if k == "best_of" else k: value for k, value in given.items() if k not in IGNORED}
+        result = (_solve_in_logarithms if gp else _solve)(own, problem, **options)
+        if problem.status == cp.USER_LIMIT:
+            found = "" if np.isnan(problem.value) else "The point found is feasible, but not shown optimal. "
             warnings.warn(found + result.message, stacklevel=3)
-        return value
+        return problem.value
 
     cp.Problem.register_solve(METHOD, solve)
+
+
+def _solve(
+    solver: Solver,
+    problem: Any,
+    *,
+    objective: Any = None,
+    variables: Any = None,
+    warm_start: bool = True,
+    **options: Any,
+) -> Result:
+    began, assume_convex = time.perf_counter(), bool(options.get("assume_convex"))
+    translation, model_variables = translate_with_variables(problem, objective, variables, assume_convex)
+    if not warm_start:
+        translation = replace(translation, start=np.full(translation.set.n, np.nan))
+    translated = time.perf_counter()
+    solution = solver(translation, **options)
+    result: Any = solution.result
+    status = STATUSES.get(result.status, cp.USER_LIMIT)
+    if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        value = translation.sign * (np.inf if status == cp.INFEASIBLE else -np.inf)
+        for variable in [*model_variables, *(d for c in problem.constraints for d in c.dual_variables)]:
+            variable.save_value(None)
+        if solution.ray is not None and translation.write_ray is not None:
+            translation.write_ray(solution.ray)
+    elif solution.x is None:  # the time ran out before a feasible point was found
+        value = np.nan
+    else:
+        assert translation.write_back is not None
+        translation.write_back(solution.x, solution.multipliers)
+        value = result.fun
+    stats = SolverStats(METHOD, time.perf_counter() - translated, num_iters=result.nit, extra_stats=result)
+    record_solve(problem, _answer(problem, model_variables, status, value), translated - began, stats)
+    return result
+
+
+def _solve_in_logarithms(solver: Solver, problem: Any, **options: Any) -> Result:
+    for name in ("objective", "variables"):
+        if options.pop(name, None) is not None:
+            raise ModelError(f"gp=True takes no {name}=. Write the objective in cvxpy, or drop gp=True.")
+    twin = InLogarithms(problem)
+    solved: Any = twin.problem
+    result = _solve(solver, solved, variables=twin.variables, **options)
+    answer = _answer(problem, problem.variables(), solved.status, twin.store(solved.status, solved.value))
+    record_solve(problem, answer, solved.compilation_time, solved.solver_stats)
+    return result
+
+
+def _answer(problem: Any, variables: list[Any], status: str, value: float) -> Solution:
+    primal = {variable.id: leaf_value(variable) for variable in variables}
+    duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
+    return Solution(status, value, primal, duals, {})

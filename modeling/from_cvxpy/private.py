@@ -19,10 +19,11 @@ class Reduced:
     def __init__(self, problem: Any) -> None:
         """The arguments are those that cvxpy would fall back on, with a warning."""
         is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
-        with np.errstate(all="ignore"):
+        is_dpp, curved = problem.is_dpp(), [one for one in problem.variables() if not one.is_dpp()]
+        with np.errstate(all="ignore"), _with_numbers_for_bounds(curved):
             self.data, self._chain, self._inverse = problem.get_problem_data(
                 cp.CLARABEL,
-                ignore_dpp=not problem.is_dpp(),
+                ignore_dpp=bool(curved) or not is_dpp,
                 canon_backend=None if is_plain else cp.SCIPY_CANON_BACKEND,
                 solver_opts={"use_quad_obj": False},
             )
@@ -56,6 +57,23 @@ class Reduced:
         answer = SimpleNamespace(status="Solved", obj_val=0.0, solve_time=0, iterations=0)
         answer.x, answer.z = np.zeros(len(self.data["c"])), multipliers
         return self._chain.invert(answer, self._inverse).dual_vars
+
+
+@contextmanager
+def _with_numbers_for_bounds(variables: Sequence[Any]) -> Iterator[None]:
+    """When a problem is not DPP, cvxpy puts in the parameters' values everywhere but in bounds."""
+    saved = [(variable.bounds, variable.attributes["bounds"]) for variable in variables]
+    try:
+        for variable in variables:
+            numbers = [
+                np.broadcast_to(end.value, variable.shape) if isinstance(end, cp.Expression) else end
+                for end in variable.bounds
+            ]
+            variable.bounds = variable.attributes["bounds"] = numbers
+        yield
+    finally:
+        for variable, pair in zip(variables, saved, strict=True):
+            variable.bounds, variable.attributes["bounds"] = pair
 
 
 @contextmanager

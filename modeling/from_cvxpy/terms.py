@@ -35,7 +35,9 @@ class Terms:
     smooth: Any
     nonsmooth: Any
     members: list[Member] = field(default_factory=list)
-    """Convex domains and indicators, which join the set."""
+    """The constraints of indicators, which join the set."""
+    domains: list[Member] = field(default_factory=list)
+    """The convex ones, which join it too."""
     guards: list[Any] = field(default_factory=list)
     """Expressions that are positive outside the other domains."""
 
@@ -49,7 +51,7 @@ def _is_polynomial(atom: Any) -> bool:
     return isinstance(atom, Power) and atom.p.value >= 0 and atom.p.value % 1 == 0
 
 
-def _is_misread(atom: Any) -> bool:
+def is_misread(atom: Any) -> bool:
     """cvxpy's DCP rules take x³ to be convex and to imply x ≥ 0. In an objective it is the whole cubic."""
     if not _is_polynomial(atom) or atom.args[0].is_nonneg():
         return False
@@ -103,7 +105,7 @@ class _Sorter:
             is_atom = not _is_leaf(self._pieces, node)
             if not self._rough.isdisjoint(children) or (is_atom and not is_smooth(node)):
                 self._rough.add(id(node))
-            if not self._misread.isdisjoint(children) or _is_misread(node):
+            if not self._misread.isdisjoint(children) or is_misread(node):
                 self._misread.add(id(node))
 
     def _below(self, visit: Visit) -> list[Visit]:
@@ -167,7 +169,7 @@ class _Sorter:
             if not constraint.variables() or (is_trusted and is_inequality and constraint.expr.is_nonpos()):
                 continue
             if is_trusted and constraint.is_dcp():
-                terms.members.append(Member(constraint, partial(_name, "the domain of", atom)))
+                terms.domains.append(Member(constraint, partial(_name, "the domain of", atom)))
             elif is_inequality:  # the rules of the matrix atoms guard their own domains
                 terms.guards.append(constraint.expr)
 

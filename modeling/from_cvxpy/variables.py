@@ -40,6 +40,14 @@ class Layout:
         """Where each variable's coordinates begin."""
         self._rows = np.cumsum([0, *(variable.size for variable in variables)])
 
+    def owner(self, column: int) -> cp.Variable:
+        return self.variables[np.searchsorted(self.columns, column, side="right") - 1]
+
+    def columns_of(self, variables: Sequence[cp.Variable]) -> list[int]:
+        chosen = set(map(id, variables))
+        is_chosen = [id(variable) in chosen for variable in self.variables]
+        return np.flatnonzero(np.repeat(is_chosen, np.diff(self.columns))).tolist()
+
     def embedding_of_first(self, count: int) -> Matrix | None:
         """The embedding of the first few variables; None if it is the identity."""
         rows = self.embedding[: self._rows[count]]

@@ -74,11 +74,6 @@ def _variable_limit(constraint: Any) -> ModelError:
 
 def check_assumption(assume_convex: bool, side: Side) -> None:
     constraint = side.inequality.owner
-    if side.inequality.lower == side.inequality.upper:
-        raise ModelError(
-            f"{describe(constraint)} ({shown(constraint.expr)}) is a nonlinear equality, so not convex. "
-            "Relax it to an inequality, or substitute it into the objective, which may be nonconvex."
-        )
     limit = f"{'<=' if side.sign > 0 else '>='} {side.limit:g}"
     opening = f"{describe(constraint)} ({shown(constraint.body)} {limit}) cannot be proved convex"
     if is_kinked(side.inequality.body):

@@ -10,21 +10,25 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pyomo.core.base import Block, BlockData, Constraint, NumericValue, Objective, Suffix
-from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.core.base import Constraint, NumericValue, Objective
 from pyomo.core.staleflag import StaleFlagManager
-from pyomo.repn.util import categorize_valid_components
 
 from iarqp_con.arrays import Array
-from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
+from iarqp_con.convex_set import Multipliers, Ray
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import affine_map
-from iarqp_con.modeling.expressions.graph import Node, operations
-from iarqp_con.modeling.expressions.to_casadi import Expressions
-from iarqp_con.modeling.forced_zeros import singular_zeros
-from iarqp_con.modeling.from_cvxpy.nonlinear import Nonlinear, sides_as_written, sides_of, sort_sides
+from iarqp_con.modeling.expressions.graph import Node, is_kinked
+from iarqp_con.modeling.expressions.sides import Side
+from iarqp_con.modeling.expressions.to_casadi import compiled
+from iarqp_con.modeling.from_cvxpy.graph_model import Goal, GraphModel
+from iarqp_con.modeling.from_pyomo.components import (
+    check_components,
+    dual_suffixes,
+    is_kernel,
+    only_objective,
+)
 from iarqp_con.modeling.from_pyomo.constraints import Reading, check_assumption, read_constraint
-from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, describe
+from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, describe, shown
 from iarqp_con.modeling.from_pyomo.variables import (
     bound_name,
     bounds_of,
@@ -58,8 +62,9 @@ class _Memory:
     """By the id of the constraint."""
     objective: tuple[Any, Graph] | None = None
     columns: dict[int, int] = field(default_factory=dict)
-    symbolic: tuple[Graph, Symbolic, list[Node]] | None = None
-    nonlinear: tuple[object, Nonlinear] | None = None
+    symbolic: tuple[Node, Symbolic, list[Node]] | None = None
+    model: tuple[bool, GraphModel] | None = None
+    """With whether convexity could be assumed."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
@@ -67,6 +72,8 @@ class _Memory:
 
 def _memory_of(model: Any) -> _Memory:
     """It lives with the model, in the place that Pyomo keeps for this, so that it also dies with it."""
+    if is_kernel(model):  # its constraints make their expressions anew each time
+        return _Memory()
     store = model.private_data("iarqp_con")
     if store.get("memory") is None:
         store["memory"] = _Memory()
@@ -86,14 +93,30 @@ def _alone_and_uncollected() -> Iterator[None]:
                 gc.enable()
 
 
+@dataclass(frozen=True)
+class _Language:
+    variables: list[Any]
+    assume_convex: bool
+
+    def describe(self, owner: Any) -> str:
+        is_objective = owner.ctype.__name__.endswith(Objective.__name__)
+        return describe(owner) + ("" if is_objective else f" ({shown(owner.expr)})")
+
+    def variable_name(self, column: int) -> str:
+        return f"'{self.variables[column].name}'"
+
+    def check_unproved(self, side: Side) -> None:
+        check_assumption(self.assume_convex, side)
+
+
 class PyomoModel:
     """One translation. The solver's x holds ``variables``, in order."""
 
     def __init__(self, model: Any, objective: Any, variables: Any, assume_convex: bool) -> None:
-        _check_components(model)
+        check_components(model)
         if isinstance(objective, NumericValue):
             raise ModelError("objective= takes a Python function. Put a Pyomo expression in an Objective.")
-        self.model, self.objective = model, _only_objective(model)
+        self.model, self.objective = model, only_objective(model)
         self.sign = 1.0 if self.objective is None or self.objective.is_minimizing() else -1.0
         self._memory, self._reader = _memory_of(model), Reader()
         with _alone_and_uncollected():
@@ -101,29 +124,27 @@ class PyomoModel:
             default = [] if objective is None else declared
             listed = default if variables is None else listed_variables(variables)
             self.constraints = list(model.component_data_objects(Constraint, active=True))
-            readings, graph = self._read_constraints(), self._read_objective()
+            readings = self._read_constraints()
+            nonlinear = [reading for reading in readings if reading.form.terms]
+            graph = self._read_objective(any(reading.lower == reading.upper for reading in nonlinear))
             graphs = [reading.graph for reading in readings] + ([] if graph is None else [graph])
             self.variables = _solver_variables(declared, listed, graphs)
             self._set_columns()
             self._rows, self._linear = self._polyhedron(readings)
-            self._nonlinear = self._curved(readings, assume_convex)
-            convex_set = self._nonlinear.added_to(self._linear.set)
-            self._zeros: set[int] = set()
-            own = None if graph is None else self._own(graph, convex_set)
             n, seen = len(self.variables), len(listed or self.variables)
+            self._model = self._joined(
+                nonlinear, graph, range(0 if objective is None else seen), assume_convex
+            )
             self.translation = Translation(
-                convex_set,
-                start_of(self.variables),
-                own,
-                objective,
-                None if seen == n else sp.eye_array(seen, n, format="csr"),
-                (seen,),
-                self.sign,
+                own=None if graph is None else self._model.oracle(self._symbolic),
+                python=objective,
+                embedding=None if seen == n else sp.eye_array(seen, n, format="csr"),
+                shape=(seen,),
+                sign=self.sign,
                 write_back=self.write_back,
                 write_ray=self.write_ray,
-                written=partial(
-                    sides_as_written, [r for r in readings if r.form.terms], self._memory.columns
-                ),
+                written=self._model.written,
+                **self._model.fields(start_of(self.variables)),
             )
 
     def _read_constraints(self) -> list[Reading]:
@@ -134,7 +155,8 @@ class PyomoModel:
         }
         return [self._memory.readings[id(constraint)] for constraint in self.constraints]
 
-    def _read_objective(self) -> Graph | None:
+    def _read_objective(self, has_definitions: bool) -> Graph | None:
+        """Only a smooth objective, with no variable to put in, takes new parameters without a new reading."""
         if self.objective is None:
             return None
         memory, expression = self._memory, self.objective.expr
@@ -142,6 +164,10 @@ class PyomoModel:
             memory.objective is None
             or memory.objective[0] is not expression
             or not memory.objective[1].has_same_shape(self._reader, self.objective)
+            or (
+                not memory.objective[1].is_current()
+                and (has_definitions or is_kinked(memory.objective[1].root))
+            )
         ):
             memory.objective = expression, self._reader.read(expression, self.objective)
         return memory.objective[1]
@@ -149,31 +175,12 @@ class PyomoModel:
     def _set_columns(self) -> None:
         columns, memory = {id(variable): i for i, variable in enumerate(self.variables)}, self._memory
         if columns != memory.columns:
-            memory.columns, memory.symbolic, memory.nonlinear = columns, None, None
+            memory.columns, memory.symbolic, memory.model = columns, None, None
 
-    def _own(self, graph: Graph, convex_set: ConvexSet) -> Symbolic:
-        """Where the objective may have no derivative at zero, variables that are held there are constants."""
-
-        def without(variables: list[Any]) -> Graph:
-            self._zeros.update(map(id, variables))
-            return self._reader.read(self.objective.expr, self.objective, self._zeros) if variables else graph
-
-        if graph.root.singular:
-            graph = without([variable for variable in graph.variables if variable.bounds == (0, 0)])
-            graph = without([self.variables[i] for i in singular_zeros(convex_set, self._symbolic(graph))])
-        return self._symbolic(graph)
-
-    def _symbolic(self, graph: Graph) -> Symbolic:
+    def _symbolic(self, root: Node) -> Symbolic:
         memory = self._memory
-        if memory.symbolic is None or memory.symbolic[0] is not graph:
-            if any(node.op == "abs" for node in operations(graph.root)):
-                raise ModelError(
-                    f"{describe(self.objective)} has abs, which is not smooth. To penalise abs(e), use a new "
-                    "variable t in its place, with the constraint abs(e) <= t."
-                )
-            built = Expressions([graph.root], memory.columns, len(self.variables))
-            oracle = Symbolic(built.smooth, built.x, built.parameters, built.values)
-            memory.symbolic = graph, oracle, built.constants
+        if memory.symbolic is None or memory.symbolic[0] is not root:
+            memory.symbolic = root, *compiled(root, memory.columns, len(self.variables))
         _, symbolic, constants = memory.symbolic
         return symbolic.at([self._reader.current(constant, self.objective) for constant in constants])
 
@@ -191,23 +198,28 @@ class PyomoModel:
             bounds_of(self.variables), matrix, (lower, upper), names, lambda row: rows[row].name
         )
 
-    def _curved(self, readings: list[Reading], assume_convex: bool) -> Nonlinear:
-        memory, box = self._memory, self._linear.set
-        sides = sides_of([reading for reading in readings if reading.form.terms], memory.columns, box)
-        if memory.nonlinear is None or memory.nonlinear[0] != (assume_convex, sides):
-            nonlinear = sort_sides(sides, memory.columns, box.n, partial(check_assumption, assume_convex))
-            memory.nonlinear = (assume_convex, sides), nonlinear
-        return memory.nonlinear[1]
+    def _joined(
+        self, readings: list[Reading], graph: Graph | None, kept: range, assume_convex: bool
+    ) -> GraphModel:
+        memory, language = self._memory, _Language(self.variables, assume_convex)
+        goal = None if graph is None else Goal(self.objective, graph.root, self.sign)
+        earlier = memory.model[1] if memory.model is not None and memory.model[0] == assume_convex else None
+        model = GraphModel(language, self._linear.set, memory.columns, readings, goal, kept, earlier)
+        memory.model = assume_convex, model
+        return model
 
-    def sensitivities(self, x: Array, multipliers: Multipliers, is_ray: bool = False) -> tuple[Pairs, Pairs]:
-        """Each constraint with its dual, and each free variable with its reduced cost.
+    def values(self, x: Array) -> Pairs:
+        """Each variable with its value."""
+        return list(zip(self.variables, self._model.point(x).tolist(), strict=True))
+
+    def sensitivities(self, x: Array, multipliers: Multipliers, is_ray: bool = False) -> dict[str, Pairs]:
+        """By the suffix's name: each constraint with its dual, and each free variable with its reduced cost.
 
         In Pyomo's signs, each is the rate at which the optimal value changes with the limit that binds.
         """
-        linear, sides = self._nonlinear.split(self._linear.set, x, multipliers, is_ray)
+        linear, nonlinear = self._model.split(x, multipliers, is_ray)
         totals = dict.fromkeys(map(id, self.constraints), 0.0)
-        for side, multiplier in sides:
-            totals[id(side.inequality.owner)] += side.sign * multiplier
+        totals |= {id(reading.owner): multiplier for reading, multiplier in nonlinear.items()}
         for row, multiplier in zip(self._linear.kept, linear.rows, strict=True):
             totals[id(self._rows[row])] += multiplier
         bounds = linear.bounds.copy()
@@ -218,57 +230,36 @@ class PyomoModel:
                     bounds[column] = 0.0
         duals = [(row, 0.0 - self.sign * float(totals[id(row)])) for row in self.constraints]
         costs = zip(self.variables, (0.0 - self.sign * bounds).tolist(), strict=True)
-        return duals, [pair for pair in costs if not (pair[0].fixed or id(pair[0]) in self._zeros)]
+        zeros = set(self._model.zeros)
+        free = [pair for i, pair in enumerate(costs) if not (pair[0].fixed or i in zeros)]
+        return {
+            "dual": duals,
+            "rc": free,
+            "ipopt_zL_out": [(v, cost if self.sign * cost > 0 else 0.0) for v, cost in free if v.has_lb()],
+            "ipopt_zU_out": [(v, cost if self.sign * cost < 0 else 0.0) for v, cost in free if v.has_ub()],
+        }
 
     def write_back(self, x: Array, multipliers: Multipliers | None) -> None:
-        """Sets the free variables, and the suffixes ``dual`` and ``rc`` if the model imports them."""
+        """Sets the free variables, and the suffixes of sensitivities that the model imports."""
         StaleFlagManager.mark_all_as_stale()
-        for variable, value in zip(self.variables, x.tolist(), strict=True):
+        for variable, value in self.values(x):
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
-        self._set_suffixes(x, [] if multipliers is None else [multipliers], is_ray=False)
+        self.set_suffixes(x, [] if multipliers is None else [multipliers], is_ray=False)
 
     def write_ray(self, ray: Ray) -> None:
         """The suffixes get the weights with which the constraints contradict one another."""
-        self._set_suffixes(ray.at, ray_parts(self.translation.set, ray.multipliers), is_ray=True)
+        self.set_suffixes(ray.at, ray_parts(self.translation.set, ray.multipliers), is_ray=True)
 
-    def _set_suffixes(self, x: Array, parts: list[Multipliers], is_ray: bool) -> None:
-        imported = active_import_suffix_generator(self.model)
-        suffixes = {name: suffix for name, suffix in imported if name in ("dual", "rc")}
+    def set_suffixes(self, x: Array, parts: list[Multipliers], is_ray: bool) -> None:
+        suffixes = dual_suffixes(self.model)
         for suffix in suffixes.values():
-            suffix.clear_all_values()
+            suffix.clear()
         for part in parts if suffixes else ():
-            pairs = dict(zip(("dual", "rc"), self.sensitivities(x, part, is_ray), strict=True))
+            pairs = self.sensitivities(x, part, is_ray)
             for name, suffix in suffixes.items():
                 suffix.update((item, suffix.get(item, 0.0) + value) for item, value in pairs[name])
-
-
-def _check_components(model: Any) -> None:
-    if not isinstance(model, BlockData):
-        raise ModelError(
-            f"The model is a {type(model).__name__}. Give a pyomo.environ ConcreteModel or a block of one."
-        )
-    if not model.parent_component().is_constructed():
-        raise ModelError(f"Model '{model.name}' is abstract. Solve model.create_instance(data) instead.")
-    if not model.active:
-        raise ModelError(f"Block '{model.name}' is deactivated. Activate it.")
-    _, unknown = categorize_valid_components(model, valid={Block, Constraint, Objective, Suffix})
-    for components in unknown.values():
-        raise ModelError(
-            f"{describe(components[0])} is not an algebraic constraint. Deactivate it, or transform the "
-            "model so that only continuous variables and convex constraints remain."
-        )
-
-
-def _only_objective(model: Any) -> Any:
-    objectives = list(model.component_data_objects(Objective, active=True))
-    if len(objectives) > 1:
-        first, second = objectives[:2]
-        raise ModelError(
-            f"Objectives '{first.name}' and '{second.name}' are both active. Deactivate all but one."
-        )
-    return objectives[0] if objectives else None
 
 
 def _solver_variables(declared: list[Any], listed: list[Any], graphs: list[Graph]) -> list[Any]:

@@ -1,18 +1,20 @@
 """``SolverFactory("iarqp")``."""
 
-import ast
-import shlex
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from pyomo.common.collections import Bunch
 from pyomo.core.base import SymbolMap, maximize, minimize
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
+from iarqp_con.modeling.from_pyomo.components import is_kernel
+from iarqp_con.modeling.from_pyomo.conventions import own_options, parsed
 from iarqp_con.modeling.from_pyomo.model import PyomoModel
 from iarqp_con.modeling.translation import Solution, Solver
 from iarqp_con.result import Result, Status
@@ -31,16 +33,37 @@ ENDINGS = {
     Status.STALLED: (SolverStatus.warning, TerminationCondition.minStepLength),
 }
 OTHER_ENDING = SolverStatus.warning, TerminationCondition.other
-
-FILE_ARGUMENTS = {"io_options", "keepfiles", "logfile", "report_timing", "solver_io", "suffixes"}
-FILE_ARGUMENTS |= {"symbolic_solver_labels", "warmstart"}
-"""Pyomo's solvers take these. They change nothing here: no file is written, and every start is warm."""
+DESCRIPTION = "Certified minimisation of nonconvex objectives over convex sets"
 
 
-def register(solver: Solver) -> None:
-    SolverFactory.register(NAME, doc="Certified minimisation of nonconvex objectives over convex sets")(
-        partial(PyomoSolver, solver)
-    )
+class Runner(NamedTuple):
+    """What the plug-ins are given: the solver, and what writes the log of a result."""
+
+    solver: Solver
+    log: Callable[[Result], str]
+
+    def run(self, model: Any, given: Mapping[str, Any]) -> tuple[PyomoModel, Solution]:
+        """Leaves the model alone. The log file is opened first, so that a bad path loses no run."""
+        options = own_options(given)
+        logfile, objective, variables = (options.pop(k, None) for k in ("logfile", "objective", "variables"))
+        translated = PyomoModel(model, objective, variables, bool(options.get("assume_convex")))
+        with ExitStack() as stack:
+            file = stack.enter_context(Path(logfile).open("w", encoding="utf-8")) if logfile else None
+            solution = self.solver(translated.translation, **options)
+            if file is not None:
+                file.write(self.log(solution.result))
+        return translated, solution
+
+
+def register(runner: Runner) -> None:
+    SolverFactory.register(NAME, doc=DESCRIPTION)(partial(PyomoSolver, runner))
+
+
+def own_version() -> tuple[int, ...]:
+    try:
+        return tuple(int(part) for part in version("iarqp_con").split(".") if part.isdigit())
+    except PackageNotFoundError:  # imported from a checkout
+        return ()
 
 
 class PyomoSolver:
@@ -48,9 +71,9 @@ class PyomoSolver:
 
     name = NAME
 
-    def __init__(self, solver: Solver, options: Mapping[str, Any] | None = None, **arguments: Any) -> None:
-        self._solver = solver
-        self.options = Bunch(**(options or {}), **_without_file_arguments(arguments))
+    def __init__(self, runner: Runner, options: Mapping[str, Any] | None = None, **arguments: Any) -> None:
+        self._runner = runner
+        self.options = Bunch(**(options or {}), **arguments)
         self.result: Result | None = None
         """The last solve's full result, with its certificate."""
 
@@ -70,13 +93,10 @@ class PyomoSolver:
         return True
 
     def version(self) -> tuple[int, ...] | None:
-        try:
-            return tuple(int(part) for part in version("iarqp_con").split(".") if part.isdigit())
-        except PackageNotFoundError:  # imported from a checkout
-            return None
+        return own_version() or None
 
     def set_options(self, options: str | Mapping[str, Any]) -> None:
-        self.options.update(_parsed(options) if isinstance(options, str) else options)
+        self.options.update(parsed(options) if isinstance(options, str) else options)
 
     def solve(
         self,
@@ -91,47 +111,27 @@ class PyomoSolver:
     ) -> SolverResults:
         """``options``, and any other keywords, hold for this solve alone."""
         began = time.perf_counter()
-        chosen = {**self.options, **(options or {}), **_parsed(options_string)}
-        chosen |= _without_file_arguments(arguments)
+        layers = self.options, options or {}, parsed(options_string), arguments
+        chosen = {name: value for layer in layers for name, value in own_options(layer).items()}
         if tee:
             chosen["verbose"] = True
         if timelimit is not None:
             chosen["max_time"] = timelimit
-        translated = PyomoModel(
-            model,
-            chosen.pop("objective", None),
-            chosen.pop("variables", None),
-            chosen.pop("assume_convex", False),
-        )
-        solution = self._solver(translated.translation, **chosen)
+        translated, solution = self._runner.run(model, chosen)
         self.result = solution.result
         results = _results(translated, solution)
-        if not hasattr(model, "solutions"):  # a block gets these from the solver
+        if not (is_kernel(model) or hasattr(model, "solutions")):  # a block gets these from the solver
             model.solutions = ModelSolutions(model)
         if solution.x is not None:
             _attach(results, translated, solution)
-            if load_solutions:
+            if load_solutions and is_kernel(model):
+                translated.write_back(solution.x, solution.multipliers)
+            elif load_solutions:
                 _load(results, model.solutions)
         elif solution.ray is not None and load_solutions:
             translated.write_ray(solution.ray)
         results.solver.time = results.solver.wallclock_time = time.perf_counter() - began
         return results
-
-
-def _parsed(text: str) -> dict[str, Any]:
-    """Options written as "tol=1e-3 subsolver=ipopt"."""
-    options: dict[str, Any] = {}
-    for item in shlex.split(text):
-        name, _, word = item.partition("=")
-        try:
-            options[name] = ast.literal_eval(word)
-        except (SyntaxError, ValueError):
-            options[name] = word
-    return options
-
-
-def _without_file_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: argument for name, argument in arguments.items() if name not in FILE_ARGUMENTS}
 
 
 def _results(translated: PyomoModel, solution: Solution) -> SolverResults:
@@ -151,25 +151,29 @@ def _results(translated: PyomoModel, solution: Solution) -> SolverResults:
 
 
 def _attach(results: SolverResults, translated: PyomoModel, solution: Solution) -> None:
-    """Puts the answer in the results, for ``model.solutions.load_from``."""
+    """Puts the answer in the results, for ``model.solutions.load_from`` or a kernel's ``load_solution``."""
     assert solution.x is not None
     entry, symbols = results.solution.add(), SymbolMap()
     entry.status = SolutionStatus.optimal if solution.result.success else SolutionStatus.feasible
     results._smap = symbols
+    if is_kernel(translated.model):
+        entry.symbol_map, entry.default_variable_value = symbols, None
 
-    def symbol(component: Any) -> str:
-        return symbols.getSymbol(component, lambda component: component.name)
+    def label(component: Any) -> str:
+        """A model may use the variables of another, whose names can be the same."""
+        is_taken = component.name is None or component.name in symbols.bySymbol
+        return f"{component.name} ({len(symbols.bySymbol)})" if is_taken else component.name
 
-    for variable, value in zip(translated.variables, solution.x.tolist(), strict=True):
-        entry.variable[symbol(variable)] = {"Value": value}
+    for variable, value in translated.values(solution.x):
+        if not variable.fixed:
+            entry.variable[symbols.getSymbol(variable, label)] = {"Value": value}
     if translated.objective is not None:
-        entry.objective[symbol(translated.objective)] = {"Value": solution.result.fun}
+        entry.objective[symbols.getSymbol(translated.objective, label)] = {"Value": solution.result.fun}
     if solution.multipliers is not None:
-        duals, costs = translated.sensitivities(solution.x, solution.multipliers)
-        for constraint, dual in duals:
-            entry.constraint[symbol(constraint)] = {"Dual": dual}
-        for variable, cost in costs:
-            entry.variable[symbol(variable)]["Rc"] = cost
+        for name, pairs in translated.sensitivities(solution.x, solution.multipliers).items():
+            entries = entry.constraint if name == "dual" else entry.variable
+            for item, value in pairs:
+                entries.setdefault(symbols.getSymbol(item, label), {})[name[0].upper() + name[1:]] = value
 
 
 def _load(results: SolverResults, solutions: Any) -> None:

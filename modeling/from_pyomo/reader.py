@@ -1,7 +1,7 @@
 """A Pyomo expression as a graph, which knows when the model has changed under it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.core.expr as pe
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr.numeric_expr import DivisionExpression, ExternalFunctionExpression
+from pyomo.core.kernel.parameter import IParameter
 
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions import graph
@@ -58,9 +59,9 @@ class Reader(pe.StreamBasedExpressionVisitor):
         self._spoilers: dict[Node, Node] = {}
         """For an operation, a constant under it that is not finite. A factor of zero may yet cancel it."""
 
-    def read(self, expression: Any, owner: Any, zeros: Iterable[int] = ()) -> Graph:
-        """Messages name ``owner``, a constraint or objective. Variables with an id in ``zeros`` read as 0."""
-        self._graph.root = self._checked(self._walk(expression, owner, zeros))
+    def read(self, expression: Any, owner: Any) -> Graph:
+        """Messages name ``owner``, a constraint or objective."""
+        self._graph.root = self._checked(self._walk(expression, owner))
         return self._graph
 
     def current(self, leaf: Node, owner: Any) -> float:
@@ -74,9 +75,9 @@ class Reader(pe.StreamBasedExpressionVisitor):
         root = self._walk(expression, owner)
         return root.data if root.op == "constant" else None
 
-    def _walk(self, expression: Any, owner: Any, zeros: Iterable[int] = ()) -> Node:
+    def _walk(self, expression: Any, owner: Any) -> Node:
         self._graph, self._owner, self._spoilers, self._operations = Graph(), owner, {}, 0
-        self._seen = {key: constant(0.0) for key in zeros}
+        self._seen = {}
         return self.walk_expression(expression)
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
@@ -129,7 +130,9 @@ class Reader(pe.StreamBasedExpressionVisitor):
         if leaf.is_indexed():
             raise self._error(f"uses '{leaf.name}' without an index. Give it one")
         number = self._number(leaf(exception=False), leaf)
-        if not (is_variable or leaf.is_parameter_type()):  # a unit, or a wrapped number
+        if not (
+            is_variable or leaf.is_parameter_type() or isinstance(leaf, IParameter)
+        ):  # a unit, or a wrapped number
             return constant(number)
         self._graph.constants.append((leaf, number))
         return constant(number, leaf)
@@ -204,7 +207,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
 
 def describe(component: Any) -> str:
     """For example "Constraint 'block.limit[3]'"."""
-    return f"{component.ctype.__name__} '{component.name}'"
+    return f"{component.ctype.__name__.removeprefix('I')} '{component.name}'"
 
 
 def shown(expression: Any) -> str:

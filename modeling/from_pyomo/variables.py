@@ -1,11 +1,12 @@
 """Which of a Pyomo model's variables the solver sees, with their bounds and values."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from pyomo.core.base import NumericValue, Var, VarData
+from pyomo.core.kernel.variable import IVariable
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import ModelError
@@ -17,10 +18,10 @@ FIXED_TOLERANCE = 1e-9
 
 def declared_variables(model: Any) -> list[Any]:
     """Those of the active blocks, in the order of declaration."""
-    count = sum(len(component) for component in model.component_objects(Var, active=True))
-    if count > MAX_VARIABLES:
+    variables = list(model.component_data_objects(Var, active=True))
+    if (count := len(variables)) > MAX_VARIABLES:
         raise ModelError(f"The model has {count:,} variables, and the limit is {MAX_VARIABLES:,}. Split it.")
-    return list(model.component_data_objects(Var, active=True))
+    return variables
 
 
 def listed_variables(variables: Any) -> list[Any]:
@@ -37,9 +38,9 @@ def listed_variables(variables: Any) -> list[Any]:
 
 
 def _members(item: Any) -> Iterator[Any]:
-    if isinstance(item, VarData):
+    if isinstance(item, VarData | IVariable):
         yield item
-    elif isinstance(item, Var | dict):
+    elif isinstance(item, Var | Mapping):
         yield from _members(item.values())
     elif isinstance(item, Iterable) and not isinstance(item, str | NumericValue):
         for part in item:
@@ -69,7 +70,7 @@ def bounds_of(variables: list[Any]) -> tuple[Array, Array]:
             )
         elif not variable.is_continuous():
             raise ModelError(
-                f"Variable '{variable.name}' has the discrete domain {variable.domain.name}, which is not "
+                f"Variable '{variable.name}' has the discrete domain {_domain_name(variable)}, which is not "
                 "convex. Fix it, or give it a continuous domain."
             )
         elif lower > upper:
@@ -79,6 +80,10 @@ def bounds_of(variables: list[Any]) -> tuple[Array, Array]:
             )
         pairs.append((lower, upper))
     return tuple(np.array(pairs, dtype=float).T.copy())
+
+
+def _domain_name(variable: Any) -> str:
+    return variable.domain_type.__name__ if isinstance(variable, IVariable) else variable.domain.name
 
 
 def bound_name(variables: list[Any], side: str, index: int) -> str:

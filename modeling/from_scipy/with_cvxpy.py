@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, stack
 from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING, translate_constraints
+from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING
+from iarqp_con.modeling.from_cvxpy.joined import translate_constraints
 from iarqp_con.modeling.from_cvxpy.tree import Pieces
 from iarqp_con.modeling.intersection import chained, intersection, shares
 from iarqp_con.modeling.linear_set import LazyLabels, linear_set

@@ -4,6 +4,7 @@ A rule takes the atom and its arguments, and gives the atom's entries in C order
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -41,6 +42,12 @@ def rule_for(atom: Any) -> Rule | None:
     if isinstance(atom, cp.abs) and not (atom.args[0].is_complex() or _has_sign(atom.args[0])):
         return None
     return next((RULES[kind] for kind in type(atom).__mro__ if kind in RULES), None)
+
+
+def plain_rule_for(atom: Any) -> Rule | None:
+    """The rule of a proof: kinks are taken, nothing guards against overflow, and each domain shows."""
+    kinds = type(atom).__mro__
+    return next((rules[kind] for rules in (PLAIN_RULES, RULES) for kind in kinds if kind in rules), None)
 
 
 def is_smooth(atom: Any) -> bool:
@@ -315,4 +322,58 @@ RULES: dict[type, Any] = {
     cp.eye_minus_inv: _eye_minus_inv,
     cp.gmatmul: _gmatmul,
     cp.dist_ratio: _dist_ratio,
+}
+
+
+def _on_half_line(base: Any, exponent: float) -> Any:
+    """A power that is defined only where its base is not negative, as cvxpy's negative powers are."""
+    if exponent % 1:
+        return unsimplified(unsimplified(base) ** exponent)
+    return _on_half_line(base, 0.5) ** (2 * exponent)
+
+
+def _plain_power(atom: Any, base: Entries) -> Entries:
+    exponent = float(atom.p.value)
+    is_polynomial = exponent >= 0 and exponent % 1 == 0
+    return _power(atom, base) if is_polynomial else Entries(atom.shape, _on_half_line(base.real, exponent))
+
+
+def _moduli(array: Entries) -> Entries:
+    moduli = ca.fabs(array.real) if array.imag is None else _raise(array.squared_moduli().real, 0.5)
+    return Entries(array.shape, moduli)
+
+
+def _plain_pnorm(atom: Any, array: Entries) -> Entries:
+    if (p := float(atom.p)) >= 1:
+        return _pnorm(atom, array)
+    return Entries(atom.shape, _sum(atom, Entries(array.shape, _on_half_line(array.real, p))).real ** (1 / p))
+
+
+def _greatest(atom: Any, array: Entries, sign: int = 1) -> Entries:
+    return Entries(atom.shape, sign * _fold(ca.fmax, sign * array.real, _lanes(atom, array)))
+
+
+def _over_linear(atom: Any, top: Entries, bottom: Entries) -> Entries:
+    reciprocal = Entries(bottom.shape, _on_half_line(bottom.real, -1))
+    return multiply(atom.shape, _sum(atom, top.squared_moduli()), reciprocal)
+
+
+PLAIN_RULES: dict[type, Any] = {
+    Power: _plain_power,
+    Pnorm: _plain_pnorm,
+    cp.quad_over_lin: _over_linear,
+    cp.abs: lambda atom, array: _moduli(array),
+    cp.norm1: lambda atom, array: _sum(atom, _moduli(array)),
+    cp.norm_inf: lambda atom, array: _greatest(atom, _moduli(array)),
+    cp.max: _greatest,
+    cp.min: lambda atom, array: _greatest(atom, array, -1),
+    cp.maximum: _elementwise(lambda *arrays: reduce(ca.fmax, arrays)),
+    cp.minimum: _elementwise(lambda *arrays: -reduce(ca.fmax, [-array for array in arrays])),
+    cp.logistic: _elementwise(lambda x: ca.log(1 + ca.exp(x))),
+    cp.entr: _elementwise(lambda x: -x * ca.log(x)),
+    cp.rel_entr: _elementwise(lambda x, y: x * (ca.log(x) - ca.log(y))),
+    cp.kl_div: _elementwise(lambda x, y: x * (ca.log(x) - ca.log(y)) - x + y),
+    cp.log_sum_exp: lambda atom, a: Entries(
+        atom.shape, ca.log(_sum(atom, Entries(a.shape, ca.exp(a.real))).real)
+    ),
 }

@@ -46,14 +46,14 @@ class SmoothObjective:
         """The oracle for these values of the parameters, by identity."""
         parts = [np.empty(0)]
         for node in self._inputs:
-            value = self._number(node, parameters)
+            value = number_of(self._pieces, node, parameters)
             flat = np.ravel(value.toarray() if sp.issparse(value) else value)
             parts += [flat.real, flat.imag] if node.is_complex() else [flat.real]
         return self._symbolic.at(np.concatenate(parts))
 
     def _build(self, layout: Layout, expression: Any, guards: Sequence[Any]) -> tuple[Any, Any, Any]:
         x: Any = ca.MX.sym("x", layout.n)
-        values = _variables(layout, _zeroed(x, self.zeros) if self.zeros else x)
+        values = variable_entries(layout, _zeroed(x, self.zeros) if self.zeros else x)
         symbols: list[Any] = []
         parametric: set[int] = set()
         work = nodes = 0
@@ -71,7 +71,7 @@ class SmoothObjective:
             rule = None if id(node) in self._pieces.definitions else rule_for(node)
             result = entries[0] if rule is None else rule(node, *entries)
             values[id(node)] = Entries(node.shape, result.real, result.imag)
-            work, nodes = work + _work(node), nodes + 1
+            work, nodes = work + work_of(node), nodes + 1
 
         def column(node: Any) -> Any:
             return (values.get(id(node)) or self._constant(node, id(node) in parametric, symbols)).real
@@ -88,25 +88,28 @@ class SmoothObjective:
         return function.call([x, parameters], True, False)[0], x, parameters
 
     def _arguments(self, node: Any) -> Sequence[Any]:
-        return [*self._pieces.children(node), *hidden_arguments(node)]
+        return arguments_of(self._pieces, node)
 
     def _constant(self, node: Any, is_parametric: bool, symbols: list[Any]) -> Entries:
         if not is_parametric:
-            return Numbers(node.shape, self._number(node, {}))
+            return Numbers(node.shape, number_of(self._pieces, node, {}))
         parts = [ca.MX.sym("parameter", node.size) for _ in range(1 + bool(node.is_complex()))]
         self._inputs.append(node)
         symbols += parts
         return Entries(node.shape, *parts)
 
-    def _number(self, node: Any, parameters: dict[int, Any]) -> Any:
-        with np.errstate(all="ignore"):
-            value = self._pieces.evaluate(node, parameters)
-        value = sp.coo_array(value) if sp.issparse(value) else np.asarray(value)
-        if not np.isfinite(value.data if sp.issparse(value) else value).all():
-            raise ModelError(
-                f"There is NaN or infinity in the objective, in {describe(node)}. Mend that value."
-            )
-        return value
+
+def arguments_of(pieces: Pieces, node: Any) -> Sequence[Any]:
+    return [*pieces.children(node), *hidden_arguments(node)]
+
+
+def number_of(pieces: Pieces, node: Any, parameters: dict[int, Any]) -> Any:
+    with np.errstate(all="ignore"):
+        value = pieces.evaluate(node, parameters)
+    value = sp.coo_array(value) if sp.issparse(value) else np.asarray(value)
+    if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        raise ModelError(f"There is NaN or infinity in {describe(node)}. Mend that value.")
+    return value
 
 
 def _zeroed(x: Any, zeros: Sequence[int]) -> Any:
@@ -116,7 +119,7 @@ def _zeroed(x: Any, zeros: Sequence[int]) -> Any:
     return ca.densify(casadi_matrix(selection) @ x)
 
 
-def _variables(layout: Layout, x: Any) -> dict[int, Entries]:
+def variable_entries(layout: Layout, x: Any) -> dict[int, Entries]:
     values = {}
     columns = ca.vertsplit(x, layout.columns.tolist())
     for variable, coordinates, column in zip(layout.variables, layout.coordinates, columns, strict=True):
@@ -131,7 +134,7 @@ def _variables(layout: Layout, x: Any) -> dict[int, Entries]:
     return values
 
 
-def _work(node: Any) -> int:
+def work_of(node: Any) -> int:
     """Roughly the scalar operations of one atom."""
     if type(node) is MulExpression and node.args[0].shape:
         return node.size * node.args[0].shape[-1]

@@ -181,7 +181,7 @@ def test_an_empty_set_stays_empty(constraints):
 x = cp.Variable(2, name="x")
 MISTAKES = [
     (lambda: minimise(0, x >= 0, cp.norm(x) >= 1), r"constraints\[1\].*constant and convex"),
-    (lambda: minimise(0, (cp.nlp.sin(x) + x <= 1).set_label("wave")), r"wave .* sin\(x\) is neither"),
+    (lambda: minimise(0, (cp.nlp.sin(x) + x <= 1).set_label("wave")), r"wave .*sin\(x\) is neither"),
     (lambda: minimise(0, cp.sum_squares(x) == 1), "equality must be affine"),
     (lambda: minimise(0, cp.FiniteSet(x, [1, 2])), "finite set"),
     (lambda: minimise(cp.Variable(integer=True, name="count")), "count is integer"),
@@ -191,9 +191,9 @@ MISTAKES = [
     (lambda: minimise(0, x >= 0, x <= np.array([1, np.nan])), r"NaN .* constraints\[1\]"),
     (lambda: minimise(0, x >= 0, np.array([1, np.inf]) @ x <= 1), r"infinity .* constraints\[1\]"),
     (lambda: minimise(0, cp.norm(x - np.array([1, np.nan])) <= 1), r"NaN .* constraints\[0\]"),
-    (lambda: minimise(np.array([1, np.nan]) @ x), "NaN .* the objective"),
+    (lambda: minimise(np.array([1, np.nan]) @ x), r"NaN or infinity in \[ 1. nan\]"),
     (lambda: minimise(cp.Variable(name="far", value=np.inf)), "far, which is the start"),
-    (lambda: minimise(0), "no variables"),
+    (lambda: translate_cvxpy(cp.Problem(cp.Minimize(0)), np.sum), "no variables"),
     (lambda: translate_cvxpy([x >= 0, "x <= 1"], np.sum), r"constraints\[1\] is a str"),
     (lambda: translate_cvxpy([x >= 0], np.sum, x[0]), "whole cvxpy Variable"),
     (lambda: translate_cvxpy([x >= 0], np.sum, [x, x]), "x twice"),
@@ -253,7 +253,7 @@ def test_deep_constraints():
     for _ in range(500):  # two levels each
         convex = cp.maximum(convex, -5) + 0.002
     assert solve_set(translate_cvxpy([convex <= 3], np.sum).set, lambda z: -z[0])[0] == pytest.approx(-2)
-    with pytest.raises(ModelError, match="not a convex"):
+    with pytest.raises(ModelError, match="cannot be proved convex"):
         translate_cvxpy([convex >= 3], np.sum)
     constant, _ = nested(lambda e: cp.nlp.cos(e), shift, 1200)
     constraints = [x <= constant + shift]

@@ -14,7 +14,7 @@ from cvxpy_cases import (
     solve_set,
 )
 
-from iarqp_con.modeling.from_cvxpy.constraints import translate_constraints
+from iarqp_con.modeling.from_cvxpy.joined import translate_constraints
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:Reading from a sparse")
 

@@ -286,14 +286,14 @@ def test_balls_that_cvxpy_does_not_see_as_convex(name):
 
 
 @pytest.mark.parametrize(
-    "product", [lambda x: x[0] * x[1], lambda x: (x - 1) @ (x - 2), lambda x: x @ cp.Variable(2)]
+    "product", [lambda x: x[0] * x[1], lambda x: (x - 1) @ (2 - x) + 1, lambda x: x @ cp.Variable(2)]
 )
 def test_a_product_of_unlike_factors_is_no_square(product):
-    with pytest.raises(iq.ModelError, match="not a convex"):
+    with pytest.raises(iq.ModelError, match="cannot be proved convex"):
         iq.solve([product(cp.Variable(2)) <= 1])
 
 
-@pytest.mark.parametrize("model", [None, np.sum, "model.nl", cp.Variable(2), pyomo.kernel.block()])
+@pytest.mark.parametrize("model", [None, np.sum, "model.nl", cp.Variable(2), pyomo.kernel.variable_list()])
 def test_what_is_no_model_is_named(model):
     with pytest.raises(iq.ModelError, match=f"The model is a {type(model).__name__}. Give a cvxpy.Problem"):
         iq.solve(model)

@@ -207,7 +207,7 @@ def with_bound_without_value(model):
             added("bad", lambda m: pyo.Constraint(expr=(m.z, m.x, 1))),
             "'bad' is a range with a variable limit",
         ),
-        (added("bad", lambda m: pyo.Constraint(expr=m.x**2 == m.y)), "'bad' .* nonlinear equality"),
+        (added("bad", lambda m: pyo.Constraint(expr=m.x**2 == 1 + m.y)), "'bad' .* nonlinear equality"),
         (added("bad", lambda m: pyo.Constraint(expr=abs(m.x) >= 1)), "'bad' .* abs is not smooth"),
         (added("bad", lambda m: pyo.Constraint(expr=pyo.floor(m.x) <= 1)), r"'bad' has floor\(x\)"),
         (added("bad", lambda m: pyo.Objective(expr=m.y)), "'cost' and 'bad' are both active"),
@@ -215,7 +215,7 @@ def with_bound_without_value(model):
             added("bad", lambda m: Disjunction(expr=[[m.x <= 0], [m.x >= 1]])),
             "Disjunct.* 'bad.* not an algebraic",
         ),
-        (lambda m: m.cost.set_value(abs(m.x)), "'cost' has abs"),
+        (lambda m: m.cost.set_value(-abs(m.x)), "'cost' has abs"),
         (lambda m: m.cost.set_value(pyo.Expr_if(m.x >= 0, m.x, m.y)), "'cost' has 0 +<= +x"),
     ],
 )

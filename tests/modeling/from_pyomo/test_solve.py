@@ -348,7 +348,7 @@ def test_the_answer_can_be_stored_in_the_results_and_loaded_into_a_block():
     model.ipopt_zL_out[model.x] = 7
     model.y.value = model.z.value = 0
     results = solver.solve(model)
-    assert len(results.solution) == len(model.ipopt_zL_out) == 0
+    assert len(results.solution) == model.ipopt_zL_out[model.x] == 0
     model.solutions.store_to(results)
     assert results.solution(0).variable["x"]["Value"] == pytest.approx(1)
 

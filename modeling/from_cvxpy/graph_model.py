@@ -1,0 +1,309 @@
+"""Constraints and an objective that are graphs, joined to a base set, with defined variables put in.
+
+A defined variable keeps its column, where it is held at zero and nothing reads it. Its bounds, and the base's
+rows that hold it, become constraints on its definition.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from iarqp_con.arrays import Array
+from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.errors import ModelError
+from iarqp_con.modeling.expressions import graph
+from iarqp_con.modeling.expressions.algebra import UnrecognisedError
+from iarqp_con.modeling.expressions.atoms import Sum
+from iarqp_con.modeling.expressions.definitions import Definitions, Domain
+from iarqp_con.modeling.expressions.forms import Form, as_node
+from iarqp_con.modeling.expressions.graph import Columns, Node, keys_in
+from iarqp_con.modeling.expressions.kinks import Parts, split_objective
+from iarqp_con.modeling.expressions.sides import Inequality, Side
+from iarqp_con.modeling.expressions.to_casadi import Completion, jacobian_at
+from iarqp_con.modeling.forced_zeros import singular_zeros
+from iarqp_con.modeling.from_cvxpy.nonlinear import (
+    Nonlinear,
+    bounds_of,
+    sides_as_written,
+    sides_of,
+    sort_sides,
+)
+from iarqp_con.modeling.linear_set import LazyLabels
+from iarqp_con.objectives.symbolic import Symbolic
+
+CHOICES = 8
+"""The most choices of the defined variables that are tried."""
+
+
+class Language(Protocol):
+    """What a front end says of its own items."""
+
+    def describe(self, owner: Any) -> str:
+        """A constraint or an objective, as the subject of a sentence."""
+
+    def variable_name(self, column: int) -> str: ...
+
+    def check_unproved(self, side: Side) -> None:
+        """Raises, unless the inequality may be assumed convex."""
+
+
+class Goal(NamedTuple):
+    owner: Any
+    root: Node
+    sign: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A row or a bound of the base set, as the owner of an inequality."""
+
+    base: ConvexSet
+    kind: str
+    index: int
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.base.labels, self.kind)[self.index])
+
+
+class GraphModel:
+    """The variables in ``kept``, by column, are never defined away."""
+
+    def __init__(
+        self,
+        language: Language,
+        base: ConvexSet,
+        columns: Columns,
+        inequalities: Sequence[Inequality],
+        goal: Goal | None,
+        kept: Collection[int] = (),
+        earlier: "GraphModel | None" = None,
+    ) -> None:
+        """What was compiled for an ``earlier`` model, with the same columns and rules, may be used again."""
+        self._language, self._base, self._columns, self._goal = language, base, columns, goal
+        self._inequalities, self._keys = inequalities, list(columns)
+        self._rows: dict[int, Inequality] = {}
+        self._has_kept = len(kept) > 0
+        self._choose(kept)
+        self._parts = self._split_objective()
+        self._sides += self._parts.domain
+        sides, cost = self._sides, self._parts.cost
+        self._nonlinear: Nonlinear = (earlier and earlier.compiled_for(sides, cost)) or sort_sides(
+            sides, columns, base.n, self._check_unproved, cost
+        )
+        self.set = self._nonlinear.added_to(self._reduced)
+        self.defined = [columns[key] for key in self._plan.values]
+        """Their columns."""
+        self.completed = Completion(self._plan.values, columns, base.n) if self.defined else None
+        self.zeros: list[int] = []
+        """The columns that the objective reads as the constant 0."""
+
+    def compiled_for(self, sides: list[Side], cost: Sum | None) -> Nonlinear | None:
+        """This model's nonlinear part, if it was made from just these."""
+        return self._nonlinear if (self._sides, self._parts.cost) == (sides, cost) else None
+
+    def oracle(self, compiled: Callable[[Node], Symbolic]) -> Symbolic:
+        """The objective's smooth part. A variable that is held at a zero with no derivative is a constant."""
+        root = self._parts.smooth
+        if root.singular:
+            box, n = self.set, self.set.n
+            root = self._zeroed(root, np.flatnonzero((box.lower[:n] == 0) & (box.upper[:n] == 0)).tolist())
+            root = self._zeroed(root, singular_zeros(self.set, compiled(root)))
+        return compiled(root)
+
+    def fields(self, start: Array) -> dict[str, Any]:
+        """Those of the ``Translation``. A defined variable starts at what its definition is missed by."""
+        if self.completed is not None:
+            start = start.copy()
+            start[self.defined] -= np.nan_to_num(self.completed.values(start), posinf=0.0, neginf=0.0)
+        nonsmooth = None if self._parts.rough is None else self._nonsmooth
+        return {"set": self.set, "start": start, "nonsmooth": nonsmooth, "completed": self.completed}
+
+    def point(self, x: Array) -> Array:
+        return x[: self.set.n] if self.completed is None else self.completed(x[: self.set.n])
+
+    def written(self, x: Array) -> tuple[Array, Array]:
+        moved = [one for one in self._origins.values() if isinstance(one.owner, _Part)]
+        return sides_as_written([*self._inequalities, *moved], self._columns, self.point(x))
+
+    def split(
+        self, x: Array, multipliers: Multipliers, is_ray: bool = False
+    ) -> tuple[Multipliers, dict[Inequality, float]]:
+        """The base's multipliers, and each inequality's, which is positive on its upper side."""
+        reduced, pairs = self._nonlinear.split(self._reduced, x, multipliers, is_ray)
+        totals = dict.fromkeys(self._inequalities, 0.0)
+        for side, y in pairs:
+            origin = self._origins.get(side.inequality, side.inequality)
+            totals[origin] = totals.get(origin, 0.0) + side.sign * float(y)
+        if not self.defined:
+            return reduced, totals
+        totals |= self._of_definitions(self.point(x), totals, is_ray)
+        bounds, rows = reduced.bounds.copy(), np.zeros(len(self._base.row_lower))
+        bounds[self.defined], rows[self._kept_rows] = 0.0, reduced.rows
+        for inequality in [one for one in totals if isinstance(one.owner, _Part)]:
+            (rows if inequality.owner.kind == "rows" else bounds)[inequality.owner.index] += totals.pop(
+                inequality
+            )
+        return replace(reduced, bounds=bounds, rows=rows), totals
+
+    def _of_definitions(
+        self, x: Array, totals: dict[Inequality, float], is_ray: bool
+    ) -> dict[Inequality, float]:
+        """The multipliers that make the Lagrangian stationary in the defined variables."""
+        weighted = [(one.body, y) for one in self._origins.values() if (y := totals.get(one, 0.0))]
+        if self._goal is not None and not is_ray:
+            weighted.append((self._goal.root, self._goal.sign))
+        equalities = list(self._plan.equalities.values())
+        lagrangian = graph.build(
+            "sum", [graph.constant(0.0), *(n for n, _ in weighted)], [1.0, *(y for _, y in weighted)]
+        )
+        slopes = jacobian_at([lagrangian, *(one.body for one in equalities)], self._columns, x, self.defined)
+        values = np.full(len(equalities), np.nan)
+        if np.isfinite(slopes.data).all():
+            values = np.atleast_1d(spsolve(sp.csc_array(slopes[1:].T), -slopes[:1].toarray()[0]))
+        return dict(zip(equalities, values.tolist(), strict=True))
+
+    def _nonsmooth(self, x: Array) -> float:
+        assert self._parts.rough is not None
+        return graph.evaluate([self._parts.rough], lambda key: float(x[self._columns[key]]))[0] or 0.0
+
+    def _zeroed(self, root: Node, columns: list[int]) -> Node:
+        columns = sorted(set(columns) - set(self.defined))
+        self.zeros += columns
+        zeros = {self._keys[column]: graph.constant(0.0) for column in columns}
+        return graph.substitute(root, zeros, {}) if zeros else root
+
+    def _split_objective(self) -> Parts:
+        if self._goal is None:
+            return Parts(graph.constant(0.0))
+        owner, root, sign = self._goal
+        try:
+            return split_objective(
+                owner, self._plan.put_in(root), sign, bounds_of(self._columns, self._reduced)
+            )
+        except UnrecognisedError:
+            raise ModelError(
+                f"{self._language.describe(owner)} has abs or a maximum in a term that cannot be proved "
+                f"{'convex' if sign > 0 else 'concave'}, so it is not smooth and has no epigraph. Such a "
+                "term must be added to the rest. Give the bounds that fix its sign, or use a smooth form."
+            ) from None
+
+    def _choose(self, kept: Collection[int]) -> None:
+        """The first choice of defined variables that leaves a convex set; failing that, the fullest."""
+        equalities = [one for one in self._inequalities if one.lower == one.upper]
+        if not any(one.form.terms for one in equalities):
+            self._adopt(Definitions([], lambda key: None))
+            return
+        base = self._base
+        has_auxiliary = np.diff(sp.csr_array(base.rows)[:, base.n :].indptr) > 0
+        equalities += self._as_rows(np.flatnonzero((base.row_lower == base.row_upper) & ~has_auxiliary))
+        tried: list[Definitions] = []
+        for bounds in (None, bounds_of(self._columns, base)):
+            ranks = self._ranks(kept)
+            for _ in range(CHOICES):
+                tried.append(plan := Definitions(equalities, ranks.get, bounds))
+                if not (failing := self._adopt(plan)):
+                    return
+                if not all(one in self._origins for one in failing):
+                    break
+                blamed = plan.values.keys() & keys_in(*(self._origins[one].body for one in failing))
+                ranks = {key: cost for key, cost in ranks.items() if key not in blamed}
+        self._adopt(max(tried, key=lambda plan: len(plan.values)))
+
+    def _ranks(self, kept: Collection[int]) -> dict[int, float]:
+        """A variable is best defined if no inequality holds it, and then if the objective does."""
+        base, columns = self._base, self._columns
+        rows = sp.csr_array(base.rows) != 0
+        blocks = [rows[np.diff(rows[:, base.n :].indptr) > 0], *(cone.matrix for cone in base.cones)]
+        blocks += [matrix for block in base.quadratics for matrix in (block.factor, block.linear)]
+        is_free = np.ravel(sum(abs(matrix).sum(axis=0) for matrix in blocks))[: base.n] == 0
+        is_free[list(kept)] = False
+        limits = np.isfinite(base.lower) + 1.0 * np.isfinite(base.upper) + 2.0 * (base.lower == base.upper)
+        limits += rows[base.row_lower != base.row_upper].sum(axis=0) > 0
+        held = Counter(keys_in(*(one.body for one in self._inequalities if one.lower != one.upper)))
+        sought = Counter([] if self._goal is None else keys_in(self._goal.root))
+        return {k: limits[columns[k]] + held[k] - sought[k] / 2 for k in self._keys if is_free[columns[k]]}
+
+    def _as_rows(self, indices: Array) -> list[Inequality]:
+        base, rows = self._base, sp.csr_array(self._base.rows)
+        for i in set(indices.tolist()) - self._rows.keys():
+            span = slice(rows.indptr[i], rows.indptr[i + 1])
+            pairs = zip(rows.indices[span].tolist(), rows.data[span].tolist(), strict=True)
+            form = Form(0.0, {self._keys[column]: entry for column, entry in pairs if entry})
+            self._rows[i] = Inequality(
+                _Part(base, "rows", i), as_node(form), form, base.row_lower[i], base.row_upper[i]
+            )
+        return [self._rows[i] for i in indices.tolist()]
+
+    def _adopt(self, plan: Definitions) -> list[Inequality]:
+        """Takes this choice, and returns the equalities and the changed constraints that stay unproved."""
+        self._plan, self._reduced = plan, self._base
+        remaining = list(self._inequalities)
+        self._origins: dict[Inequality, Inequality] = {}
+        """For a constraint with definitions put in, the one that it came from."""
+        if plan.values:
+            defining = set(plan.equalities.values())
+            remaining = [one for one in (*remaining, *self._taken_from_base()) if one not in defining]
+            twins = [plan.applied(one) for one in remaining]
+            self._origins = {new: old for new, old in zip(twins, remaining, strict=True) if new is not old}
+            remaining = twins
+            if partial_values := {key: value for key, value in plan.values.items() if value.singular}:
+                body = graph.total(list(partial_values.values()), [1.0] * len(partial_values))
+                owner = plan.equalities[next(iter(partial_values))].owner
+                remaining.append(
+                    Domain(owner, body, Form(), -math.inf, math.inf, is_partial=not self._has_kept)
+                )
+        self._sides = sides_of(remaining, self._columns, self._reduced)
+        unproved = dict.fromkeys(side.inequality for side in self._sides if side.shape is None)
+        return [one for one in unproved if one in self._origins or one.lower == one.upper]
+
+    def _taken_from_base(self) -> list[Inequality]:
+        """Leaves the base without the bounds and rows of the defined variables, and returns those."""
+        base, defined = self._base, [self._columns[key] for key in self._plan.values]
+        is_moved = np.diff(sp.csr_array(base.rows)[:, defined].indptr) > 0
+        taken, kept = self._as_rows(np.flatnonzero(is_moved)), np.flatnonzero(~is_moved)
+        for key, i in zip(self._plan.values, defined, strict=True):
+            bound = partial(Inequality, body=graph.variable(key), form=Form(0.0, {key: 1.0}))
+            if base.lower[i] > -math.inf:
+                taken.append(bound(_Part(base, "lower", i), lower=base.lower[i], upper=math.inf))
+            if base.upper[i] < math.inf:
+                taken.append(bound(_Part(base, "upper", i), lower=-math.inf, upper=base.upper[i]))
+        lower, upper = base.lower.copy(), base.upper.copy()
+        lower[defined] = upper[defined] = 0.0
+        labels = replace(base.labels, rows=LazyLabels(len(kept), lambda i: base.labels.rows[kept[i]]))
+        rows = {name: getattr(base, name)[kept] for name in ("rows", "row_lower", "row_upper")}
+        self._kept_rows, self._reduced = kept, replace(base, lower=lower, upper=upper, labels=labels, **rows)
+        return taken
+
+    def _check_unproved(self, side: Side) -> None:
+        origin, language = self._origins.get(side.inequality), self._language
+        if isinstance(side.inequality, Domain):
+            raise ModelError(
+                f"{language.describe(side.inequality.owner)}, or another nonlinear equality, defines a "
+                "variable on a domain that cannot be proved convex. Give bounds within which it is defined."
+            )
+        if origin is None and side.inequality.lower != side.inequality.upper:
+            return language.check_unproved(side)
+        if origin is None:
+            raise ModelError(
+                f"{language.describe(side.inequality.owner)} is a nonlinear equality, so not convex. An "
+                "equality must be affine, or define a variable, as z == expression does: one that no other "
+                "equality defines and no Python objective takes. Give the bounds within which it has one "
+                "solution for such a variable, or relax it to an inequality."
+            )
+        key = next(key for key in keys_in(origin.body) if key in self._plan.values)
+        chain = self._plan.equalities[key].owner
+        subject = chain.name if isinstance(chain, _Part) else language.describe(chain)
+        raise ModelError(
+            f"{subject} is, or rests on, a nonlinear equality. It defines "
+            f"{language.variable_name(self._columns[key])}, but with that definition put in, "
+            f"{origin.owner.name} cannot be proved convex. Remove that limit if it is not needed, give the "
+            "other variables the bounds that make it convex, or penalise it in the objective."
+        )
