@@ -1,22 +1,23 @@
-"""Large problems over bounds and linear rows, beside their fastest peers. Times are CPU seconds on one thread.
+"""Large problems over bounds and linear rows, beside their fastest peers, in CPU seconds on one thread.
 
-    python benchmarks/rows.py                         # all of them
-    python benchmarks/rows.py obstacles --scale 10    # one, at ten times its size
+python benchmarks/rows.py                         # all of them
+python benchmarks/rows.py obstacles --scale 10    # one, at ten times its size
 """
 
 import argparse
 import sys
 import time
+from dataclasses import replace
 from functools import partial
+from itertools import count
 
 from threadpoolctl import threadpool_limits
 
 from harness import row_problems as problems
-from harness.meter import Meter
 from harness.solvers import SOLVERS, Limits, ours
 from harness.tables import table
 
-LIMITS = Limits(iterations=5000, seconds=100.0)
+LIMITS = Limits(iterations=5000, seconds=30.0)
 PEERS = {"ipopt": SOLVERS["ipopt"], "l-bfgs-b": partial(SOLVERS["l-bfgs-b"], gtol=1e-7)}
 CASES = {
     "obstacles": (2000, "ipopt", 2.0),
@@ -29,16 +30,20 @@ CASES = {
     "simplices": (2000, "ipopt", 1.0),
 }
 """Each problem's size, its peer, and the most that our time may be, relative to the peer's."""
-HEADER = ("problem", "variables", "solver", "status", "value", "calls", "outside", "seconds", "ratio", "met")
+HEADER = ("problem", "variables", "solver", "status", "value", "calls", "seconds", "ratio", "met")
 
 
 def measure(solver, problem):
-    with Meter(problem) as meter:
-        began = time.process_time()
-        answer = solver(meter.problem, LIMITS)
-        seconds = time.process_time() - began
-    figures = meter.figures()
-    return answer, [answer.status, f"{problem.fun(answer.x):.8g}", figures["nfev"], figures["outside"], seconds]
+    calls = count()
+
+    def counted(x):
+        next(calls)
+        return problem.fun(x)
+
+    began = time.process_time()
+    answer = solver(replace(problem, fun=counted, start=problem.start.copy()), LIMITS)
+    seconds = time.process_time() - began
+    return answer, [answer.status, f"{problem.fun(answer.x):.8g}", next(calls), seconds]
 
 
 def compare(name: str, scale: float, alone: bool):

@@ -24,6 +24,19 @@ class SymmetricOperator(LinearOperator):
 
     _transpose = _adjoint
 
+    def __matmul__(self, other: Matrix) -> Matrix:
+        """SciPy's own checks cost more than most products with a vector do."""
+        is_vector = isinstance(other, np.ndarray) and other.shape == self.shape[:1] and other.dtype == float
+        return self._product(other) if is_vector else super().__matmul__(other)
+
+
+class LowRank(SymmetricOperator):
+    """diag(base) + factorsᵀ diag(signs) factors, which is positive definite. Each sign is 1 or −1."""
+
+    def __init__(self, base: Array, factors: Array, signs: Array) -> None:
+        super().__init__(len(base), lambda v: base * v + (signs * (factors @ v)) @ factors)
+        self.base, self.factors, self.signs = base, factors, signs
+
 
 def add(first: Matrix, second: Matrix) -> Matrix:
     """The sum: sparse if both are, and an operator if either is."""

@@ -29,7 +29,7 @@ def _margins(side: int) -> sparse.csr_array:
 
 
 def obstacles(steps: int) -> Problem:
-    """A point mass with bounded thrust goes from rest at (0, 0) to rest at (10, 10), past 8 Gaussian hills."""
+    """A point mass with bounded thrust goes from rest at (0, 0) to rest at (10, 10), past 8 hills."""
     rng, h, size = np.random.default_rng(0), 10 / steps, 6 * steps
     hills = rng.uniform(1.5, 8.5, (8, 2))
     motion = np.kron([[1, h, h * h / 2], [0, 1, h]], np.eye(2))  # a step holds position, velocity and thrust
@@ -53,7 +53,9 @@ def obstacles(steps: int) -> Problem:
         pull = -2 * np.einsum("kh,khi->ki", height, away)
         return h * np.hstack([pull, 0 * pull, x.reshape(-1, 6)[:, 4:]]).ravel()
 
-    places = [(6 * np.arange(steps)[:, None] + index).ravel() for index in ([0, 0, 1, 1, 4, 5], [0, 1, 0, 1, 4, 5])]
+    places = [
+        (6 * np.arange(steps)[:, None] + index).ravel() for index in ([0, 0, 1, 1, 4, 5], [0, 1, 0, 1, 4, 5])
+    ]
 
     def hess(x):
         away, height = heights(x)
@@ -125,7 +127,9 @@ def dense_rows(size: int) -> Problem:
 def graph_matching(side: int) -> Problem:
     """−trace(A X B Xᵀ) over doubly stochastic X, for two random graphs with weighted edges."""
     rng = np.random.default_rng(0)
-    first, second = (np.triu(rng.random((side, side)) * (rng.random((side, side)) < 0.3), 1) for _ in range(2))
+    first, second = (
+        np.triu(rng.random((side, side)) * (rng.random((side, side)) < 0.3), 1) for _ in range(2)
+    )
     matrix = -2 * np.kron(first + first.T, second + second.T)
     region = _nonnegative(_margins(side), np.ones(2 * side - 1))
     return _quadratic(region, np.full(side**2, 1 / side), matrix, np.zeros(side**2))

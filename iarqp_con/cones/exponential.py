@@ -35,6 +35,14 @@ class Exponential(Shape):
         _, y, z = slack
         return np.array([-1.0, np.log(z / y) - 1, y / z]), np.array([[0.0, 1.0, -y / z]]) / y**0.5
 
+    def sheets(self, bases: Array) -> tuple[Array, Array]:
+        y, ratio, one = bases[:, :1], bases[:, 0] / bases[:, 1], np.ones(len(bases))
+        normal, root = (
+            np.column_stack([-one, -np.log(ratio) - 1, ratio]),
+            np.column_stack([0 * one, one, -ratio]),
+        )
+        return normal[:, None], (root / np.sqrt(y))[:, None]
+
     def facing(self, index: int, dual: Array, least: float) -> tuple[Array, Array]:
         if abs(dual[0]) > VANISHED * norm(dual):
             return along(np.array([1 - dual[1] / dual[0], 1.0, -dual[0] / dual[2]]))

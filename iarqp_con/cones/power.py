@@ -31,6 +31,14 @@ class Power(Shape):
         root = np.sqrt(mean * powers)[:, None] * (np.eye(len(powers), self.size) - np.append(powers, 0.0))
         return np.append(mean * powers / bases, -np.copysign(1.0, slack[-1])), root / np.append(bases, 1.0)
 
+    def sheets(self, bases: Array) -> tuple[Array, Array]:
+        powers, width = self.exponents, self.size - 1
+        shares = np.prod(bases**powers, axis=1, keepdims=True) * powers
+        normals, roots = np.zeros((len(bases), 2, self.size)), np.zeros((len(bases), width, self.size))
+        normals[..., :-1], normals[..., -1] = (shares / bases)[:, None], (1.0, -1.0)
+        roots[..., :-1] = np.sqrt(shares)[..., None] * (np.eye(width) - powers[:, None]) / bases[:, None]
+        return normals, roots
+
     def facing(self, index: int, dual: Array, least: float) -> tuple[Array, Array]:
         if abs(dual[-1]) > VANISHED * norm(dual):
             return along(np.append(self.exponents[index] / dual[:-1], -1 / dual[-1]))

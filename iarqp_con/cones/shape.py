@@ -50,6 +50,10 @@ class Shape:
         """Of a concave function that is zero on the boundary: the gradient, and R with RᵀR = −Hessian."""
         raise NotImplementedError
 
+    def sheets(self, bases: Array) -> tuple[Array, Array]:
+        """``boundary`` for all pieces at once, from their bases: the gradient of each sheet, and one R."""
+        raise NotImplementedError
+
     def facing(self, index: int, dual: Array, least: float) -> tuple[Array, Array]:
         """The ``zero`` and ``nonnegative`` of ``exposed``, for a dual on the boundary of the dual cone."""
         raise NotImplementedError

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from iarqp_con.arrays import Array, Matrix
@@ -69,3 +70,16 @@ def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
         )
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
+
+
+def banded_work(matrix: Matrix) -> float:
+    """The operations of a banded factorisation, with full rows last: more than a sparse one needs."""
+    counts = np.diff(matrix.indptr)
+    thin = (counts <= 10 * len(counts) ** 0.5).nonzero()[0]
+    part = matrix[thin][:, thin] if len(thin) < len(counts) else matrix
+    place = np.argsort(reverse_cuthill_mckee(part, symmetric_mode=True)) if len(thin) else thin
+    starts = np.minimum(part.indptr[:-1], part.nnz - 1)
+    firsts = np.minimum.reduceat(place[part.indices], starts) if part.nnz else place
+    widths = np.maximum(place - firsts, 0.0)
+    full = len(counts) - len(thin)
+    return float(((widths + full) ** 2).sum() + full**3)

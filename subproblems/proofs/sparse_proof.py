@@ -5,11 +5,10 @@ Rows border the Hessian, so that it stays sparse, and the signs of the pivots th
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from iarqp_con.arrays import EPS, Matrix
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.backends.factors import symmetric_factors
+from iarqp_con.subproblems.backends.factors import banded_work, symmetric_factors
 from iarqp_con.subproblems.proofs.slack_squares import Squares
 
 PENALTY = 1e2  # an equality's weight, relative to the root of the curvature that it must outweigh
@@ -40,7 +39,7 @@ def sparse_maximum(
     margin = float((2 * matrix.diagonal() - (1 + 8 * EPS) * abs(matrix).sum(axis=1)).min(initial=np.inf))
     if margin > 0 and (bound := constant + 0.5 * float(linear @ linear) / margin) <= budget:
         return bound  # Gershgorin's discs suffice
-    if _factorisation_work(matrix) > work:
+    if banded_work(matrix) > work:
         raise BudgetSpent
     weight = PENALTY * max(float(abs(hessian).sum(axis=1).max()), shift) ** 0.5
     equalities = sp.csr_array(convex_set.rows)[(convex_set.row_lower == convex_set.row_upper).nonzero()[0]]
@@ -59,16 +58,3 @@ def sparse_maximum(
     solution = factors.solve(np.concatenate([linear, np.zeros(count)]))[: len(free)]
     rounding = 0.5 * delta**2 * float(backward[: len(free)].max(initial=0.0))
     return constant + 0.51 * abs(float(linear @ solution)) + rounding
-
-
-def _factorisation_work(matrix: Matrix) -> float:
-    """The operations of a banded factorisation, with full rows last: more than a sparse one needs."""
-    counts = np.diff(matrix.indptr)
-    thin = (counts <= 10 * len(counts) ** 0.5).nonzero()[0]
-    part = matrix[thin][:, thin] if len(thin) < len(counts) else matrix
-    place = np.argsort(reverse_cuthill_mckee(part, symmetric_mode=True)) if len(thin) else thin
-    starts = np.minimum(part.indptr[:-1], part.nnz - 1)
-    firsts = np.minimum.reduceat(place[part.indices], starts) if part.nnz else place
-    widths = np.maximum(place - firsts, 0.0)
-    full = len(counts) - len(thin)
-    return float(((widths + full) ** 2).sum() + full**3)

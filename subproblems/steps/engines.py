@@ -11,10 +11,13 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet
 from iarqp_con.subproblems.steps import descent, ipopt_backend, projected, shaped
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Engine, Subproblem, Unsuited
+from iarqp_con.subproblems.steps.sparse.engine import SparseFirst, SparseLater
 
 ENGINES: tuple[type[Engine], ...] = (
     shaped.Shaped,
+    SparseFirst,
     projected.Projected,
+    SparseLater,
     descent.OnFaces,
     ipopt_backend.WithIpopt,
     descent.WithCvxpy,

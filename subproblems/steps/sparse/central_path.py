@@ -1,0 +1,163 @@
+"""A primal-dual interior method on the model, warm from the last step's multipliers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iarqp_con.arrays import Array, norm
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.steps.candidate import Candidate
+from iarqp_con.subproblems.steps.sparse.barriers import BARRIERS, SPARE, Change, Pairs, centred
+from iarqp_con.subproblems.steps.sparse.newton import Newton
+
+TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that one iteration goes
+LAG = 0.03  # the gap stays above this share of the last move's gain, or a nonconvex path jams at a wrong face
+ASTRAY = 4.0  # a move may break a curved row by this many times its terms: beyond, a tangent tells nothing
+
+
+@dataclass
+class Move:
+    d: Array
+    rows: Array
+    """The change in their multipliers."""
+    changes: list[Change]
+    gain: float
+
+
+class CentralPath:
+    """Each finite side of a bound or an inequality has a slack and a weight, and each cone has a barrier.
+
+    The slacks start away from zero though the point does not, and the first whole move makes them agree.
+    """
+
+    def __init__(self, newton: Newton, start: Candidate, spread: float) -> None:
+        """The slacks start about ``spread`` of a typical move away from zero."""
+        self.newton, self.point, self.size = newton, start.point, start.point.set.size
+        point, (below, above) = self.point, self._limits()
+        self.equal = below == above
+        self.tops, self.bottoms = (np.flatnonzero(np.isfinite(s) & ~self.equal) for s in (above, below))
+        self.sides = np.append(self.tops, self.bottoms)
+        self.signs = np.append(np.ones(len(self.tops)), -np.ones(len(self.bottoms)))
+        lengths = np.append(np.ones(self.size), np.broadcast_to(point.lengths, point.above.shape))[self.sides]
+        self._spare = np.append(np.zeros(self.size), margins(newton, point))[self.sides]
+        compliance, product = newton.move / newton.force, spread**2 * newton.move * newton.force
+        self.compliance, room = compliance * lengths**2, self._room()
+        pressure = np.maximum(np.append(-start.left.vector, start.duals.rows)[self.sides] * self.signs, 0.0)
+        lead = room - pressure * self.compliance * (room <= newton.move * lengths)
+        self.pairs = Pairs(*centred(lead, self.compliance, product))
+        self.cones = [
+            BARRIERS[cones.kind](cones, point.z, dual, compliance, product)
+            for cones, dual in zip(point.set.cones, start.duals.cones, strict=True)
+        ]
+        self.parts = [self.pairs, *self.cones]
+        self.y = np.where(
+            self.equal[self.size :], start.duals.rows, self._sum(self.pairs.weights)[self.size :]
+        )
+        self.gain, self.shares = 0.0, (0.0, 0.0)
+        """What the last move promised, and how much of it the slacks and the multipliers took."""
+
+    def _limits(self) -> tuple[Array, Array]:
+        point = self.point
+        return np.append(point.set.lower - point.z, point.below), np.append(
+            point.set.upper - point.z, point.above
+        )
+
+    def _room(self) -> Array:
+        below, above = self._limits()
+        return np.append(above[self.tops], -below[self.bottoms]) - self._spare
+
+    def _sum(self, values: Array) -> Array:
+        return np.bincount(self.sides, self.signs * values, len(self.equal)).astype(float, copy=False)
+
+    @property
+    def gap(self) -> float:
+        return sum(part.gap() for part in self.parts)
+
+    @property
+    def duals(self) -> Duals:
+        return Duals(self.point.signed(self.y), tuple(cone.dual() for cone in self.cones))
+
+    def face(self) -> Array:
+        """For each bound and row, the side whose weight outweighs its slack."""
+        return np.sign(self._sum(self.pairs.weights * self.compliance > self.pairs.slacks))
+
+    def is_inside(self) -> bool:
+        """Of the bounds and the linear inequalities."""
+        return bool((self._room() + self._spare >= 0)[self.sides < self.size + self.point.linear].all())
+
+    def advance(self, least_gap: float) -> bool:
+        """One of Mehrotra's iterations. False if the factorisation or a constraint's function fails."""
+        newton, point, pairs = self.newton, self.point, self.pairs
+        stiffness = np.bincount(self.sides, pairs.weights / pairs.slacks, len(self.equal)).astype(float)
+        stiffness[self.equal] = np.inf
+        if not newton.factorise(point, self.y, stiffness, self.cones):
+            return False
+        left = newton.model.gradient(point.z) + point.matrix.T @ self.y
+        for cone in self.cones:
+            left -= cone.transposed @ cone.dual()
+        state = left, stiffness, self._room(), [c.into_frame(c.slack(point.z)) for c in self.cones]
+        move, gap = self._move(*state, 0.0, [None] * len(self.parts)), self.gap
+        if gap:
+            primal, dual = self._shares(move, 1.0)
+            reached = sum(p.gap(c, primal, dual) for p, c in zip(self.parts, move.changes, strict=True))
+            lag = LAG * self.gain * (newton.damping > 0)
+            aim = max(gap * min(reached / gap, 1.0) ** 3, min(gap, max(lag, least_gap)))
+            guesses: list[Change | None] = [(primal * s, dual * w) for s, w in move.changes]
+            move = self._move(*state, aim / sum(part.degree for part in self.parts), guesses)
+        primal, dual = self._shares(move, TO_BOUNDARY)
+        primal = self._go(move.d, min(primal, newton.trusted_share(point.z, move.d, move.gain)))
+        if self.cones:
+            dual = min(dual, primal)
+        for part, change in zip(self.parts, move.changes, strict=True):
+            part.take(change, primal, dual)
+        self.y, self.gain, self.shares = self.y + dual * move.rows, primal * move.gain, (primal, dual)
+        return bool(primal and np.isfinite(norm(self.point.z) + norm(self.y) + self.gap))
+
+    def _shares(self, move: Move, most: float) -> tuple[float, float]:
+        rates = np.max([part.rates(c) for part, c in zip(self.parts, move.changes, strict=True)], axis=0)
+        return most / max(float(rates[0]), most), most / max(float(rates[1]), most)
+
+    def _go(self, d: Array, share: float) -> float:
+        """Takes as much of this share of d as the curved rows allow."""
+        old, curved = self.point, slice(self.point.linear, None)
+        allowed = np.abs(self._sum(self.pairs.slacks)[self.size :]) + np.abs(old.above) + ASTRAY * old.terms
+        for _ in range(40):
+            self.point = self.newton.problem.feasibility.point(old.z + share * d)
+            if (self.point.above[curved] >= -allowed[curved]).all():
+                return share
+            share *= 0.3
+        return 0.0
+
+    def _move(
+        self,
+        left: Array,
+        stiffness: Array,
+        room: Array,
+        framed: list[Array],
+        aim: float,
+        guesses: list[Change | None],
+    ) -> Move:
+        """Newton's move toward products of ``aim``."""
+        size, point, slacks, weights = self.size, self.point, self.pairs.slacks, self.pairs.weights
+        wanted = aim - weights * (room - slacks) - (0.0 if guesses[0] is None else np.multiply(*guesses[0]))
+        pull, give = self._sum(wanted / slacks), np.where(stiffness[size:] > 0, 1 / stiffness[size:], 0.0)
+        targets = [cone.targets(aim, guess) for cone, guess in zip(self.cones, guesses[1:], strict=True)]
+        shortfalls = [np.where(self.equal[size:], point.above, (self.y - pull[size:]) * give)]
+        shortfalls += [(own - target).ravel() for own, target in zip(framed, targets, strict=True)]
+        d, u = self.newton.solve(-left - pull[:size], np.concatenate(shortfalls))
+        d[self.equal[:size]] = 0.0
+        rows, *parts = np.split(u, np.cumsum([len(part) for part in shortfalls])[:-1])
+        # A row's rate is read from its multiplier, which keeps its digits when the slack is tiny.
+        rates = np.append(d, (self.y + rows - pull[size:]) * give)[self.sides] * self.signs
+        changes = [(room - rates - slacks, (wanted + weights * rates) / slacks - weights)]
+        changes += [
+            c.change(t, p.reshape(t.shape)) for c, t, p in zip(self.cones, targets, parts, strict=True)
+        ]
+        return Move(d, rows, changes, abs(float(self.newton.model.gradient(point.z) @ d)))
+
+
+def margins(newton: Newton, point: Point) -> Array:
+    """How far within its sides each row is to end."""
+    spare = SPARE * point.terms * ~newton.problem.feasibility.tight
+    return np.minimum(spare, (point.above - point.below) / 4)
