@@ -17,6 +17,7 @@ from harness.tables import table
 
 WORDS = ("solved", "slow", "unsolved", "error", "false", "left the set")
 LIMIT = 10.0
+PATIENCE = 10  # times the limit, by the wall clock, for a run that ends no iteration
 
 
 def main() -> None:
@@ -24,13 +25,12 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--largest", type=int, default=max(SIZES), help="the most variables")
-    parser.add_argument("--max-time", type=float, default=LIMIT, help="raise it on a busy machine")
     arguments = parser.parse_args()
     tallies: dict[str, Counter[str]] = defaultdict(Counter)
     with threadpool_limits(1):
         for number in tqdm(range(arguments.first, arguments.first + arguments.count), disable=None):
             problem = numbered(number, arguments.largest)
-            outcome = attempt(problem, max_time=arguments.max_time, verbose=False)
+            outcome = attempt(problem, LIMIT, max_time=PATIENCE * LIMIT, verbose=False)
             words = ["slow" if outcome.word == "solved" and outcome.seconds > LIMIT else outcome.word]
             words += ["left the set"] * bool(outcome.calls_outside)
             for group in (problem.plain.verdict, "all"):

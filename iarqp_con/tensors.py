@@ -1,6 +1,5 @@
 """Derivatives of order three and more: stored densely, added, or seen through an embedding."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -9,27 +8,18 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix
 from iarqp_con.derivatives import Tensor
-from iarqp_con.errors import ModelError
+from iarqp_con.memory import require
 from iarqp_con.operators import add, congruence
 
 COPIES = 6
 """Dense tensors alive at once: the user's, ours at two points, and temporaries."""
-ASSUMED_MEMORY = 8 * 2**30
 SQUARE_UNFOLDING_SIDE = 1000
 
 
 def require_memory(size: int, order: int, what: str, remedy: str) -> None:
     """Refuses a dense derivative that the machine cannot hold."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        memory = ASSUMED_MEMORY
-    needed = 8 * size**order
-    if COPIES * needed > memory:
-        raise ModelError(
-            f"{what} is a dense array of order {order} in {size} variables. Each copy takes "
-            f"{needed / 2**30:,.1f} GB, too much for the {memory / 2**30:.0f} GB of memory here. {remedy}"
-        )
+    what = f"{what} is a dense array of order {order} in {size} variables. With its copies it"
+    require(COPIES * 8.0 * size**order, what, remedy)
 
 
 def gram_bound(gram: Array, terms: int) -> float:

@@ -1,6 +1,7 @@
 """Step 0: a feasible start at which the objective can be evaluated."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from math import isfinite
 
@@ -9,7 +10,8 @@ import numpy as np
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import Array
-from iarqp_con.errors import StartError
+from iarqp_con.errors import Halt, StartError
+from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
@@ -26,8 +28,11 @@ def feasible_start(feasibility: Feasibility, x: Array) -> Point | None:
         x = np.where(
             missing, np.where(lower >= 0, lower + inset, np.where(upper <= 0, upper - inset, 0.0)), x
         )
-    point = feasibility.nearest(x)
-    return None if point is None else with_least_cost(feasibility, point)
+    point = None
+    with suppress(Halt), halting_at(feasibility.deadline):
+        if (point := feasibility.nearest(x)) is not None:
+            point = with_least_cost(feasibility, point)
+    return point
 
 
 def with_least_cost(feasibility: Feasibility, point: Point) -> Point:
@@ -38,7 +43,8 @@ def with_least_cost(feasibility: Feasibility, point: Point) -> Point:
     held = np.arange(convex_set.size) < n
     lower, upper = np.where(held, point.z, convex_set.lower), np.where(held, point.z, convex_set.upper)
     slope = np.concatenate([np.zeros(n), convex_set.cost])
-    answer = solve_conic(replace(convex_set, lower=lower, upper=upper), point.z, slope, None, point.scale)
+    fibre = replace(convex_set, lower=lower, upper=upper)
+    answer = solve_conic(fibre, point.z, slope, None, point.scale, feasibility.deadline)
     lowered = (
         None if answer is None or answer.is_infeasible else feasibility.admit(point.z + answer.d * ~held)
     )

@@ -29,6 +29,7 @@ from iarqp_con.running.guard import ErrorState, unwrapped
 from iarqp_con.running.judgement import judged_as_written
 from iarqp_con.running.preparation import prepare
 from iarqp_con.running.verdict import proves_empty
+from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.conflicts import find_conflict
 from iarqp_con.threads import own_work, users_work
 
@@ -75,11 +76,11 @@ def attach(error: BaseException, result: Result) -> BaseException:
 
 
 def _without_a_point(translation: Translation, run: Run) -> Solution:
-    found = find_conflict(
-        translation.set,
-        run.feasibility.deadline,
-        lambda ray: proves_empty(translation.set, ray.multipliers, ray.at),
-    )
+    found, convex_set, deadline = None, translation.set, run.feasibility.deadline
+    with suppress(Halt), halting_at(deadline):
+        found = find_conflict(
+            convex_set, deadline, lambda ray: proves_empty(convex_set, ray.multipliers, ray.at)
+        )
     if found is not None:
         status, message = Status.INFEASIBLE, empty_set_message(found.names)
     elif run.feasibility.is_late:
@@ -112,8 +113,9 @@ class _Driver:
     def solve(self) -> Solution:
         ending, error = Ending(Status.INTERRUPTED), None
         try:
-            ending = self._iterate()
-            ending = completed(self._run, self._state, ending)
+            with halting_at(self._run.feasibility.deadline):
+                ending = self._iterate()
+                ending = completed(self._run, self._state, ending)
         except (KeyboardInterrupt, Halt):  # an ending that was already reached still holds
             pass
         except BaseException as caught:

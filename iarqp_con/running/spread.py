@@ -1,8 +1,12 @@
 """Feasible points that lie well apart, for several starts."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.errors import Halt
+from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 REACH = 3.0
@@ -17,6 +21,12 @@ def spread_points(
     feasibility: Feasibility, first: Array, count: int, rng: np.random.Generator
 ) -> list[Array]:
     """``count`` values of x, each as far as can be from the feasible ``first`` and from those before it."""
+    with suppress(Halt), halting_at(feasibility.deadline):
+        return _spread(feasibility, first, count, rng)
+    return [first] * count
+
+
+def _spread(feasibility: Feasibility, first: Array, count: int, rng: np.random.Generator) -> list[Array]:
     lower, upper, centre = _extent(feasibility, first, rng)
     size, n = CANDIDATES * count, len(first)
     strata = rng.permuted(np.tile(np.arange(size), (n, 1)), axis=1).T  # a Latin hypercube

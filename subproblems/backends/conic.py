@@ -4,16 +4,21 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from iarqp_con.arrays import Array, Matrix
-from iarqp_con.cones import Cones
-from iarqp_con.subproblems.backends.clock import seconds_left
+from iarqp_con.cones import ConeKind, Cones
+from iarqp_con.memory import fits
+from iarqp_con.subproblems.backends.clock import is_too_late, seconds_left
+from iarqp_con.subproblems.backends.fill import factor_bytes
 
 ACCURACY = 1e-11  # asked of the gap and the residuals, relative to the data: proofs need more than usual
 SETTINGS = {"tol_gap_abs": ACCURACY, "tol_gap_rel": ACCURACY, "tol_feas": ACCURACY, "max_threads": 1}
 CAREFUL = {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}  # after a breakdown
+BLOCK_ENTRY = 56  # bytes for each entry of a semidefinite cone's dense block, with its copies; 52 is measured
+DATA_ENTRY = 120  # the same for each entry, row and column of the data
 
 
 def solve_cone_programme(
@@ -28,11 +33,17 @@ def solve_cone_programme(
 
     ``layout`` gives the numbers of zeros and of nonnegative entries, then the cones in their kinds' order.
     Returns x, the duals, and whether those are instead a ray that claims to show that there is no x.
+    None if the solver fails, or if there is no time or no memory for it.
     """
+    entries = matrix.nnz + (0 if hessian is None else hessian.nnz) + _block_entries(layout[2])
+    if is_too_late(deadline, entries) or not fits(conic_bytes(hessian, matrix, layout[2])):
+        return None
     data = {settings.A: matrix.tocsc(), settings.B: side, settings.C: slope}
     data |= {CLARABEL.DIMS: _dimensions(*layout)} | ({} if hessian is None else {settings.P: hessian})
     fallback = None
     for extra in ({}, CAREFUL):
+        if extra and not seconds_left(deadline, 0.0):
+            break
         limit = {"time_limit": seconds_left(deadline, 0.0), "chordal_decomposition_enable": False}
         try:
             solution = CLARABEL().solve_via_data(data, False, False, SETTINGS | extra | limit)
@@ -47,6 +58,25 @@ def solve_cone_programme(
             return x, duals, "PrimalInfeasible" in status
         fallback = fallback or (x, duals, False)
     return fallback
+
+
+def conic_bytes(hessian: Matrix | None, matrix: Matrix, cones: Sequence[Cones]) -> float:
+    """The memory of a solve. The rows of the cones are the last of ``matrix``."""
+    height, width = matrix.shape
+    fixed = BLOCK_ENTRY * _block_entries(cones) + DATA_ENTRY * (matrix.nnz + height + width)
+    sizes = np.repeat([cone.size for cone in cones], [cone.count for cone in cones]).astype(int)
+    if not fits(fixed) or fits(fixed + BLOCK_ENTRY * (height + width + len(sizes)) ** 2):
+        return fixed
+    starts = np.append(0, np.cumsum(sizes))  # one more node for each piece stands for the links within it
+    members = np.ones(starts[-1]), np.arange(height - starts[-1], height), starts
+    pieces = sp.csr_array(members, (len(sizes), height))
+    square = None if hessian is None else hessian + hessian.T
+    system = [[square, matrix.T, None], [matrix, None, pieces.T], [None, pieces, None]]
+    return fixed + factor_bytes(sp.block_array(system, format="csr"))
+
+
+def _block_entries(cones: Sequence[Cones]) -> float:
+    return sum(float(cone.size) ** 2 * cone.count for cone in cones if cone.kind is ConeKind.SEMIDEFINITE)
 
 
 def _dimensions(zero: int, nonnegative: int, cones: Sequence[Cones]) -> SimpleNamespace:

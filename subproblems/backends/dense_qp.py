@@ -4,7 +4,7 @@ import daqp
 import numpy as np
 
 from iarqp_con.arrays import Array
-from iarqp_con.subproblems.backends.clock import seconds_left
+from iarqp_con.subproblems.backends.clock import is_too_late, seconds_left
 
 HUGE = 1e30  # DAQP's infinity
 
@@ -24,6 +24,8 @@ def solve_qp(
     Equalities are given as two inequalities, since DAQP refuses dependent ones that disagree by rounding.
     ``guess`` holds the signs of the multipliers expected.
     """
+    if is_too_late(deadline, hessian.size + matrix.size):
+        return None
     arrays = [np.ascontiguousarray(part) for part in (hessian, slope, matrix)]
     arrays += [np.minimum(upper, HUGE), np.maximum(lower, -HUGE), np.zeros(len(lower), dtype=np.int32)]
     limits = {"iter_limit": 1000 + 20 * len(slope), "time_limit": min(seconds_left(deadline), HUGE)}

@@ -1,6 +1,7 @@
-"""Dense and sparse factorisations. None can be interrupted, so none takes the deadline."""
+"""Dense and sparse factorisations. None can be interrupted, so none begins after the deadline."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,14 +10,18 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from iarqp_con.arrays import Array, Matrix
+from iarqp_con.subproblems.backends.clock import halt_if_late
+from iarqp_con.subproblems.backends.fill import fills_in, require_factors
 
 DENSE_GRAM = 400  # rows, up to which a dense factorisation of their products is the faster
 CROWDED = 50  # products of rows for each entry, past which the bordered matrix is the sparser
+BOTH_FACTORS = 32  # bytes that SuperLU takes for an entry of L and its twin in U, with room to grow
 PIVOT = 1e-3  # the least diagonal pivot, relative to its column
 
 
 def cholesky(matrix: Array, shift: Array | float = 0.0) -> Array | None:
     """The lower L with LLᵀ = matrix + diag(shift), or None unless that is positive definite."""
+    halt_if_late(matrix.size)
     shifted = matrix.copy()
     shifted.flat[:: len(matrix) + 1] += shift
     factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True) if len(matrix) else (shifted, 0)
@@ -30,6 +35,7 @@ def solve_cholesky(factor: Array, target: Array, half: bool = False) -> Array:
 
 def split_space(rows: Array, least: float) -> tuple[Array, Array, Array]:
     """By pivoted QR: the rows independent beyond ``least``, their pseudo-inverse, and a null basis."""
+    halt_if_late(rows.size)
     packed, order, reflectors, _, _ = lapack.dgeqp3(rows.T)
     rank = int(np.count_nonzero(np.abs(packed.diagonal()) > least))
     square = np.zeros((rows.shape[1],) * 2, order="F")
@@ -48,18 +54,32 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
             np.bincount(np.repeat(np.arange(count), np.diff(block.indptr)), block.data**2, count) + shift
         )
         return lambda target: target / diagonal
+    halt_if_late(count**2 + block.nnz)
     if count <= DENSE_GRAM:
-        factor = cho_factor((block @ block.T).toarray() + shift * np.eye(count), check_finite=False)
-        return lambda target: cho_solve(factor, target, check_finite=False)
+        return _dense_solver(block @ block.T, shift)
     if (crowding.astype(float) ** 2).sum() <= CROWDED * block.nnz:
-        return symmetric_factors(block @ block.T + shift * sp.eye_array(count)).solve
+        gram = sp.csr_array(block @ block.T)
+        if fills_in(gram):
+            with suppress(np.linalg.LinAlgError):  # rounding made a pivot negative, which LDLᵀ can bear
+                return _dense_solver(gram, shift)
+        return symmetric_factors(gram + shift * sp.eye_array(count)).solve
     bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
+    require_factors(bordered, BOTH_FACTORS)
     factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=PIVOT)
     return lambda target: factors.solve(np.concatenate([np.zeros(width), target]))[width:]
 
 
+def _dense_solver(gram: Matrix, shift: float) -> Callable[[Array], Array]:
+    matrix = gram.toarray(order="F")
+    matrix[np.diag_indices_from(matrix)] += shift
+    factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
+    return lambda target: cho_solve(factor, target, check_finite=False)
+
+
 def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
     """LDLᵀ as SuperLU's L and U, in a fill-reducing order. The pivots are diagonal unless one is zero."""
+    halt_if_late(matrix.nnz)
+    require_factors(matrix, BOTH_FACTORS)
     try:
         return splu(
             sp.csc_array(matrix),

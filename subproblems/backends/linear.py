@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from iarqp_con.arrays import Array, Matrix
-from iarqp_con.subproblems.backends.clock import seconds_left
+from iarqp_con.subproblems.backends.clock import is_too_late, seconds_left
 
 UNLIMITED = 1e15  # a side this far away, in the units of the violation, is left out
 
@@ -14,6 +14,8 @@ def solve_lp(
     cost: Array, bounds: tuple[Array, Array], rows: Matrix, top: Array, zero: Matrix | None, deadline: float
 ) -> Array | None:
     """The x within ``bounds`` that minimises cost·x with rows @ x ≤ top and zero @ x = 0, if one is found."""
+    if is_too_late(deadline, rows.size + (0 if zero is None else zero.size)):
+        return None
     sides = None if zero is None else np.zeros(zero.shape[0])
     limit = {"time_limit": seconds_left(deadline)}
     answer = linprog(cost, rows, top, zero, sides, np.column_stack(bounds), options=limit)
@@ -33,6 +35,8 @@ def least_violation(
     No row is missed by more than ``most``. Returns d and the rows' multipliers, positive on an upper side.
     The simplex method starts from d = 0, and so moves only the variables that it needs.
     """
+    if is_too_late(deadline, matrix.size):
+        return None
     (below, above), (height, width) = sides, matrix.shape
     identity, is_equal = sp.eye_array(height), below == above
     whole = sp.hstack([matrix, -matrix, identity, -identity], format="csr")

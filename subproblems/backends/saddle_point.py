@@ -5,6 +5,7 @@ import qdldl
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array
+from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.backends.factors import banded_work
 
 FILL = 5e4  # operations for each unknown, above which blocked dense algebra beats QDLDL's
@@ -47,6 +48,7 @@ class SaddlePoint:
     def factorise(self, top: Array, bottom: Array) -> bool:
         """Whether the pivots' signs show the Hessian to be positive definite where the rows leave it free."""
         assert self._matrix is not None
+        halt_if_late(len(self._entries))
         self._matrix.data[:] = self._entries
         self._matrix.data[self._diagonal] += np.concatenate([top, -bottom])
         is_new = self._solver is None

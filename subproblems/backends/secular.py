@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.tolerances import TINY_ROOT
 
 SOLVED = 1e-13  # the secular equation's relative error, near the rounding of its logarithms
@@ -13,6 +14,7 @@ SOLVED = 1e-13  # the secular equation's relative error, near the rounding of it
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and vectors of a symmetric matrix. Negative ones at the level of rounding become zero."""
+    halt_if_late(matrix.size)
     values, vectors, failed = lapack.dsyevd(matrix)
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, row_norms, scale_columns, scale_rows, stack
-from iarqp_con.cones import ConeKind, Cones
+from iarqp_con.cones import ConeKind, Cones, matrix_side
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.backends.conic import solve_cone_programme
+from iarqp_con.memory import require
+from iarqp_con.subproblems.backends.conic import conic_bytes, solve_cone_programme
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import ConicView, Duals
 
@@ -82,6 +83,22 @@ def solve_conic(
     conic = tuple(balances[i].restore(pieces[3 + place]) for i, place in enumerate(np.argsort(order)))
     duals = Duals(signed[size:], conic, signed[:size])
     return ConicAnswer(found[0] * columns, view.restore(duals), found[2])
+
+
+def require_conic_memory(convex_set: ConvexSet) -> None:
+    """Refuses a set that needs conic solves, if even one with no objective is too large."""
+    cones, size = convex_set.cones, convex_set.size
+    matrix = sp.csr_array(stack([convex_set.rows, *(cone.matrix for cone in cones)]))
+    side = max((matrix_side(c.size) for c in cones if c.kind is ConeKind.SEMIDEFINITE), default=0)
+    what = f"A conic solve in {size:,} variables and {matrix.shape[0]:,} rows"
+    remedy = "Use fewer constraints, or ones that each link nearby variables."
+    if side:
+        what += f", with a semidefinite matrix of side {side},"
+        remedy = (
+            "Split the matrix into blocks, or optimise over a factor of it. With subsolver='auto', a matrix "
+            "variable under a trace and a few more linear constraints needs no conic solve."
+        )
+    require(conic_bytes(None, matrix, cones), what, remedy)
 
 
 def piece_units(cone: Cones, columns: Array, z: Array) -> Array:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, stack
 from iarqp_con.cones import Balance, ConeKind
 from iarqp_con.convex_set import ConvexSet
+from iarqp_con.subproblems.geometry.conic_move import require_conic_memory
 from iarqp_con.subproblems.geometry.interior import Room, deepest_point, find_room
 from iarqp_con.subproblems.geometry.membership import NUDGE, Membership
 from iarqp_con.subproblems.geometry.point import Point
@@ -71,6 +72,8 @@ class Feasibility(Membership):
             return None
         if self._is_explored:
             return self._nearest(z) or self._nearest_in_own_units(z)
+        if self.set.cones and not self.is_late:
+            require_conic_memory(self.set)
         self._is_explored = True
         if has_sharp_ball(self.set):
             self._rewrite(ConicView(self.set))

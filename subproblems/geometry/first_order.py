@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, norm
+from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import MEDIUM, Duals, can_cross_over
@@ -174,5 +175,6 @@ def active_normals(point: Point) -> tuple[Array, Array, Array]:
 
 def _nonnegative_multipliers(point: Point, gradient: Array) -> Array:
     normals, indices, signs = active_normals(point)
+    halt_if_late(normals.size)
     weights = nnls(normals, -gradient, maxiter=10 * len(signs) + 100)[0]
     return np.bincount(indices, weights * signs, point.set.size + point.count)[point.set.size :]

@@ -11,13 +11,14 @@ import scipy.sparse as sp
 from scipy.linalg import null_space, orth
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense
+from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
 from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import Residual, active_normals
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.geometry.working_set import SMALL, Duals
 from iarqp_con.subproblems.proofs.slack_squares import Squares, cone_square, has_own_square, slack_squares
 from iarqp_con.subproblems.proofs.sparse_proof import sparse_maximum
 
@@ -102,9 +103,11 @@ class Expansion:
                 linear[:n] -= slope
         if n < point.set.size:
             factor, targets, constant = _free_auxiliaries(hull, factor, targets, constant, linear, diagonal)
-        user, factor = basis[:n], factor @ basis
-        matrix = user.T @ (matrix @ user + 2 * diagonal[:n, None] * user) + 2 * factor.T @ factor
-        spread = np.abs(user)
+        halt_if_late(matrix.size)
+        user = basis[:n] if len(hull.rows) or n <= SMALL else sp.csr_array(basis[:n])  # some axes, unturned
+        factor, spread = factor @ basis, abs(user)
+        matrix = user.T @ (matrix + np.diag(2 * diagonal[:n])) @ user + 2 * factor.T @ factor
+        halt_if_late(matrix.size)
         sizes = (spread * (sizes @ spread)).sum(axis=0) + np.abs(matrix.diagonal())
         slope = linear[:n] @ user + 2 * targets @ factor
         return Parabola(constant - float(targets @ targets), slope, matrix, sizes)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Matrix
 from iarqp_con.convex_set import ConvexSet
+from iarqp_con.memory import TooLarge
 from iarqp_con.subproblems.backends.factors import banded_work, symmetric_factors
 from iarqp_con.subproblems.proofs.slack_squares import Squares
 
@@ -49,6 +50,8 @@ def sparse_maximum(
         factors = symmetric_factors(sp.block_array([[matrix, border.T], [border, -sp.eye_array(count)]]))
     except np.linalg.LinAlgError:
         return np.inf
+    except TooLarge:
+        raise BudgetSpent from None
     upper = factors.U
     if (factors.perm_r != factors.perm_c).any() or np.count_nonzero(upper.diagonal() <= 0) != count:
         return np.inf

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import daxpy
 
 from iarqp_con.arrays import Array, is_explicit, norm
+from iarqp_con.memory import TooLarge
 from iarqp_con.operators import add
 from iarqp_con.subproblems.backends.factors import symmetric_factors
 from iarqp_con.subproblems.geometry.faces import Face
@@ -177,7 +178,7 @@ def _preconditioner(model: Model, point: Point, face: Face) -> Product:
         border = -RIDGE / max(float(diagonal.mean()), TINY) * sp.eye_array(rows.shape[0])
         try:
             factors = symmetric_factors(sp.block_array([[matrix, rows.T], [rows, border]]))
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, TooLarge):
             factors = None
         if factors is not None and np.count_nonzero(factors.U.diagonal() < 0) == rows.shape[0]:
 

@@ -30,11 +30,17 @@ def numbered(number: int, largest: int = max(SIZES)) -> Disguised:
     return disguise(plant(number // DISGUISES_EACH, largest), number)
 
 
-def attempt(problem: Disguised, **options: Any) -> Outcome:
+def attempt(problem: Disguised, seconds: float = np.inf, **options: Any) -> Outcome:
+    """The run is stopped after ``seconds`` of CPU time, which a busy machine does not shorten."""
     outside: list[np.ndarray] = []
     began = time.process_time()
+
+    def stop(_: np.ndarray) -> None:
+        if time.process_time() - began > seconds:
+            raise StopIteration
+
     try:
-        result = SOLVERS[problem.language](problem, watched(problem, outside), **options)
+        result = SOLVERS[problem.language](problem, watched(problem, outside), callback=stop, **options)
         word, detail = judge(problem, result)
     except Exception as error:
         word, detail = "error", repr(error)

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from iarqp_con.arrays import Array, row_norms, scale_rows
 from iarqp_con.convex_set import Geometry
-
-RANK_TOLERANCE = 1e-11
+from iarqp_con.objectives.estimation.motions import motions
+from iarqp_con.subproblems.backends.clock import halt_if_late
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,7 @@ class Hull:
         blocks = [np.ones((len(coordinates), 1))]
         columns, lengths = [coordinates[:, None]], [scales[coordinates]]
         for variables, basis in groups:
+            halt_if_late(basis.size)
             own = variables < convex_set.n
             _, values, rotation = np.linalg.svd(
                 basis[own] / scales[variables[own], None], full_matrices=False
@@ -85,17 +85,6 @@ class Hull:
         for label in np.unique(labels[linked]):
             members = np.flatnonzero(labels == label)
             block = normals[:, members]
-            basis = _motions(block[np.unique(block.indices)].toarray(), movable[members] < convex_set.n)
-            if basis.size:
-                groups.append((movable[members], basis))
+            found = motions(block[np.unique(block.indices)], movable[members] < convex_set.n)
+            groups += [(movable[members[moved]], basis) for moved, basis in found]
         return movable[~linked & (movable < convex_set.n)], groups
-
-
-def _motions(normals: Array, own: Array) -> Array:
-    """Columns in the normals' null space whose ``own`` rows are an orthonormal basis of what those can do."""
-    basis = scipy.linalg.null_space(normals, rcond=RANK_TOLERANCE)
-    if own.all():
-        return basis
-    _, values, rotation = np.linalg.svd(basis[own], full_matrices=False)
-    moves = values > RANK_TOLERANCE
-    return basis @ rotation[moves].T / values[moves]

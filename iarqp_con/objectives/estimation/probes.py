@@ -13,6 +13,7 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.hull import Hull
+from iarqp_con.subproblems.backends.clock import halt_if_late
 
 TILTS = tuple(4.0**power for power in range(-1, 7))
 SHORTEST_REACH = 1e-14
@@ -52,6 +53,7 @@ class Star:
     def point(self, line: Line, step: float, repair: bool = True) -> Array | None:
         """The point at this step, of either sign, if the set accepts it."""
         geometry = self._geometry
+        halt_if_late(len(self.z) ** 2)
         move = (step * line.weight) * (self._mixture if line.axis is None else self.axes.scaled(line.axis))
         if line.tilt:
             move += (step * line.tilt) * self._inward[0]
