@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, row_norms, scale_columns, scale_rows, stack
-from iarqp_con.cones import Balance
+from iarqp_con.cones import Balance, Cones
 from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
 from iarqp_con.subproblems.backends.factors import gram_solver
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.tolerances import ROUNDING
 
 FAINT = (1e-8, 1e-4, 0.0)  # multipliers under one of these shares of the weightiest are tried as zero
 MEANT_ZERO = 1e-4  # a sum or a multiplier that falls to this share of its terms, or of itself, should vanish
@@ -33,10 +34,10 @@ def polished(convex_set: ConvexSet, duals: Duals, z: Array, units: Array) -> Ite
     for mask in masks:
         multipliers, at = start * np.frombuffer(mask, bool) / weights.max(), point
         with suppress(np.linalg.LinAlgError, RuntimeError):
-            for _ in range(8):
+            for attempt in range(8):
                 multipliers = _valid(at, multipliers, units)
                 yield _ray(at, multipliers)
-                if (better := _cancel(at, multipliers, units)) is None:
+                if (better := _cancel(at, multipliers, units, attempt > 1)) is None:
                     break
                 at, multipliers = better
 
@@ -59,12 +60,30 @@ def _valid(point: Point, multipliers: Array, units: Array) -> Array:
     """With the signs that the rows allow, and in the dual cones."""
     rows, *duals = _split(point, multipliers)
     for cone, dual in zip(point.set.cones, duals, strict=True):
-        even = Balance(cone, cone, None) if cone.shape.is_symmetric else cone.balance(point.z, units)
+        even = _evened(cone, point, units)
         own = even.carry(dual)
         depth = cone.depth(own, dual=True)
         lift = np.where(depth < -4 * EPS * cone.norms(own), -depth, 0.0)
         dual += even.restore(np.repeat(lift, cone.size) * cone.axis())
     return np.concatenate([point.signed(rows), *duals])
+
+
+def _evened(cone: Cones, point: Point, units: Array) -> Balance:
+    return Balance(cone, cone, None) if cone.shape.is_symmetric else cone.balance(point.z, units)
+
+
+def _rims(point: Point, multipliers: Array, units: Array) -> Matrix:
+    """For each dual on its cone's boundary, the normal there: the slack, brought to its own boundary."""
+    blocks = [sp.csr_array((0, point.count))]
+    for cone, dual in zip(point.set.cones, _split(point, multipliers)[1:], strict=True):
+        even = _evened(cone, point, units)
+        own, slack = even.carry(dual), even.cones.slack(point.z)
+        normal = slack - np.repeat(cone.depth(slack), cone.size) * cone.axis()
+        if even.tilts is not None:
+            normal = cone.shape.turn(-even.tilts, None) @ normal
+        pieces = sp.csr_array((normal, np.arange(len(dual)), np.arange(0, len(dual) + 1, cone.size)))
+        blocks.append(pieces[np.flatnonzero(cone.depth(own, dual=True) < ROUNDING * cone.norms(own))])
+    return sp.block_diag(blocks, format="csr")
 
 
 def _ray(point: Point, multipliers: Array) -> Ray:
@@ -76,8 +95,11 @@ def _ray(point: Point, multipliers: Array) -> Ray:
     return Ray(Multipliers(bounds, rows[: point.linear], rows[point.linear :], tuple(cones)), point.z)
 
 
-def _cancel(point: Point, multipliers: Array, units: Array) -> tuple[Point, Array] | None:
-    """One Newton step, of least relative change, on the columns that no bound stops or that nearly cancel."""
+def _cancel(point: Point, multipliers: Array, units: Array, slides: bool) -> tuple[Point, Array] | None:
+    """One Newton step, of least relative change, on the columns that no bound stops or that nearly cancel.
+
+    With ``slides``, duals on their cones' boundaries move along them, where free steps kept leading out.
+    """
     convex_set, normals = point.set, _normals(point)
     slope, effect = normals.T @ multipliers, scale_columns(sp.csr_array(normals.T), np.abs(multipliers))
     sizes = abs(effect) @ np.ones(len(multipliers))
@@ -87,6 +109,11 @@ def _cancel(point: Point, multipliers: Array, units: Array) -> tuple[Point, Arra
     if curvature is not None:  # moving the tangents costs nothing to first order, so it comes first
         moves = units * is_open / MEANT_ZERO**0.5
         effect = sp.hstack([effect, scale_columns(sp.csr_array(curvature), moves)], format="csr")
+    if slides and convex_set.cones:
+        rims = scale_columns(_rims(point, multipliers, units), np.abs(multipliers))
+        rims.resize((rims.shape[0], effect.shape[1]))
+        effect, ones = sp.vstack([effect, rims], format="csr"), np.ones(rims.shape[0], bool)
+        slope, is_open = np.append(slope, 0.0 * ones), np.append(is_open, ones)
     lengths = row_norms(effect)
     columns = np.flatnonzero(is_open & (lengths > 0))
     if not len(columns):
