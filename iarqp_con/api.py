@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,7 @@ def solve(model: Any, *, objective: Any = None, variables: Any = None, **options
     ``objective`` is a Python objective over ``variables``, which is added to the model's own. The start is
     the variables' current values, projected onto the set.
     """
-    settings = read_options(options)
-    translation = translate(model, objective, variables, settings.assume_convex)
+    translation, settings = _translated(model, objective, variables, read_options(options))
     solution = _solve(translation, settings)
     if solution.x is not None and translation.write_back is not None:
         despite_interrupts(partial(translation.write_back, solution.x, solution.multipliers))
@@ -75,7 +75,7 @@ vars(minimize)["lower"] = lambda: "_custom"  # shgo asks even a function for its
 def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
     """Measures the model's current point at every order up to q, and leaves the model alone."""
     settings = replace(read_options(options), maxiter=0, starts=1, checkpoint=None)
-    translation = translate(model, objective, variables, settings.assume_convex)
+    translation, settings = _translated(model, objective, variables, settings)
     if np.isnan(translation.start).any():
         raise ValueError(
             "A variable has no value, so there is no point to certify. Set every variable's value."
@@ -90,6 +90,15 @@ def solve_translation(translation: Translation, **options: Any) -> Solution:
 
 def _solve(translation: Translation, options: Options) -> Solution:
     return (solve_with if options.starts == 1 else solve_from_many)(translation, options)
+
+
+def _translated(model: Any, objective: Any, variables: Any, options: Options) -> tuple[Translation, Options]:
+    """With the options that are left for the run, since translation counts toward ``max_time``."""
+    began = monotonic()
+    translation = translate(model, objective, variables, options.assume_convex)
+    if options.max_time is not None:
+        options = replace(options, max_time=max(options.max_time - (monotonic() - began), 0.0))
+    return translation, options
 
 
 def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:

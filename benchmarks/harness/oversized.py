@@ -60,7 +60,7 @@ def coupled(width: int, is_dense: bool) -> Solve:
     links = scattered(width, width, 6)
     hessian = (links + links.T).toarray() if is_dense else sp.csr_array(links + links.T)
     objective = iq.Function(lambda x: x @ (hessian @ x) / 2, lambda x: hessian @ x, lambda x: hessian)
-    return partial(iq.minimize, objective, np.zeros(width), bounds=(-1, 1))
+    return partial(iq.minimize, objective, np.full(width, 0.1), bounds=(-1, 1))
 
 
 def in_cvxpy(x: cp.Variable, constraints: list[cp.Constraint], order: int = 2) -> Solve:
@@ -95,11 +95,24 @@ def one_sum(width: int, order: int) -> Solve:
     return under_rows(sp.csr_array(np.ones((1, width))), order=order)
 
 
+def linked_by_a_sum(width: int) -> Solve:
+    """The model's own objective has a full Hessian."""
+    x = cp.Variable(width, bounds=[-2, 2], value=np.linspace(-1, 1, width))
+    return partial(
+        iq.solve, cp.Problem(cp.Minimize(cp.log(1 + cp.sum(cp.exp(x) - x**3)) - cp.sum_squares(x)))
+    )
+
+
+def nuclear_ball(side: int, is_cut: bool) -> Solve:
+    x = cp.Variable((side, side))
+    return in_cvxpy(x, [cp.normNuc(x) <= 10, *[x >= 0] * is_cut])
+
+
 PROBLEMS: dict[str, Callable[[], Solve]] = {
     "equalities 1,400": lambda: under_rows(scattered(700, 1400, 8)),
     "equalities 2,400": lambda: under_rows(scattered(1200, 2400, 8)),
     "equalities 8,000": lambda: under_rows(scattered(4000, 8000, 8)),
-    "equalities 200,000": lambda: under_rows(scattered(100_000, 200_000, 8)),
+    "equalities 60,000": lambda: under_rows(scattered(30_000, 60_000, 8)),
     "equalities 6,000, from inside": lambda: under_rows(scattered(3000, 6000, 8), is_inside=True),
     "inequalities 1,400": lambda: under_rows(scattered(1400, 1400, 8), 0.5, is_inside=True),
     "inequalities 6,000": lambda: under_rows(scattered(6000, 6000, 8), 0.5, is_inside=True),
@@ -119,13 +132,14 @@ PROBLEMS: dict[str, Callable[[], Solve]] = {
     "density matrix 300, by cvxpy": lambda: partial(density_matrix(300), subsolver="cvxpy"),
     "matrix inequality 50": lambda: matrix_inequality(50),
     "matrix inequality 300": lambda: matrix_inequality(300),
+    "nuclear ball 200": lambda: nuclear_ball(200, False),
+    "nuclear ball 200, with bounds": lambda: nuclear_ball(200, True),
+    "full Hessian of an expression 20,000": lambda: linked_by_a_sum(20_000),
+    "scattered Hessian 30,000, by Ipopt": lambda: partial(coupled(30_000, False), subsolver="ipopt"),
     "linked cones 4,000": lambda: linked_cones(4000),
     "entropy 4,000": lambda: entropy(4000),
     "equalities 6,000, by Ipopt": lambda: partial(
         under_rows(scattered(3000, 6000, 8), is_inside=True), subsolver="ipopt"
-    ),
-    "equalities 100,000, by Ipopt": lambda: partial(
-        under_rows(scattered(50_000, 100_000, 8), is_inside=True), subsolver="ipopt"
     ),
     "equalities 2,400, 8 starts": lambda: partial(
         under_rows(scattered(1200, 2400, 8), is_inside=True), starts=8

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, is_explicit, norm
+from iarqp_con.subproblems.backends.fill import require_factors
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
@@ -32,6 +33,7 @@ FARTHEST = 1e3  # φ₁ is measured within 1, and predicts no gain beyond this l
 LEAST_GAIN = 1e-8  # relative to the slope's swing: a smaller unit would magnify rounding above Ipopt's tol
 LEAST_NORMAL = 1e-3  # a curved row with a shorter gradient, as near a ball's centre, is not scaled up further
 NUDGE = 1e-6  # a share of the step that moves the start off any accidental zero of a sparsity pattern
+MUMPS_ENTRY = 32  # bytes for an entry of the factor, with the fronts and the room that Ipopt adds
 LEAST_SQUARE = 1e-30  # of the scaled step, where the regulariser's second derivative is infinite at zero
 
 
@@ -61,6 +63,8 @@ class WithIpopt:
             if problem.is_finished(current, attempt > 0) or problem.is_late:
                 break
             programme = _Programme(problem, current, length)
+            if not problem.feasibility.is_medium:
+                require_factors(programme.pattern(), MUMPS_ENTRY)
             try:
                 z, duals = programme.solve()
             except Exception as error:
@@ -146,6 +150,13 @@ class _Programme:
             keep[rows] = False
             keep[rows[face.independent]] = True
         return keep.nonzero()[0]
+
+    def pattern(self) -> Matrix:
+        """Of the system that Ipopt factorises."""
+        (rows, columns), (first, second) = self.jacobianstructure(), self.hessianstructure()
+        places = np.append(first, rows + self.set.size + 1), np.append(second, columns)
+        lower = sp.csr_array((np.ones(len(places[0])), places), (places[0].max() + 1,) * 2)
+        return lower + lower.T
 
     def _z(self, w: Array) -> Array:
         return self.model.centre + self.columns * w[:-1]
