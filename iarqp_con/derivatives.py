@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array, Matrix, norm
 
 
 class Tensor(Protocol):
@@ -34,10 +34,19 @@ class Derivatives:
 
     It is infinite for a guess, such as a quasi-Newton matrix, from which nothing can be proved.
     """
+    spread: Array | None = None
+    """The error of each entry of the gradient, where they differ."""
+    downhill: Array | None = None
+    """A move along which a measured Hessian curves downward."""
 
     @property
     def degree(self) -> int:
         return 1 if self.hessian is None else 2 + len(self.higher)
+
+    def blur(self, s: Array) -> float:
+        """The error of the gradient's product with a step."""
+        s = s[: len(self.gradient)]
+        return self.error(1) * norm(s) if self.spread is None else float(self.spread @ abs(s))
 
     def error(self, order: int) -> float:
         return self.errors[order - 1] if order <= len(self.errors) else 0.0

@@ -42,6 +42,7 @@ class Options:
     starts: int = 1
     executor: Any = None
     assume_convex: bool = False
+    x_scale: Any = None
 
 
 NAMES = tuple(field.name for field in fields(Options))
@@ -126,12 +127,16 @@ def _checked(name: str, value: Any) -> Any:
         require(
             is_source or (isinstance(value, Integral) and int(value) >= 0), "a whole number or a Generator"
         )
-    elif name == "tol":
+    elif name == "x_scale" and isinstance(value, str) and value == "jac":  # SciPy's name for our default
+        return None
+    elif name in ("tol", "x_scale"):
         entries = np.ravel(value)
         positive = (
             entries.dtype.kind in "fiu" and entries.size > 0 and ((entries > 0) & (entries < inf)).all()
         )
-        require(bool(positive), "a positive number, or one for each order")
+        require(
+            bool(positive), f"a positive number, or one for each {'order' if name == 'tol' else 'variable'}"
+        )
         return tuple(map(float, entries)) if np.ndim(value) else float(value)
     return value
 
@@ -150,8 +155,6 @@ class Constants:
     eta: float
     omega: float
     is_adaptive: bool
-    polishes: bool
-    """Whether the run goes on, past the default tolerance, while the model promises a real decrease."""
 
 
 def choose_constants(options: Options, supplied_order: int, is_random: bool) -> Constants:
@@ -167,4 +170,4 @@ def choose_constants(options: Options, supplied_order: int, is_random: bool) -> 
     is_adaptive = options.sigma_rule == "adaptive" or (options.sigma_rule is None and not is_random)
     eta = options.eta or (0.4 if is_random or options.omega else 1e-3 if is_adaptive else 0.1)
     omega = options.omega or 0.95 * largest_omega(eta)
-    return Constants(p, q, tolerances, eta, omega, is_adaptive, options.tol is None and not is_random)
+    return Constants(p, q, tolerances, eta, omega, is_adaptive)

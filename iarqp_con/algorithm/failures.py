@@ -10,9 +10,9 @@ import numpy as np
 
 from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial
 from iarqp_con.algorithm.run import Concern
+from iarqp_con.algorithm.view import View
 from iarqp_con.arrays import EPS, Array, is_explicit
 from iarqp_con.derivatives import Derivatives
-from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 
 KEPT = 0.03  # the share of the distance to an avoided face that a step leaves
@@ -54,30 +54,30 @@ class FailingFaces(Concern):
         before = np.zeros(len(reached)) if self.strikes is None else self.strikes
         return np.minimum(before + reached * (1 + (before > 0.5)), MOST)
 
-    def allowed(self, iterate: Iterate, avoids: bool) -> Feasibility:
-        """The set, without its failing bounds if it ``avoids`` them, and with no way out of a cusp.
+    def allowed(self, iterate: Iterate, avoids: bool) -> tuple[Array, Array] | None:
+        """Tighter bounds, if any: short of the failing ones if it ``avoids`` them, with no way out of a cusp.
 
         The curvature there promises a fall away from the bound, where the values rise.
         """
-        feasibility, point, z = iterate.run.feasibility, iterate.point, iterate.point.z
+        point, z = iterate.point, iterate.point.z
         cusps = self.cusps(point, iterate.derivatives)
         if self.strikes is None or (cusps is None and not (avoids and (self.strikes[:-1] > 1).any())):
-            return feasibility
+            return None
         gaps, least = _gaps(point), np.tile(np.maximum(NEAREST, 4 * EPS * np.abs(z)), 2)
         low, high = np.split(
             np.where(avoids & (self.strikes[:-1] > 1), np.clip(least, KEPT * gaps, gaps), 0.0), 2
         )
         pressed = 0.0 if cusps is None else cusps * iterate.taylor.slope
-        return feasibility.narrowed(
+        return (
             np.where(pressed < 0, z, np.minimum(point.set.lower + low, z)),
             np.where(pressed > 0, z, np.maximum(point.set.upper - high, z)),
         )
 
-    def stop_short(self, iterate: Iterate, trial: Point) -> Point:
+    def stop_short(self, view: View, trial: Point) -> Point:
         """Of a failing face that is no bound."""
         if self.strikes is None or self.strikes[-1] <= 1:
             return trial
-        return iterate.run.feasibility.admit(trial.z + KEPT * (iterate.point.z - trial.z)) or trial
+        return view.feasibility.admit(trial.z + KEPT * (view.here.point.z - trial.z)) or trial
 
     def cusps(self, point: Point, derivatives: Derivatives) -> Array | None:
         """The variables pressed against a failing bound by a slope that grows without limit, as in √x at 0.

@@ -6,6 +6,7 @@ from math import isnan
 import numpy as np
 
 from iarqp_con.algorithm.run import Run
+from iarqp_con.algorithm.view import View
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.result import Iteration
@@ -30,6 +31,7 @@ class Iterate:
     derivatives: Derivatives
     taylor: Model
     here: Candidate
+    view: View
     witnesses: tuple[Array, ...] = ()
 
     @property
@@ -40,26 +42,39 @@ class Iterate:
         return 8 * EPS * size + 2 * max(self.noise, self.run.oracle.noise)
 
     @property
+    def resolution(self) -> float:
+        """The least fall that values, and a conic solve, can show."""
+        return self.allowance + self._conic_error
+
+    @property
+    def total(self) -> float:
+        return self.value + self.run.auxiliary_cost(self.point.z)
+
+    @property
     def is_within_tolerance(self) -> bool:
         return self.here.phi <= self.run.constants.tolerances[0]
 
     def is_negligible(self, step: Step) -> bool:
-        """Whether the step's decrement is lost in the error of values, or of a conic solve."""
-        return step.decrement <= self.allowance + self._conic_error
+        return step.decrement <= self.resolution
 
     def is_rounding(self, step: Step) -> bool:
         """Whether the step gains no more than moving to a neighbouring floating-point point would."""
-        moved = 16 * EPS * norm(self.point.z) * self.here.phi + 8 * self.here.left.gap_rounding
+        here = self.view.here
+        moved = 16 * EPS * norm(here.point.z) * here.phi + 8 * here.left.gap_rounding
         return step.decrement <= moved + self._conic_error
 
     @property
     def _conic_error(self) -> float:
-        return CONIC_LOSS * self.point.swing(self.taylor.slope) if self.point.set.cones else 0.0
+        return (
+            CONIC_LOSS * self.view.here.point.swing(self.view.taylor.slope) if self.point.set.cones else 0.0
+        )
 
 
 @dataclass(frozen=True)
 class Proposal(Step):
     sigma: float
+    scaled: Step
+    """The same step in the view."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +93,8 @@ class Trial:
     accepted: bool = False
     derivatives: Derivatives | None = None
     has_failed: bool = False
+    revised: Derivatives | None = None
+    """After a rejection: better derivatives at the old point, if the oracle has found fault with its own."""
 
     @property
     def error(self) -> float:
@@ -85,11 +102,11 @@ class Trial:
 
     def misfit(self) -> float | None:
         """Where values cannot resolve the step: how far the new gradient is from the model's, on the face."""
-        taylor, point = self.iterate.taylor, self.step.point
+        view, taylor, point = self.iterate.view, self.iterate.taylor, self.step.point
         if self.derivatives is None or not self.iterate.is_negligible(self.step):
             return None
         error = taylor.pad(self.derivatives.gradient - taylor.taylor_gradient(point.z)[: taylor.n])
-        return norm(self.iterate.run.feasibility.face(point).tangent(error))
+        return norm(view.feasibility.face(self.step.scaled.point).tangent(error * view.units))
 
 
 def error_of(record: Iteration) -> float:

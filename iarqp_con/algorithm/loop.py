@@ -5,6 +5,7 @@ from collections.abc import Callable
 from iarqp_con.algorithm.acceptance import try_step
 from iarqp_con.algorithm.iterate import Iterate, Proposal, Trial
 from iarqp_con.algorithm.proposal import propose
+from iarqp_con.algorithm.restart import refreshed
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.stopping import Ending, early_ending, inspect, is_due
@@ -19,9 +20,14 @@ KEPT_POINTS = 1000  # the history holds points and steps up to this many variabl
 def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Ending:
     """Runs from a state that Step 0, or a checkpoint, has prepared."""
     while True:
-        iterate = state.iterate(run, state.at.derivatives or _draw(run, state))  # Step 1
+        derivatives = state.at.derivatives or _draw(run, state)  # Step 1
+        iterate = state.iterate(
+            run, derivatives if state.watch.rejections else state.take_lengths(run, derivatives)
+        )
+        state.worth.note(iterate)
         if ending := early_ending(state, iterate):
             return ending
+        iterate = refreshed(state, iterate)
         step = None if is_due(state, iterate) else _step(state, iterate)  # Step 2
         found = inspect(state, iterate, step)  # the stopping test
         if isinstance(found, Ending):
@@ -41,7 +47,7 @@ def _draw(run: Run, state: State) -> Derivatives:
 
 
 def _step(state: State, iterate: Iterate) -> Proposal:
-    state.rule.prepare(iterate)
+    state.rule.prepare(iterate, state.lengths.reach)
     return propose(state, iterate)
 
 

@@ -19,48 +19,58 @@ LEEWAY = 1.2  # a step may pass the radius by this factor, which saves a solve
 
 
 def propose(state: State, iterate: Iterate) -> Proposal:
-    run, sigma, radius, watch = iterate.run, state.rule.sigma, state.rule.radius, state.watch
+    run, view, sigma, radius, watch = (
+        iterate.run,
+        iterate.view,
+        state.rule.sigma,
+        state.rule.radius,
+        state.watch,
+    )
     was_outside = not state.history or state.history[-1].phi > run.constants.tolerances[0]
     avoids = not (iterate.is_within_tolerance and was_outside)  # avoided faces get a last try
     problem, step = _solve(state, iterate, sigma, avoids)
-    is_stuck = watch.idle == STUCK and iterate.here.phi > FAR_FROM_DONE * problem.tolerance
+    is_stuck = watch.idle == STUCK and view.here.phi > FAR_FROM_DONE * problem.tolerance
     if (
         is_stuck
         and iterate.is_negligible(step)
         and run.constants.is_adaptive
         and (inside := retreat(iterate))
     ):
-        step = replace(describe(problem, inside, step.duals, RETREAT), decrement=iterate.allowance)
-        return Proposal(**vars(step), sigma=sigma)
+        step = describe(problem, view.feasibility.point(inside.z / view.units), step.duals, RETREAT)
+        return _proposal(iterate, replace(step, decrement=iterate.allowance), sigma)
     for _ in range(20):
         if step.length <= LEEWAY * radius or run.feasibility.is_late:
             break
-        sigma = for_length(iterate.taylor, step, sigma, radius)
+        sigma = for_length(view.taylor, step, sigma, radius)
         problem, step = _solve(state, iterate, sigma, avoids)
     if state.failures.strikes is not None:
-        trial = run.feasibility.point(step.point.z)
-        trial = state.failures.stop_short(iterate, trial) if avoids else trial
+        trial = view.feasibility.point(step.point.z)
+        trial = state.failures.stop_short(view, trial) if avoids else trial
         step = describe(problem, trial, step.duals, step.solver)
-    elif watch.rejections <= 1 and not (iterate.is_within_tolerance or iterate.is_negligible(step)):
-        step = state.secant.corrected(problem, step)
-    return Proposal(**vars(step), sigma=sigma)
+    elif watch.rejections <= 1 and not iterate.is_negligible(step):
+        step = state.secant.corrected(problem, step, view.units[: view.taylor.n])
+    return _proposal(iterate, step, sigma)
+
+
+def _proposal(iterate: Iterate, step: Step, sigma: float) -> Proposal:
+    return Proposal(**vars(iterate.view.restored(iterate.run, step, iterate.point)), sigma=sigma, scaled=step)
 
 
 def _solve(state: State, iterate: Iterate, sigma: float, avoids: bool) -> tuple[Subproblem, Step]:
-    run, point, duals, subsolver = (
-        iterate.run,
-        iterate.point,
-        iterate.here.duals,
-        iterate.run.options.subsolver,
-    )
-    tolerances = [run.options.theta * tolerance for tolerance in run.constants.tolerances]
-    feasibility = state.failures.allowed(iterate, avoids)
+    run, view, subsolver = iterate.run, iterate.view, iterate.run.options.subsolver
+    point, duals, feasibility = view.here.point, view.here.duals, view.feasibility
+    tolerances = [
+        run.options.theta * tol * view.finest**j for j, tol in enumerate(run.constants.tolerances, 1)
+    ]
+    if (bounds := state.failures.allowed(iterate, avoids)) is not None:
+        feasibility = feasibility.narrowed(*(side / view.units for side in bounds))
     is_costly = not feasibility.is_small or (bool(point.set.cones) and point.set.size > 100)
     forcing = FORCING if is_costly and run.constants.is_adaptive and subsolver == "auto" else 0.0
-    model = replace(iterate.taylor, sigma=sigma)
+    model = replace(view.taylor, sigma=sigma)
     problem = Subproblem(model, feasibility, tolerances[0], forcing, 10 * state.rule.radius)
-    start = point if feasibility is run.feasibility else feasibility.point(point.z)
+    start = point if bounds is None else feasibility.point(point.z)
+    witnesses = [d / view.units for d in iterate.witnesses]
     try:
-        return problem, find_step(problem, start, duals, subsolver, tolerances, iterate.witnesses)
+        return problem, find_step(problem, start, duals, subsolver, tolerances, witnesses)
     except EvaluationError:  # from a product with the user's Hessian
         return problem, describe(problem, point, duals, "none")

@@ -1,6 +1,6 @@
 """What stays fixed during a run, and the base of what changes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,8 @@ from iarqp_con.objectives.accuracy import Accuracy, Exact
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.options import Constants, Options
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
+from iarqp_con.subproblems.geometry.shapes.recognise import shared_lengths
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,24 @@ class Run:
     feasibility: Feasibility
     options: Options
     constants: Constants
+    x_scale: Array | None = None
+    _scaled: dict[bytes, Feasibility] = field(default_factory=dict)
 
     @cached_property
     def accuracy(self) -> Exact:
         return self.oracle.schedule(self.constants, self.options.theta)
+
+    @cached_property
+    def ties(self) -> Array | None:
+        """Variables with equal labels must share a unit, for the set to keep its closed-form projection."""
+        return None if shapes_of(self.feasibility) is None else shared_lengths(self.feasibility.set)
+
+    def scaled(self, units: Array) -> Feasibility:
+        """The set in these units, which keeps its factorisations for as long as they hold."""
+        if (key := units.tobytes()) not in self._scaled:
+            self._scaled.clear()
+            self._scaled[key] = self.feasibility.scaled(units)
+        return self._scaled[key]
 
     def auxiliary_cost(self, z: Array) -> float:
         """What the terms held in the set add to the oracle's value."""

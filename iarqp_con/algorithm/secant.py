@@ -40,16 +40,17 @@ class Secant(Concern):
             d, self.last_change = trial.step.s[: len(change)], change
             self.last_bend = 6 * (old.gradient - new.gradient + new.hessian @ d) - 2 * change @ d
 
-    def corrected(self, problem: Subproblem, step: Step) -> Step:
+    def corrected(self, problem: Subproblem, step: Step, units: Array) -> Step:
+        """The step is in these units."""
         model, point = problem.model, step.point
-        if (bend := self._third_derivative(step.s[: model.n])) is None:
+        if (bend := self._third_derivative(step.s[: model.n] * units, units)) is None:
             return step
         face = problem.feasibility.dense_face(point)
         if not face.basis.shape[1] or (spectrum := face_spectrum(problem, point, face)) is None:
             return step
         values, axes = spectrum
         damped = np.maximum(values, 0.0) + DAMPING * model.shift(step.length)
-        correction = axes @ (-0.5 * (bend @ axes[: model.n]) / damped)
+        correction = axes @ (-0.5 * ((bend * units) @ axes[: model.n]) / damped)
         share = LARGEST_SHARE * step.length / norm(correction[: model.n]) if correction.any() else 0.0
         if not share > 0 or (share < 1 and correction @ step.s < ALIGNED * norm(correction) * norm(step.s)):
             return step
@@ -60,11 +61,11 @@ class Secant(Concern):
         s = moved.z - model.centre
         return replace(step, point=moved, s=s, length=norm(s[: model.n]))
 
-    def _third_derivative(self, s: Array) -> Array | None:
+    def _third_derivative(self, s: Array, units: Array) -> Array | None:
         """T[s, s], by splitting s along the last step. Variables weigh as much as their curvature changed."""
         if self.last_move is None or self.last_change is None or self.last_bend is None:
             return None
-        d, weights = self.last_move[: len(s)], np.abs(self.last_change).sum(axis=1)
+        d, weights = self.last_move[: len(s)], np.abs(self.last_change) @ units / units
         dual = weights * d
         squared, overlap = float(dual @ d), float(dual @ s)
         if overlap * overlap <= LEAST_COSINE**2 * squared * float(s @ (weights * s)):

@@ -26,15 +26,15 @@ class PaperRule(Concern):
     radius: float = inf
     """σ is raised, without an evaluation, until the step is no longer than this."""
 
-    def prepare(self, iterate: Iterate) -> None:
-        """Chooses a σ if there is none."""
+    def prepare(self, iterate: Iterate, reach: float) -> None:
+        """Chooses a σ if there is none. ``reach`` is the length of a first step, if one is known."""
         if not isnan(self.sigma):
             return
-        taylor, options = iterate.taylor, iterate.run.options
-        scale = max(1.0, norm(iterate.point.z[: taylor.n]))
+        taylor, options = iterate.view.taylor, iterate.run.options
+        scale = iterate.run.constants.is_adaptive * reach or max(1.0, norm(taylor.centre[: taylor.n]))
         hessian: Matrix = taylor.hessian
         curvature = float(abs(hessian).max()) if is_explicit(hessian) else 0.0
-        size = min(iterate.here.phi, norm(taylor.slope)) + curvature * scale or 1.0
+        size = min(iterate.view.here.phi, norm(taylor.slope)) + curvature * scale or 1.0
         self.sigma = options.sigma0 or max(self._first(iterate, size, scale), 2 * (options.sigma_min or 0.0))
         self.sigma_min = options.sigma_min or (
             LEAST if iterate.run.constants.is_adaptive else PAPER_RANGE * self.sigma
@@ -47,6 +47,9 @@ class PaperRule(Concern):
         """A rejection may be put down to noise, or to a failing face that is avoided from now on."""
         gamma = trial.iterate.run.options.gamma
         self._take(self.sigma / gamma if trial.accepted else self.sigma * gamma, self.radius)
+
+    def stretch(self, factor: float, p: int) -> None:
+        """Lengths are from now on this many times what they were. The paper's rule knows none."""
 
     def _take(self, sigma: float, radius: float) -> None:
         self.sigma, self.radius = float(min(GREATEST, max(sigma, self.sigma_min))), float(radius)
@@ -61,7 +64,7 @@ class AdaptiveRule(PaperRule):
     """σ and the radius before the present row of rejections."""
 
     def _first(self, iterate: Iterate, size: float, scale: float) -> float:
-        p, tolerance = iterate.taylor.p, iterate.run.constants.tolerances[0]
+        p, tolerance = iterate.taylor.p, iterate.run.constants.tolerances[0] * iterate.view.finest
         self.radius = scale * (10.0 if p > 1 and iterate.derivatives.error(2) < inf else 1.0)
         return factorial(p) * min(tolerance, FAINT * size) / (FAR * scale) ** p
 
@@ -72,17 +75,23 @@ class AdaptiveRule(PaperRule):
             self.sigma = nan if trial.accepted else self.sigma  # it starts afresh
         elif is_noise:
             self.sigma, self.radius = self.trusted_sigma, self.trusted_radius
-        elif not is_avoided:
+        elif not (
+            is_avoided or (trial.revised and trial.revised.gradient is not trial.iterate.derivatives.gradient)
+        ):
             self._take(*self._fitted(trial))
+
+    def stretch(self, factor: float, p: int) -> None:
+        if not isnan(self.sigma):
+            self._take(self.sigma / np.float64(factor) ** (p + 1), self.radius * factor)
 
     def _fitted(self, trial: Trial) -> tuple[float, float]:
         """Moves toward the σ that would have predicted the value (Gould, Porcelli and Toint, 2012)."""
         step, rho, sigma, run, phi = (
-            trial.step,
+            trial.step.scaled,
             trial.rho,
             trial.step.sigma,
             trial.iterate.run,
-            trial.iterate.here.phi,
+            trial.iterate.view.here.phi,
         )
         p, length = run.constants.p, np.float64(step.length)  # its powers may overflow or vanish
         pull = sigma * length**p / factorial(p)  # the regulariser's part in the model's gradient
@@ -94,7 +103,10 @@ class AdaptiveRule(PaperRule):
             share = min(0.5, max(0.2 if rho > WILD else 0.1, 0.7 * (2 - rho) ** (-1 / p)))
             return sigma * run.options.gamma, share * length
         if (misfit := trial.misfit()) is not None:
-            did_harm = misfit > max(phi, run.constants.tolerances[0]) and length > RESOLVED * step.point.scale
+            did_harm = (
+                misfit > max(phi, run.constants.tolerances[0] * trial.iterate.view.finest)
+                and length > RESOLVED * step.point.scale
+            )
             factor = misfit / pull if did_harm else CLOSE if pull > CLOSE * phi else 1.0
             return sigma * factor, max(self.radius, 4 * length)
         if abs(1 - rho) < EXACT:

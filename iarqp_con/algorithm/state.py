@@ -7,13 +7,16 @@ from typing import Any
 from iarqp_con.algorithm.audit import Audit
 from iarqp_con.algorithm.failures import FailingFaces
 from iarqp_con.algorithm.iterate import Iterate, Trial
+from iarqp_con.algorithm.lengths import Lengths
 from iarqp_con.algorithm.run import Concern, Run
 from iarqp_con.algorithm.secant import Secant
 from iarqp_con.algorithm.sigma import AdaptiveRule, PaperRule
 from iarqp_con.algorithm.unbounded import Runaway
+from iarqp_con.algorithm.view import View
 from iarqp_con.algorithm.vote import Vote
 from iarqp_con.algorithm.watch import Watch
-from iarqp_con.arrays import Array
+from iarqp_con.algorithm.worth import Worth
+from iarqp_con.arrays import Array, norm
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.result import Iteration
@@ -43,7 +46,7 @@ class Position(Concern):
         run, step = trial.iterate.run, trial.step
         self.accuracy, self.duals = run.accuracy.after(step, trial.accepted, self.accuracy), step.duals
         self.value, self.value_accuracy = trial.iterate.value, trial.iterate.value_accuracy
-        self.derivatives = None if run.oracle.is_random else trial.iterate.derivatives
+        self.derivatives = None if run.oracle.is_random else trial.revised or trial.iterate.derivatives
         if trial.accepted:
             self.point, self.derivatives = step.point, trial.derivatives
             self.value, self.value_accuracy = trial.value, trial.accuracy
@@ -60,6 +63,8 @@ class State:
     at: Position
     rule: PaperRule
     history: list[Iteration] = field(default_factory=list)
+    lengths: Lengths = field(default_factory=Lengths)
+    worth: Worth = field(default_factory=Worth)
     watch: Watch = field(default_factory=Watch)
     failures: FailingFaces = field(default_factory=FailingFaces)
     audit: Audit = field(default_factory=Audit)
@@ -79,8 +84,37 @@ class State:
         saved = {name: item for concern in self.concerns for name, item in concern.save().items()}
         return saved | {"iteration": len(self.history)}
 
+    def take_lengths(self, run: Run, derivatives: Derivatives, afresh: bool = False) -> Derivatives:
+        """Measures the natural lengths here. In new units, σ means the same for the last step."""
+        at, before, move = self.at, self.lengths.units, self.secant.last_move
+        largest = self.watch.largest_value
+        total = at.value + run.auxiliary_cost(at.point.z)
+        derivatives = (
+            run.prepared(self.lengths.refresh(run, at.point, total, derivatives, largest, afresh))
+            or derivatives
+        )
+        if (after := self.lengths.units) is not before and after is not None and move is not None:
+            old, new = (
+                norm(move[: len(after)] / units) for units in (1.0 if before is None else before, after)
+            )
+            self.rule.stretch(new / old if old else 1.0, run.constants.p)
+        return derivatives
+
     def iterate(self, run: Run, derivatives: Derivatives) -> Iterate:
         at, point = self.at, self.at.point
         taylor = taylor_model(point, derivatives, run.constants.p)
         here = assess(run.feasibility, point, taylor.slope, at.duals)
-        return Iterate(run, point, at.value, at.value_accuracy, self.watch.noise, derivatives, taylor, here)
+        is_scaled = run.constants.is_adaptive or run.x_scale is not None
+        view = View.of(run, taylor, here, self.lengths.units if is_scaled else None)
+        values = at.value, at.value_accuracy, self.watch.noise
+        return Iterate(
+            run, point, *values, derivatives, taylor, here, view, _both_ways(run, point, derivatives)
+        )
+
+
+def _both_ways(run: Run, point: Point, derivatives: Derivatives) -> tuple[Array, ...]:
+    """The moves that the set allows along a measured downward bend."""
+    if (d := derivatives.downhill) is None:
+        return ()
+    ends = (run.feasibility.admit(point.z + sign * d) for sign in (1, -1))
+    return tuple(end.z - point.z for end in ends if end is not None)

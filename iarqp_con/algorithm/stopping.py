@@ -6,10 +6,12 @@ from math import inf
 from iarqp_con.algorithm.audit import last_look, with_precision
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.proposal import propose
+from iarqp_con.algorithm.restart import sensitivity, start_afresh
 from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.vote import Ballot
 from iarqp_con.algorithm.watch import HOPELESS
+from iarqp_con.algorithm.worth import PASSED
 from iarqp_con.arrays import Array, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
@@ -17,8 +19,8 @@ from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
 from iarqp_con.subproblems.steps.step import Step
 
-WORTHWHILE = 1e-10  # with the default tolerance, a fall of this share of the largest |f| is still pursued
 PATIENCE = 12  # iterations without any progress, after which an exact run has stalled
+IDLE = 2  # such iterations, after which a guessed Hessian is measured
 BLURRED, LOST = 30, 3  # multiples of the gradient's error, within which a bound on φ₁ is partly or all noise
 
 
@@ -30,6 +32,8 @@ class Ending:
     """Why the run has stalled, if more is known than that no step gains."""
     direction: Array | None = None
     """Of an unbounded problem: the ray along which the values fall."""
+    is_gaining: bool = True
+    """At a limit: whether to go on would be of use."""
 
 
 def early_ending(state: State, iterate: Iterate) -> Ending | None:
@@ -41,36 +45,72 @@ def early_ending(state: State, iterate: Iterate) -> Ending | None:
     limit = _limit(state, iterate)
     if limit is None and (why := state.audit.settle_if_due(iterate, len(state.history))):
         return Ending(Status.STALLED, None, why)
-    return None if limit in (None, Status.ITERATION_LIMIT) or _is_near(iterate) else Ending(limit)
+    if limit in (None, Status.ITERATION_LIMIT) or _is_near(iterate):
+        return None
+    return Ending(limit, is_gaining=_is_gaining(state, iterate))
 
 
 def is_due(state: State, iterate: Iterate) -> bool:
     """Whether the point is to be examined, whatever its step would be."""
-    constants = iterate.run.constants
-    has_given_up = state.watch.rejections >= (PATIENCE if constants.is_adaptive else HOPELESS)
-    is_done = not constants.polishes or has_given_up or not iterate.is_within_tolerance
-    return _limit(state, iterate) is not None or (_is_near(iterate) and is_done)
+    run = iterate.run
+    has_given_up = state.watch.rejections >= (PATIENCE if run.constants.is_adaptive else HOPELESS)
+    return _limit(state, iterate) is not None or (
+        _is_near(iterate) and (run.oracle.is_random or has_given_up)
+    )
 
 
 def inspect(state: State, iterate: Iterate, step: Step | None) -> Ending | Iterate:
     """The end of the run, or the iterate to go on from, which may have better derivatives or a witness."""
     if step is not None and not _deserves_a_look(state, iterate, step):
         return iterate
-    limit = _limit(state, iterate)
+    limit, is_exact = _limit(state, iterate), not iterate.run.oracle.is_random
     ballot = _examine(state, iterate, step, is_last=limit is not None)
     certificate = None if ballot is None else ballot[0]
     status = None if ballot is None else _verdict(state, iterate, step, *ballot, is_last=limit is not None)
     if status is None and limit is None and state.watch.idle > _patience(iterate):
         is_noise = ballot is not None and ballot[0].brackets[0].upper <= BLURRED * ballot[1].error(1)
-        status = Status.NOISE_LIMIT if is_noise and not iterate.run.oracle.is_random else Status.STALLED
-    if status is not None:
-        why = state.audit.settle(iterate)
-        if not why and status.is_success and ballot is not None:
-            why = last_look(iterate, ballot[1], state.at.offer)
-        return Ending(Status.STALLED, None, why) if why else Ending(status, certificate)
-    if limit is not None:
-        return Ending(limit, certificate)
-    return iterate if ballot is None else _informed(state, iterate, *ballot)
+        status = Status.NOISE_LIMIT if is_noise and is_exact else Status.STALLED
+    if status is not None and (why := state.audit.settle(iterate)):
+        return Ending(Status.STALLED, None, why)
+    informed = iterate if ballot is None else _informed(state, iterate, *ballot)
+    is_idle = limit is None and state.watch.idle >= IDLE and iterate.derivatives.error(2) == inf
+    if is_exact and (status or is_idle) and not state.worth.has_restarted(informed, state.lengths):
+        informed = start_afresh(state, informed, step)
+        if state.worth.was_promising:
+            status = None
+        elif status is Status.NOISE_LIMIT and _is_rounding(state, informed):
+            pass
+        elif status in (Status.STALLED, Status.NOISE_LIMIT) and iterate.derivatives.error(2) == inf:
+            status = None  # with measured curvature, the next certificate may do better
+    if status is None:
+        return (
+            informed if limit is None else Ending(limit, certificate, is_gaining=_is_gaining(state, informed))
+        )
+    if status is Status.NOISE_LIMIT and certificate is not None and _is_rounding(state, informed):
+        status, certificate = (
+            Status.PRECISION_LIMIT,
+            replace(certificate, floor=certificate.brackets[0].upper),
+        )
+    if status.is_success and ballot is not None and (why := last_look(iterate, ballot[1], state.at.offer)):
+        return Ending(Status.STALLED, None, why)
+    state.at.derivatives = informed.derivatives if is_exact else state.at.derivatives
+    return Ending(status, certificate)
+
+
+def _is_rounding(state: State, iterate: Iterate) -> bool:
+    """Whether the noise that blurs the differences is mere rounding, and no fall worth having hides in it."""
+    oracle, x = iterate.run.oracle, iterate.point.z[: iterate.taylor.n]
+    is_smooth = max(oracle.noise, state.watch.noise) <= state.lengths.scale.roughest(x, iterate.total)
+    return is_smooth and not (oracle.counts.precision or state.worth.was_promising)
+
+
+def _is_gaining(state: State, iterate: Iterate) -> bool:
+    """Over the last quarter of the run, and at least as many iterations as it takes to stall."""
+    span = max(PATIENCE, len(state.history) // 4)
+    if len(state.history) <= span:
+        return True
+    fall = state.history[-span].fun - iterate.total
+    return not fall <= max(iterate.resolution, PASSED.fall * abs(iterate.total))
 
 
 def _examine(state: State, iterate: Iterate, step: Step | None, is_last: bool) -> Ballot | None:
@@ -79,21 +119,38 @@ def _examine(state: State, iterate: Iterate, step: Step | None, is_last: bool) -
     duals = ((step if point.set.cones else None) or iterate.here).duals
 
     def draw() -> Ballot | None:
-        found = run.oracle.conclusive(point.z, iterate.derivatives, run.constants.q, run.accuracy.stopping())
+        found = _conclusive(state, iterate)
         is_cheap = found and (
             feasibility.is_small or (feasibility.is_medium and not is_explicit(found.hessian))
         )
         if (found := with_dense_hessian(found) if is_cheap and run.constants.q > 1 else found) is None:
             return None
-        found = with_precision(iterate, found)
+        found = judged = with_precision(iterate, found)
+        if run.constants.q == 1 and found.error(2) == inf and run.oracle.order and not run.oracle.is_random:
+            judged = replace(found, hessian=sensitivity(iterate), errors=found.errors[:1])
         held = state.failures.cusps(point, found)
-        examiner = Examiner(feasibility, point, found, run.options.subsolver, len(state.history), held)
+        examiner = Examiner(feasibility, point, judged, run.options.subsolver, len(state.history), held)
         try:
             return examiner.certify(run.constants.tolerances, duals, run.options.maxiter == 0), found
         except EvaluationError:
             return None
 
     return state.vote.hold(run, draw, is_last)
+
+
+def _conclusive(state: State, iterate: Iterate) -> Derivatives | None:
+    """Differences need only tell on which side of the tolerance φ₁ lies, which is cheap if it is far off."""
+    run, z, working = iterate.run, iterate.point.z, iterate.derivatives
+    (strict, *higher), tolerance = run.accuracy.stopping(), run.constants.tolerances[0]
+    ample = abs(iterate.here.phi - tolerance) / (1 + LOST * (iterate.here.phi > tolerance))
+    if not (run.oracle.order or run.oracle.is_random or higher) and ample > strict:
+        if (found := run.oracle.conclusive(z, working, 1, (ample,))) is None:
+            return None
+        phi, error = state.iterate(run, found).here.phi, found.error(1)
+        if phi + error <= tolerance or phi > tolerance + LOST * error:
+            return found
+        working = found
+    return run.oracle.conclusive(z, working, run.constants.q, (strict, *higher))
 
 
 def _limit(state: State, iterate: Iterate) -> Status | None:
@@ -117,10 +174,14 @@ def _is_near(iterate: Iterate) -> bool:
 
 def _deserves_a_look(state: State, iterate: Iterate, step: Step) -> bool:
     """Whether a certificate is worth its cost here."""
-    if not _is_near(iterate):
-        return iterate.is_negligible(step) or state.watch.idle > _patience(iterate)
-    least = max(WORTHWHILE * state.watch.largest_value, iterate.derivatives.error(1) * step.length)
-    return step.decrement <= least or iterate.is_negligible(step)
+    if iterate.is_negligible(step) or state.watch.idle > _patience(iterate):
+        return True
+    if iterate.run.oracle.is_random:
+        return False
+    is_small = iterate.is_within_tolerance and not state.worth.of(
+        iterate, state.lengths, step.decrement, step.s
+    )
+    return is_small or step.decrement <= iterate.derivatives.blur(step.s)
 
 
 def _verdict(
@@ -138,10 +199,12 @@ def _verdict(
     )
     if not (found.is_stationary or is_lost):
         return None
-    state.rule.prepare(iterate)
+    state.rule.prepare(iterate, state.lengths.reach)
     step = step or propose(state, iterate)
     is_spent = not step.s.any() or idle >= (2 if iterate.is_rounding(step) else _patience(iterate) // 2)
-    if found.is_stationary and is_spent:  # the rounding floor stands in for the tolerance
+    if found.is_stationary and (
+        is_spent or (is_lost and iterate.is_negligible(step))
+    ):  # the rounding floor stands in for the tolerance
         return Status.PRECISION_LIMIT
     is_hopeless = (error > first.threshold and iterate.is_negligible(step)) or idle >= 2
     return Status.NOISE_LIMIT if is_lost and is_hopeless else None
@@ -153,5 +216,7 @@ def _informed(state: State, iterate: Iterate, certificate: Certificate, better: 
         errors = tuple((better if j <= known else working).error(j) for j in range(1, working.degree + 1))
         hessian = better.hessian if known > 1 else working.hessian
         higher = (*better.higher, *working.higher[len(better.higher) :])
-        iterate = state.iterate(iterate.run, Derivatives(better.gradient, hessian, higher, errors))
+        iterate = state.iterate(
+            iterate.run, Derivatives(better.gradient, hessian, higher, errors, better.spread)
+        )
     return replace(iterate, witnesses=tuple(certificate.witnesses)) if certificate.is_refuted else iterate

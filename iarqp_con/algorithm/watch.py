@@ -6,10 +6,8 @@ from math import inf
 from iarqp_con.algorithm.iterate import Trial, error_of
 from iarqp_con.algorithm.run import Concern
 
-NOISE_OF_VALUE, NOISE_OF_LARGEST = (
-    1e-6,
-    1e-11,
-)  # the most that passes for noise, relative to |f| now and so far
+NOISE_OF_VALUE = 1e-6  # the most that passes for noise, relative to |f| now
+NOISE_OF_LARGEST = 1e-11  # and to the largest |f| so far
 SHRUNK = 0.6  # a step this much shorter than the last tells a model's error, which shrinks, from noise
 HOPELESS = 60  # rejections in a row, after which no step counts as progress
 
@@ -29,10 +27,17 @@ class Watch(Concern):
         most = max(NOISE_OF_VALUE * abs(trial.iterate.value), NOISE_OF_LARGEST * self.largest_value)
         if trial.accepted or trial.iterate.run.oracle.is_random or not self.noise < trial.error <= most:
             return False
-        if trial.decrease == 0 or trial.rejected is None:
-            return trial.decrease == 0
+        if trial.decrease == 0 or trial.rejected is None or not trial.iterate.run.oracle.order:
+            return trial.decrease == 0  # differences measure their own noise
         shrunk = trial.step.length / (trial.rejected.step_norm or inf)
         return 0 < shrunk < SHRUNK and trial.error > shrunk**0.5 * error_of(trial.rejected)
+
+    def start_afresh(self) -> None:
+        self.rejections, self.idle, self.least_phi = 0, 0, inf
+
+    def forget_noise(self) -> None:
+        """A guessed Hessian's error can pass for noise. True noise will show again."""
+        self.noise = 0.0
 
     def tell(self, trial: Trial) -> None:
         self.noise = trial.error if self.is_new_noise(trial) else self.noise

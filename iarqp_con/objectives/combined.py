@@ -1,15 +1,18 @@
 """The signed sum of the model's own objective and a Python one."""
 
 import sys
-from collections.abc import Sequence
-from math import isnan, nan
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import inf, isnan, nan
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array
+from iarqp_con.arrays import EPS, Array, Matrix, is_explicit
 from iarqp_con.derivatives import Derivatives
+from iarqp_con.objectives.estimation.curvature import Tangent
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.objectives.source import bundle, terms_of
 from iarqp_con.operators import add
@@ -41,6 +44,7 @@ class Combined(Oracle):
         self.schedule, self.probability = main.schedule, main.probability
         self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)
         """The last result of Step 1, and the part of it that came from ``main``."""
+        self._exact_hessian: Matrix = None
 
     @property
     def noise(self) -> float:  # type: ignore[override]
@@ -80,6 +84,40 @@ class Combined(Oracle):
             self._latest = total, better
         return total
 
+    def diagonal(self, working: Derivatives) -> Array | None:
+        part = self._latest[1]
+        if part is None or working.error(2) < inf:
+            return super().diagonal(working)
+        main = self._main.diagonal(part)
+        if main is None or not is_explicit(self._exact_hessian):
+            return main
+        return np.abs(main) + np.abs(self._exact_hessian.diagonal())
+
+    def use_lengths(self, scale: Scale, working: Derivatives) -> Derivatives:
+        return self._rebent(working, lambda part: self._main.use_lengths(scale, part))
+
+    def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
+        return self._rebent(working, lambda part: self._main.curvature(z, part, tangent))
+
+    def revised(self, z: Array, working: Derivatives) -> Derivatives:
+        part = self._latest[1]
+        if part is None or (better := self._main.revised(z, part)) is part:
+            return working
+        self._latest = self._total(z, better), better
+        return self._latest[0] or working
+
+    def fit(self, z: Array) -> Any:
+        return self._main.fit(z)
+
+    def _rebent(self, working: Derivatives, revise: Callable[[Derivatives], Derivatives]) -> Derivatives:
+        """With a better Hessian of ``main`` at the latest point."""
+        part = self._latest[1]
+        if part is None or (better := revise(part)) is part or self._latest[0] is None:
+            return working
+        terms = (better.hessian,) if self._exact_hessian is None else (better.hessian, self._exact_hessian)
+        self._latest = replace(self._latest[0], hessian=self._signed_sum(terms, 2)), better
+        return replace(working, hessian=self._latest[0].hessian, downhill=better.downhill)  # type: ignore[union-attr]
+
     def caveat(self) -> str:
         return self._main.caveat()
 
@@ -109,11 +147,10 @@ class Combined(Oracle):
             exact = self._exact.derivatives(z, part.degree)
             if exact is None:
                 return None
-            parts.append(exact)
+            parts, self._exact_hessian = [part, exact], exact.hessian
         by_order = zip(*map(terms_of, parts), strict=True)
-        return bundle(
-            [self._signed_sum(terms, order) for order, terms in enumerate(by_order, 1)], part.errors
-        )
+        sums = [self._signed_sum(terms, order) for order, terms in enumerate(by_order, 1)]
+        return replace(bundle(sums, part.errors), spread=part.spread)
 
     def _signed_sum(self, terms: tuple[Any, ...], order: int) -> Any:
         if order > 2:

@@ -1,8 +1,9 @@
 """An objective with the derivatives that the user left out filled in."""
 
 from collections.abc import Sequence
-from math import inf
-from typing import Any
+from dataclasses import replace
+from math import inf, isfinite, nan
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,25 +11,26 @@ from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.estimation.curvature import Survey, Tangent
 from iarqp_con.objectives.estimation.differences import Differences, probe_accuracy
 from iarqp_con.objectives.estimation.quasi_newton import QuasiNewton
-from iarqp_con.objectives.estimation.sampling import entries_of
+from iarqp_con.objectives.estimation.sampling import Sample, entries_of
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.objectives.source import Source, bundle, terms_of
 from iarqp_con.tensors import DenseTensor
 
-Term = tuple[Any, float]
-"""A derivative, and a bound on its error."""
+KEPT = 4  # values: those of a step and of its extensions
 
 
 class Estimated(Oracle):
     """A missing Hessian of a quadratic model is quasi-Newton. Everything else that is missing is differenced.
 
-    Differences are cheap until a certificate is first asked for, and the gradient's are careful from then on.
+    Differences are cheap until a certificate is asked for. A noisy function's are careful from then on.
     """
 
     def __init__(self, source: Source, geometry: Geometry) -> None:
-        self._source = source
+        self._source, self._geometry, self._scale = source, geometry, cast(Scale | None, None)
         self.counts, self.order = source.counts, source.order
         self.schedule, self.probability = source.schedule, source.probability
         self._given = next(order for order in range(source.order + 1) if not source.supplies(order + 1))
@@ -39,7 +41,10 @@ class Estimated(Oracle):
         )
         self._target: float | None = None
         """The accuracy wanted of the gradient, once its differences are careful."""
-        self._last_value: tuple[bytes, float] = (b"", 0.0)
+        self._valued: list[tuple[Array, float]] = []
+        """The latest values that the loop asked for."""
+        self._here: tuple[Array, float] = np.empty(0), nan
+        """The value where Step 1 was last taken."""
         self._careful: tuple[Derivatives | None, int] = (None, 0)
         """The latest derivatives, and the order up to which their differences were careful."""
         self._careful_at = np.empty(0)
@@ -50,17 +55,24 @@ class Estimated(Oracle):
     def noise(self) -> float:  # type: ignore[override]
         return max(self._source.noise, self._differences.value_noise)
 
+    @property
+    def _is_careful(self) -> bool:
+        return self._target is not None and not self._differences.smooth.state
+
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         value = self._source.value(z, accuracy)
-        if not self._given:
-            self._last_value = z.tobytes(), value
+        self._valued = [(z, value), *self._valued[: KEPT - 1]]
         return value
+
+    def _known(self, z: Array) -> float | None:
+        return next((value for at, value in (self._here, *self._valued) if np.array_equal(at, z)), None)
 
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
         if self.is_random:
             return self._source.compare(z, trial, known, accuracy)
         here, there = super().compare(z, trial, known, accuracy)
         latest = self._careful[0]
+        self._here = z, here
         if not self._given and latest is not None and np.array_equal(z, self._careful_at):
             self._differences.watch(latest, (trial - z)[: self._source.n], here, there)
         return here, there
@@ -68,15 +80,21 @@ class Estimated(Oracle):
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
         if degree <= self._given:
             return self._source.derivatives(z, degree, accuracy)
+        (origin, before), value = self._here, None if self.is_random else self._known(z)
+        if value is not None:
+            self._here, self._valued = (z, value), []
+            self._note_step(origin, z, value - before)
         try:
             if degree == 2 and not self._source.supplies(2):
-                [(gradient, error)] = self._terms(z, 1, accuracy)
-                found = Derivatives(gradient, self._guess.hessian(z, gradient, error), (), (error, inf))
+                first, diagonal = self._first_gradient(z) or (*self._terms(z, 1, accuracy), None)
+                value = nan if value is None else value
+                guess = self._guess.hessian(z, first, Sample(value, self._value_error(z, value)), diagonal)
+                found = _bundle([first, Sample(guess, inf)])
             else:
                 found = _bundle(self._terms(z, degree, accuracy))
         except EvaluationError:
             return None
-        self._careful, self._careful_at = (found, int(self._target is not None)), z
+        self._careful, self._careful_at = (found, int(self._is_careful)), z
         return found
 
     def conclusive(
@@ -84,9 +102,11 @@ class Estimated(Oracle):
     ) -> Derivatives | None:
         if order <= self._given:
             return self._source.conclusive(z, working, order, accuracy)
-        terms = [(term, working.error(j)) for j, term in enumerate(terms_of(working), 1)]
+        terms = _samples(working)
         latest, careful = self._careful
         careful *= latest is not None and latest.gradient is working.gradient
+        if not self._given and accuracy and min(working.error(1), self._target or inf) > accuracy[0]:
+            careful = 0
         settled = 0 if self.is_random else min(len(terms), max(self._given, careful))
         try:
             for j in range(settled + 1, order + 1):
@@ -94,7 +114,7 @@ class Estimated(Oracle):
                 terms[j - 1 : j] = [self._term(z, j, terms, wanted, is_final=True)]
                 if j == 1 and not self._given:
                     self._target = wanted
-                    self._guess.correct(*terms[0])
+                    self._guess.correct(terms[0].entries, self._guess.in_units(terms[0]))
         except EvaluationError:
             return None
         self._rests_on_differences = True
@@ -102,6 +122,81 @@ class Estimated(Oracle):
             return working
         self._careful, self._careful_at = (_bundle(terms), order), z
         return self._careful[0]
+
+    def diagonal(self, working: Derivatives) -> Array | None:
+        return self._guess.diagonal() if self._is_guess(working) else super().diagonal(working)
+
+    def use_lengths(self, scale: Scale, working: Derivatives) -> Derivatives:
+        self._scale = scale
+        self._differences.use_scale(scale)
+        is_new = self._is_guess(working) and self._guess.use_scale(scale)
+        return replace(working, hessian=self._guess.matrix()) if is_new else working
+
+    def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
+        source, scale = self._source, self._scale
+        if scale is None or not self._is_guess(working):
+            return working
+        noise = self._guess.in_units(_samples(working)[0]) if self._given else self.noise
+        values = None if self._given else self._values
+        survey = Survey(self._geometry, z, scale, tangent, values, self._cheap_gradient, noise)
+        calls = source.counts.njev if self._given else source.counts.nfev
+        measured, downhill = survey.measure(working.hessian, working.gradient, calls)
+        self._guess.adopt(measured)
+        if (latest := self._careful[0]) is not None and np.array_equal(z, self._careful_at):
+            self._careful = replace(latest, downhill=downhill), self._careful[1]
+        return replace(working, hessian=measured, downhill=downhill)
+
+    def revised(self, z: Array, working: Derivatives) -> Derivatives:
+        if self._given or not self._differences.are_outdated:
+            return self._stiffened(z, working)
+        try:
+            [first] = self._terms(z, 1, ())
+        except EvaluationError:
+            return working
+        self._guess.correct(first.entries, self._guess.in_units(first))
+        found = replace(_bundle([first, *_samples(working)[1:]]), downhill=working.downhill)
+        self._careful, self._careful_at = (found, int(self._is_careful)), z
+        return found
+
+    def _is_guess(self, working: Derivatives) -> bool:
+        return working.degree == 2 and working.error(2) == inf
+
+    def _values(self, points: Sequence[Array]) -> list[float]:
+        known = [self._known(z) for z in points]
+        found = iter(self._source.values([z for z, v in zip(points, known, strict=True) if v is None], 0.0))
+        return [next(found) if value is None else value for value in known]
+
+    def _value_error(self, z: Array, value: float) -> float:
+        return inf if self._scale is None else self.noise + self._scale.roughest(z[: self._source.n], value)
+
+    def _note_step(self, origin: Array, z: Array, rise: float) -> None:
+        if self._scale is not None and len(origin):
+            self._differences.smooth.note_step(self._scale, (z - origin)[: self._source.n], rise)
+
+    def _stiffened(self, z: Array, working: Derivatives) -> Derivatives:
+        """The value at the end of a rejected step tells the curvature along it."""
+        if not self._valued or not self._is_guess(working) or (here := self._known(z)) is None:
+            return working
+        (trial, there), n = self._valued[0], self._source.n
+        step, self._valued = (trial - z)[:n], []
+        error = working.blur(step) + 2 * self._value_error(z, here)
+        if not (isfinite(there) and self._guess.stiffen(working.gradient, step, Sample(there - here, error))):
+            return working
+        return replace(working, hessian=self._guess.matrix())
+
+    def _cheap_gradient(self, z: Array) -> Array:
+        return self._term(z, 1, [], 0.0, is_final=False).entries
+
+    def _first_gradient(self, z: Array) -> tuple[Sample, Array] | None:
+        if (
+            self._given
+            or self.is_random
+            or self._guess.state
+            or self.noise
+            or (value := self._known(z)) is None
+        ):
+            return None
+        return self._differences.first_gradient(z, self._source.prober(0.0, False), value)
 
     def caveat(self) -> str:
         own = "The certificate rests on finite differences, and includes their estimated error."
@@ -111,6 +206,7 @@ class Estimated(Oracle):
         parts = {
             "source": self._source.snapshot(),
             "differences": self._differences.state,
+            "smooth": self._differences.smooth.state,
             "guess": self._guess.state,
             "latest": self._estimates(),
             "own": {} if self._target is None else {"target": np.array(self._target)},
@@ -123,6 +219,7 @@ class Estimated(Oracle):
 
         self._source.restore(part("source."))
         self._differences.state, self._guess.state = part("differences."), part("guess.")
+        self._differences.smooth.state = part("smooth.")
         self._target = float(snapshot["own.target"]) if "own.target" in snapshot else None
         self._restored = part("latest.")
 
@@ -131,6 +228,8 @@ class Estimated(Oracle):
 
     def recall(self, z: Array, degree: int) -> Derivatives | None:
         saved, terms = self._restored, list[Any]()
+        if (value := self._known(z)) is not None:
+            self._here = z, value
         if not (np.array_equal(saved.get("at", ()), z) and len(saved["errors"]) == degree):
             return self.derivatives(z, degree)
         try:
@@ -144,6 +243,7 @@ class Estimated(Oracle):
         except EvaluationError:
             return None
         found = bundle(terms, saved["errors"].tolist())
+        found = replace(found, spread=saved.get("spread"), downhill=saved.get("downhill"))
         self._careful, self._careful_at = (found, int(saved["careful"])), z
         return found
 
@@ -153,43 +253,56 @@ class Estimated(Oracle):
         if latest is None or self.is_random:
             return {}
         errors = np.array([latest.error(order) for order in range(1, latest.degree + 1)])
-        return {"at": self._careful_at, "careful": np.array(careful), "errors": errors} | {
-            f"order{order}": entries_of(term, order)
-            for order, term in enumerate(terms_of(latest), 1)
-            if not self._source.supplies(order) and (order, latest.error(order)) != (2, inf)
-        }
+        extras = {"spread": latest.spread, "downhill": latest.downhill}
+        return (
+            {"at": self._careful_at, "careful": np.array(careful), "errors": errors}
+            | {name: array for name, array in extras.items() if array is not None}
+            | {
+                f"order{order}": entries_of(term, order)
+                for order, term in enumerate(terms_of(latest), 1)
+                if not self._source.supplies(order) and (order, latest.error(order)) != (2, inf)
+            }
+        )
 
-    def _terms(self, z: Array, degree: int, accuracy: Sequence[float]) -> list[Term]:
+    def _terms(self, z: Array, degree: int, accuracy: Sequence[float]) -> list[Sample]:
         """Step 1, with differences for the orders that are missing."""
-        terms: list[Term] = []
+        terms: list[Sample] = []
         if self._given:
             given = self._source.derivatives(z, self._given, accuracy[: self._given])
             if given is None:
                 raise EvaluationError
-            terms = [(term, given.error(j)) for j, term in enumerate(terms_of(given), 1)]
+            terms = _samples(given)
         for j in range(self._given + 1, degree + 1):
-            if j == 1 and self._target is not None:
-                terms.append(self._term(z, j, terms, self._target, is_final=True))
+            if j == 1 and self._is_careful:
+                terms.append(self._term(z, j, terms, self._target or 0.0, is_final=True))
             else:
                 terms.append(self._term(z, j, terms, accuracy[j - 1] if accuracy else 0.0, is_final=False))
         return terms
 
-    def _term(self, z: Array, order: int, below: list[Term], accuracy: float, is_final: bool) -> Term:
+    def _term(self, z: Array, order: int, below: list[Sample], accuracy: float, is_final: bool) -> Sample:
         """One order, where ``below`` holds the lower ones."""
         source = self._source
         base = source.highest_below(order + 1)
         prober = source.prober(probe_accuracy(accuracy, source.n, order - base), is_final)
         if base == order:
-            return prober.evaluate(z, order), prober.error
+            return Sample(prober.evaluate(z, order), prober.error)
         known = None
         if base and not self.is_random:
-            known = below[base - 1][0]
-        elif not base and self._last_value[0] == z.tobytes():
-            known = self._last_value[1]
+            known = below[base - 1].entries
+        elif not base:
+            known = self._known(z)
         target = accuracy if is_final or prober.error else None
         sample = self._differences.estimate(z, order, base, prober, target, known)
-        return (sample.entries if order <= 2 else DenseTensor(sample.entries)), sample.error
+        return sample if order <= 2 else Sample(DenseTensor(sample.entries), sample.error)
 
 
-def _bundle(terms: list[Term]) -> Derivatives:
-    return bundle(*zip(*terms, strict=True))
+def _bundle(terms: list[Sample]) -> Derivatives:
+    found = bundle([term.entries for term in terms], [term.error for term in terms])
+    return replace(found, spread=terms[0].spread)
+
+
+def _samples(found: Derivatives) -> list[Sample]:
+    return [
+        Sample(term, found.error(j), found.spread if j == 1 else None)
+        for j, term in enumerate(terms_of(found), 1)
+    ]

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf, isfinite, isnan, nan
 from time import monotonic
+from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, Matrix
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.objectives.accuracy import Exact
+from iarqp_con.objectives.estimation.curvature import Tangent
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.result import Status
 
 SAME_VALUE = 1e-9  # two values this close, relative to their size, come from the same function
@@ -98,6 +101,27 @@ class Oracle(ABC):
         cheap ones, and one more independent draw of a random oracle.
         """
         return working
+
+    def diagonal(self, working: Derivatives) -> Array | None:
+        """What the Hessian's diagonal is known to be, for the natural lengths; None if nothing is."""
+        hessian: Matrix = working.hessian
+        return hessian.diagonal() if hasattr(hessian, "diagonal") else None
+
+    def use_lengths(self, scale: Scale, working: Derivatives) -> Derivatives:
+        """Takes the natural lengths for its estimates. ``working`` comes back, perhaps with a new guess."""
+        return working
+
+    def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
+        """With a Hessian that can bear the test of a success on a face, where ``working`` has a guess."""
+        return working
+
+    def revised(self, z: Array, working: Derivatives) -> Derivatives:
+        """After a rejected step: the same object, or what its value has shown to be a better estimate."""
+        return working
+
+    def fit(self, z: Array) -> Any:
+        """What a least-squares result keeps of this point; None for any other objective."""
+        return None
 
     def caveat(self) -> str:
         """What a certificate from this oracle rests on, as a sentence for the result's message."""

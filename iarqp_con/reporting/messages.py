@@ -22,6 +22,7 @@ NO_POINT_OR_PROOF = (
     "The search found neither a point of the set nor a proof that it is empty. Loosen the tightest "
     "constraints a little, and write equalities as equalities."
 )
+NO_GAIN = "The run had stopped gaining, so more of it is unlikely to help. Try another start, or x_scale."
 SHOWN = 10
 
 
@@ -35,6 +36,8 @@ def ending_message(run: Run, ending: Ending) -> str:
         )
         source = "The gradient's low precision" if run.oracle.counts.precision else "Noise in the values"
         sentences.append(f"{source} makes tol unreachable.{reachable}")
+    elif not ending.is_gaining:
+        sentences += [REASONS[ending.status].partition(" Raise")[0], NO_GAIN]
     elif ending.status in REASONS:
         sentences.append(REASONS[ending.status])
     if certificate is not None:

@@ -14,7 +14,8 @@ import numpy as np
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.working_set import Duals
 
-FORMAT, VERSION = "iarqp_con checkpoint", 1
+FORMAT, VERSION = "iarqp_con checkpoint", 2
+"""Version 2 adds the natural lengths to version 1, from which a run resumes by measuring them."""
 RECORDS: dict[str, Any] = {"Duals": Duals, "Iteration": Iteration}
 """The only classes that a file can name."""
 PLAIN = (type(None), int, float, str, tuple, list, dict, np.generic, np.ndarray, *RECORDS.values())
@@ -57,11 +58,15 @@ def _decoded(entries: dict[str, Any]) -> Any:
 def write(path: Path, body: bytes) -> None:
     """The file is at every moment either the old one or the new one, whole."""
     with open(_draft(path), "wb") as file:
-        file.write(encode({"format": FORMAT, "version": VERSION, "crc32": zlib.crc32(body)}))
+        file.write(encode(_header(VERSION, body)))
         file.write(body)
         file.flush()
         os.fsync(file.fileno())
     os.replace(_draft(path), path)
+
+
+def _header(version: int, body: bytes) -> dict[str, Any]:
+    return {"format": FORMAT, "version": version, "crc32": zlib.crc32(body)}
 
 
 def require_writable(path: Path) -> None:
@@ -87,7 +92,7 @@ def read(path: Path) -> list[Any]:
                 f"has format version {header['version']}, and this iarqp_con reads up to version {VERSION}, "
                 "so it needs a newer iarqp_con"
             )
-        elif header == {"format": FORMAT, "version": VERSION, "crc32": zlib.crc32(body)} and body:
+        elif body and header in (_header(version, body) for version in range(1, VERSION + 1)):
             return [json.loads(line, object_hook=_decoded) for line in body.splitlines()]
         else:
             raise ValueError

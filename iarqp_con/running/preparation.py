@@ -1,13 +1,14 @@
 """What a run is made of: the set's geometry, the oracle with its limits, and the constants."""
 
 from copy import copy
-from math import inf
+from math import inf, prod
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
 from iarqp_con.algorithm.run import Run
+from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.objectives.oracle import Counts, Oracle
@@ -25,7 +26,26 @@ def prepare(translation: Translation, options: Options, error_state: ErrorState)
     check_subsolver(feasibility, options.subsolver)
     oracle = new_oracle(translation, feasibility, error_state, options.executor, options.seed)
     oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, deadline
-    return Run(oracle, feasibility, options, choose_constants(options, oracle.order, oracle.is_random))
+    constants = choose_constants(options, oracle.order, oracle.is_random)
+    return Run(oracle, feasibility, options, constants, _lengths(translation, options.x_scale))
+
+
+def _lengths(translation: Translation, x_scale: Any) -> Array | None:
+    """For the solver's variables, from a typical change of each entry of the user's point."""
+    if x_scale is None:
+        return None
+    size = prod(translation.shape)
+    if np.size(x_scale) not in (1, size):
+        raise ValueError(
+            f"x_scale has {np.size(x_scale)} entries, but x has {size}. "
+            "Give one number, or one for each variable."
+        )
+    lengths = np.broadcast_to(x_scale, size).astype(float)
+    if translation.embedding is None:
+        return lengths
+    weights = abs(translation.embedding).T
+    total = weights @ np.ones(size)
+    return np.where(total > 0, (weights @ lengths) / np.where(total > 0, total, 1.0), 1.0)
 
 
 def new_oracle(

@@ -6,7 +6,7 @@ They are derivatives along the set's affine hull. Nothing can be learnt across i
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import inf, isnan
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,14 +14,17 @@ from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.estimation.calibration import STEP, calibrate
 from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.objectives.estimation.noise import Roughness, measure_roughness
 from iarqp_con.objectives.estimation.probes import Star
 from iarqp_con.objectives.estimation.sampling import RETREATS, Prober, Sample, Sampler, entries_of
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.estimation.slopes import Slopes, careful_slopes, forward_slopes
+from iarqp_con.objectives.estimation.smooth import SIZE_CHANGE, Smooth
 from iarqp_con.tensors import require_memory, transformed
 
-SIZE_CHANGE = 100.0
+OUTDATED = 30.0  # the change in a length after which a difference is worth taking again
 JUMP, LARGEST_JUMP = 4.0, 0.01
 """A jump is this many times what the slope explains. Beyond this share of f it is a cliff, and not noise."""
 USES = 25
@@ -40,13 +43,39 @@ class Differences:
 
     def __init__(self, values: Values, check_time: Callable[[], None], geometry: Geometry) -> None:
         self._values, self._check_time, self._n = values, check_time, geometry.set.n
-        self._hull = Hull(geometry)
+        self._hull, self._scale = Hull(geometry), cast(Scale | None, None)
+        self.smooth = Smooth(self._hull)
         self.state: dict[str, Array] = {}
         """For a supplied order, its noise, variation, size and uses; for an estimated one, the best steps."""
 
     @property
     def value_noise(self) -> float:
-        return max(float(self.state.get(name, [0.0])[0]) for name in ("roughness0", "jump"))
+        return max(
+            self.smooth.noise, *(float(self.state.get(key, [0.0])[0]) for key in ("roughness0", "jump"))
+        )
+
+    def use_scale(self, scale: Scale) -> None:
+        self._scale = scale
+
+    @property
+    def are_outdated(self) -> bool:
+        """Whether the latest differences were sized for lengths far from the present ones."""
+        if self._scale is None or "lengths" not in self.state:
+            return False
+        ratios = self._scale.lengths / self.state["lengths"]
+        return bool(ratios.max() > OUTDATED or ratios.min() < 1 / OUTDATED)
+
+    def first_gradient(self, z: Array, prober: Prober, value: float) -> tuple[Sample, Array] | None:
+        """With the Hessian's diagonal, from a smooth function whose lengths are not known yet."""
+        sampler, centre = partial(self._supplied, prober, 0, 0.0), _as_sample(value, 0, 0.0)
+        if (
+            not len(self._hull.axes(z).lengths)
+            or (found := calibrate(self._hull, z, sampler, centre)) is None
+        ):
+            return None
+        self.smooth.begin(found.noise)
+        self.state["calibrated"] = self._hull.scales(z)[: self._n]
+        return self._assemble(found.star, found.slopes, 1, is_final=False), found.diagonal
 
     def watch(self, derivatives: Derivatives, step: Array, here: float, there: float) -> None:
         """Learns of jumps in the values, which a simulation makes when its mesh changes.
@@ -61,7 +90,7 @@ class Differences:
         last_rise, last_length = self.state.get("rise", (0.0, 0.0))
         self.state["rise"] = np.array([rise, length])
         if length < 0.6 * last_length and 0.8 * last_rise < rise < 1.25 * last_rise:
-            self.state = {"first": self.state["first"], "jump": np.array([rise])}
+            self.state, self.smooth.state = {"first": self.state["first"], "jump": np.array([rise])}, {}
 
     def estimate(
         self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
@@ -73,7 +102,7 @@ class Differences:
         """
         star, slopes = self.slopes(z, order, base, prober, target, known)
         found = self._assemble(star, slopes, order, is_final=target is not None)
-        if order == 1 and target is None:
+        if order == 1 and target is None and not self.smooth.state:
             self._age_roughness(norm(found.entries))
         return found
 
@@ -84,6 +113,12 @@ class Differences:
         if order > 1:
             remedy = "Supply it, use iq.from_jax, or lower p and q."
             require_memory(self._n, order, f"The estimate of the derivative of order {order}", remedy)
+        is_new = self._adopt_lengths(z)
+        if order == 1 and self.smooth.state and self._scale is not None:
+            sampler = partial(self._supplied, prober, 0, 0.0)
+            value = _centre(sampler, z).entries if known is None else known
+            if found := self.smooth.slopes(z, value, sampler, self._scale, target, is_new):
+                return found
         star, sampler, centre, rough = self.survey(z, base, prober, known, again=target is not None)
         for level in range(base + 1, order):
             slopes = self._slopes(star, sampler, centre, rough, level, None if target is None else 0.0)
@@ -98,12 +133,7 @@ class Differences:
         """What differences of a supplied order start from. An old roughness is kept while it holds."""
         floor = max(prober.error, self.state["jump"][0] if "jump" in self.state else 0.0)
         star, sampler = Star(self._hull, z), partial(self._supplied, prober, order, floor)
-        centre = sampler([z])[0] if known is None else _as_sample(known, order, floor)
-        if (
-            centre is None
-            and (centre := next(filter(None, (sampler([z])[0] for _ in RETREATS)), None)) is None
-        ):
-            raise EvaluationError("The objective has no value here.")
+        centre = _centre(sampler, z) if known is None else _as_sample(known, order, floor)
         size = float(np.linalg.norm(centre.entries))
         noise, variation, old_size, uses = self.state.get(f"roughness{order}", (0.0, 0.0, size, inf))
         if again or uses >= USES or not old_size / SIZE_CHANGE <= size <= old_size * SIZE_CHANGE:
@@ -113,6 +143,19 @@ class Differences:
         roughness = Roughness(float(noise), float(variation))
         sampler = partial(self._supplied, prober, order, roughness.noise)
         return star, sampler, Sample(centre.entries, roughness.noise), roughness
+
+    def _adopt_lengths(self, z: Array) -> bool:
+        """At one point the lengths stay unless they are outdated, so that its probes can be used again."""
+        if self._scale is None:
+            self._hull.lengths = self.state.get("calibrated")
+            return False
+        is_new = self.are_outdated or not np.array_equal(z, self.state.get("at", ()))
+        if self.are_outdated:
+            self.state.pop("steps1", None)
+        if is_new:
+            self.state |= {"at": z, "lengths": self._scale.lengths}
+        self._hull.lengths = self.state["lengths"]
+        return is_new
 
     def _age_roughness(self, slope: float) -> None:
         """What was measured on a far steeper slope says little about the values here."""
@@ -128,7 +171,9 @@ class Differences:
         if target is None:
             return forward_slopes(star, sampler, centre, rough)
         count = len(star.axes.lengths)
-        steps = self.state.get(f"steps{level}", np.full(count, rough.careful_step))
+        steps = self.state.get(
+            f"steps{level}", np.full(count, STEP if self.smooth.state else rough.careful_step)
+        )
         slopes = careful_slopes(star, sampler, centre, steps, np.full(count, target / max(count, 1) ** 0.5))
         self.state[f"steps{level}"] = slopes.steps
         return slopes
@@ -179,7 +224,7 @@ class Differences:
             gradient, errors = (
                 self._worst_on_bounds(star, slopes) if is_final else (slopes.entries, slopes.errors)
             )
-            return Sample(gradient @ axes, norm(errors))
+            return Sample(gradient @ axes, norm(errors), errors @ abs(axes))
         entries = (axes.T @ slopes.entries.reshape(axes.shape[0], -1)).reshape((n,) * order)
         if axes.shape[0] < n:
             entries = transformed(transformed(entries, axes), axes.T)
@@ -192,11 +237,16 @@ class Differences:
         So its slope can take the end of its interval that promises most, and carry no error. Every bound on φ
         stays valid, and a steep wall does not spoil the accuracy of the other slopes.
         """
-        convex_set, free = self._hull.geometry.set, star.axes.coordinates
-        sides = np.zeros(len(slopes.errors))
-        sides[: len(free)] = 1.0 * (star.z == convex_set.lower)[free] - (star.z == convex_set.upper)[free]
+        sides = star.sides
         is_pressed = sides * slopes.entries > slopes.errors
         return slopes.entries - is_pressed * sides * slopes.errors, np.where(is_pressed, 0.0, slopes.errors)
+
+
+def _centre(sampler: Sampler, z: Array) -> Sample:
+    """A failure may be random, so it is tried again."""
+    if (centre := next(filter(None, (sampler([z])[0] for _ in range(len(RETREATS) + 1))), None)) is None:
+        raise EvaluationError("The objective has no value here.")
+    return centre
 
 
 def _as_sample(derivative: Any, order: int, noise: float) -> Sample:

@@ -10,7 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from iarqp_con.arrays import Array, row_norms, scale_rows
 from iarqp_con.convex_set import Geometry
 from iarqp_con.objectives.estimation.motions import motions
+from iarqp_con.objectives.estimation.scale import power_of_two
 from iarqp_con.subproblems.backends.clock import halt_if_late
+
+SHORTEST = 2.0**-32  # a length relative to its variable, so that probes still differ from the point
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,17 @@ class Hull:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
+        self.lengths: Array | None = None
+        """The natural ones of the user's variables, once they are known."""
         self._kept: tuple[bytes, Axes] | None = None
 
     def scales(self, z: Array) -> Array:
-        """Each variable's size, at least 1 and at most its bounds' width, as a power of two."""
+        """Each variable's length, as a power of two. Until one is known, it is its size, or else 1."""
         convex_set = self.geometry.set
-        sizes = np.minimum(np.maximum(np.abs(z), 1.0), convex_set.upper - convex_set.lower)
-        return np.ldexp(0.5, np.frexp(sizes)[1])
+        sizes = np.maximum(np.abs(z), 1.0)
+        if self.lengths is not None:
+            sizes[: convex_set.n] = np.maximum(self.lengths, SHORTEST * np.abs(z[: convex_set.n]))
+        return power_of_two(np.minimum(sizes, convex_set.upper - convex_set.lower))
 
     def axes(self, z: Array) -> Axes:
         scales = self.scales(z)

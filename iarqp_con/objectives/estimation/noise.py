@@ -15,7 +15,8 @@ from iarqp_con.objectives.estimation.sampling import Sample, Sampler, require_al
 OPPOSED = 1e-6  # a difference has the other sign if it has this share of the largest one
 SHARES = (0.094, 0.225, 0.317, 0.462, 0.548, 0.681, 0.773, 0.909, 1.0)
 """Irregular, so that the sawtooth of rounding cannot pass for a straight line."""
-FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 1e-4, 1e-11, 0.4
+FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 1e-4, 1e-11, 0.4  # relative to the lengths
+GLANCE = 1e-3  # the longest span over which a smooth function is a quartic, to rounding
 DEVIATIONS = 4.0
 """The noise is stated as this many standard deviations."""
 SINGLE = float(np.finfo(np.float32).eps)
@@ -34,6 +35,11 @@ class Roughness:
         return min(2 * self._ratio**0.5, 0.03)
 
     @property
+    def central_step(self) -> float:
+        """The same for a central one."""
+        return min(2.5 * self._ratio ** (1 / 3), 0.03)
+
+    @property
     def careful_step(self) -> float:
         """Where a search for the best step begins. From too wide, ripples could pass for the trend."""
         return min(0.5 * self._ratio**0.42, 0.01)
@@ -50,6 +56,21 @@ def measure_roughness(star: Star, sampler: Sampler, centre: Sample) -> Roughness
     return Roughness(noise, _variation(star, sampler, centre, noise))
 
 
+def glance_at_noise(star: Star, sampler: Sampler, centre: Sample, bend: float) -> float:
+    """A short check of a function that has been smooth. If it does not change, its whole bend is lost."""
+    table = _table(star, sampler, centre, max(GLANCE, 100 * star.finest), (SHARES[1], *SHARES[::2]))
+    lost = 0.0 if np.ptp(table[:, 1]) else bend * table[-1, 0] ** 2 / 2
+    return max(_scatter(table, 4), _rounding(table[:, 1:]), lost)
+
+
+def _scatter(table: Array, degree: int) -> float:
+    """About a polynomial."""
+    steps, changes = table[:, 0] / table[-1, 0], table[:, 1:] - table[0, 1:]
+    basis = np.polynomial.polynomial.polyvander(2 * steps - 1, degree)
+    residuals = changes - basis @ np.linalg.lstsq(basis, changes)[0]
+    return DEVIATIONS * float(np.linalg.norm(residuals)) / (len(steps) - 1 - degree) ** 0.5
+
+
 def _table(star: Star, sampler: Sampler, centre: Sample, span: float, shares: tuple[float, ...]) -> Array:
     """One row for each point: its step, and then the function's entries."""
     line = star.line(None, span)
@@ -64,13 +85,10 @@ def _noise(star: Star, sampler: Sampler, centre: Sample) -> float:
     while True:
         table = _table(star, sampler, centre, span, SHARES)
         steps, values = table[:, 0] / table[-1, 0], table[:, 1:]
-        changes, floor = values - values[0], _rounding(values)
-        basis = np.polynomial.polynomial.polyvander(2 * steps - 1, 3)
-        residuals = changes - basis @ np.linalg.lstsq(basis, changes)[0]
-        noise = DEVIATIONS * float(np.linalg.norm(residuals)) / (len(steps) - 4) ** 0.5
+        changes, floor, noise = values - values[0], _rounding(values), _scatter(table, 3)
         is_smooth = noise > 4 * floor and not _changes_sign(steps, changes)
         distinct = len({row.tobytes() for row in values})
-        if is_smooth and SHORTEST_SPAN < span <= FIRST_SPAN:
+        if is_smooth and max(SHORTEST_SPAN, 1000 * star.finest) < span <= FIRST_SPAN:
             span /= 100
         elif is_smooth and span > FIRST_SPAN:
             return floor

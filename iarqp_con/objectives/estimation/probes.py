@@ -16,7 +16,7 @@ from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.subproblems.backends.clock import halt_if_late
 
 TILTS = tuple(4.0**power for power in range(-1, 7))
-SHORTEST_REACH = 1e-14
+SHORTEST_REACH = 1e-14  # relative to the lengths
 REPAIR = 1e-9
 """A probe may be moved into the set by this share of its step, beyond rounding."""
 
@@ -38,6 +38,9 @@ class Star:
     def __init__(self, hull: Hull, z: Array) -> None:
         self.z, self.axes = z, hull.axes(z)
         self._hull, self._geometry = hull, hull.geometry
+        self.grain = EPS * float(np.abs(z / hull.scales(z))[: hull.geometry.set.n].max(initial=0.0))
+        """The step from one floating-point number to the next."""
+        self.finest = max(SHORTEST_REACH, 16 * self.grain)
 
     def line(self, axis: int | None, reach: float) -> Line:
         """A line with little tilt, whose reach is the one asked unless the set is too thin for it."""
@@ -69,6 +72,15 @@ class Star:
         allowed = REPAIR * norm(move[:n]) + 64 * EPS * norm(wanted[:n])
         return settled if norm(settled[:n] - wanted[:n]) <= allowed else None
 
+    def step_to(self, line: Line, step: float, point: Array) -> float:
+        """The step that reached this point, which along a coordinate is known without its rounding."""
+        if line.axis is None or line.tilt or line.axis >= len(self.axes.coordinates):
+            return step
+        variable = self.axes.coordinates[line.axis]
+        return (
+            float((point[variable] - self.z[variable]) / (line.weight * self.axes.lengths[line.axis])) or step
+        )
+
     def _candidates(self, axis: int | None, reach: float) -> Iterator[Line]:
         while reach > SHORTEST_REACH:
             yield from (Line(axis, sign, 0.0, reach) for sign in (1.0, -1.0))
@@ -77,6 +89,14 @@ class Star:
                 if reach * weight * tilt <= self._inward[1]:
                     yield from (Line(axis, sign * weight, weight * tilt, reach) for sign in (1.0, -1.0))
             reach /= 8
+
+    @cached_property
+    def sides(self) -> Array:
+        """For each axis: 1 if it is a variable on its lower bound, −1 on its upper one, and else 0."""
+        convex_set, free = self._geometry.set, self.axes.coordinates
+        sides = np.zeros(len(self.axes.lengths))
+        sides[: len(free)] = 1.0 * (self.z == convex_set.lower)[free] - (self.z == convex_set.upper)[free]
+        return sides
 
     @cached_property
     def _mixture(self) -> Array:

@@ -1,14 +1,21 @@
-"""A guess at the Hessian from the gradients at successive points."""
+"""A guess at the Hessian from the gradients at successive points. Its sums are taken in the steps' units."""
 
 import numpy as np
 
 from iarqp_con.arrays import Array, Matrix, norm
+from iarqp_con.objectives.estimation.sampling import Sample
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import SymmetricOperator
+from iarqp_con.subproblems.backends.factors import cholesky
 
 DENSE_SIZE = 300
-MEMORY = 10
-SKEW = 1e-8
-"""An update is skipped when its two vectors are this near to a right angle."""
+MEMORY = 10  # pairs of a step and its change in the gradient; a dense matrix keeps up to three times as many
+SKEW = 1e-8  # an update is skipped when the cosine of its two vectors is smaller
+STALE = 1e4  # a matrix that is this many times stiffer than any recent step has found is built again
+SURPRISE = 4.0  # a change lost in its errors still teaches, if the matrix expected this many times more
+BETTER = 0.01  # rank-one updates alone take over if they miss a change by this share of the other's miss
+CUBIC, LOW, STIFF = 1.0, 0.3, 10.0
+FADING = 0.8  # the weight of a pair in the diagonal, relative to the next
 
 State = dict[str, Array]
 
@@ -22,91 +29,212 @@ class QuasiNewton:
 
     def __init__(self, n: int, is_random: bool) -> None:
         self._n, self._is_limited = n, is_random or n > DENSE_SIZE
+        self._memory = MEMORY if self._is_limited else min(max(n, MEMORY), 3 * MEMORY)
+        self._lengths = np.ones(n)
         self.state: State = {}
         """What is known with the latest gradient; and under the same names with a prefix, without it."""
 
-    def hessian(self, z: Array, gradient: Array, error: float) -> Matrix:
-        """Learns from the gradient at z, and returns the matrix there."""
+    @property
+    def _units(self) -> Array:
+        return self.state.get("units", np.ones(self._n))
+
+    def in_units(self, gradient: Sample) -> float:
+        """Its error."""
+        if gradient.spread is None:
+            return gradient.error * float(self._units.max())
+        return norm(gradient.spread * self._units)
+
+    def hessian(self, z: Array, gradient: Sample, value: Sample, diagonal: Array | None = None) -> Matrix:
+        """Learns from the gradient at z, and returns the matrix there. A measured diagonal starts it off."""
         x, state = z[: self._n].copy(), self.state
         if state and np.array_equal(state["at"], x):
             kept = {name[4:]: array for name, array in state.items() if name.startswith("old_")}
         else:
             kept = {name: array for name, array in state.items() if not name.startswith("old_")}
-        latest = self._learn(kept, x, gradient, error)
+        latest = self._learn(kept, x, gradient.entries, self.in_units(gradient), value)
+        if not kept and diagonal is not None:
+            latest["diagonal"] = diagonal
         self.state = latest | {"at": x} | {f"old_{name}": array for name, array in kept.items()}
         return self.matrix()
 
     def matrix(self) -> Matrix:
         """The guess at the latest point."""
         state = self.state
-        if "matrix" in state:
-            return state["matrix"]
-        return _limited_memory(float(state["scale"]), state["steps"], state["changes"])
+        return state["matrix"] if "matrix" in state else _limited_memory(state, self._units)
+
+    def diagonal(self) -> Array | None:
+        """The curvature in each variable, as far as it was observed; never that of the first guess."""
+        state = self.state
+        if "diagonal" in state and not (self._is_limited and len(state["steps"])):
+            return state["matrix"].diagonal() if "matrix" in state else state["diagonal"]
+        if not len(state.get("steps", ())):
+            return None
+        steps, changes = state["steps"] ** 2, state["changes"] ** 2
+        weights = FADING ** np.arange(len(steps))[::-1] / np.sqrt(steps * changes).sum(axis=1)
+        weights[~np.isfinite(weights)] = 0.0
+        return np.nan_to_num(np.sqrt((weights @ changes) / (weights @ steps)), posinf=0.0)
+
+    def use_scale(self, scale: Scale) -> bool:
+        """Whether the matrix has changed."""
+        state, units, self._lengths = self.state, scale.units, scale.lengths
+        is_unlearnt = (
+            bool(state) and "units" not in state and not len(state["steps"]) and "matrix" not in state
+        )
+        if not state or (np.array_equal(units, self._units) and not is_unlearnt):
+            return False
+        state["units"] = units
+        if len(state["steps"]) and (self._is_limited or "diagonal" not in state):
+            self.state = state | self._rebuilt(state, scale.lengths)
+        elif is_unlearnt:
+            state["scale"] = np.array(norm(state["gradient"] * units) / scale.reach)
+        return True
 
     def correct(self, gradient: Array, error: float) -> None:
         """Takes a better gradient for the latest point, so that the next change is not one of errors."""
         if self.state:
             self.state |= {"x": self.state["at"], "gradient": gradient, "error": np.array(error)}
 
-    def _learn(self, known: State, x: Array, gradient: Array, error: float) -> State:
-        """The first matrix gives a step as long as x. A change that is lost in the errors waits for more."""
-        anchor = {"x": x, "gradient": gradient, "error": np.array(error)}
+    def stiffen(self, gradient: Array, step: Array, rise: Sample) -> bool:
+        """Takes the curvature that a rejected step has shown, and says whether the matrix has changed.
+
+        The step solved (B + λ)s = −g on its face, so an update along that vector shortens it as a line search
+        would, and leaves the rest of the matrix alone.
+        """
+        if self._is_limited or not STIFF or not self.state:
+            return False
+        matrix, units, slope = self.matrix(), self._units, -float(gradient @ step)
+        image, seen = matrix @ step, 2 * (rise.entries + slope)
+        bend = float(step @ image)
+        excess = min(seen, STIFF * slope) - bend
+        if not min(excess, slope) > SURPRISE * rise.error:
+            return False
+        image = image + max(0.0, slope - bend) / norm(step / units) ** 2 * step / units**2
+        along = image / (image @ step)
+        self.state["matrix"] = matrix + excess * np.outer(along, along)
+        return True
+
+    def adopt(self, matrix: Matrix) -> None:
+        """Takes a measured matrix for the latest point."""
+        if not self._is_limited:
+            none = np.empty((0, self._n))
+            self.state |= {"matrix": matrix, "lean": matrix, "diagonal": matrix.diagonal()}
+            self.state |= {"steps": none, "changes": none}
+
+    def _learn(self, known: State, x: Array, gradient: Array, error: float, value: Sample) -> State:
+        """A change that is lost in the errors waits for more."""
+        anchor = {"x": x, "gradient": gradient, "error": np.array(error), "value": np.array(value.entries)}
         if not known:
             scale, pairs = np.array(norm(gradient) / max(1.0, norm(x))), np.empty((0, self._n))
             return anchor | {"scale": scale, "steps": pairs, "changes": pairs}
-        step, change = x - known["x"], gradient - known["gradient"]
+        units, step, change = self._units, x - known["x"], gradient - known["gradient"]
         if not step.any():
             return known
-        if norm(change) < error + known["error"]:
-            flatter = _flatten(known, step, 2 * (error + float(known["error"])))
-            return known | flatter | (anchor if error < known["error"] / 4 else {})
-        return known | anchor | (_remember if self._is_limited else _rank_one)(known, step, change)
+        expected = known["matrix"] @ step / SURPRISE if "matrix" in known else change
+        if max(norm(change * units), norm(expected * units)) < error + known["error"]:
+            flatter = known["scale"]
+            if not len(known["steps"]):  # over a long way, that shows that the first scale was too high
+                flatter = np.minimum(flatter, 2 * (error + float(known["error"])) / norm(step / units))
+            return known | {"scale": flatter} | (anchor if error < known["error"] / 4 else {})
+        if CUBIC and not self._is_limited:
+            doubt = 12 * value.error + 3 * (error + known["error"]) * norm(step / units)
+            excess = (
+                6 * (known.get("value", np.nan) - value.entries) + 3 * (gradient + known["gradient"]) @ step
+            )
+            if abs(excess) > SURPRISE * doubt and (bend := step @ change) > 0:
+                change = change * np.clip(1 + CUBIC * excess / bend, LOW, 1 / LOW)
+        if self._is_limited:
+            return known | anchor | self._remembered(known, step, change)
+        latest = known | anchor | self._appended(known, step, change)
+        matrix = known.get("matrix")
+        if matrix is None and "diagonal" in known:
+            matrix = _limited_memory(known, units)
+        if matrix is not None:
+            seen = np.linalg.norm(latest["changes"] * units, axis=1) / np.linalg.norm(
+                latest["steps"] / units, axis=1
+            )
+            is_stale = (
+                len(seen) > 2
+                and np.abs(matrix.diagonal() * units**2).max() > STALE * seen[-max(3, self._n) :].max()
+            )
+            if not is_stale:
+                return latest | _both_updated(matrix, known.get("lean", matrix), step, change, units)
+        latest.pop("diagonal", None)
+        return latest | self._rebuilt(latest, self._lengths)
+
+    def _appended(self, known: State, step: Array, change: Array) -> State:
+        return {
+            "steps": np.vstack([known["steps"][1 - self._memory :], step]),
+            "changes": np.vstack([known["changes"][1 - self._memory :], change]),
+        }
+
+    def _rebuilt(self, known: State, lengths: Array) -> State:
+        """From the pairs that lie within the lengths of the latest point, and always from the last."""
+        units, steps, changes = known.get("units", self._units), known["steps"], known["changes"]
+        away = np.abs(np.cumsum(steps[::-1], axis=0) / lengths).max(axis=1)
+        count = max(1, int(np.argmax(np.append(away > 1, True))))
+        steps, changes = steps[-count:], changes[-count:]
+        step, change = steps[-1] / units, changes[-1] * units
+        scale = abs(step @ change) / (step @ step)
+        rebuilt = {"steps": steps, "changes": changes, "scale": np.array(scale)}
+        if self._is_limited:
+            return rebuilt | {"scale": np.array(change @ change / (step @ change))}
+        both = dict.fromkeys(("matrix", "lean"), np.diag(scale / units**2))
+        for step, change in zip(steps, changes, strict=True):
+            both = _both_updated(both["matrix"], both["lean"], step, change, units)
+        return rebuilt | both
+
+    def _remembered(self, known: State, step: Array, change: Array) -> State:
+        """Where the function does not curve upward, the model's curvature along the step falls to a fifth."""
+        units, curvature = self._units, step @ change
+        if curvature > SKEW * norm(step / units) * norm(change * units):
+            scale = np.array(norm(change * units) ** 2 / curvature)
+        else:
+            change, scale = 0.2 * (_limited_memory(known, units) @ step), known["scale"] / 2
+            if not step @ change > 0:
+                return {}
+        return self._appended(known, step, change) | {"scale": scale}
 
 
-def _flatten(known: State, step: Array, most_change: float) -> State:
-    """A gradient that hardly changed over a long way still shows that the first scale was too high."""
-    return {"scale": np.minimum(known["scale"], most_change / norm(step))} if not len(known["steps"]) else {}
-
-
-def _rank_one(known: State, step: Array, change: Array) -> State:
-    matrix = known.get("matrix")
-    if matrix is None:
-        matrix = abs(step @ change) / (step @ step) * np.eye(len(step))
-    residual = change - matrix @ step
-    curvature = residual @ step
-    if abs(curvature) > SKEW * norm(residual) * norm(step):
-        matrix = matrix + np.outer(residual, residual) / curvature
-    return {"matrix": matrix}
-
-
-def _remember(known: State, step: Array, change: Array) -> State:
-    """Where the function does not curve upward, the model's curvature along the step falls to a fifth."""
-    curvature, scale = step @ change, known["scale"]
-    if curvature > SKEW * norm(step) * norm(change):
-        scale = np.array(change @ change / curvature)
-    else:
-        change = 0.2 * (_limited_memory(float(scale), known["steps"], known["changes"]) @ step)
-        scale = scale / 2
-        if not step @ change > 0:
-            return {}
+def _both_updated(matrix: Array, lean: Array, step: Array, change: Array, units: Array) -> State:
+    """``lean`` has had updates of rank one alone, so it becomes exact for a quadratic, convex or not."""
+    misses = [norm((change - each @ step) * units) for each in (matrix, lean)]
+    lean = _by_rank_one(lean, step, change, units)
     return {
-        "steps": np.vstack([known["steps"][1 - MEMORY :], step]),
-        "changes": np.vstack([known["changes"][1 - MEMORY :], change]),
-        "scale": scale,
+        "matrix": lean if misses[1] < BETTER * misses[0] else _updated(matrix, step, change, units),
+        "lean": lean,
     }
 
 
-def _limited_memory(scale: float, steps: Array, changes: Array) -> Matrix:
-    """The BFGS updates of scale · I, unrolled into a sum of terms of rank one."""
-    n = steps.shape[1]
+def _by_rank_one(matrix: Array, step: Array, change: Array, units: Array) -> Array:
+    residual = change - matrix @ step
+    if not abs(overlap := residual @ step) > SKEW * norm(residual * units) * norm(step / units):
+        return matrix
+    return matrix + np.outer(residual / overlap, residual)
+
+
+def _updated(matrix: Array, step: Array, change: Array, units: Array) -> Array:
+    """By rank one; but by BFGS where that would invent a downward bend which the step has not seen."""
+    image, lean = matrix @ step, _by_rank_one(matrix, step, change, units)
+    bend, seen = step @ image, step @ change
+    if bend > 0 and seen > 0 and (lean is matrix or cholesky(lean * units * units[:, None], 0.0) is None):
+        return matrix - np.outer(image / bend, image) + np.outer(change / seen, change)
+    return lean
+
+
+def _limited_memory(state: State, units: Array) -> Matrix:
+    """The BFGS updates of a diagonal matrix, unrolled into a sum of terms of rank one."""
+    steps, changes, n = state["steps"], state["changes"], len(units)
+    first = float(state["scale"]) / units**2
+    if "diagonal" in state and not len(steps):
+        first = np.abs(state["diagonal"])
     factors, signs = np.empty((2 * len(steps), n)), np.tile([-1.0, 1.0], len(steps))
     for index, (step, change) in enumerate(zip(steps, changes, strict=True)):
         done = factors[: 2 * index]
-        image = scale * step + (signs[: 2 * index] * (done @ step)) @ done
+        image = first * step + (signs[: 2 * index] * (done @ step)) @ done
         curvature = step @ image
         factors[2 * index] = image / curvature**0.5 if curvature > 0 else 0.0
         factors[2 * index + 1] = change / (step @ change) ** 0.5
     if n > DENSE_SIZE:
-        return SymmetricOperator(n, lambda v: scale * v + (signs * (factors @ v)) @ factors)
+        return SymmetricOperator(n, lambda v: first * v + (signs * (factors @ v)) @ factors)
     lowered, raised = factors[::2], factors[1::2]
-    return scale * np.eye(n) - lowered.T @ lowered + raised.T @ raised
+    return np.diag(first) - lowered.T @ lowered + raised.T @ raised

@@ -34,6 +34,8 @@ class Sample:
 
     entries: Any
     error: float
+    spread: Array | None = None
+    """For a gradient, the error of each entry."""
 
 
 Sampler = Callable[[Sequence[Array]], Sequence[Sample | None]]
@@ -52,7 +54,11 @@ def sample_lines(star: Star, sampler: Sampler, wanted: Sequence[tuple[Line, floa
             placed = {i: star.point(wanted[i][0], share * wanted[i][1]) for i in waiting}
             points = {i: point for i, point in placed.items() if point is not None}
             for i, sample in zip(points, sampler(list(points.values())), strict=True):
-                nodes[i] = None if sample is None else (share * wanted[i][1], sample)
+                nodes[i] = (
+                    None
+                    if sample is None
+                    else (star.step_to(wanted[i][0], share * wanted[i][1], points[i]), sample)
+                )
             waiting = [
                 i
                 for i in waiting

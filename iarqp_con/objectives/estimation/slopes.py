@@ -11,7 +11,7 @@ import numpy as np
 from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.noise import LONGEST_SPAN, Roughness
-from iarqp_con.objectives.estimation.probes import SHORTEST_REACH, Line, Star
+from iarqp_con.objectives.estimation.probes import Line, Star
 from iarqp_con.objectives.estimation.sampling import Node, Sample, Sampler, require_all, sample_lines
 
 RATIO = 3.0
@@ -35,7 +35,7 @@ class Slopes:
 
 def forward_slopes(star: Star, sampler: Sampler, centre: Sample, roughness: Roughness) -> Slopes:
     """One probe for each axis. The errors are only estimates, from the function's typical curvature."""
-    lines = _lines(star, np.full(len(star.axes.lengths), roughness.forward_step))
+    lines = lines_along(star, np.full(len(star.axes.lengths), max(roughness.forward_step, star.finest)))
     nodes = require_all(sample_lines(star, sampler, [(line, line.reach) for line in lines]))
     along = [
         Sample(
@@ -44,19 +44,19 @@ def forward_slopes(star: Star, sampler: Sampler, centre: Sample, roughness: Roug
         )
         for step, sample in nodes
     ]
-    return _untilted(star, lines, along, [step for step, _ in nodes])
+    return untilted(star, lines, along, [step for step, _ in nodes])
 
 
 def careful_slopes(star: Star, sampler: Sampler, centre: Sample, steps: Array, targets: Array) -> Slopes:
     """From ``steps``, adds probes along each axis until its error meets its target or stops falling."""
-    lines = _lines(star, np.minimum(steps * RATIO**5, LONGEST_SPAN))
+    lines = lines_along(star, np.minimum(steps * RATIO**5, LONGEST_SPAN))
     targets = targets * star.axes.lengths * np.abs([line.weight for line in lines[: len(steps)]])
     if len(lines) > len(steps):
         tilted = np.array([line.tilt > 0 for line in lines[:-1]])
         targets = np.where(tilted, targets / 2, targets)
         steps, targets = np.append(steps, steps[tilted].min()), np.append(targets, targets[tilted].min())
     ladders = [
-        _Ladder(line, centre, min(step, line.reach / RATIO**2), target)
+        _Ladder(line, centre, min(max(step, star.finest), line.reach / RATIO**2), target, star.finest)
         for line, step, target in zip(lines, steps, targets, strict=True)
     ]
     growing = ladders
@@ -67,19 +67,19 @@ def careful_slopes(star: Star, sampler: Sampler, centre: Sample, steps: Array, t
             ladder.add([node for node in nodes[2 * index : 2 * index + 2] if node is not None])
     if any(ladder.best.error == inf for ladder in ladders):
         raise EvaluationError("The objective has no value at the probes of a finite difference.")
-    return _untilted(
+    return untilted(
         star, lines, [ladder.best for ladder in ladders], [ladder.best_step for ladder in ladders]
     )
 
 
-def _lines(star: Star, reaches: Array) -> list[Line]:
+def lines_along(star: Star, reaches: Array) -> list[Line]:
     """One line for each axis, and last the inward one if any of them is tilted."""
     lines = [star.line(axis, reach) for axis, reach in enumerate(reaches.tolist())]
     tilted = [line.reach for line in lines if line.tilt]
     return [*lines, star.inward_line(max(tilted))] if tilted else lines
 
 
-def _untilted(star: Star, lines: Sequence[Line], along: Sequence[Sample], steps: Sequence[float]) -> Slopes:
+def untilted(star: Star, lines: Sequence[Line], along: Sequence[Sample], steps: Sequence[float]) -> Slopes:
     entries, errors = [], []
     for line, slope, length in zip(lines, along, star.axes.lengths, strict=False):
         entries.append((slope.entries - line.tilt * along[-1].entries) / (line.weight * length))
@@ -99,6 +99,7 @@ class _Ladder:
     centre: Sample
     step: float
     target: float
+    finest: float
     rungs: dict[int, list[Node]] = field(default_factory=dict)
     next_rung: int | None = 0
     best: Sample = field(default_factory=lambda: Sample(0.0, inf))
@@ -151,7 +152,7 @@ class _Ladder:
         nodes = [
             [node for key in window[:end] for node in self.rungs[key]] for end in range(len(window), 0, -1)
         ]
-        slopes = [_interpolated_slope(self.centre, some) for some in nodes[:3]]
+        slopes = [interpolated_slope(self.centre, some) for some in nodes[:3]]
         changes = [_size(wide.entries - narrow.entries) for wide, narrow in pairwise(slopes)]
         if len(nodes[1]) < 2:
             return slopes[0], inf
@@ -160,7 +161,7 @@ class _Ladder:
     def _choose(self) -> int | None:
         low, high = min(self.rungs), max(self.rungs)
         can_widen = not self.is_capped and self.step * RATIO ** (high + 1) <= LONGEST_SPAN
-        can_narrow = self.step * RATIO**low > SHORTEST_REACH
+        can_narrow = self.step * RATIO**low > self.finest
         if self.best.error == inf:
             return high + 1 if can_widen else low - 1 if can_narrow else None
         if self.best.error <= self.target or len(self.rungs) >= MOST_RUNGS:
@@ -173,7 +174,7 @@ class _Ladder:
         return high + 1 if self.misses == 1 and can_widen else low - 1 if can_narrow else None
 
 
-def _interpolated_slope(centre: Sample, nodes: Sequence[Node]) -> Sample:
+def interpolated_slope(centre: Sample, nodes: Sequence[Node]) -> Sample:
     """The slope at zero of the polynomial through the centre and the nodes, and the noise that it carries."""
     slope, noise, total = 0.0, 0.0, 0.0
     for step, sample in nodes:

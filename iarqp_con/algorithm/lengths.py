@@ -1,0 +1,134 @@
+"""A natural length for each variable, and a natural size for f. Neither depends on the user's units.
+
+A length is the move that changes f by its natural size, going by the Hessian's diagonal, as in MINPACK. Where
+f is flat that would be endless, so the variable's own size and its bounds limit it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.algorithm.run import Concern, Run
+from iarqp_con.arrays import Array, norm
+from iarqp_con.derivatives import Derivatives
+from iarqp_con.objectives.estimation.scale import Scale, power_of_two
+from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.tolerances import ROUNDING, TINY_ROOT
+
+REACH = 10.0  # the longest length, in sizes of its variable
+TOKEN = 1e-3  # a start this small, relative to its curvature's length, stands for zero and tells no size
+FAINT = 1e-10  # a variable whose whole size changes f by less than this share says nothing of f's size
+USERS_SPREAD, OWN_SPREAD = 300.0, 30.0  # how uneven the lengths may be in the user's units, and in ours
+TRUST = 10.0  # how far a first step of the size of x, or of 1, may be from the lengths
+FADING = 100.0  # f's natural size falls by at most this in a step, since the rounding of its terms may remain
+DRIFT = 1e4  # and how far all the lengths may drift together
+FEW = 10  # variables; among more, chance alone spreads the extremes in proportion
+
+
+@dataclass
+class Lengths(Concern):
+    sizes: Array | None = None
+    """The largest that each variable has been, off its bounds. Zero if that is not known."""
+    units: Array | None = None
+    """What steps are measured in. None stands for the user's units."""
+    overall: Array | None = None
+    natural: Array | None = None
+    size: float = 0.0
+    terms: float = 0.0
+    reach: float = 0.0
+    swing: float = 0.0
+    """How much f changes here over a typical variable's size."""
+
+    def refresh(
+        self, run: Run, point: Point, value: float, derivatives: Derivatives, largest: float, afresh: bool
+    ) -> Derivatives:
+        """A guessed Hessian may change with the lengths."""
+        if run.oracle.is_random:
+            self.units = None if run.x_scale is None else power_of_two(run.x_scale)
+            return derivatives
+        n, lower, upper = point.set.n, point.set.lower[: point.set.n], point.set.upper[: point.set.n]
+        x, slopes, diagonal = point.z[:n], np.abs(derivatives.gradient), run.oracle.diagonal(derivatives)
+        bends = np.zeros(n) if diagonal is None else np.nan_to_num(np.abs(diagonal), posinf=0.0)
+        is_first, is_free = self.sizes is None, (lower < x) & (x < upper)
+        seen = np.abs(x) * (is_free | (bends == 0))
+        if point.count or point.set.cones:  # a projection leaves crumbs
+            seen[seen <= ROUNDING * seen.max(initial=0.0)] = 0.0
+        if self.sizes is not None:
+            seen = np.maximum(self.sizes, seen * ((self.sizes > 0) | (seen > TOKEN * self.overall)))
+        sizes = self.sizes = seen
+        effects = (slopes + bends * sizes) * sizes
+        is_faint = effects < FAINT * max(abs(value), effects.max(initial=0.0))
+        self.swing = _typical(effects[~is_faint])
+        newton = np.where(bends > 0, slopes * slopes / bends, np.inf)
+        at_stake = np.minimum(newton, slopes * np.where(sizes > 0, sizes, np.inf))
+        level = max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
+        size = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton)) or 1.0
+        curved = np.where(bends > 0, np.sqrt(size / bends), np.inf)
+        if is_first or afresh:
+            telling = np.where(bends > 0, curved, np.where(is_faint & (slopes > 0), size / slopes, 0.0))
+            is_token = (sizes > 0) & (sizes < TOKEN * telling)
+            sizes = self.sizes = np.where(is_token, np.maximum(sizes, np.minimum(telling, 1.0)), sizes)
+        raw = np.minimum(curved, np.where(sizes > 0, sizes * np.where(bends > 0, REACH, 1.0), np.inf))
+        raw = np.minimum(raw, np.where(upper > lower, upper - lower, np.inf))
+        units = np.ones(n) if self.units is None else self.units
+        is_known = raw < np.inf
+        if not is_known.all():
+            raw = np.where(is_known, raw, _borrowed(point, raw, size / slopes))
+            is_known = raw < np.inf
+            raw = np.where(is_known, raw, units * (_typical(raw / units) or 1.0))
+        raw = np.clip(raw, TINY_ROOT, 1 / TINY_ROOT)
+        self.size = min(size, max(level, self.size / FADING) or size)
+        self.natural = np.minimum(raw, curved * (self.size / size) ** 0.5)
+        if run.x_scale is not None:
+            raw, self.natural, self.units = run.x_scale, run.x_scale, power_of_two(run.x_scale)
+        else:
+            if (
+                diagonal is None and not is_first and derivatives.error(2) < np.inf
+            ):  # sizes alone tell no ratios
+                raw = units * _typical(raw / units)
+            tied = (
+                raw
+                if run.ties is None
+                else np.exp(np.bincount(run.ties, np.log(raw)) / np.bincount(run.ties))[run.ties]
+            )
+            if self._have_drifted((tied / units)[is_known & (upper > lower) & (is_free | is_first)]):
+                self.units = power_of_two(tied * 2**0.5)
+        self.overall, self.terms = np.minimum(raw, self.natural * (size / self.size) ** 0.5), size
+        units = np.ones(n) if self.units is None else self.units
+        typical = norm(np.minimum(raw, np.where(sizes > 0, sizes, np.inf)) / units)
+        self.reach = float(np.clip(max(1.0, norm(x / units)), typical / TRUST, typical * TRUST))
+        return run.oracle.use_lengths(self.scale, derivatives)
+
+    @property
+    def scale(self) -> Scale:
+        assert self.natural is not None and self.overall is not None
+        units = np.ones(len(self.natural)) if self.units is None else self.units
+        return Scale(units, self.natural, self.size, self.terms, self.overall, self.reach)
+
+    def _have_drifted(self, ratios: Array) -> bool:
+        if not len(ratios):
+            return False
+        ratios, count = np.sort(ratios), len(ratios)
+        spread, tail = USERS_SPREAD if self.units is None else OWN_SPREAD, count // FEW
+        is_uneven = ratios[-1 - tail] > spread * ratios[tail] or ratios[-1] > spread * (1 + tail) * ratios[0]
+        return bool(is_uneven or not 1 / DRIFT < ratios[count // 2] < DRIFT)
+
+
+def _typical(numbers: Array) -> float:
+    """The geometric median of those that are positive and finite; zero if there are none."""
+    known = np.sort(numbers[(numbers > 0) & (numbers < np.inf)])
+    return float(known[len(known) // 2] ** 0.5 * known[(len(known) - 1) // 2] ** 0.5) if len(known) else 0.0
+
+
+def _borrowed(point: Point, lengths: Array, otherwise: Array) -> Array:
+    """For a variable with no size and no curvature: the move that matches the other terms of its rows."""
+    if not point.count:
+        return otherwise
+    entries = sp.coo_array(point.magnitudes[:, : len(lengths)])
+    sides = point.terms - point.magnitudes @ np.abs(point.z)  # auxiliary variables may hold only crumbs
+    terms = entries @ np.where(lengths < np.inf, lengths, 0.0) + sides * (sides > ROUNDING * point.terms)
+    used = (entries.data > 0) & (terms[entries.row] > 0)
+    found = np.full(len(lengths), np.inf)
+    np.minimum.at(found, entries.col[used], terms[entries.row[used]] / entries.data[used])
+    return np.where(found < np.inf, found, otherwise)

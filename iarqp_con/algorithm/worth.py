@@ -1,0 +1,91 @@
+"""The unit-free test: whether a fall is worth having. And the restart that follows if one is promised."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from iarqp_con.algorithm.iterate import Iterate
+from iarqp_con.algorithm.lengths import Lengths
+from iarqp_con.algorithm.run import Concern
+from iarqp_con.arrays import EPS, Array
+from iarqp_con.options import DEFAULT_TOLERANCE
+from iarqp_con.subproblems.steps.step import Step
+
+
+class Negligible(NamedTuple):
+    fall: float
+    """Relative to |f| now."""
+    of_length: float
+    of_size: float
+    """A move, relative to each variable's natural length and to its size."""
+
+    def widened(self, tolerance: float) -> "Negligible":
+        """For a tol above the default."""
+        factor = max(1.0, tolerance / DEFAULT_TOLERANCE)
+        return Negligible(
+            *(
+                min(COARSEST, share)
+                for share in (self.fall * factor**3, self.of_length * factor, self.of_size * factor)
+            )
+        )
+
+
+AIMED = Negligible(1e-13, 1e-5, 1e-7)  # where a run stops stepping
+PASSED = Negligible(
+    1e-9, 3e-4, 3e-6
+)  # what a fresh model may still promise at a success, since models differ
+COARSEST = 1e-2  # no tol widens a share beyond this
+RENEWALS = 3  # promises in a row that steps may fail to keep
+VANISHED = EPS * EPS  # of |f| when tol was first met: what is left of a tail such as that of exp(−x)
+
+
+@dataclass
+class Worth(Concern):
+    met_value: float = 0.0
+    restart_z: Array | None = None
+    restart_value: float = inf
+    was_promising: bool = False
+    """Where the run last started afresh, and whether its model then promised a fall worth having."""
+    measured_at: int = 0
+    broken: int = 0
+    """How many promises in a row have brought nothing worth having."""
+
+    def note(self, iterate: Iterate) -> None:
+        if iterate.is_within_tolerance and not self.met_value:
+            self.met_value = abs(iterate.total)
+
+    def of(
+        self, iterate: Iterate, lengths: Lengths, fall: float, move: Array, limits: Negligible = AIMED
+    ) -> bool:
+        """Whether this fall, over this move, is worth having."""
+        run, sizes, natural = iterate.run, lengths.sizes, lengths.overall
+        if sizes is None or natural is None or fall <= iterate.resolution:
+            return False
+        limits = limits.widened(run.constants.tolerances[0])
+        level = min(abs(iterate.total), lengths.swing or inf)
+        if fall <= max(limits.fall * level, VANISHED * self.met_value):
+            return False
+        least = np.minimum(limits.of_length * natural, limits.of_size * np.where(sizes > 0, sizes, inf))
+        if not run.options.maxiter:  # with no run behind it, a value near zero has only its unit for a size
+            least = limits.of_size * np.maximum(sizes, 1.0)
+        return bool((np.abs(move[: len(least)]) > least).any())
+
+    def has_restarted(self, iterate: Iterate, lengths: Lengths) -> bool:
+        """Whether a new start would only repeat the last. A promise holds until it fails at its own point."""
+        if self.restart_z is None or self._has_gained(iterate, lengths):
+            return False
+        is_renewed = self.was_promising and self.broken < RENEWALS
+        return not is_renewed or np.array_equal(iterate.point.z, self.restart_z)
+
+    def restart(self, iterate: Iterate, lengths: Lengths, step: Step) -> None:
+        """``step`` is that of a fresh model."""
+        self.broken = 0 if self.restart_z is None or self._has_gained(iterate, lengths) else self.broken + 1
+        self.restart_z, self.restart_value = iterate.point.z, iterate.total
+        fall = step.decrement - iterate.derivatives.blur(step.s)
+        self.was_promising = self.of(iterate, lengths, fall, step.s, PASSED)
+
+    def _has_gained(self, iterate: Iterate, lengths: Lengths) -> bool:
+        fall, move = self.restart_value - iterate.total, iterate.point.z - self.restart_z
+        return self.of(iterate, lengths, fall, move, PASSED)
