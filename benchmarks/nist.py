@@ -31,6 +31,7 @@ def _summed(residuals: Callable) -> Callable:
 SOLVERS: dict[str, Callable[[Callable, np.ndarray], Any]] = {
     REFERENCE: lambda residuals, start: optimize.least_squares(residuals, start, **TIGHT),
     "scipy-defaults": optimize.least_squares,
+    "least_squares": lambda residuals, start: iq.least_squares(residuals, start, verbose=0),
     "minimize": lambda residuals, start: iq.minimize(_summed(residuals), start, verbose=False),
 }
 

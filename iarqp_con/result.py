@@ -124,6 +124,8 @@ class Result(OptimizeResult):
     """The inverse of the Lagrangian's Hessian on the active face."""
     multipliers: Any = field(default=None, repr=False, compare=False)
     """Of the bounds and constraints of ``minimize``."""
+    fit: Any = field(default=None, repr=False, compare=False)
+    """Of a least-squares objective: its residuals and their Jacobian, from which the error bars come."""
 
     _describe: ClassVar[Callable[["Result"], str]]
     _draw: ClassVar[Callable[["Result", bool], Any]]
@@ -141,9 +143,20 @@ class Result(OptimizeResult):
             (j for j, bracket in enumerate(self.certificate) if not bracket.proved), len(self.certificate)
         )
 
+    @property
+    def cov(self) -> Any:
+        """Of a least-squares objective: the covariance of ``x``, flat and in C order, on the active face."""
+        return None if self.fit is None else self.fit.cov
+
+    @property
+    def stderr(self) -> Any:
+        """The standard errors: infinite where the data determine nothing, and 0 where a constraint holds."""
+        return None if self.fit is None else self.fit.stderr
+
     def plot(self, contours: bool = True) -> Any:
         """A matplotlib figure of the value, φ₁, σ and the accuracies; in two dimensions, of the path too.
 
+        A fit shows its residuals, and one from ``curve_fit`` its data and curve.
         The ``contours`` cost about 2,000 values, all inside the set, which the result does not count.
         """
         return Result._draw(self, contours)
@@ -168,7 +181,8 @@ class Result(OptimizeResult):
         return getattr(self, name)
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or name in ("certified_order", "plot")
+        is_error_bar = name in ("cov", "stderr") and self.fit is not None
+        return super().__contains__(name) or is_error_bar or name in ("certified_order", "plot")
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401

@@ -5,6 +5,7 @@ from math import inf, isfinite, nan
 
 import numpy as np
 
+from iarqp_con.algorithm.correction import corrected
 from iarqp_con.algorithm.iterate import Iterate, Proposal, Trial
 from iarqp_con.algorithm.state import State
 
@@ -33,6 +34,8 @@ def try_step(state: State, iterate: Iterate, step: Proposal) -> Trial:
             value = nan
         elif current != known:
             iterate = replace(iterate, value=current, value_accuracy=accuracy)
+        step, value = corrected(iterate, step, value)
+        trial = step.point.z
     saving = run.auxiliary_cost(z) - run.auxiliary_cost(trial)
     decrease = iterate.value - value + saving
     rho = ratio(decrease, step.decrement, allowance)

@@ -74,7 +74,8 @@ def start_error(run: Run, start: Point) -> StartError:
     nearby = ", and at every feasible point tried near it" if run.options.maxiter else ""
     return StartError(
         f"The objective or one of its derivatives fails (NaN, infinity or EvaluationError) at the start "
-        f"x0 = {where}{nearby}. Start where it is defined, or add its domain to the constraints."
+        f"x0 = {where}{nearby}. Start where it is defined, or add its domain to the constraints. "
+        f"{run.oracle.counts.fault}".rstrip()
     )
 
 

@@ -39,6 +39,9 @@ PASSED = Negligible(
 COARSEST = 1e-2  # no tol widens a share beyond this
 RENEWALS = 3  # promises in a row that steps may fail to keep
 VANISHED = EPS * EPS  # of |f| when tol was first met: what is left of a tail such as that of exp(−x)
+SIGNIFICANT, FINER = 1e-8, 1e-4
+"""A fall of this share of a sum of squares is a move that shows beside the error bars, however short it is
+beside the variables. Such a move is negligible only if it is shorter still, by this factor."""
 
 
 @dataclass
@@ -68,6 +71,8 @@ class Worth(Concern):
         if fall <= max(limits.fall * level, VANISHED * self.met_value):
             return False
         least = np.minimum(limits.of_length * natural, limits.of_size * np.where(sizes > 0, sizes, inf))
+        if run.oracle.is_sum_of_squares and fall > max(SIGNIFICANT, limits.fall) * abs(iterate.total):
+            least = FINER * least
         if not run.options.maxiter:  # with no run behind it, a value near zero has only its unit for a size
             least = limits.of_size * np.maximum(sizes, 1.0)
         return bool((np.abs(move[: len(least)]) > least).any())

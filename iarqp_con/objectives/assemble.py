@@ -14,6 +14,8 @@ from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Function, FunctionOracle
 from iarqp_con.objectives.inexact import Inexact, InexactOracle
 from iarqp_con.objectives.jax_function import JaxFunction, JaxOracle
+from iarqp_con.objectives.least_squares.oracle import LeastSquaresOracle
+from iarqp_con.objectives.least_squares.residuals import LeastSquares, Residuals
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.objectives.source import Source
 
@@ -34,10 +36,14 @@ def build_oracle(
         own = own or Zero(geometry.set.n)
         return own if sign > 0 else Combined(own, None, sign)
     source = build_source(python, Frame(embedding, shape), executor, rng)
-    oracle = (
-        source if isinstance(source, JaxOracle) and source.has_every_order else Estimated(source, geometry)
-    )
+    oracle = _completed(source, geometry)
     return oracle if own is None and sign > 0 else Combined(oracle, own, sign)
+
+
+def _completed(source: Source, geometry: Geometry) -> Oracle:
+    if isinstance(source, Residuals):
+        return LeastSquaresOracle(source, geometry)
+    return source if isinstance(source, JaxOracle) and source.has_every_order else Estimated(source, geometry)
 
 
 def build_source(python: Any, frame: Frame, executor: Any, rng: np.random.Generator) -> Source:
@@ -50,9 +56,11 @@ def build_source(python: Any, frame: Frame, executor: Any, rng: np.random.Genera
         return InexactOracle(python, frame)
     if isinstance(python, FiniteSum):
         return FiniteSumOracle(python, frame, executor, rng)
+    if isinstance(python, LeastSquares):
+        return Residuals(python, frame, executor)
     if callable(python):
         return FunctionOracle(Function(python), frame, executor)
     raise ModelError(
         f"The objective is a {type(python).__name__}. Pass a function, or one of iq.Function, iq.Inexact, "
-        f"iq.FiniteSum and iq.from_jax."
+        f"iq.FiniteSum, iq.LeastSquares and iq.from_jax."
     )

@@ -42,6 +42,7 @@ class Combined(Oracle):
         self._main, self._exact, self._sign = main, exact, sign
         self.counts, self.order = main.counts, main.order
         self.schedule, self.probability = main.schedule, main.probability
+        self.is_sum_of_squares = main.is_sum_of_squares
         self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)
         """The last result of Step 1, and the part of it that came from ``main``."""
         self._exact_hessian: Matrix = None
@@ -105,6 +106,10 @@ class Combined(Oracle):
             return working
         self._latest = self._total(z, better), better
         return self._latest[0] or working
+
+    def defect(self, z: Array, planned: Array, reached: Array) -> Array | None:
+        found = self._main.defect(z, planned, reached)
+        return None if found is None else self._sign * found
 
     def fit(self, z: Array) -> Any:
         return self._main.fit(z)

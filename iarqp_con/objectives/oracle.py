@@ -37,6 +37,11 @@ class Counts:
     silent = np.empty(0, int)
     """The variables for which every gradient that the user wrote by hand has been exactly zero."""
     has_gradients = False
+    fault = ""
+    """A sentence that names the entry at which the first evaluation to fail did so, if that is known."""
+
+    def note_fault(self, fault: str) -> None:
+        self.fault = self.fault or fault
 
     def note(self, gradient: Array, precision: float = 0.0) -> Array:
         if not self.has_gradients:
@@ -74,6 +79,7 @@ class Oracle(ABC):
     """The chance that the result of ``conclusive`` is as accurate as it says."""
     noise: float = 0.0
     """The absolute error in values that no accuracy removes, beyond double rounding, if any was measured."""
+    is_sum_of_squares: bool = False
 
     @property
     def is_random(self) -> bool:
@@ -118,6 +124,10 @@ class Oracle(ABC):
     def revised(self, z: Array, working: Derivatives) -> Derivatives:
         """After a rejected step: the same object, or what its value has shown to be a better estimate."""
         return working
+
+    def defect(self, z: Array, planned: Array, reached: Array) -> Array | None:
+        """What the value at ``reached`` adds to the model's gradient at ``planned``, if it tells anything."""
+        return None
 
     def fit(self, z: Array) -> Any:
         """What a least-squares result keeps of this point; None for any other objective."""

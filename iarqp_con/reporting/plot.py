@@ -1,12 +1,13 @@
 """Pictures of a run."""
 
 from collections.abc import Callable
-from math import isfinite
+from math import isfinite, lcm
 from typing import Any
 
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.reporting.fit_plot import draw_curve, draw_residuals
 from iarqp_con.result import Result
 
 try:
@@ -23,32 +24,48 @@ Survey = Callable[[Array], Any] | None
 
 
 def plot(result: Result, contours: bool, survey: Survey) -> Any:
-    is_plane = result.x.size == 2 and not np.iscomplexobj(result.x) and isfinite(result.fun)
-    layout = [["value", "phi"], ["sigma", "accuracy"]]
-    figure, axes = plt.subplot_mosaic(
-        [[*row, "path", "path"] for row in layout] if is_plane else layout,  # type: ignore[arg-type]
-        figsize=(13 if is_plane else 8, 6),
-        layout="constrained",
-    )
-    figure.suptitle(f"{result.status}: f = {result.fun:.8g} after {len(result.history)} iterations")
+    value, fit = result.get("cost", result.fun), result.fit
+    panels = ["value", "phi", "sigma"]
+    panels += ["accuracy"] * any(record.derivative_accuracy for record in result.history)
+    beside = []
+    if fit is not None and len(fit.residuals):
+        beside = ["residuals"] if fit.curve is None else ["curve", "curve", "residuals"]
+    is_plane = result.x.size == 2 and not np.iscomplexobj(result.x) and isfinite(value)
+    columns = [column for column in (beside, panels, ["path"] * is_plane) if column]
+    figure, axes = _mosaic(columns, panels)
+    figure.suptitle(f"{result.status}: f = {value:.8g} after {len(result.history)} iterations")
     _draw_value(axes["value"], result)
     _draw_measure(axes["phi"], result)
     _draw_positive(axes["sigma"], [record.sigma for record in result.history], None)
     axes["sigma"].set_title("regularisation σ")
-    _draw_accuracies(axes["accuracy"], result)
-    for name in ("value", "phi", "sigma", "accuracy"):
-        axes[name].set(xlabel="iteration", xlim=(-0.5, len(result.history) + 0.5))
+    if "accuracy" in axes:
+        _draw_accuracies(axes["accuracy"], result)
+    for name in panels:
+        axes[name].set(xlim=(-0.5, len(result.history) + 0.5))
         axes[name].xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes[name].grid(alpha=0.3)
         if axes[name].get_legend_handles_labels()[0]:
             axes[name].legend(fontsize="small")
+    axes[panels[-1]].set_xlabel("iteration")
+    if "curve" in axes:
+        draw_curve(axes["curve"], fit)
+    if "residuals" in axes:
+        draw_residuals(axes["residuals"], fit)
     if is_plane:
         _draw_plane(axes["path"], result, contours, survey)
     return figure
 
 
+def _mosaic(columns: list[list[str]], narrow: list[str]) -> tuple[Any, dict[str, Any]]:
+    """The panels of each column share its height."""
+    rows = lcm(*map(len, columns))
+    layout: Any = [[column[row * len(column) // rows] for column in columns] for row in range(rows)]
+    widths = [4.0 if column is narrow and len(columns) > 1 else 6.5 for column in columns]
+    return plt.subplot_mosaic(layout, width_ratios=widths, figsize=(sum(widths), 7), layout="constrained")
+
+
 def _draw_value(axes: Any, result: Result) -> None:
-    values = np.array([*(record.fun for record in result.history), result.fun])
+    values = np.array([*(record.fun for record in result.history), result.get("cost", result.fun)])
     rejected = [record.iteration for record in result.history if not record.accepted]
     axes.plot(values, ".-", color=LINE)
     if rejected:
@@ -68,12 +85,8 @@ def _draw_measure(axes: Any, result: Result) -> None:
 
 def _draw_accuracies(axes: Any, result: Result) -> None:
     history = result.history
-    orders = max((len(record.derivative_accuracy) for record in history), default=0)
+    orders = max(len(record.derivative_accuracy) for record in history)
     axes.set_title("accuracy asked")
-    if not orders:
-        axes.text(0.5, 0.5, "the objective is exact", ha="center", color="grey", transform=axes.transAxes)
-        axes.set_yticks([])
-        return
     _draw_positive(axes, [record.value_accuracy for record in history], "value")
     for order in range(1, orders + 1):
         asked = [(*record.derivative_accuracy, *[np.nan] * orders)[order - 1] for record in history]

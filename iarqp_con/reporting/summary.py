@@ -4,6 +4,7 @@ from textwrap import fill
 
 import numpy as np
 
+from iarqp_con.reporting.fit_summary import fit_rows
 from iarqp_con.result import Bracket, Result
 
 MARGIN = 13
@@ -13,14 +14,19 @@ SHOWN_MINIMISERS = 5
 def summary(result: Result) -> str:
     indent = " " * MARGIN
     rows = {"status": str(result.status), "message": fill(result.message, 100 - MARGIN)}
-    if result.fun == result.fun:
-        rows["fun"] = f"{result.fun:.10g}"
+    value = "cost" if "cost" in result else "fun"  # least_squares keeps the residuals in fun
+    if result[value] == result[value]:
+        rows[value] = f"{result[value]:.10g}"
     rows["x"] = np.array2string(result.x, 100 - MARGIN, precision=6, threshold=12)
+    if result.fit is not None:
+        rows |= fit_rows(result.fit, result.x)
     rows["work"] = f"nit={result.nit}, nfev={result.nfev}, njev={result.njev}, nhev={result.nhev}"
     rows |= {f"order {bracket.order}": _bracket(bracket) for bracket in result.certificate}
     if len(result.minimisers) > 1:
-        values = ", ".join(f"{other.fun:.7g}" for other in result.minimisers[:SHOWN_MINIMISERS])
-        rows["minimisers"] = f"fun = {values}{', ...' if len(result.minimisers) > SHOWN_MINIMISERS else ''}"
+        values = ", ".join(f"{other[value]:.7g}" for other in result.minimisers[:SHOWN_MINIMISERS])
+        rows["minimisers"] = (
+            f"{value} = {values}{', ...' if len(result.minimisers) > SHOWN_MINIMISERS else ''}"
+        )
     return "\n".join(f"{name:<{MARGIN}}" + text.replace("\n", "\n" + indent) for name, text in rows.items())
 
 

@@ -13,6 +13,7 @@ from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.reporting.messages import ending_message
 from iarqp_con.result import Iteration, Result, Status
 from iarqp_con.running.duals import multipliers_of
+from iarqp_con.running.fit_record import read_fit
 from iarqp_con.running.inverse_hessian import Curvature, inverse_hessian
 from iarqp_con.running.judgement import judged
 from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
@@ -68,6 +69,8 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Endi
     result.jac = np.full(translation.shape, np.nan)
     if z is state.at.point.z and state.at.derivatives is not None:
         _add_derivatives(result, translation, run, state, certificate)
+    duals = None if certificate is None else certificate.here.duals
+    result.fit = read_fit(translation, run, z, state.at.derivatives, duals)
     return Solution(result, z[:n], multipliers)
 
 

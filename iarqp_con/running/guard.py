@@ -15,6 +15,7 @@ from iarqp_con.errors import Escape, EvaluationError
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
+from iarqp_con.objectives.least_squares.residuals import LeastSquares
 from iarqp_con.threads import users_work
 
 ErrorState = Mapping[str, Any]
@@ -37,8 +38,10 @@ class Guarded:
             raise
         except Exception as error:
             raise Escape(error) from error
-        if hasattr(output, "matvec"):  # the products of a Hessian are the user's code too
-            return SimpleNamespace(shape=output.shape, matvec=Guarded(output.matvec, self._context))
+        if hasattr(output, "matvec"):  # the products of a Hessian or a Jacobian are the user's code too
+            names = [name for name in ("matvec", "rmatvec") if hasattr(output, name)]
+            products = {name: Guarded(getattr(output, name), self._context) for name in names}
+            return SimpleNamespace(shape=output.shape, **products)
         return output
 
 
@@ -46,7 +49,7 @@ def guarded(objective: Any, error_state: ErrorState) -> Any:
     """The objective with every callback guarded. One in JAX is compiled, and is left as it is."""
     with np.errstate(**error_state):  # NumPy keeps it in the context, which is far cheaper to enter
         context = copy_context()
-    if not isinstance(objective, Function | Inexact | FiniteSum):
+    if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
         return Guarded(objective, context) if callable(objective) else objective
     callbacks: dict[str, Any] = {
         name: Guarded(item, context) for name, item in vars(objective).items() if callable(item)

@@ -43,7 +43,7 @@ class Curvature:
         if (bend := self.point.curvature(self.duals)) is not None:
             matrix += dense(bend)
         if self.point.set.cones:
-            normals, roots = self._cone_faces()
+            normals, roots = self.cone_faces()
             basis, matrix = basis @ null_space(normals @ basis), matrix + roots.T @ roots
         if size > n:  # an auxiliary variable that nothing holds must not make the matrix singular
             matrix[range(n, size), range(n, size)] += EPS * np.abs(matrix).max()
@@ -64,7 +64,7 @@ class Curvature:
         reduced = SymmetricOperator(len(vector), product)
         return face.tangent(minres(reduced, face.tangent(vector), rtol=PRODUCT_ACCURACY)[0])
 
-    def _cone_faces(self) -> tuple[Array, Array]:
+    def cone_faces(self) -> tuple[Array, Array]:
         """The unit normals of the active cones, and R such that the cones add RᵀR to the Hessian."""
         point, cost = self.point, self.point.set.cost
         auxiliary = np.zeros(point.set.size - point.set.n) if cost is None else cost
@@ -92,7 +92,7 @@ class InverseHessian(np.ndarray):
     def matvec(self, vector: Any) -> Array:
         return np.asarray(self) @ vector
 
-    matmat = rmatvec = matvec
+    __call__ = matmat = rmatvec = matvec
 
     def __getitem__(self, index: Any) -> Any:
         return np.asarray(self)[index]

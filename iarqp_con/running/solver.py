@@ -162,6 +162,8 @@ class _Driver:
             if self._wants_result:
                 fun, counts = user_value(translation, z, state.at.value), self._run.oracle.counts
                 report = OptimizeResult(x=x, fun=fun, nit=len(state.history), nfev=counts.nfev)
+                if (fit := self._run.oracle.fit(z)) is not None:
+                    report.residuals = fit.residuals.copy()
                 with np.errstate(**self._error_state):
                     users_work(partial(callback, intermediate_result=report))
             else:

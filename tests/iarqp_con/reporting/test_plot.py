@@ -65,4 +65,9 @@ def test_the_series_are_the_historys(maxiter):
     figure.canvas.draw()
     drawn = panels(figure)
     assert list(drawn["regularisation"].lines[0].get_ydata()) == [one.sigma for one in result.history]
-    assert "path" not in drawn and len(drawn["accuracy"].lines) == (3 if maxiter else 0)
+    assert "path" not in drawn and (len(drawn["accuracy"].lines) == 3 if maxiter else "accuracy" not in drawn)
+
+
+def test_an_exact_objective_has_no_empty_panel():
+    drawn = panels(run("hessian").plot())
+    assert len(drawn) == 3 and all(axes.lines for axes in drawn.values())

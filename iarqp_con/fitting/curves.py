@@ -1,0 +1,184 @@
+"""``curve_fit``: a model and its data as a least-squares problem."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import Parameter, signature
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import qr
+from scipy.optimize import Bounds, OptimizeWarning
+
+from iarqp_con.arrays import Array
+from iarqp_con.fitting.data import Data, floats, read_data
+from iarqp_con.fitting.residuals import least_squares, read_box
+from iarqp_con.objectives.least_squares.fit import Curve
+from iarqp_con.objectives.outputs import numbers
+from iarqp_con.result import Result, Status
+from iarqp_con.running.solver import attach
+
+UNPROVED = (Status.NOISE_LIMIT, Status.STALLED)
+"""No step gains anything, which is where SciPy's methods stop and return."""
+FOUND, NO_FURTHER = 1, 6  # MINPACK's numbers for these endings
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    constraints: Any = (),
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **options: Any,
+) -> tuple[Any, ...]:
+    """Fits ``f(xdata, *parameters)`` to ``ydata`` in the style of SciPy's ``curve_fit``: ``(popt, pcov)``.
+
+    ``constraints`` and the options are those of ``least_squares``. With ``full_output`` it returns
+    ``(popt, pcov, result, message, ier)``, where the ``Result`` has the keys of SciPy's ``infodict`` too.
+    A run that meets a limit raises ``RuntimeError``, whose ``partial_result`` is the best point.
+    """
+    if "args" in options:
+        raise ValueError("curve_fit takes no args. Bind them first: lambda x, a, b: f(x, a, b, *args).")
+    names = _parameter_names(f)
+    if p0 is None and not names:
+        raise ValueError("The signature of f does not tell how many parameters it has. Give p0.")
+    box = read_box(bounds, len(names) if p0 is None else np.size(p0))
+    start = _default_start(box) if p0 is None else _read_p0(p0)
+    data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
+    is_transposed = bool(options.pop("col_deriv", False))
+    given = options.pop("Dfun", jac)
+    jacobian = _Jacobian(given, data, is_transposed) if callable(given) else given
+    result = least_squares(
+        _Misfit(f, data), start, jacobian, box, method, constraints=constraints, **_own_options(options)
+    )
+    for one in (result, *result.minimisers):
+        _describe(one, f, data, names, absolute_sigma)
+    _require_an_answer(result)
+    covariance = _covariance(result, is_free=not constraints and not np.isfinite([box.lb, box.ub]).any())
+    if not full_output:
+        return result.x, covariance
+    result.update(_minpack_keys(result))
+    return result.x, covariance, result, result.message, FOUND if result.success else NO_FURTHER
+
+
+@dataclass(frozen=True)
+class _Misfit:
+    model: Callable[..., Any]
+    data: Data
+
+    def __call__(self, parameters: Array) -> Array:
+        y = self.data.y
+        fitted = numbers(self.model(self.data.x, *parameters), "f")
+        if fitted.shape != y.shape and 1 not in (fitted.size, y.size):
+            if fitted.squeeze().shape != y.squeeze().shape:
+                shape = getattr(self.data.x, "shape", None)
+                raise ValueError(
+                    f"f returned shape {fitted.shape}{f' for an xdata of shape {shape}' if shape else ''}, "
+                    f"but ydata has shape {y.shape}. Give one x for each y, and return one value for each."
+                )
+            fitted = fitted.reshape(y.shape)
+        return self.data.whitened((fitted - y).ravel())
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    function: Callable[..., Any]
+    data: Data
+    is_transposed: bool
+
+    def __call__(self, parameters: Array) -> Any:
+        output = self.function(self.data.x, *parameters)
+        matrix = output if sp.issparse(output) or hasattr(output, "matvec") else numbers(output, "jac")
+        matrix = matrix.T if self.is_transposed else matrix
+        is_sound = self.data.y.size == 1 or matrix.shape[:1] == (self.data.y.size,)
+        if is_sound and hasattr(matrix, "matvec") and self.data.root is not None:
+            matrix = matrix @ np.eye(len(parameters))
+        return self.data.whitened(matrix) if is_sound else matrix  # the solver names a wrong shape
+
+
+def _parameter_names(f: Callable[..., Any]) -> tuple[str, ...]:
+    if not callable(f):
+        raise TypeError(
+            f"f must be callable, but it is a {type(f).__name__}. Pass the model f(x, a, b, ...)."
+        )
+    try:
+        parameters = signature(f).parameters.values()
+    except ValueError:  # some built-in functions have no signature
+        return ()
+    return tuple(one.name for one in parameters if one.kind <= Parameter.POSITIONAL_OR_KEYWORD)[1:]
+
+
+def _read_p0(p0: Any) -> Array:
+    start = floats(p0)
+    if start is None or not start.size:
+        raise ValueError("p0 is not an array of real numbers. Give a starting value for each parameter.")
+    start = start.ravel()
+    for index in np.flatnonzero(~np.isfinite(start)):
+        raise ValueError(f"p0[{index}] is {start[index]}. Give a finite number; it need not be feasible.")
+    return start
+
+
+def _default_start(box: Bounds) -> Array:
+    """1; or the middle of two bounds, or 1 inside a single one."""
+    has_lower, has_upper = np.isfinite(box.lb), np.isfinite(box.ub)
+    lower, upper = np.where(has_lower, box.lb, 0.0), np.where(has_upper, box.ub, 0.0)
+    return np.select([has_lower & has_upper, has_upper], [(lower + upper) / 2, upper - 1], lower + 1)
+
+
+def _own_options(options: dict[str, Any]) -> dict[str, Any]:
+    """From those that SciPy passes on to ``leastsq``."""
+    own = {name: value for name, value in options.items() if name not in ("factor", "diag", "epsfcn")}
+    if options.get("epsfcn") is not None:
+        own.setdefault("diff_step", max(options["epsfcn"], 0.0) ** 0.5)
+    if own.get("maxfev") == 0:
+        del own["maxfev"]
+    return own
+
+
+def _describe(result: Result, f: Any, data: Data, names: tuple[str, ...], is_absolute: bool) -> None:
+    fit, parameters, x = result.fit, result.x.copy(), floats(data.x)
+    fit.names, fit.is_absolute = names[: result.x.size] if len(names) >= result.x.size else (), is_absolute
+    if len(fit.residuals):
+        y = np.broadcast_to(data.y.ravel(), fit.residuals.shape).copy()
+        abscissae = x.ravel().copy() if x is not None and x.size == y.size else None
+        fitted = y + data.coloured(fit.residuals)
+        fit.curve = Curve(abscissae, y, fitted, data.deviations, lambda grid: f(grid, *parameters))
+
+
+def _require_an_answer(result: Result) -> None:
+    if result.status in UNPROVED and len(result.fit.residuals):
+        message = f"The parameters are the best that were found, but are not proved optimal. {result.message}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    elif not result.success:
+        raise attach(RuntimeError(f"Optimal parameters not found: {result.message}"), result)
+
+
+def _covariance(result: Result, is_free: bool) -> Any:
+    """As in SciPy, an unconstrained fit with a parameter that has no effect has no covariance at all."""
+    covariance = result.cov
+    if isinstance(covariance, np.ndarray) and not np.isfinite(covariance).all():
+        names = ", ".join(np.array(result.fit.labels)[~np.isfinite(result.stderr)])
+        message = f"Covariance of the parameters could not be estimated: the data do not determine {names}."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        if is_free and isinstance(result.jac, np.ndarray) and not result.jac.any(axis=0).all():
+            return np.full(covariance.shape, np.inf)
+    return covariance
+
+
+def _minpack_keys(result: Result) -> dict[str, Array]:
+    """The Jacobian's pivoted QR factorisation, in the form that SciPy's ``leastsq`` gives it."""
+    if not (isinstance(result.jac, np.ndarray) and np.isfinite(result.jac).all()):
+        return {"fvec": result["fun"]}
+    q, r, order = qr(result.jac, mode="economic", pivoting=True)
+    padded = np.pad(r, ((0, len(q) - len(r)), (0, 0)))
+    return {"fvec": result["fun"], "fjac": padded.T, "ipvt": order, "qtf": q.T @ result.fun}

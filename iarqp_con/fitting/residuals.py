@@ -1,0 +1,175 @@
+"""``least_squares``: SciPy's arguments in, and SciPy's fields out."""
+
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from inspect import signature
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+from scipy.sparse.linalg import aslinearoperator
+
+from iarqp_con.api import minimize
+from iarqp_con.arrays import Array, is_explicit
+from iarqp_con.fitting.status import FitStatus
+from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_start
+from iarqp_con.objectives.least_squares.fit import Fit
+from iarqp_con.objectives.least_squares.residuals import LeastSquares
+from iarqp_con.options import NAMES, Options, unknown_option
+from iarqp_con.result import Result
+
+METHODS = (None, "trf", "dogbox", "lm")
+TR_SOLVERS = (None, "exact", "lsmr")
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    jac: Any = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    x_scale: Any = None,
+    loss: Any = "linear",
+    f_scale: float = 1.0,
+    diff_step: Any = None,
+    tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: int | None = None,
+    verbose: int | None = None,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    workers: Any = None,
+    *,
+    constraints: Any = (),
+    **options: Any,
+) -> Result:
+    """Minimises ½ Σ ρ(r²) for the residuals r = ``fun(x)``, in the style of SciPy's ``least_squares``.
+
+    ``constraints`` and the options are those of ``minimize``. The result has SciPy's ``fun`` (the residuals),
+    ``cost``, ``jac`` and ``grad``, and also ``cov`` and ``stderr``. The arguments that choose or stop one of
+    SciPy's methods are unused: ``method``, ``ftol``, ``xtol``, ``gtol``, ``tr_solver`` and ``tr_options``.
+    """
+    for name, given, known in (("method", method, METHODS), ("tr_solver", tr_solver, TR_SOLVERS)):
+        if given not in known:
+            raise ValueError(f"{name}={given!r} is unknown. Leave it out, or give one of {known[1:]}.")
+    for name in options.keys() - NAMES:
+        raise unknown_option(name, list(signature(least_squares).parameters)[:-1])
+    start = read_start(x0)
+    box = read_box(bounds, start.size)
+    if (extra := (tuple(args), dict(kwargs or {}))) != ((), {}):
+        fun, jac = (_WithArguments(item, *extra) if callable(item) else item for item in (fun, jac))
+    objective = LeastSquares(fun, jac, loss, f_scale, jac_sparsity=jac_sparsity, diff_step=diff_step)
+    options = _steering(options, max_nfev, verbose, x_scale, callable(jac))
+    options |= {"callback": _reporting_to(callback)}
+    try:
+        with _executor(workers) as executor:
+            options = {"executor": executor} | options
+            result = minimize(objective, start, bounds=box, constraints=constraints, **options)
+    except BaseException as error:
+        if isinstance(partial := getattr(error, "partial_result", None), Result):
+            _in_scipys_terms(partial, box)
+        raise
+    _in_scipys_terms(result, box)
+    if verbose == 1 and verbose is not True:
+        print(result)
+    return result
+
+
+def read_box(bounds: Any, n: int) -> Bounds:
+    """From a pair (lower, upper) or a ``Bounds``."""
+    if not isinstance(bounds, Bounds | None):
+        if not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise ValueError(
+                "bounds is not a pair. Give (lower, upper), each a number or one for every parameter. From a "
+                "pair for each parameter, that is tuple(zip(*pairs))."
+            )
+        sides, bounds = bounds, Bounds()
+        bounds.lb, bounds.ub = sides  # the constructor would refuse unequal lengths without naming them
+    return Bounds(*read_bounds(bounds, n))
+
+
+@dataclass(frozen=True)
+class _WithArguments:
+    """Unlike a closure, it can be sent to a worker."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def __call__(self, x: Array) -> Any:
+        return self.function(x, *self.args, **self.kwargs)
+
+
+def _steering(
+    options: dict[str, Any], max_nfev: Any, verbose: Any, x_scale: Any, has_jacobian: bool
+) -> dict[str, Any]:
+    """SciPy's ``max_nfev`` leaves out the calls of differences, so it counts the start and the steps."""
+    if verbose not in (None, 0, 1, 2):
+        raise ValueError(f"verbose is {verbose!r}. Give 0, 1 for a summary, or 2 for a line an iteration.")
+    own: dict[str, Any] = {"verbose": None if verbose is None else verbose is True or verbose == 2}
+    if max_nfev is not None:
+        if not max_nfev >= 1:
+            raise ValueError(f"max_nfev is {max_nfev!r}. Give 1 or more, or leave it out.")
+        own["maxiter"] = max_nfev if max_nfev == np.inf else int(max_nfev) - 1
+        if has_jacobian and max_nfev < np.inf:
+            own["maxfev"] = int(max_nfev)
+    elif options.get("maxfev"):
+        own["maxiter"] = max(Options.maxiter, options["maxfev"])
+    if x_scale is not None and not (isinstance(x_scale, str) and x_scale == "jac"):
+        own["x_scale"] = x_scale
+    return own | options
+
+
+@contextmanager
+def _executor(workers: Any) -> Iterator[Any]:
+    """For SciPy's ``workers``. A map function that is no executor's is not used."""
+    if isinstance(workers, Integral) and workers != 1:
+        with ProcessPoolExecutor(None if workers == -1 else int(workers)) as pool:
+            yield pool
+    else:
+        owner = getattr(workers, "__self__", None)
+        yield owner if hasattr(owner, "submit") else None
+
+
+def _reporting_to(callback: Any) -> Any:
+    try:
+        wants_result = list(signature(callback).parameters) == ["intermediate_result"]
+    except (TypeError, ValueError):  # it is no function, or a built-in one with no signature
+        return callback
+
+    def report(intermediate_result: Any) -> None:
+        state = intermediate_result
+        state.cost, state.fun = state.fun, state.pop("residuals")
+        callback(intermediate_result=state)
+
+    return report if wants_result else callback
+
+
+def _in_scipys_terms(result: Result, box: Bounds) -> None:
+    for other in result.minimisers:
+        _in_scipys_terms(other, box)
+    fit = result.fit = result.fit or Fit(result.x.shape, np.empty(0))
+    x, jacobian = result.x.ravel(), fit.jacobian
+    if jacobian is None:
+        jacobian = np.broadcast_to(np.nan, (len(fit.residuals), x.size))
+    elif fit.embedding is not None:
+        jacobian = jacobian @ (
+            fit.embedding.T if is_explicit(jacobian) else aslinearoperator(fit.embedding.T)
+        )
+    result.update(
+        status=FitStatus(result.status),
+        cost=result.fun,
+        fun=fit.residuals,
+        grad=np.full(result.x.shape, np.nan) if result.jac is None else result.jac,
+        jac=jacobian,
+        optimality=result.certificate[0].upper if result.certificate else np.nan,
+        active_mask=np.where(x <= box.lb, -1, np.where(x >= box.ub, 1, 0)),
+    )

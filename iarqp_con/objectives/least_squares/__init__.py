@@ -1,0 +1,1 @@
+"""Sums of squared residuals: their Jacobians, their model Hessians and their error bars."""

@@ -1,0 +1,148 @@
+"""The covariance s²(JᵀJ)⁻¹ of a fit on its active face, and which parameters the data leave open."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import null_space, qr
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import splu
+
+from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, row_norms, scale_columns, scale_rows
+from iarqp_con.objectives.least_squares.matrices import column_norms
+from iarqp_con.operators import SymmetricOperator
+from iarqp_con.tolerances import TINY
+
+DENSE_SIZE = 2000  # variables, above which the covariance is an operator
+DEPENDENT = 1e-10  # of a unit normal: what is left of one that others imply, or of a variable they hold
+SINGULAR = 100 * EPS  # a singular value of unit columns that rounding explains
+LEAK, LARGEST_LEAK = 10.0, 0.1
+"""A parameter takes part in an undetermined direction if its share is this many times what the Jacobian's
+error could put there, or this much of the whole."""
+RIDGE = 1e-13  # on the products of unit columns, where no singular values are found
+BLOCK = 64  # right-hand sides at a time
+
+
+@dataclass(frozen=True)
+class Face:
+    """The moves d of all variables, auxiliary ones last, with d[~free] = 0 and normals @ d = 0."""
+
+    free: Array
+    normals: Matrix
+
+
+@dataclass(frozen=True)
+class Spread:
+    """(JᵀJ)⁻¹ on a face, over the user's parameters."""
+
+    matrix: Any
+    diagonal: Array
+    """Zero for a parameter that the face holds, and infinite for one that the data do not determine."""
+    dimensions: int
+    is_tied: Array
+    """Whether an active constraint makes the parameter move with others."""
+
+
+def spread(jacobian: Matrix, misses: Array, face: Face, embedding: Matrix | None) -> Spread:
+    """``misses`` are the norms of the errors in the Jacobian's columns."""
+    n = jacobian.shape[1]
+    embedding = sp.eye_array(n, format="csr") if embedding is None else embedding
+    if n > DENSE_SIZE:
+        return _by_factors(_entries(jacobian), face, sp.csr_array(embedding))
+    triangle = _triangle(jacobian)
+    norms = column_norms(triangle)
+    norms = np.where(norms > 0, norms, norms.max() or 1.0)
+    basis, is_tied = _basis(face, norms)
+    scaled = triangle @ basis
+    _, values, turn = np.linalg.svd(scaled, full_matrices=len(scaled) < scaled.shape[1])
+    values, axes = np.pad(values, (0, len(turn) - len(values))), basis @ turn.T
+    blurs = SINGULAR * values.max(initial=1.0) + column_norms(axes, misses)
+    is_seen, axes = values > blurs, embedding @ axes
+    factor = axes[:, is_seen] / values[is_seen]
+    matrix, deviations = factor @ factor.conj().T, np.linalg.norm(factor, axis=1)
+    whole = np.linalg.norm(axes, axis=1)
+    leaks = np.minimum(LEAK * deviations[:, None] * blurs[~is_seen], LARGEST_LEAK * whole[:, None])
+    is_open, moves = (np.abs(axes[:, ~is_seen]) > leaks).any(axis=1), whole > 0
+    matrix[np.outer(is_open, moves) | np.outer(moves, is_open)] = np.inf
+    return Spread(matrix, matrix.diagonal().real.copy(), basis.shape[1], abs(embedding) @ is_tied > 0)
+
+
+def _triangle(jacobian: Matrix) -> Array:
+    """R of J = QR, from so few rows at a time that a sparse J is never dense."""
+    jacobian, n = _entries(jacobian), jacobian.shape[1]
+    rows, triangle = max(4 * n, DENSE_SIZE**2 // n), np.empty((0, n))
+    for start in range(0, jacobian.shape[0], rows):
+        stacked = np.vstack([triangle, dense(jacobian[start : start + rows])])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+    return triangle
+
+
+def _entries(jacobian: Matrix) -> Matrix:
+    if is_explicit(jacobian):
+        return jacobian
+    n = jacobian.shape[1]
+    return sp.vstack([sp.csr_array((jacobian @ np.eye(1, n, j)[0])[None]) for j in range(n)]).T.tocsr()
+
+
+def _basis(face: Face, norms: Array) -> tuple[Array, Array]:
+    """The face's moves in the user's variables, orthonormal once multiplied by the norms; and those tied."""
+    n, normals = len(norms), dense(face.normals) * face.free
+    sizes = np.maximum(column_norms(normals), TINY)
+    normals = scale_rows(normals / sizes, 1 / np.maximum(row_norms(normals / sizes), TINY))
+    if normals[:, n:].any():  # keep the combinations that no auxiliary variable can absorb
+        normals = null_space(normals[:, n:].T, DEPENDENT).T @ normals
+    linked = column_norms(normals[:, :n]) > DEPENDENT
+    motions = null_space(normals[:, :n][:, linked], DEPENDENT) if linked.any() else np.empty((0, 0))
+    is_tied = linked.copy()
+    is_tied[linked] = row_norms(motions) > DEPENDENT
+    alone = np.flatnonzero(face.free[:n] & ~linked)
+    basis = np.zeros((n, len(alone) + motions.shape[1]))
+    basis[alone, np.arange(len(alone))] = 1.0
+    if is_tied.any():
+        scaled = scale_rows(motions[is_tied[linked]], (norms / sizes[:n])[is_tied])
+        order = np.argsort(-row_norms(scaled))  # the largest rows first, so that the small keep their digits
+        basis[np.flatnonzero(is_tied)[order], len(alone) :] = qr(
+            scaled[order], mode="economic", pivoting=True
+        )[0]
+    return basis / norms[:, None], is_tied
+
+
+def _by_factors(jacobian: Matrix, face: Face, embedding: Matrix) -> Spread:
+    """By solves with [JᵀJ Nᵀ; N 0], slightly regularised. A variance that the ridge sets is infinite."""
+    n, size = jacobian.shape[1], len(face.free)
+    norms = np.append(column_norms(jacobian), np.zeros(size - n))
+    units = face.free / np.where(norms > 0, norms, norms.max() or 1.0)
+    wide = scale_columns(sp.csr_array(jacobian) @ sp.eye_array(n, size), units)
+    normals = scale_columns(sp.csr_array(face.normals), units)
+    normals = scale_rows(normals, 1 / np.maximum(row_norms(normals), TINY))
+    normals.eliminate_zeros()
+    count = normals.shape[0]
+    blocks = [
+        [wide.T @ wide + RIDGE * sp.eye_array(size), normals.T],
+        [normals, -RIDGE * sp.eye_array(count)],
+    ]
+    factors = splu(sp.block_array(blocks, format="csc"))
+    lift = scale_columns(embedding, units[:n]) @ sp.eye_array(n, size + count, format="csr")
+    parts = [lift.real, lift.imag] if np.iscomplexobj(lift) else [lift]
+    diagonal = sum(_variances(factors, sp.csr_array(part), n) for part in parts)
+    held = _rank(normals) - _rank(normals[:, n:])
+    is_tied = (abs(embedding) @ column_norms(normals)[:n] > 0) & (diagonal > 0)
+    matrix = SymmetricOperator(lift.shape[0], lambda v: (lift @ factors.solve((lift.conj().T @ v).real)).real)
+    return Spread(matrix, np.asarray(diagonal), int(face.free[:n].sum()) - held, is_tied)
+
+
+def _variances(factors: Any, lift: Matrix, n: int) -> Array:
+    found = []
+    for start in range(0, lift.shape[0], BLOCK):
+        rows = lift[start : start + BLOCK]
+        solved = factors.solve(rows.toarray().T)
+        variances = (rows @ solved).diagonal()
+        is_held = variances <= LEAK**3 * RIDGE * row_norms(rows) ** 2
+        is_open = RIDGE * column_norms(solved[:n]) ** 2 > LARGEST_LEAK * variances
+        found.append(np.where(is_held, 0.0, np.where(is_open, np.inf, variances)))
+    return np.concatenate(found)
+
+
+def _rank(matrix: Matrix) -> int:
+    return int(structural_rank(sp.csr_matrix(matrix))) if matrix.nnz else 0

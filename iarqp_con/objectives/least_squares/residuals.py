@@ -1,0 +1,239 @@
+"""The user's residuals and their Jacobian: the calls, and the checks on what comes back."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from math import inf, isnan, nan
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import EPS, Array, Matrix, dense
+from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.function import require_callbacks
+from iarqp_con.objectives.least_squares.losses import Loss
+from iarqp_con.objectives.least_squares.matrices import Products
+from iarqp_con.objectives.oracle import Counts
+from iarqp_con.objectives.outputs import all_finite, numbers, precision
+from iarqp_con.objectives.source import Source
+from iarqp_con.objectives.workers import Route, Workers
+
+DIFFERENCES = ("2-point", "3-point", "cs")
+FEW_COLUMNS = 100  # an operator with no more is made a matrix, which costs fewer products than a step would
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The objective ½ Σ ρ(r²), for a function that returns the vector r.
+
+    ``jac(x)`` returns a row for each residual and a column for each entry of x, in C order: a dense or sparse
+    matrix, or a ``LinearOperator``. Without it the Jacobian is estimated from inside the set, in few calls if
+    ``jac_sparsity`` marks the entries that may be nonzero. ``loss`` and ``f_scale`` are SciPy's.
+    ``diff_step`` is the relative step of differences, until the residuals' noise has been measured.
+    """
+
+    residuals: Callable[..., Any]
+    jac: Any = None
+    loss: Any = "linear"
+    f_scale: float = 1.0
+    _: KW_ONLY
+    jac_sparsity: Any = None
+    diff_step: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.jac, str):
+            if self.jac not in DIFFERENCES:
+                raise ValueError(
+                    f"jac={self.jac!r} is unknown. Give a function, or None to have it estimated."
+                )
+            object.__setattr__(self, "jac", None)
+        require_callbacks({"residuals": self.residuals})
+        require_callbacks({"jac": self.jac}, optional=True)
+        Loss(self.loss, self.f_scale)
+        if self.diff_step is not None and not np.isfinite(np.asarray(self.diff_step, float)).all():
+            raise ValueError(f"diff_step is {self.diff_step!r}. Give a small number, or leave it out.")
+
+
+class Residuals(Source):
+    """Calls a ``LeastSquares``. As a ``Source`` it is the cost, with its gradient if ``jac`` is given."""
+
+    def __init__(self, problem: LeastSquares, frame: Frame, executor: Any = None) -> None:
+        self.frame, self.n, self.counts = frame, frame.n, Counts()
+        self.loss, self.order = Loss(problem.loss, problem.f_scale), int(problem.jac is not None)
+        self.size: int | None = None
+        """How many residuals there are, once that is known."""
+        self.precision, self.jacobian_precision = EPS, 0.0
+        """Of a residual, relative to its terms; and of a given Jacobian, if it is coarser than doubles."""
+        self.feared_precision = 0.0 if problem.diff_step is None else np.max(np.square(problem.diff_step))
+        self.pattern = None if self.order else self._read_pattern(problem.jac_sparsity)
+        self._problem, self._best = problem, (inf, b"", np.empty(0))
+        self._latest: deque[tuple[bytes, Array]] = deque(maxlen=2)
+        self._workers = None if executor is None else Workers(executor, partial(_call, problem))
+        self._is_remote = self._workers is not None and (
+            self._workers.is_prepared or (not self.order and self._workers.route is Route.NAMED)
+        )
+        """Whether the workers' functions may differ from these, so that they must answer every call."""
+
+    def supplies(self, order: int) -> bool:
+        return order <= self.order
+
+    def value(self, z: Array, accuracy: float = 0.0) -> float:
+        self.counts.spend(1)
+        residuals = self._read(self._one("residuals", z))
+        cost = self._cost(residuals)
+        if residuals is not None and not isnan(cost):
+            self._latest.appendleft((z.tobytes(), residuals))
+            if cost < self._best[0]:
+                self._best = cost, *self._latest[0]
+        return cost
+
+    def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
+        return [*map(self._cost, self.at_each(points))]
+
+    def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Array:
+        residuals = self.at(z)
+        return self.jacobian(z).T @ self.loss.weights(residuals).pulls
+
+    def known(self, z: Array) -> Array | None:
+        """The residuals, if z is one of the last two points whose value was asked, or the best."""
+        key = z.tobytes()
+        return next((residuals for at, residuals in (*self._latest, self._best[1:]) if at == key), None)
+
+    def at(self, z: Array) -> Array:
+        """The residuals, by a call if they are not known. A failure raises ``EvaluationError``."""
+        if self.known(z) is None:
+            self.value(z)
+        if (residuals := self.known(z)) is None:
+            raise EvaluationError("The residuals are not finite.")
+        return residuals
+
+    def at_each(self, points: Sequence[Array]) -> Iterator[Array | None]:
+        if self._workers is None:
+            for z in points:
+                self.counts.check_time()
+                self.counts.spend(1)
+                yield self._read(self._one("residuals", z))
+            return
+        self.counts.check_time()
+        self.counts.spend(len(points))
+        try:
+            calls = [("residuals", self.frame.point(z)) for z in points]
+            outputs = self._workers.map(calls, self.counts.deadline)
+        finally:
+            self.counts.nfev -= self._workers.withdrawn
+        yield from map(self._read, outputs)
+
+    def jacobian(self, z: Array) -> Matrix:
+        """With respect to the solver's variables. A failure raises ``EvaluationError``."""
+        self.counts.njev += 1
+        output = self._one("jac", z)
+        if isinstance(output, EvaluationError):
+            raise output
+        if hasattr(output, "matvec"):
+            return self._operator(output)
+        if sp.issparse(output):
+            matrix = sp.csr_array(output.reshape(1, -1) if output.ndim == 1 else output, copy=True)
+            matrix.data = entries = numbers(matrix.data, "jac")
+            matrix.sum_duplicates()
+        else:
+            matrix = entries = self._as_matrix(numbers(output, "jac"))
+        self._require_shape(matrix.shape, "jac returned")
+        if not all_finite(entries):
+            listed = sp.coo_array(matrix)
+            row, column, entry = (
+                part[~np.isfinite(listed.data)][0] for part in (*listed.coords, listed.data)
+            )
+            self.counts.note_fault(f"Entry [{row}, {column}] of the Jacobian is {entry}.")
+            raise EvaluationError("jac is not finite.")
+        self.jacobian_precision = precision(output.data if sp.issparse(output) else output)
+        return matrix if self.frame.embedding is None else matrix @ self.frame.embedding
+
+    def _one(self, name: str, z: Array) -> Any:
+        if self._workers is not None and self._is_remote:
+            return self._workers.map([(name, self.frame.point(z))])[0]
+        return _call(self._problem, name, self.frame.point(z))
+
+    def _cost(self, residuals: Array | None) -> float:
+        return nan if residuals is None else self.loss.cost(residuals)
+
+    def _read(self, output: Any) -> Array | None:
+        if isinstance(output, EvaluationError):
+            return None
+        residuals = np.atleast_1d(numbers(output, "The residual function"))
+        if residuals.ndim > 1 or not residuals.size:
+            raise ValueError(
+                f"The residual function returned shape {residuals.shape}. Return a vector with an entry for "
+                "each observation; .ravel() makes one."
+            )
+        if not all_finite(residuals):
+            first, *others = np.flatnonzero(~np.isfinite(residuals))
+            more = f", and {len(others)} more are as bad" if others else ""
+            self.counts.note_fault(f"Residual {first} is {residuals[first]}{more}: check the data too.")
+            return None
+        if self.size is None:
+            self.size = len(residuals)
+            if self.pattern is not None:
+                self._require_shape((self.pattern.shape[0], self.frame.real_size), "jac_sparsity has")
+        if len(residuals) != self.size:
+            raise ValueError(
+                f"The residual function returned {len(residuals)} entries, but it returned {self.size} at "
+                "the start. Return the same observations at every point, with zero for one that is left out."
+            )
+        self.precision = max(self.precision, precision(output))
+        return residuals
+
+    def _as_matrix(self, array: Array) -> Array:
+        """A lone row or column may come as a vector, and each row in the shape of x."""
+        shape = self.size or 0, self.frame.real_size
+        is_lone = array.ndim < 2 and 1 in shape and array.size == max(shape)
+        return array.reshape(shape) if is_lone or array.shape == (self.size, *self.frame.shape) else array
+
+    def _require_shape(self, shape: tuple[int, ...], subject: str) -> None:
+        if tuple(shape) != (self.size, self.frame.real_size):
+            parts = ", real parts and then imaginary parts" if self.frame.is_complex else ""
+            raise ValueError(
+                f"{subject} shape {tuple(shape)}, but the Jacobian has shape "
+                f"{(self.size, self.frame.real_size)}. Give a row for each residual, and a column for each "
+                f"variable{parts}."
+            )
+
+    def _operator(self, operator: Any) -> Matrix:
+        self._require_shape(operator.shape, "jac returned")
+
+        def product(function: Callable[[Array], Any], vector: Array) -> Array:
+            self.counts.check_time()
+            found = numbers(function(vector), "A product with jac").ravel()
+            if not all_finite(found):
+                raise EvaluationError("A product with jac is not finite.")
+            return found
+
+        products = Products(
+            (operator.shape[0], self.n),
+            lambda s: product(operator.matvec, self.frame.flat(s)),
+            lambda pulls: self.frame.pull_vector(product(operator.rmatvec, pulls)),
+        )
+        return dense(products) if self.n <= FEW_COLUMNS else products
+
+    def _read_pattern(self, given: Any) -> Matrix | None:
+        if given is None:
+            return None
+        marks = given if sp.issparse(given) else np.atleast_2d(given)
+        if marks.ndim != 2 or marks.shape[1] != self.frame.real_size:
+            raise ValueError(
+                f"jac_sparsity has shape {marks.shape}. Give a row for each residual, and a column for each "
+                f"of the {self.frame.real_size} variables."
+            )
+        pattern = sp.csr_array(marks != 0, dtype=float)
+        if self.frame.embedding is not None:
+            pattern = sp.csr_array(pattern @ abs(self.frame.embedding) != 0, dtype=float)
+        return pattern
+
+
+def _call(problem: LeastSquares, name: str, x: Array) -> Any:
+    try:
+        return getattr(problem, name)(x)
+    except EvaluationError as failure:
+        return failure

@@ -1,0 +1,56 @@
+"""The parameters of a fit with their errors, as lines of a summary."""
+
+from math import floor, isfinite, log10
+
+import numpy as np
+
+from iarqp_con.arrays import Array
+from iarqp_con.objectives.least_squares.error_bars import DENSE_SIZE
+from iarqp_con.objectives.least_squares.fit import Fit
+
+SHOWN = 30
+FEWEST_DIGITS, MOST_DIGITS = 6, 15
+
+
+def fit_rows(fit: Fit, x: Array) -> dict[str, str]:
+    """Nothing for a fit so large that its errors would take longer than the run did."""
+    if fit.jacobian is None or x.size > DENSE_SIZE:
+        return {}
+    labels, values, errors, spread = fit.labels, x.ravel(), fit.stderr.ravel(), fit.spread
+    is_held, is_open = spread.diagonal == 0, spread.diagonal == np.inf
+    notes = np.select(
+        [is_held, is_open, spread.is_tied],
+        ["held by a constraint", "not determined", "tied to others by a constraint"],
+        "",
+    )
+    cells = [
+        (label, _value(value, error), f"{error:.3g}", note)
+        for label, value, error, note in zip(labels[:SHOWN], values, errors, notes, strict=False)
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        f"{label:<{widths[0]}} = {value:>{widths[1]}} +/- {error:<{widths[2]}}  {note}".rstrip()
+        for label, value, error, note in cells
+    ]
+    lines += [f"and {x.size - SHOWN} more, in x and stderr"] * (x.size > SHOWN)
+    rows = {"x": "\n".join(lines), "residuals": _residuals(fit)}
+    if names := [label for label, flag in zip(labels, is_open, strict=True) if flag]:
+        listed = ", ".join(names[:SHOWN]) + (", ..." if len(names) > SHOWN else "")
+        verb = "separate" if len(names) > 1 else "determine"
+        rows["warning"] = f"The data cannot {verb} {listed}."
+    return rows
+
+
+def _value(value: complex, error: float) -> str:
+    """With enough digits to show the error's first two."""
+    is_known = value != 0 and error > 0 and isfinite(error) and isfinite(abs(value))
+    needed = floor(log10(abs(value))) - floor(log10(error)) + 2 if is_known else 0
+    return f"{value:.{min(max(needed, FEWEST_DIGITS), MOST_DIGITS)}g}"
+
+
+def _residuals(fit: Fit) -> str:
+    count = len(fit.residuals)
+    if fit.freedom <= 0:
+        return f"{count}, for {fit.spread.dimensions} free parameters: too few to measure their scatter"
+    scatter = (2 * fit.cost / fit.freedom) ** 0.5
+    return f"{count}, with {fit.freedom} degrees of freedom and a standard deviation of {scatter:.4g}"
