@@ -15,6 +15,7 @@ from iarqp_con.algorithm.worth import PASSED
 from iarqp_con.arrays import Array, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
 from iarqp_con.subproblems.steps.step import Step
@@ -119,7 +120,17 @@ def _examine(state: State, iterate: Iterate, step: Step | None, is_last: bool) -
     duals = ((step if point.set.cones else None) or iterate.here).duals
 
     def draw() -> Ballot | None:
-        found = _conclusive(state, iterate)
+        ballot = None
+        for accuracy in _accuracies(iterate):
+            if (ballot := certify(iterate.derivatives if ballot is None else ballot[1], accuracy)) is None:
+                break
+            first = ballot[0].brackets[0]
+            if first.proved or first.lower > first.threshold + ballot[1].error(1):
+                break
+        return ballot
+
+    def certify(working: Derivatives, accuracy: Accuracy) -> Ballot | None:
+        found = run.oracle.conclusive(point.z, working, run.constants.q, accuracy)
         is_cheap = found and (
             feasibility.is_small or (feasibility.is_medium and not is_explicit(found.hessian))
         )
@@ -138,19 +149,13 @@ def _examine(state: State, iterate: Iterate, step: Step | None, is_last: bool) -
     return state.vote.hold(run, draw, is_last)
 
 
-def _conclusive(state: State, iterate: Iterate) -> Derivatives | None:
+def _accuracies(iterate: Iterate) -> list[Accuracy]:
     """Differences need only tell on which side of the tolerance φ₁ lies, which is cheap if it is far off."""
-    run, z, working = iterate.run, iterate.point.z, iterate.derivatives
-    (strict, *higher), tolerance = run.accuracy.stopping(), run.constants.tolerances[0]
-    ample = abs(iterate.here.phi - tolerance) / (1 + LOST * (iterate.here.phi > tolerance))
-    if not (run.oracle.order or run.oracle.is_random or higher) and ample > strict:
-        if (found := run.oracle.conclusive(z, working, 1, (ample,))) is None:
-            return None
-        phi, error = state.iterate(run, found).here.phi, found.error(1)
-        if phi + error <= tolerance or phi > tolerance + LOST * error:
-            return found
-        working = found
-    return run.oracle.conclusive(z, working, run.constants.q, (strict, *higher))
+    run, phi = iterate.run, iterate.here.phi
+    strict, tolerance = run.accuracy.stopping(), run.constants.tolerances[0]
+    ample = (tolerance - phi) if phi < tolerance else (phi - tolerance) / (1 + LOST)
+    is_differenced = not (run.oracle.order or run.oracle.is_random)
+    return [(ample,), strict] if is_differenced and len(strict) == 1 and ample > strict[0] else [strict]
 
 
 def _limit(state: State, iterate: Iterate) -> Status | None:

@@ -209,7 +209,8 @@ class Estimated(Oracle):
             "smooth": self._differences.smooth.state,
             "guess": self._guess.state,
             "latest": self._estimates(),
-            "own": {} if self._target is None else {"target": np.array(self._target)},
+            "own": {"at": self._here[0], "value": np.array(self._here[1])}
+            | ({} if self._target is None else {"target": np.array(self._target)}),
         }
         return {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
 
@@ -221,6 +222,7 @@ class Estimated(Oracle):
         self._differences.state, self._guess.state = part("differences."), part("guess.")
         self._differences.smooth.state = part("smooth.")
         self._target = float(snapshot["own.target"]) if "own.target" in snapshot else None
+        self._here = snapshot.get("own.at", np.empty(0)), float(snapshot.get("own.value", nan))
         self._restored = part("latest.")
 
     def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
@@ -228,8 +230,6 @@ class Estimated(Oracle):
 
     def recall(self, z: Array, degree: int) -> Derivatives | None:
         saved, terms = self._restored, list[Any]()
-        if (value := self._known(z)) is not None:
-            self._here = z, value
         if not (np.array_equal(saved.get("at", ()), z) and len(saved["errors"]) == degree):
             return self.derivatives(z, degree)
         try:

@@ -79,7 +79,10 @@ class Checkpoint:
             vars(state).update(vars(State.fresh(self._run, at.point)), at=at, history=state.history)
             return False
         if not oracle.is_random:
-            state.at.derivatives = self._run.prepared(oracle.recall(state.at.point.z, self._run.constants.p))
+            found = oracle.recall(state.at.point.z, self._run.constants.p)
+            if found is not None and state.lengths.natural is not None:
+                found = oracle.use_lengths(state.lengths.scale, found)
+            state.at.derivatives = self._run.prepared(found)
         return True
 
     def save(self, state: State) -> None:

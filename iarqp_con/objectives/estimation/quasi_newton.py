@@ -140,7 +140,7 @@ class QuasiNewton:
             excess = (
                 6 * (known.get("value", np.nan) - value.entries) + 3 * (gradient + known["gradient"]) @ step
             )
-            if abs(excess) > SURPRISE * doubt and (bend := step @ change) > 0:
+            if SURPRISE * doubt < abs(excess) < (bend := step @ change):
                 change = change * np.clip(1 + CUBIC * excess / bend, LOW, 1 / LOW)
         if self._is_limited:
             return known | anchor | self._remembered(known, step, change)
