@@ -28,9 +28,10 @@ with_conda() {
         "python$version" pip "$floor" "libblas=*=*openblas"
 }
 
-# An attempt that fails leaves no environment behind, unless there was one before.
+# An attempt that fails or is interrupted leaves no environment behind, unless there was one before.
 attempt() {
     [ -e "$folder" ] && is_new=false || is_new=true
+    trap 'if $is_new; then rm -rf "$folder"; fi; exit 130' INT TERM
     "$@" && has_cyipopt && exit 0
     if $is_new; then rm -rf "$folder"; fi
 }
