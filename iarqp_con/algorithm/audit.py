@@ -14,7 +14,7 @@ import numpy as np
 from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial, error_of
 from iarqp_con.algorithm.run import Concern
 from iarqp_con.algorithm.unbounded import Offer
-from iarqp_con.arrays import Array, norm
+from iarqp_con.arrays import Array, Matrix, is_explicit, norm
 from iarqp_con.derivatives import Derivatives
 
 CLEAR = 1e4  # an error counts once it is this many times the error of the values
@@ -101,7 +101,10 @@ def last_look(iterate: Iterate, derivatives: Derivatives, offer: Offer) -> str:
     if len(silent):
         if oracle.is_random:
             iterate = replace(iterate, value=oracle.value(iterate.point.z))
-        probes = _ladder(iterate, slope, _move(iterate, silent, SILENT_REACH), derivatives.error(1))
+        hessian = (
+            derivatives.hessian if is_explicit(derivatives.hessian) and not derivatives.error(2) else None
+        )
+        probes = _ladder(iterate, slope, _move(iterate, silent, SILENT_REACH), derivatives.error(1), hessian)
         if probes and _is_gradient_wrong(iterate, probes):
             return _silent_entry(iterate, slope, silent, probes, derivatives.error(1))
     elif not (oracle.is_random or oracle.counts.njev) and derivatives.error(1):
@@ -191,13 +194,23 @@ def _is_gradient_wrong(iterate: Iterate, probes: list[_Probe]) -> bool:
     return True
 
 
-def _ladder(iterate: Iterate, slope: Array, d: Array, floor: float) -> list[_Probe]:
-    """Three probes along d with a steady error, the shortest first; or none, once the error fades."""
+def _ladder(
+    iterate: Iterate, slope: Array, d: Array, floor: float, hessian: Matrix | None = None
+) -> list[_Probe]:
+    """Three probes along d with a steady error, the shortest first; or none, once the error fades.
+
+    An exact Hessian that accounts for a probe's error spares the next, which would only see that error fade.
+    """
     probes: list[_Probe] = []
     for rung in range(RUNGS):
         probe = _probe(iterate, slope, d / RATIO**rung)
         if probe is None or not abs(probe.error) > max(floor, probe.blur):
             break
+        if hessian is not None:
+            s = (probe.z - iterate.point.z)[: iterate.taylor.n]
+            bend = 0.5 * float(s @ (hessian @ s)) / probe.length
+            if abs(probe.error - bend) <= max(floor, probe.blur, STEADY / RATIO * abs(bend)):
+                break
         if probes and abs(probe.error) <= (1 + STEADY) * abs(probes[0].error) / RATIO:
             break
         if len(probes := [probe, *probes[:2]]) == 3 and _is_steady(probes, floor):

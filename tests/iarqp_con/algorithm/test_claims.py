@@ -107,6 +107,21 @@ def test_an_entry_that_is_rightly_zero_costs_two_values_at_most(weight):
     assert result.success and result.nfev - result.history[-1].nfev <= 2
 
 
+@pytest.mark.parametrize("centre", [0, 1e-5, 3])
+def test_with_a_hessian_one_value_clears_an_entry_that_is_rightly_zero(centre):
+    """A right Hessian does not vouch for the gradient, so that one value is needed."""
+    result = iq.minimize(
+        lambda x: np.sum((x - [1, centre]) ** 2),
+        [0, 0],
+        jac=lambda x: np.array([2 * (x[0] - 1), 0]),
+        hess=lambda x: 2 * np.eye(2),
+    )
+    if centre:
+        assert result.status == "stalled" and "Entry 1 has" in result.message
+    else:
+        assert result.success and result.nfev - result.history[-1].nfev == 1
+
+
 @pytest.mark.parametrize("centre", [0.1, 1000.1])
 @pytest.mark.parametrize("is_rounded_first", [True, False])
 def test_the_bracket_holds_for_a_gradient_in_single_precision(centre, is_rounded_first):
