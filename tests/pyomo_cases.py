@@ -118,6 +118,10 @@ RESPELLED = {
     "inverse square": lambda x, y, z: 3 / (x**2 + (y - 1) ** 2) >= 1,
     "exponentials below one": lambda x, y, z: exp(x) + exp(y) <= exp(z + 0.5),
     "square of a shifted exponential": lambda x, y, z: (exp(y) - 1) ** 2 <= 9 * z,
+    "entropy of mixing": lambda x, y, z: y * log(y) + z * log(z) - (y + z) * log(y + z) <= x / 3 - 1,
+    "cubic, convex within its bounds": lambda x, y, z: 2 * y * y - y * y * y / 5 - y <= x + z,
+    "cubic in factors": lambda x, y, z: y * (y - 5) * (y - 7) >= 20 + x,
+    "quartic, multiplied out": lambda x, y, z: x**4 - 4 * x * x * x + 7 * x**2 <= 9 * z,
     "one branch of a domain": lambda x, y, z: (y**2 - 1) ** 1.5 <= 3 * z,
 }
 CONVEX = QUADRATICS | CONES | ATOMS | RESPELLED
@@ -146,5 +150,8 @@ NOT_CONVEX = {
     "a domain that cancels": lambda x, y, z: log(x**2 - 1) - log(x**2 - 1) + y <= 1,
     "a face where a factor is zero": lambda x, y, z: y * z <= 2 * y,
     "a denominator of either sign": lambda x, y, z: y / x <= 2,
+    "cubic with an inflection": lambda x, y, z: y * y - y * y * y / 5 <= z,
+    "quartic with two wells": lambda x, y, z: x**4 - 4 * x * x * x + 5.9 * x**2 <= 9 * z,
+    "entropy of a part": lambda x, y, z: y * log(y) - (y + z) * log(y + z) + z * log(z) / 2 <= x,
     "sine": lambda x, y, z: pyo.sin(x) <= y,
 }

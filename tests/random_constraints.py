@@ -36,6 +36,8 @@ def expression(rng, depth, lib, x, y, z):
         lambda: inner() ** p,
         lambda: a**p * b**q,
         lambda: a * a * a,
+        lambda: pick(rng, [a * a * a, -a * a * a, a**4]) + pick(rng, [1, 4, 9, -1, -4, -9]) * (a - 1) ** 2,
+        lambda: a * lib.log(a) + pick(rng, [1, 1, 2, 0.5]) * b * lib.log(b) - (a + b) * lib.log(a + b),
         lambda: a * b / (a + b + pick(rng, [0, 0, 5])),
         lambda: lib.exp(inner() / pick(rng, [1, 3, -3])),
         lambda: lib.log(inner()),

@@ -11,6 +11,7 @@ from iarqp_con.modeling.expressions.algebra import Algebra, Monomial, Unrecognis
 from iarqp_con.modeling.expressions.atoms import Sum, atom, total
 from iarqp_con.modeling.expressions.forms import Form, added, as_product, as_squares
 from iarqp_con.modeling.expressions.graph import Node
+from iarqp_con.modeling.expressions.polynomials import recentred
 
 CONVEX, CONCAVE = 1, -1
 MAX_NESTING = 80
@@ -36,7 +37,7 @@ class Recogniser:
             with suppress(UnrecognisedError):
                 form = self._algebra.form(node)
                 self.known[node, want] = (
-                    self._term(node, want) if node in form.terms else self._sum(form, want)
+                    self._term(node, want) if node in form.terms else self._any_sum(form, want)
                 )
             self._depth -= 1
         found = self.known.get((node, want))
@@ -46,6 +47,24 @@ class Recogniser:
 
     def _form(self, form: Form, want: int) -> Sum:
         return self.of(self._algebra.node(form), want)
+
+    def _any_sum(self, form: Form, want: int) -> Sum:
+        """As it stands, or else with the terms that have the wrong curvature merged into others."""
+        with suppress(UnrecognisedError):
+            return self._sum(form, want)
+        return self._sum(recentred(self._algebra, self._shared_out(form, want), want), want)
+
+    def _shared_out(self, form: Form, want: int) -> Form:
+        """In x log x + y log y - (x + y) log(x + y), each of x and y gets its share of the last term."""
+        algebra, parts = self._algebra, [(1.0, Form(form.constant, form.linear))]
+        for node, weight in form.terms.items():
+            monomial = algebra.monomial(node)
+            entropy = self._as_entropy(monomial)
+            if entropy is not None and want * weight * monomial.scale < 0:
+                parts.append((weight, algebra.times(algebra.form(entropy[0]), monomial.without(entropy[0]))))
+            else:
+                parts.append((weight, algebra.form(node)))
+        return added(parts)
 
     def _sum(self, form: Form, want: int) -> Sum:
         """Products of affine factors count together, and so do the logarithms that one factor multiplies."""
@@ -89,7 +108,10 @@ class Recogniser:
             self._exponential,
             self._expanded,
         )
-        return _first(partial(rule, unit, want) for rule in rules).scaled(monomial.scale)
+        with suppress(UnrecognisedError):
+            return _first(partial(rule, unit, want) for rule in rules).scaled(monomial.scale)
+        want *= _sign(monomial.scale)
+        return self._form(recentred(self._algebra, self._algebra.form(node), want), want)
 
     def _function(self, node: Node, want: int) -> Sum:
         if node.op == "log":

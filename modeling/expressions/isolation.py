@@ -16,17 +16,17 @@ INVERSES = {"exp": "log", "log": "exp", "sinh": "asinh", "asinh": "sinh", "tanh"
 Bounds = Callable[[int], Interval]
 
 
-def isolated(key: int, body: Node, level: float, bounds: Bounds) -> Node | None:
-    """The one value of the variable at which body = level, within the bounds. None if that is not shown."""
+def isolated(key: int, body: Node, bounds: Bounds) -> Node | None:
+    """The one value of the variable within the bounds at which the body is zero, if that is shown."""
     holders: set[Node] = set()
     for node in postorder([body], lambda node: node.args):
         if (node.op == "variable" and node.data == key) or not holders.isdisjoint(node.args):
             holders.add(node)
-    node, target = body, constant(level)
+    node, target = body, constant(0.0)
     with suppress(UnrecognisedError):
         for _ in range(MAX_INVERSIONS):
             if (line := _as_line(node, holders)) is not None:
-                return _over(build("sum", [target, line[1]], [1.0, -1.0]), _nonzero(line[0], bounds))
+                return _divided(build("sum", [target, line[1]], [1.0, -1.0]), line[0], bounds)
             places = [i for i, arg in enumerate(node.args) if arg in holders]
             if len(places) > 1:
                 break
@@ -65,7 +65,7 @@ def _undone(node: Node, place: int, target: Node, bounds: Bounds) -> Node:
             weights = [1.0, *(-weight for i, weight in enumerate(node.data) if i != place)]
             return _over(build("sum", [target, *others], weights), constant(node.data[place]))
         case "product":
-            return _over(target, _nonzero(others[0], bounds))
+            return _divided(target, others[0], bounds)
         case "quotient" if place == 0:
             return build("product", [target, others[0]])
         case "quotient":
@@ -92,6 +92,16 @@ def _root(base: Node, exponent: float, target: Node, bounds: Bounds) -> Node:
         if must_have_sign and algebra.sign(algebra.node(algebra.read([node])[0])) <= 0:
             raise UnrecognisedError
     return _finite(build("power", [target, constant(1 / exponent)]))
+
+
+def _divided(product: Node, factor: Node, bounds: Bounds) -> Node:
+    """The other factor. This one may reach zero at the edge of its range if the product cannot."""
+    with suppress(UnrecognisedError):
+        return _over(product, _nonzero(factor, bounds))
+    algebra = Algebra(bounds)
+    if not all(map(algebra.sign, algebra.monomial(algebra.node(algebra.read([factor])[0])).powers)):
+        raise UnrecognisedError
+    return _over(_nonzero(product, bounds), factor)
 
 
 def _nonzero(node: Node, bounds: Bounds) -> Node:

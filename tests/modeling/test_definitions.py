@@ -63,6 +63,18 @@ MODELS = {
         lambda f, x, y, d: (d - 0.3 * x * y, [d**2 - (x - 3) ** 2 - y**2 - 1], []),
     ),
     "a fixed area": ([(1, 10), (1, 10)], lambda f, w, h: (2 * w + 3 * h, [w * h - 12], [])),
+    "a can, whose radius may be zero": (
+        [(0, None), (0, None)],
+        lambda f, r, h: (r * (r + h), [np.pi * r**2 * h - 35], []),
+    ),
+    "a loop of balances": (
+        [(0, 2), (0, 2), FREE, FREE, FREE],
+        lambda f, x, y, u, v, w: (
+            (u - 1) ** 2 + (v - 2) ** 2 + w**2,
+            [u - x * y - 0.5 * w, v - f.exp(-x) - 0.8 * u, w - 0.3 * v - 0.1 * u + y],
+            [],
+        ),
+    ),
     "a reactor's balance": (
         [(0.1, 10), (0.1, 10), (0, 1), (0, 1)],
         lambda f, s, t, a, b: (b + 0.05 * (s + t), [1 - a - 2 * s * a, a - b - t * b], [s + t - 4]),
@@ -128,6 +140,8 @@ def test_values_and_duals_are_those_of_the_model_as_written(name, solved):
         lambda x, y, z: [x * x + y * y == 1],
         lambda x, y, z: [z == x * y, z <= 0.5, z >= 0.2],
         lambda x, y, z: [z == x * y, z == x * x - y * y + 0.1 * x * x * x],
+        lambda x, y, z: [x * y == 1],  # two branches
+        lambda x, y, z: [z + y == x * x, 3 * z + 3 * y == x * x * x],
         lambda x, y, z: [z * x == y * y * y],  # at x = y = 0, z is free
     ],
 )
