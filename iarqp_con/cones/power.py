@@ -13,7 +13,10 @@ class Power(Shape):
         return np.append(np.ones(self.size - 1), 0.0)
 
     def layout(self, count: int) -> tuple[str, list[float]]:
-        return ("p3d", self.exponents[:, 0].tolist()) if self.size == 3 else ("pnd", self.exponents.tolist())
+        if self.size == 3:
+            return "p3d", self.exponents[:, 0].tolist()
+        leading = self.exponents[:, :-1]  # Clarabel panics unless its own sum of a row is 1 to the last digit
+        return "pnd", np.column_stack([leading, 1 - np.cumsum(leading, axis=1)[:, -1]]).tolist()
 
     def tilts(self, logs: Array, frame: Matrix | None) -> Array:
         bases = np.round((self.exponents * logs[:, :-1]).sum(axis=1)[:, None] - logs[:, :-1])

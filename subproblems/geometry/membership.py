@@ -82,6 +82,7 @@ class Membership:
             part._ball = self, centre, radius
         else:
             part.tight = np.append(self.tight, False)
+            part._units = np.append(self._units[0], 1.0), self._units[1]
         return part
 
     def narrowed(self, lower: Array, upper: Array) -> Self:
