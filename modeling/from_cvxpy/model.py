@@ -110,7 +110,6 @@ class _Model:
         self._listed = used if listed is None else listed
         self.variables = list({id(variable): variable for variable in (*self._listed, *used)}.values())
         is_empty = goal is not None and not any(variable.size for variable in self.variables)
-        self._layout = Layout([*self.variables, *[cp.Variable(bounds=[0, 0])] * is_empty])
         self._unproved = list(filter(needs_proof, members))
         self._parameters = pieces.parameters([expression, *(member.constraint for member in self._unproved)])
         # An exponent decides whether its power has a domain, so a new one is a new structure.
@@ -119,6 +118,8 @@ class _Model:
         self._exponent_values = parameter_values(self._exponents)
 
         self._terms = terms = sort_terms(pieces, expression, self._sign)
+        extra = cp.Variable(bounds=[0, 0]) if is_empty else terms.height
+        self._layout = Layout([*self.variables, *([] if extra is None else [extra])])
         self._cost = None if terms.nonsmooth is None else pieces.shallow(self._sign * terms.nonsmooth)
         self._disciplined = [member for member in members if not needs_proof(member)]
         self._set = self._translator([*self._disciplined, *terms.members, *terms.domains], self._cost)

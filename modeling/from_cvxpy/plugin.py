@@ -16,6 +16,7 @@ from iarqp_con.modeling.from_cvxpy.model import translate_with_variables
 from iarqp_con.modeling.from_cvxpy.private import record_solve
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 from iarqp_con.modeling.translation import Solver
+from iarqp_con.options import NAMES
 from iarqp_con.result import Result, Status
 
 METHOD = "iarqp"
@@ -28,18 +29,25 @@ STATUSES = {
 """Any other is ``user_limit``, a feasible point with no claim: ``optimal_inaccurate`` passes for success."""
 IGNORED = {"qcp", "nlp", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex", "solver_verbose"}
 """Keywords of ``Problem.solve`` that, like ``solver``, choose among cvxpy's own methods."""
+RENAMED = {"best_of": "starts", "time_limit": "max_time", "time_limit_secs": "max_time"}
 
 
 def register(own: Solver) -> None:
     def solve(problem: Any, solver: Any = None, *, gp: bool = False, **given: Any) -> float:
-        options = {"starts" if k == "best_of" else k: value for k, value in given.items() if k not in IGNORED}
-        result = (_solve_in_logarithms if gp else _solve)(own, problem, **options)
+        result = (_solve_in_logarithms if gp else _solve)(own, problem, **_own_options(given, solver))
         if problem.status == cp.USER_LIMIT:
             found = "" if np.isnan(problem.value) else "The point found is feasible, but not shown optimal. "
             warnings.warn(found + result.message, stacklevel=3)
         return problem.value
 
     cp.Problem.register_solve(METHOD, solve)
+
+
+def _own_options(given: dict[str, Any], solver: Any) -> dict[str, Any]:
+    """Beside the name of another solver, an unknown keyword is a setting of that one."""
+    options = {RENAMED.get(name, name): value for name, value in given.items() if name not in IGNORED}
+    known = {*NAMES, "objective", "variables", "warm_start", "requires_grad"}
+    return {name: value for name, value in options.items() if solver is None or name in known}
 
 
 def _solve(
@@ -89,6 +97,6 @@ def _solve_in_logarithms(solver: Solver, problem: Any, **options: Any) -> Result
 
 
 def _answer(problem: Any, variables: list[Any], status: str, value: float) -> Solution:
-    primal = {variable.id: leaf_value(variable) for variable in variables}
+    primal = {variable.id: found for variable in variables if (found := leaf_value(variable)) is not None}
     duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
     return Solution(status, value, primal, duals, {})

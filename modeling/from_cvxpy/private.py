@@ -19,11 +19,13 @@ class Reduced:
     def __init__(self, problem: Any) -> None:
         """The arguments are those that cvxpy would fall back on, with a warning."""
         is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
-        is_dpp, curved = problem.is_dpp(), [one for one in problem.variables() if not one.is_dpp()]
+        curved = [variable for variable in problem.variables() if not variable.is_dpp()]
+        # cvxpy does not see the parameters in a perspective, and would keep their first values.
+        is_dpp = problem.is_dpp() and not curved and cp.perspective not in problem.atoms()
         with np.errstate(all="ignore"), _with_numbers_for_bounds(curved):
             self.data, self._chain, self._inverse = problem.get_problem_data(
                 cp.CLARABEL,
-                ignore_dpp=bool(curved) or not is_dpp,
+                ignore_dpp=not is_dpp,
                 canon_backend=None if is_plain else cp.SCIPY_CANON_BACKEND,
                 solver_opts={"use_quad_obj": False},
             )
@@ -66,7 +68,7 @@ def _with_numbers_for_bounds(variables: Sequence[Any]) -> Iterator[None]:
     try:
         for variable in variables:
             numbers = [
-                np.broadcast_to(end.value, variable.shape) if isinstance(end, cp.Expression) else end
+                np.zeros(variable.shape) + end.value if isinstance(end, cp.Expression) else end
                 for end in variable.bounds
             ]
             variable.bounds = variable.attributes["bounds"] = numbers

@@ -40,6 +40,8 @@ class Terms:
     """The convex ones, which join it too."""
     guards: list[Any] = field(default_factory=list)
     """Expressions that are positive outside the other domains."""
+    height: Any = None
+    """A new variable that stands for the nonsmooth terms, if no formula gives the value of their epigraph."""
 
 
 def sort_terms(pieces: Pieces, objective: Any, sign: int) -> Terms:
@@ -80,14 +82,13 @@ class _Sorter:
             parts[_key(visit)] = self._through(visit[0], below) if below else self._place(*visit)
         smooth, nonsmooth = parts[id(self._objective), sign]
         terms = Terms(smooth, nonsmooth, self._members)
-        if nonsmooth is not None:
-            for node in self._pieces.nodes([nonsmooth]):
-                if id(node) in self._varying and not _has_exact_epigraph(node):
-                    raise ModelError(
-                        f"The objective holds {type(node).__name__}, in {describe(node)}, whose value cvxpy "
-                        "does not give in closed form with an exact epigraph. Add a variable t in its place, "
-                        "and bound the term by t in a constraint."
-                    )
+        rough = [] if nonsmooth is None else self._pieces.nodes([nonsmooth])
+        if any(id(node) in self._varying and not _has_exact_epigraph(node) for node in rough):
+            terms.height = height = cp.Variable(nonsmooth.shape, name="(the nonsmooth terms)")
+            bound = self._pieces.shallow(sign * nonsmooth <= sign * height, is_in_set=True)
+            terms.members.append(Member(bound, lambda: "the objective"))
+            smooth = terms.smooth = self._pieces.shallow(height if smooth is None else smooth + height)
+            terms.nonsmooth = None
         if smooth is not None:
             self._mark(smooth)
             for node in self._pieces.nodes([smooth]):

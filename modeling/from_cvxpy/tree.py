@@ -101,10 +101,12 @@ class Pieces:
         return list({id(leaf): leaf for leaf in found}.values())
 
     def parameters(self, roots: Sequence[Any]) -> list[cp.Parameter]:
-        """The user's parameters, those in bounds, exponents and thresholds too."""
+        """The user's parameters, those in bounds, exponents, thresholds and perspectives too."""
         holders = []
         for node in self.nodes(roots):
             holders += [node.p] if isinstance(node, Power) else hidden_arguments(node)
+            if isinstance(node, cp.perspective):
+                holders += [one for one in (node.f, node.f_recession) if one is not None]
             holders += [] if self.children(node) else [node]
         return list({id(leaf): leaf for node in holders for leaf in node.parameters()}.values())
 

@@ -114,8 +114,13 @@ def _check(variables: Sequence[cp.Variable]) -> None:
             f"The variables have {total:,} entries, {largest.size:,} of them in {largest.name()}, "
             f"and the limit is {MAX_VARIABLES:,}. Solve a smaller model."
         )
+    by_id = {variable.id: variable for variable in variables}
     for variable in variables:
         attributes = variable.attributes
+        if by_id[variable.id] is not variable:
+            raise ModelError(
+                f"Two Variable objects share the id of {variable.name()}. Use one of them throughout."
+            )
         if attributes["integer"] is not False or attributes["boolean"] is not False:
             raise ModelError(
                 f"Variable {variable.name()} is integer or boolean, so the set is not convex. "

@@ -104,8 +104,8 @@ def _with_auxiliary_cost(data: ConicData, spare: int) -> ConicData:
 
 
 def _cones(dims: Any) -> tuple[Array, Array, Array]:
-    """The kind, head and exponent of each row, in Clarabel's order."""
-    powers = [[alpha, 1 - alpha] for alpha in dims.p3d] + list(dims.pnd)
+    """The kind, head and exponent of each row, in Clarabel's order. cvxpy lets a sum of exponents miss 1."""
+    powers = [[alpha, 1 - alpha] for alpha in dims.p3d] + [np.divide(row, sum(row)) for row in dims.pnd]
     groups = [
         np.ones(dims.zero),
         np.ones(dims.nonneg),

@@ -123,9 +123,10 @@ CONVEX = [
 _free = cp.Variable(3)
 REFUSED = [
     *(cp.ceil(x), cp.floor(x), cp.sign(x), cp.length(x), cp.condition_number(S), cp.pf_eigenvalue(S)),
-    *(cp.gen_lambda_max(S, np.eye(3)), cp.quantum_rel_entr(S, np.eye(3))),
-    cp.suppfunc(_free, [cp.norm(_free) <= 1])(x),
+    cp.gen_lambda_max(S, np.eye(3)),
 ]
+BOUNDED = [cp.quantum_rel_entr(S, np.eye(3)), cp.suppfunc(_free, [cp.norm(_free) <= 1])(x)]
+"""A new variable stands for these. test_beyond_dcp.py solves them."""
 LOGIC = [cp.logic.Not(flags), *(getattr(cp.logic, name)(flags, flags) for name in ("And", "Or", "Xor"))]
 
 
@@ -147,7 +148,7 @@ def test_no_atom_is_left_out():
     bases = {"AffAtom", "Wrap", "BinaryOperator", "UnaryOperator", "LogicExpression", "_NaryLogicExpression"}
     internal = {"SymbolicQuadForm"}  # made only during cvxpy's own reductions
     atoms = {kind.__name__ for kind in descendants(Atom) if not inspect.isabstract(kind)} - bases - internal
-    listed = [*SMOOTH, *CONVEX, *REFUSED, *LOGIC]
+    listed = [*SMOOTH, *CONVEX, *REFUSED, *BOUNDED, *LOGIC]
     assert atoms <= {kind.__name__ for expression in listed for kind in expression.atoms()}
 
 
@@ -185,7 +186,7 @@ def test_convex_atom_goes_by_its_epigraph(expression):
     assert least == pytest.approx(term.value, rel=1e-6)
 
 
-@pytest.mark.parametrize("expression", CONVEX + REFUSED, ids=name_of)
+@pytest.mark.parametrize("expression", CONVEX + REFUSED + BOUNDED, ids=name_of)
 def test_nonsmooth_atom_elsewhere_is_refused_by_name(expression):
     atom = expression.args[0] if name_of(expression) == "NegExpression" else expression
     for objective in [cp.nlp.sin(cp.sum(expression)), -cp.sum(expression)]:

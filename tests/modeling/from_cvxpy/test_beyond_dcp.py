@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo_cases
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 from pyomo_cases import CONVEX, NOT_CONVEX, translate_xyz, xyz
 from random_constraints import body, case, shape_excess
 
@@ -186,3 +187,54 @@ def test_a_signomial_objective_over_posynomial_constraints():
     assert problem.solve(method="iarqp", gp=True) == pytest.approx(-2)
     with pytest.raises(iq.ModelError, match=r"constraints\[0\].*DGP"):
         cp.Problem(cp.Minimize(x), [x + y >= 1]).solve(method="iarqp", gp=True)
+
+
+def test_terms_that_hold_a_problem_of_their_own():
+    x, t = cp.Variable(2), cp.Variable(2)
+    one_norm = partial_optimize(cp.Problem(cp.Minimize(cp.sum(t)), [-t <= x, x <= t]), [t])
+    for term in (one_norm, cp.suppfunc(t, [cp.abs(t) <= 1])(x)):
+        x.value = [2, 2]
+        result = iq.solve(cp.Problem(cp.Maximize(x[0] * x[1] - term), [x >= 1, x <= 3]), variables=x)
+        assert result.success and [result.fun, *result.x] == pytest.approx([3, 3, 3])
+
+
+def test_a_relative_entropy_of_matrices():
+    state, prior = cp.Variable((2, 2), PSD=True), np.array([[2.0, 0.5], [0.5, 1.0]])
+    problem = cp.Problem(cp.Minimize(cp.quantum_rel_entr(state, prior)), [cp.trace(state) == 1])
+    assert problem.solve(method="iarqp") == pytest.approx(-np.log(3), abs=1e-5)
+    assert state.value == pytest.approx(prior / 3, abs=1e-3)
+
+
+def test_exponents_of_a_power_cone_that_miss_one_by_rounding(capfd):
+    bases, t, shares = cp.Variable(3), cp.Variable(), np.array([0.2, 0.3, 0.50000001])
+    problem = cp.Problem(cp.Maximize(t), [cp.PowConeND(bases, t, shares), cp.sum(bases) <= 1])
+    assert problem.solve(method="iarqp") == pytest.approx(np.prod(shares**shares))
+    assert not capfd.readouterr().err
+
+
+def test_settings_of_a_solver_that_is_named_are_unused():
+    problem = cp.Problem(cp.Minimize((cp.Variable() - 2) ** 2 + 1))
+    assert problem.solve(solver=cp.SCS, eps=0.1, max_iters=1, method="iarqp") == pytest.approx(1)
+    with pytest.raises(TypeError, match="max_iters"):
+        problem.solve(max_iters=1, method="iarqp")
+
+
+def test_variables_that_share_an_id_are_refused():
+    x = cp.Variable()
+    with pytest.raises(iq.ModelError, match="share the id"):
+        iq.solve(cp.Problem(cp.Minimize(cp.Variable(var_id=x.id)), [x >= 1]))
+
+
+def test_a_parameter_in_a_perspective_is_read_again():
+    p, x, s = cp.Parameter(nonneg=True), cp.Variable(), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(p * cp.square(x), s) + s), [x >= 2])
+    for p.value in (9.0, 1.0):
+        assert problem.solve(method="iarqp") == pytest.approx(4 * np.sqrt(p.value))
+
+
+def test_a_lasso_path_to_weights_that_dwarf_the_data():
+    rng, x, weight = np.random.RandomState(1), cp.Variable(10), cp.Parameter(nonneg=True)
+    matrix, data = rng.randn(15, 10), rng.randn(15)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - data) + weight * cp.norm1(x)))
+    for weight.value in np.logspace(-4, 6)[26::3]:
+        assert problem.solve(method="iarqp") == pytest.approx(data @ data)
