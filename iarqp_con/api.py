@@ -13,6 +13,7 @@ from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
 from iarqp_con.modeling.from_pyomo.components import is_pyomo_model
 from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 from iarqp_con.modeling.from_scipy.conventions import own_options
+from iarqp_con.modeling.from_scipy.fields import add_path
 from iarqp_con.modeling.from_scipy.model import read_objective
 from iarqp_con.modeling.from_scipy.problem import solve_problem
 from iarqp_con.modeling.translation import Solution, Translation
@@ -62,11 +63,14 @@ def minimize(
     settings = read_options(own_options(None if method is minimize else method, options, keywords))
     objective = read_objective(fun, args, jac, hess, hessp, higher)
     try:
-        return solve_problem(objective, x0, bounds, constraints, settings, _solve).result
+        result = solve_problem(objective, x0, bounds, constraints, settings, _solve).result
     except StartError as error:
         if not isinstance(method, str) or "partial_result" not in vars(error):
             raise
-        return replace(vars(error)["partial_result"], status=Status.STALLED, message=str(error))
+        result = replace(vars(error)["partial_result"], status=Status.STALLED, message=str(error))
+    if (options or {}).get("return_all", keywords.get("return_all")):
+        add_path(result)
+    return result
 
 
 vars(minimize)["lower"] = lambda: "_custom"  # shgo asks even a function for its name in lower case

@@ -13,6 +13,7 @@ from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.subproblems.geometry.crossover import active_face
+from iarqp_con.subproblems.geometry.faces import DenseFace, SparseFace
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -34,35 +35,54 @@ class Curvature:
     point: Point
     derivatives: Derivatives
     duals: Duals
+    units: Array | None = None
+    """Natural lengths of the user's variables. A basis that mixes unlike units would lose the small ones."""
+
+    @cached_property
+    def _lengths(self) -> Array:
+        units = np.empty(0) if self.units is None else self.units
+        return np.append(units, np.ones(self.point.set.size - len(units)))
+
+    @cached_property
+    def _face(self) -> tuple[Matrix, Array, Array]:
+        """The rows in natural lengths, the variables that are free, and the rows that are active."""
+        (bounds, active), rows = self.point.sides(), self.point.matrix * self._lengths
+        return sp.csr_array(rows) if sp.issparse(rows) else rows, bounds == 0, np.flatnonzero(active)
+
+    @cached_property
+    def _sparse_face(self) -> SparseFace:
+        return SparseFace(*self._face)
 
     def inverse(self) -> Array:
         """Over the user's variables; NaN if the Hessian is singular on the face."""
-        n, size = self.point.set.n, self.point.set.size
-        basis, matrix = self.feasibility.dense_face(self.point).null_space, np.zeros((size, size))
+        n, size, lengths = self.point.set.n, self.point.set.size, self._lengths
+        basis, matrix = DenseFace(*self._face, n).null_space, np.zeros((size, size))
         matrix[:n, :n] = dense(self.derivatives.hessian)
         if (bend := self.point.curvature(self.duals)) is not None:
             matrix += dense(bend)
         if self.point.set.cones:
             normals, roots = self.cone_faces()
-            basis, matrix = basis @ null_space(normals @ basis), matrix + roots.T @ roots
+            basis, matrix = basis @ null_space(_unit_rows(normals * lengths) @ basis), matrix + roots.T @ roots
+        matrix *= lengths * lengths[:, None]
         if size > n:  # an auxiliary variable that nothing holds must not make the matrix singular
             matrix[range(n, size), range(n, size)] += EPS * np.abs(matrix).max()
+        moves = basis[:n] * lengths[:n, None]
         try:
-            inverse = basis[:n] @ np.linalg.solve(basis.T @ matrix @ basis, basis[:n].T)
+            inverse = moves @ np.linalg.solve(basis.T @ matrix @ basis, moves.T)
         except np.linalg.LinAlgError:
             return np.full((n, n), np.nan)
         return (inverse + inverse.T) / 2
 
     def solve(self, vector: Array) -> Array:
         """The inverse's product with a vector, for a set without cones."""
-        face, bend = self.feasibility.face(self.point), self.point.curvature(self.duals)
+        tangent, bend, lengths = self._sparse_face.tangent, self.point.curvature(self.duals), self._lengths
 
         def product(given: Array) -> Array:
-            d = face.tangent(given)
-            return face.tangent(self.derivatives.hessian @ d + (0.0 if bend is None else bend @ d))
+            d = lengths * tangent(given)
+            return tangent(lengths * (self.derivatives.hessian @ d + (0.0 if bend is None else bend @ d)))
 
         reduced = SymmetricOperator(len(vector), product)
-        return face.tangent(minres(reduced, face.tangent(vector), rtol=PRODUCT_ACCURACY)[0])
+        return lengths * tangent(minres(reduced, tangent(lengths * vector), rtol=PRODUCT_ACCURACY)[0])
 
     def cone_faces(self) -> tuple[Array, Array]:
         """The unit normals of the active cones, and R such that the cones add RᵀR to the Hessian."""
@@ -79,8 +99,11 @@ class Curvature:
                 across, root = cone.shape.local_face(index, slack[piece], dual[piece], counts[index])
                 normals.append(across @ cone.matrix[piece])
                 roots.append(root @ cone.matrix[piece])
-        rows = np.concatenate(normals)
-        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), TINY), np.concatenate(roots)
+        return _unit_rows(np.concatenate(normals)), np.concatenate(roots)
+
+
+def _unit_rows(rows: Array) -> Array:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), TINY)
 
 
 class InverseHessian(np.ndarray):
@@ -92,7 +115,7 @@ class InverseHessian(np.ndarray):
     def matvec(self, vector: Any) -> Array:
         return np.asarray(self) @ vector
 
-    __call__ = matmat = rmatvec = matvec
+    __call__ = matmat = rmatvec = rmatmat = matvec
 
     def __getitem__(self, index: Any) -> Any:
         return np.asarray(self)[index]

@@ -164,6 +164,7 @@ class _Driver:
                 report = OptimizeResult(x=x, fun=fun, nit=len(state.history), nfev=counts.nfev)
                 if (fit := self._run.oracle.fit(z)) is not None:
                     report.residuals = fit.residuals.copy()
+                report.update(njev=counts.njev, nhev=counts.nhev, optimality=state.history[-1].phi)
                 with np.errstate(**self._error_state):
                     users_work(partial(callback, intermediate_result=report))
             else:

@@ -14,12 +14,12 @@ METHODS = (
     "Nelder-Mead, Powell, CG, BFGS, Newton-CG, L-BFGS-B, TNC, COBYLA, COBYQA, SLSQP, trust-constr, dogleg, "
     "trust-ncg, trust-exact, trust-krylov"
 )
-RENAMED = ("gtol", "maxfun", "disp")
+RENAMED = ("gtol", "maxfun", "disp", "return_all")
 TUNING = frozenset(
     """accuracy adaptive barrier_tol c1 c2 catol direc eps f_target factorization_method fatol feasibility_tol
     final_tr_radius finite_diff_rel_step ftol hess_inv0 inexact initial_barrier_parameter
     initial_barrier_tolerance initial_constr_penalty initial_simplex initial_tr_radius initial_trust_radius
-    iprint maxCGit max_trust_radius maxcor maxls mesg_num minfev norm offset rescale return_all rhobeg scale
+    iprint maxCGit max_trust_radius maxcor maxls mesg_num minfev norm offset rescale rhobeg scale
     sparse_jacobian stepmx subproblem_maxiter workers xatol xrtol xtol""".split()  # noqa: SIM905
 )
 """They steer a method of SciPy's, or stop it without a proof. Nothing here answers to them."""
@@ -91,6 +91,6 @@ class _WithState:
     callback: Callable[..., Any]
 
     def __call__(self, intermediate_result: Any) -> None:
-        intermediate_result.niter = intermediate_result.nit
+        intermediate_result.update(niter=intermediate_result.nit, constr_violation=0.0)
         if self.callback(intermediate_result.x.copy(), intermediate_result):
             raise StopIteration

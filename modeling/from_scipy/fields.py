@@ -69,3 +69,8 @@ def add_values(result: Result, values: Sequence[Array], limits: Sequence[Limits]
     result.maxcv = result.constr_violation = float(np.concatenate([[0.0], *misses]).max())
     result.constr, result.grad, result.niter = list(values), result.jac, result.nit
     result.optimality = result.certificate[0].upper if result.certificate else np.inf
+
+
+def add_path(result: Result) -> None:
+    """What ``return_all`` asks for: the start, and the point after each iteration."""
+    result.allvecs = [*(record.x for record in result.history if record.x is not None), result.x]

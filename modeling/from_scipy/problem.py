@@ -9,8 +9,9 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.constraints.constraint import Constraint
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import Escape, Halt, ModelError
@@ -22,7 +23,7 @@ from iarqp_con.modeling.from_scipy.callbacks.region import Region
 from iarqp_con.modeling.from_scipy.callbacks.watched import MisreadError, watched
 from iarqp_con.modeling.from_scipy.constraint_set import Block, ConstraintSet, constraint_set
 from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
-from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_rows, read_start
+from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
 from iarqp_con.modeling.from_scipy.tracing.terms import Tape
 from iarqp_con.modeling.from_scipy.unproved import caveats, check_unproved, kink
 from iarqp_con.modeling.from_scipy.with_cvxpy import CvxpyPart
@@ -183,8 +184,12 @@ def _left(options: Options, spent: dict[str, int], deadline: float) -> Options:
     )
 
 
-def _block(position: int, constraint: LinearConstraint, n: int) -> Block:
-    matrix, lower, upper = read_rows(constraint, n, f"constraints[{position}]")
+def _block(position: int, constraint: LinearConstraint | Bounds, n: int) -> Block:
+    name = f"constraints[{position}]"
+    if isinstance(constraint, Bounds):  # differential_evolution takes them as a constraint, and hands them on
+        limits = read_limits(constraint.lb, constraint.ub, n, name)
+        return Block(position, np.arange(n), n, sp.eye_array(n, format="csr"), *limits)
+    matrix, lower, upper = read_rows(constraint, n, name)
     return Block(position, np.arange(len(lower)), len(lower), matrix, lower, upper)
 
 
@@ -197,7 +202,7 @@ def _sorted_constraints(constraints: Any) -> tuple[dict[int, Any], ...]:
             else (constraints,)
         )
     kinds: dict[Any, dict[int, Any]] = {
-        LinearConstraint: {},
+        (LinearConstraint, Bounds): {},
         (NonlinearConstraint, Mapping): {},
         Constraint: {},
     }

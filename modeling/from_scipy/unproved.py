@@ -6,6 +6,7 @@ from iarqp_con.arrays import Array
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_scipy.callbacks.assumed import kink_message, shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.nonconvexity import Search
+from iarqp_con.modeling.from_scipy.callbacks.probing import roughly_polynomial
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading
 from iarqp_con.modeling.from_scipy.constraint_set import ConstraintSet, Row
 from iarqp_con.result import Result, Status
@@ -27,16 +28,25 @@ def check_unproved(
     for row, _ in own.unproved:
         reading = readings[row.position]
         if reading.callback.lower[row.row] == reading.callback.upper[row.row]:
-            raise ModelError(
-                f"{row.name} is an equality that is not linear, and cannot be proved to leave a convex set. "
-                "Relax it to an inequality, or substitute it into the objective, which may be nonconvex."
-            )
+            raise ModelError(_curved_equality(row, reading))
     if not assume_convex:
         row = own.unproved[0][0]
         raise ModelError(
             f"{row.name} {_obstacle(row, readings[row.position])}. If the set is convex, pass "
             "assume_convex=True. If not, penalise the constraint: only the objective may be nonconvex."
         )
+
+
+def _curved_equality(row: Row, reading: Reading) -> str:
+    remedy = "Relax it to an inequality, or substitute it into the objective, which may be nonconvex."
+    if row.row in reading.opaque and roughly_polynomial(reading.callback, 1)[row.row]:
+        return (
+            f"{row.name} is an equality that is nearly linear, but not to within rounding, as when an "
+            "integrator computes it. If it is meant to be linear, give its matrix in a LinearConstraint."
+        )
+    return (
+        f"{row.name} is an equality that is not linear, and cannot be proved to leave a convex set. {remedy}"
+    )
 
 
 def _obstacle(row: Row, reading: Reading) -> str:

@@ -1,6 +1,7 @@
 """Rows of a callback that are convex on the user's word, with its own derivatives or with differences."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -32,15 +33,15 @@ def kink_message(callback: Callback, row: int) -> str:
     )
 
 
-def differenced(callback: Callback, function: Callable[[Array], Array], x: Array, share: float) -> Array:
-    """The Jacobian of a function, to second order in steps of this share of each variable, within bounds."""
-    region, centre = callback.region, function(x)
-    steps, columns = region.steps(x, share * _sizes(callback, x)), np.zeros((len(x), len(centre)))
+def differenced(callback: Callback, function: Callable[[Array], Array], x: Array, size: int) -> Array:
+    """The Jacobian of a function with ``size`` values, to second order, from within the bounds."""
+    region, centre, columns = callback.region, cache(lambda: function(x)), np.zeros((len(x), size))
+    steps = region.steps(x, callback.rounding ** (1 / 3) * _sizes(callback, x))
 
     def moved(k: int, step: float) -> Array:
         y = x.copy()
         y[k] += step
-        return function(y) if region.lower[k] <= y[k] <= region.upper[k] else np.full(len(centre), np.nan)
+        return function(y) if region.lower[k] <= y[k] <= region.upper[k] else np.full(size, np.nan)
 
     for k in steps.nonzero()[0].tolist():
         step = steps[k]
@@ -48,7 +49,7 @@ def differenced(callback: Callback, function: Callable[[Array], Array], x: Array
         columns[k] = (ahead - behind) / (2 * step)
         for near, side in ((ahead, step), (behind, -step)):
             if (lost := ~np.isfinite(columns[k]) & np.isfinite(near)).any():
-                columns[k, lost] = ((4 * near - 3 * centre - moved(k, 2 * side)) / (2 * side))[lost]
+                columns[k, lost] = ((4 * near - 3 * centre() - moved(k, 2 * side)) / (2 * side))[lost]
     return columns.T
 
 
@@ -59,7 +60,7 @@ def _sizes(callback: Callback, x: Array) -> Array:
 def jacobian_of(callback: Callback, x: Array) -> Matrix:
     if callback.jac is not None:
         return callback.jacobian(x)
-    return differenced(callback, callback.values, x, callback.rounding ** (1 / 3))
+    return differenced(callback, callback.values, x, callback.size)
 
 
 def shortfalls(callback: Callback, x: Array) -> tuple[Array, Array]:
@@ -67,10 +68,7 @@ def shortfalls(callback: Callback, x: Array) -> tuple[Array, Array]:
     region, jacobian, value = callback.region, jacobian_of(callback, x), callback.values(x)
     moves = np.random.default_rng(0).uniform(-1, 1, (DIRECTIONS, len(x))) * _sizes(callback, x)
     below, above = np.ones((2, callback.size), bool)
-    for share in (
-        callback.rounding**0.5,
-        callback.rounding ** (1 / 3),
-    ):  # noise fails one, curvature the other
+    for share in callback.rounding ** np.array([1 / 2, 1 / 3]):  # noise fails one, curvature the other
         points = region.clipped(x + share * np.vstack([moves, -moves]))
         gaps = callback.table(points) - value - (jacobian @ (points - x).T).T
         terms = abs(jacobian) @ _sizes(callback, x)
@@ -86,12 +84,10 @@ class AssumedRows:
         upper, lower = rows[callback.upper[rows] < np.inf], rows[callback.lower[rows] > -np.inf]
         self.callback, self.rows = callback, np.concatenate([upper, lower])
         self.signs = np.repeat([1.0, -1.0], [len(upper), len(lower)])
-        self.limits, self._n = (
-            np.append(callback.upper[upper], callback.lower[lower]),
-            callback.n,
-        )
+        self.limits, self._n = np.append(callback.upper[upper], callback.lower[lower]), callback.n
         self._jacobians = self._kinks = 0
         self._last: tuple[bytes, Matrix] = b"", None
+        self._last_values = b"", np.empty(0)
 
     @property
     def count(self) -> int:
@@ -102,8 +98,10 @@ class AssumedRows:
 
     def values(self, z: Array) -> Array:
         """Beyond the bounds it goes on along its tangent, so that the callback is not called there."""
-        x = self._within(z)
-        values = self.signs * (self.callback.values(x)[self.rows] - self.limits)
+        x, (key, values) = self._within(z), self._last_values
+        if key != x.tobytes():
+            values = self.signs * (self.callback.values(x)[self.rows] - self.limits)
+            self._last_values = x.tobytes(), values
         if (beyond := z[: self._n] - x).any():
             values = values + self.jacobian(x) @ beyond
         return np.where(np.isfinite(values), values, np.nan)
@@ -139,9 +137,8 @@ class AssumedRows:
         if callback.hess is not None:
             matrix = callback.hessian(x, signed)
         elif callback.jac is not None:
-            share = callback.rounding ** (1 / 3)
             matrix = differenced(
-                callback, lambda y: signed[used] @ dense(callback.jacobian(y)[used]), x, share
+                callback, lambda y: signed[used] @ dense(callback.jacobian(y)[used]), x, len(x)
             )
         else:
             matrix = _second_differences(callback, lambda y: signed[used] @ callback.values(y)[used], x)

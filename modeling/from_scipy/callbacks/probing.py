@@ -72,7 +72,7 @@ class Comparison:
 def probe(callback: Callback, rows: Array, is_linear_only: bool = False) -> Probed:
     """Those of the rows that are polynomials."""
     nothing = Polynomials(rows[:0], sp.csr_array((0, len(callback.region.start))), np.empty(0), {})
-    rows = rows[_roughly_polynomial(callback, 1 if is_linear_only else 2)[rows]]
+    rows = rows[roughly_polynomial(callback, 1 if is_linear_only else 2)[rows]]
     if not len(rows):
         return Probed(callback, nothing)
     fitter, points = _Fitter(callback, rows), callback.region.many
@@ -92,7 +92,7 @@ def probe(callback: Callback, rows: Array, is_linear_only: bool = False) -> Prob
     return Probed(callback, found)
 
 
-def _roughly_polynomial(callback: Callback, degree: int) -> Array:
+def roughly_polynomial(callback: Callback, degree: int) -> Array:
     """A cheap test that spares most other callbacks, which may be slow simulations, the far points."""
     holds, shares = np.ones(callback.size, bool), np.linspace(0, 1, degree + 2)[:, None]
     for first, last in zip(callback.region.few[1:-1], callback.region.few[2:], strict=True):

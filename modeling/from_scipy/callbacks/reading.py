@@ -8,7 +8,7 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, Matrix, stack
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import Form, affine_map, flatten
-from iarqp_con.modeling.expressions.graph import Node
+from iarqp_con.modeling.expressions.graph import Node, postorder
 from iarqp_con.modeling.from_scipy.callbacks.assumed import shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.from_scipy.callbacks.probing import Comparison, Probed, probe
@@ -127,5 +127,13 @@ def _agrees(
     values, sizes = evaluate([*roots.values()], points)
     real = real[:, [*roots]]
     is_close = (real == values) | (np.abs(real - values) <= max(TRACE_AGREEMENT, 16 * rounding) * sizes)
+    for row in (np.isnan(values).all(axis=0) & np.isfinite(real).any(axis=0)).nonzero()[0].tolist():
+        if _holds_nan([*roots.values()][row]):  # which the function leaves out, as pandas' sums do
+            return is_close
     is_singular = ~np.isfinite(values).all(axis=1, keepdims=True)  # one row may make the function raise
     return is_close | ~np.isfinite(values) | (~np.isfinite(real) & (may_be_undefined | is_singular))
+
+
+def _holds_nan(root: Node) -> bool:
+    nodes = postorder([root], lambda node: node.args)
+    return any(np.isnan(node.data).any() for node in nodes if node.op in ("sum", "constant"))

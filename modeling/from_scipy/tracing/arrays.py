@@ -104,7 +104,7 @@ def wrapped(item: Any, tape: Tape) -> Any:
 def unwrapped(item: Any) -> Any:
     if type(item) in (list, tuple):
         return type(item)(map(unwrapped, item))
-    return item.entries if type(item) is Traced else item
+    return item.entries if isinstance(item, Traced) else item
 
 
 def _operand(item: Any) -> Any:
@@ -211,6 +211,18 @@ def _clip(array: Any, low: Any = None, high: Any = None) -> Any:
     return np.frompyfunc(ELEMENTWISE["clip"], 3, 1)(*map(_objects, (array, *limits)))
 
 
+def _average(array: Any, axis: Any = None, weights: Any = None) -> Any:
+    """NumPy's own compares the sum of the weights with zero."""
+    if weights is None or np.shape(weights) != np.shape(array):
+        return np.average(array, axis, weights)
+    return _reduced(total, _objects(array) * weights, axis) / _reduced(total, weights, axis)
+
+
+def solved(solver: Callable[..., Array], matrix: Any, right: Any, *others: Any, **options: Any) -> Array:
+    """A solver is linear in its right side, so its answer for the identity stands for it."""
+    return matmul(solver(matrix, np.eye(len(right)), *others, **options), _operand(right))
+
+
 REDUCTIONS = {"add": total, "multiply": _product, "maximum": terms.largest, "minimum": terms.smallest}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.sum: partial(_reduced, total),
@@ -221,6 +233,8 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys([np.max, np.amax], partial(_reduced, terms.largest)),
     **dict.fromkeys([np.min, np.amin], partial(_reduced, terms.smallest)),
     np.linalg.norm: _norm,
+    np.linalg.solve: partial(solved, np.linalg.solve),
+    np.average: _average,
     np.dot: _dot,
     np.vdot: lambda first, second: _dot(_operand(first).ravel(), _operand(second).ravel()),
     np.cumsum: _cumulative_sum,

@@ -12,11 +12,20 @@ import scipy.special
 
 from iarqp_con.modeling.expressions.graph import SMOOTH
 from iarqp_con.modeling.from_scipy.tracing import terms
-from iarqp_con.modeling.from_scipy.tracing.arrays import Traced, total, unwrapped, vector_norm, wrapped
+from iarqp_con.modeling.from_scipy.tracing.arrays import (
+    Traced,
+    solved,
+    total,
+    unwrapped,
+    vector_norm,
+    wrapped,
+)
+from iarqp_con.modeling.from_scipy.tracing.frames import frame_for_symbols, is_frame
 from iarqp_con.modeling.from_scipy.tracing.terms import ELEMENTWISE, Tape, Term
 
 PACKAGES = ("math", "numpy", "scipy")
 CONVERSIONS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
+SOLVERS = (scipy.linalg.solve, scipy.linalg.solve_triangular, scipy.linalg.cho_solve, scipy.linalg.lu_solve)
 BUFFERS = (np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.ones_like, np.empty_like, np.full_like)
 
 
@@ -26,7 +35,7 @@ class _Float(float):
     dtype = np.dtype(float)
 
     def __new__(cls, item: Any = 0.0) -> Any:
-        item = item.item() if type(item) is Traced else item
+        item = item.item() if isinstance(item, Traced) else item
         return item if type(item) is Term else float(item)
 
 
@@ -49,6 +58,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     max: partial(_extreme, terms.largest),
     min: partial(_extreme, terms.smallest),
     scipy.linalg.norm: np.linalg.norm,
+    **{solver: partial(solved, solver) for solver in SOLVERS},
     scipy.special.logsumexp: lambda items, axis=None: np.log(np.sum(np.exp(items), axis=axis)),
 }
 """What takes a function's place when its arguments hold symbols."""
@@ -58,6 +68,8 @@ def stand_in(tape: Tape, item: Any) -> Any:
     """The item itself, unless it belongs to a package that may be handed symbols."""
     if item is float or item is np.float64:
         return _Float
+    if is_frame(item):
+        return frame_for_symbols(item)
     if isinstance(item, ModuleType):
         return _Module(item, tape) if item.__name__.partition(".")[0] in PACKAGES else item
     package = str(getattr(item, "__module__", None)).partition(".")[0]
@@ -86,7 +98,7 @@ class _Function:
         function, tape = self._function, self._tape
         args = [list(item) if hasattr(item, "__next__") else item for item in given]
         if function in BUFFERS:
-            buffer = function(*(np.zeros(a.shape) if type(a) is Traced else a for a in args), **options)
+            buffer = function(*(np.zeros(a.shape) if isinstance(a, Traced) else a for a in args), **options)
             return Traced(buffer.astype(object), tape) if buffer.dtype == float else buffer
         if not _holds_symbols(args):
             return function(*args, **options)
@@ -107,4 +119,4 @@ class _Function:
 def _holds_symbols(item: Any) -> bool:
     if type(item) in (list, tuple):
         return any(map(_holds_symbols, item))
-    return type(item) in (Term, Traced) or (isinstance(item, np.ndarray) and item.dtype == object)
+    return isinstance(item, Term | Traced) or (isinstance(item, np.ndarray) and item.dtype == object)

@@ -1,6 +1,6 @@
 """The traces of a callback, in the order in which they are worth trying."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -20,18 +20,19 @@ def traces(
     function: Callable[..., Any], args: tuple[Any, ...], shape: tuple[int, ...], tape: Tape
 ) -> Iterator[list[Node] | str]:
     """A root for each value, or why there is none. Only real calls can show one to be right."""
-    yield _trace(lambda: function, args, shape, tape, is_opaque=False)
+    call = (function, *args)
+    yield _trace(call, shape, tape, is_opaque=False)
     for is_opaque in (False, True):
-        yield _trace(partial(rebound, function, partial(stand_in, tape)), args, shape, tape, is_opaque)
+        yield _trace((rebound(item, partial(stand_in, tape)) for item in call), shape, tape, is_opaque)
 
 
-def _trace(
-    prepared: Callable[[], Any], args: tuple[Any, ...], shape: tuple[int, ...], tape: Tape, is_opaque: bool
-) -> list[Node] | str:
+def _trace(call: Iterable[Any], shape: tuple[int, ...], tape: Tape, is_opaque: bool) -> list[Node] | str:
+    """``call`` yields the function, and then its further arguments."""
     tape.is_open, tape.is_opaque, tape.complaint = True, is_opaque, None
     try:
         with np.errstate(all="ignore"):
-            output = prepared()(Traced(tape.variables.reshape(shape).copy(), tape), *args)
+            function, *args = call
+            output = function(Traced(tape.variables.reshape(shape).copy(), tape), *args)
         roots = [node_of(item) for item in _flat(output)]
     except Exception as error:  # whatever the function raises on symbols says only that it needs numbers
         text = str(error).partition("\n")[0][:SHOWN]

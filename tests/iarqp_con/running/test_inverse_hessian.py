@@ -36,10 +36,28 @@ def test_it_predicts_the_answer_to_a_tilted_problem(name):
     assert result.hess_inv @ tilt == pytest.approx(-move / 2, abs=1e-7)
 
 
+@pytest.mark.parametrize("is_iterative", [False, True])
+def test_they_are_in_the_users_units(is_iterative, monkeypatch):
+    monkeypatch.setattr(inverse_hessian, "DENSE_SIZE", 0)
+    monkeypatch.setattr(inverse_hessian, "EAGER_SIZE", 0 if is_iterative else 3)
+    units, row = np.array([1e-8, 1.0, 1e8]), np.array([1.0, 2.0, 1.0])
+    result = iq.minimize(
+        lambda x: (x / units) @ (H @ (x / units) / 2 + G),
+        units / 10,
+        jac=lambda x: (H @ (x / units) + G) / units,
+        hess=lambda x: H / np.outer(units, units),
+        constraints=LinearConstraint(row / units, ub=0),
+    )
+    truth = np.linalg.inv(np.block([[H, row[:, None]], [row, 0]]))[:3, :3]
+    assert result.jac * units == pytest.approx(G - H @ truth @ G, abs=1e-5)
+    assert result.hess_inv @ np.diag(1 / units) / units[:, None] == pytest.approx(truth, abs=1e-9)
+
+
 def test_it_reads_as_an_array_and_as_an_operator():
     inverse, truth = solve(G).hess_inv, np.linalg.inv(H)
     assert np.diag(inverse) == pytest.approx(truth.diagonal()) and type(2 * inverse) is np.ndarray
     assert inverse.todense() == pytest.approx(truth) and inverse.matvec(G) == pytest.approx(truth @ G)
+    assert inverse(G) == pytest.approx(truth @ G)
 
 
 def test_a_maximisation_has_its_own_signs():

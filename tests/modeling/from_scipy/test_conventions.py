@@ -51,11 +51,18 @@ def test_the_callback_of_trust_constr_stops_the_run(method):
     seen = []
 
     def callback(x, state):
-        seen.append(rosen(x) - state.fun)
+        seen.append(rosen(x) - state.fun + state.constr_violation)
+        assert state.optimality > 0 and state.njev > 0
         return state.niter == 3
 
     result = iq.minimize(rosen, [-1, 1], method=method, jac=rosen_der, callback=callback)
     assert (result.status, seen) == ("interrupted", [0, 0, 0])
+
+
+def test_return_all_gives_the_path():
+    path = [np.array([-1.0, 1.0])]
+    result = iq.minimize(rosen, path[0], jac=rosen_der, callback=path.append, options={"return_all": True})
+    assert np.array_equal(result.allvecs, path)
 
 
 def test_with_a_method_a_start_without_a_value_is_a_failure_and_no_error():

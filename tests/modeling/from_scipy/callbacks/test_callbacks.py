@@ -1,12 +1,15 @@
 """Constraints given as functions, against SLSQP and closed forms: traced, probed, assumed and refused."""
 
 import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize as so
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import iarqp_con as iq
 from iarqp_con.modeling.from_scipy.callbacks import assumed
@@ -95,6 +98,35 @@ def test_assumed(name):
     message = assert_as_slsqp(CURVED[name](opaque), assume_convex=True)
     assert "assumption that the constraints are convex" in message
     assert ("finite differences of constraints[0]" in message) == ("with" not in name)
+
+
+def test_a_table_of_returns_with_a_missing_row():
+    returns = pd.DataFrame(np.vstack([np.full(3, np.nan), S]))
+    mean = at_least_zero(lambda w: 0.2 - (returns * w).sum(axis=1).mean())
+    risk = at_least_zero(lambda w, table: 1 - (table @ w).std(), args=(returns.dropna(),))
+    assert "form of constraints[0], as probed" in assert_as_slsqp([mean, risk])
+
+
+def test_bounds_as_a_constraint():
+    result = solve(Bounds(0, [1, 3, 3]))
+    assert result.x == pytest.approx([1, 1, 0], abs=1e-6)
+    assert result.multipliers.constraints[0] == pytest.approx([2, 0, -2], abs=1e-5)
+
+
+def test_an_equality_that_is_only_nearly_linear():
+    with pytest.raises(iq.ModelError, match=r"nearly linear.*LinearConstraint"):
+        solve({"type": "eq", "fun": opaque(lambda x: x.sum() - 1 + 1e-8 * np.sin(1e5 * x[0]))}, pytest.fail)
+
+
+def test_traced_probed_and_assumed_constraints_go_to_a_process_pool():
+    constraints = [
+        at_least_zero(lambda x: 1 - x @ x - np.sin(x[0]) / 2),
+        at_least_zero(opaque(lambda x: [0.3 - x[1], 1.7 - np.exp(x[0])])),
+    ]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        result = solve(constraints, assume_convex=True, starts=2, executor=pool)
+    peer = so.minimize(distance, START, constraints=constraints, tol=1e-14)
+    assert result.success and result.x == pytest.approx(peer.x, abs=1e-5)
 
 
 def test_a_traced_set_that_is_convex_without_a_proof():
