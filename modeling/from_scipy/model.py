@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from iarqp_con.modeling.from_scipy.problem import Problem, users_own_errors
+from iarqp_con.modeling.from_scipy.problem import Problem, with_users_errors
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.function import Function, higher_callbacks
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 
 
+@with_users_errors
 def translate_scipy(
     fun: Any,
     x0: Any,
@@ -28,8 +29,7 @@ def translate_scipy(
 ) -> Translation:
     """The arguments are those of ``minimize``. A solve goes through ``Problem``, which checks the answer."""
     objective = read_objective(fun, args, jac, hess, hessp, higher)
-    with users_own_errors():
-        return Problem(x0, bounds, constraints, assume_convex).translation(objective)
+    return Problem(x0, bounds, constraints, assume_convex).translation(objective)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """The start, bounds and constraints of a SciPy-style call: as a set, and as a check on the answer."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from math import inf, nan
 from time import monotonic
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,19 +30,25 @@ from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
 from iarqp_con.result import Result, Status
 
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
+
 COUNTS = ("nit", "nfev", "njev", "nhev")
 LATE = "The limit max_time was reached while the constraints were being read. Raise it to go on."
 
 
-@contextmanager
-def users_own_errors() -> Iterator[None]:
+def with_users_errors(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
     """What a constraint's function raises reaches the user as it was raised."""
-    try:
-        yield
-        return
-    except Escape as carrier:
-        error = carrier.args[0]
-    raise error
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
+        try:
+            return function(*args, **keywords)
+        except Escape as carrier:
+            error = carrier.args[0]
+        raise error
+
+    return wrapper
 
 
 class Problem:
@@ -132,6 +137,7 @@ class Problem:
         result.message = " ".join([result.message, *caveats(readings, result)])
 
 
+@with_users_errors
 def solve_problem(
     objective: Any,
     x0: Any,
@@ -143,33 +149,32 @@ def solve_problem(
     """If a callback turns out to be misread, it is read anew and the run begins again."""
     deadline = inf if options.max_time is None else monotonic() + options.max_time
     spent = dict.fromkeys(COUNTS, 0)
-    with users_own_errors():
+    try:
+        problem = Problem(x0, bounds, constraints, options.assume_convex, deadline)
+    except Halt:
+        return Solution(Result(read_start(x0), nan, Status.TIME_LIMIT, LATE), None, None)
+    while True:
+        solution = None
         try:
-            problem = Problem(x0, bounds, constraints, options.assume_convex, deadline)
-        except Halt:
-            return Solution(Result(read_start(x0), nan, Status.TIME_LIMIT, LATE), None, None)
-        while True:
-            solution = None
-            try:
-                solution = solve(problem.translation(objective), _left(options, spent, deadline))
-                with np.errstate(all="ignore"):
-                    problem.check(solution)
-                break
-            except KinkError as error:
-                if (last := vars(error).get("partial_result")) is None:
-                    raise
-                solution = Solution(replace(last, status=Status.STALLED, message=str(error)), last.x, None)
-                break
-            except MisreadError as error:
-                lost = vars(error).get("partial_result", solution and solution.result) or {}
-                position, x, unmade = error.args
-                spent = {name: spent[name] + max(lost.get(name, 0) - (name == unmade), 0) for name in COUNTS}
+            solution = solve(problem.translation(objective), _left(options, spent, deadline))
             with np.errstate(all="ignore"):
-                problem.doubt(position, x)
-            options = replace(options, checkpoint=None)  # it holds a run on another set
-        solution.result.update({name: solution.result[name] + spent[name] for name in COUNTS})
+                problem.check(solution)
+            break
+        except KinkError as error:
+            if (last := vars(error).get("partial_result")) is None:
+                raise
+            solution = Solution(replace(last, status=Status.STALLED, message=str(error)), last.x, None)
+            break
+        except MisreadError as error:
+            lost = vars(error).get("partial_result", solution and solution.result) or {}
+            position, x, unmade = error.args
+            spent = {name: spent[name] + max(lost.get(name, 0) - (name == unmade), 0) for name in COUNTS}
         with np.errstate(all="ignore"):
-            problem.complete(solution)
+            problem.doubt(position, x)
+        options = replace(options, checkpoint=None)  # it holds a run on another set
+    solution.result.update({name: solution.result[name] + spent[name] for name in COUNTS})
+    with np.errstate(all="ignore"):
+        problem.complete(solution)
     return solution
 
 
