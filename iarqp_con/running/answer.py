@@ -82,7 +82,7 @@ def _add_derivatives(
     result.jac = translation.sign * translation.to_user(derivatives.gradient)
     if derivatives.hessian is not None:
         duals = point.no_duals() if certificate is None else certificate.here.duals
-        curvature = Curvature(run.feasibility, point, derivatives, duals, state.lengths.units)
+        curvature = Curvature(point, derivatives, duals, state.lengths.units)
         result.hess_inv = inverse_hessian(curvature, translation.embedding, translation.sign)
 
 

@@ -23,7 +23,7 @@ def read_fit(
     fit: Fit | None = run.oracle.fit(z)
     if fit is not None and fit.jacobian is not None and derivatives is not None:
         point = run.feasibility.point(z)
-        curvature = Curvature(run.feasibility, point, derivatives, duals or point.no_duals())
+        curvature = Curvature(point, derivatives, duals or point.no_duals())
         fit.face = partial(_active_face, curvature, fit.jacobian)
     if fit is not None:
         fit.embedding = translation.embedding

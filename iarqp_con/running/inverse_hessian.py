@@ -14,7 +14,6 @@ from iarqp_con.derivatives import Derivatives
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.subproblems.geometry.crossover import active_face
 from iarqp_con.subproblems.geometry.faces import DenseFace, SparseFace
-from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.tolerances import TINY
@@ -31,7 +30,6 @@ PRODUCT_ACCURACY = 1e-12
 class Curvature:
     """The objective's second derivatives at a point, and the constraints that hold the point there."""
 
-    feasibility: Feasibility
     point: Point
     derivatives: Derivatives
     duals: Duals
@@ -62,7 +60,10 @@ class Curvature:
             matrix += dense(bend)
         if self.point.set.cones:
             normals, roots = self.cone_faces()
-            basis, matrix = basis @ null_space(_unit_rows(normals * lengths) @ basis), matrix + roots.T @ roots
+            basis, matrix = (
+                basis @ null_space(_unit_rows(normals * lengths) @ basis),
+                matrix + roots.T @ roots,
+            )
         matrix *= lengths * lengths[:, None]
         if size > n:  # an auxiliary variable that nothing holds must not make the matrix singular
             matrix[range(n, size), range(n, size)] += EPS * np.abs(matrix).max()
