@@ -50,3 +50,18 @@ def soft_limits(size: int) -> cp.Problem:
     """The point nearest to a target, with a limit on the exponentials of each two neighbours."""
     target, x = np.random.default_rng(0).normal(0.5, 1.0, size), cp.Variable(size)
     return cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.exp(x[1:]) + cp.exp(x[:-1]) <= 3])
+
+
+def robust_mix(size: int) -> cp.Problem:
+    """A portfolio with a concave cost, under limits on its risk and on its distance from the even one."""
+    rng, x = np.random.default_rng(0), cp.Variable(size, nonneg=True)
+    gains, risks = rng.uniform(0, 1, size), rng.uniform(0.5, 2, size)
+    limits = [cp.norm(cp.multiply(risks, x)) <= gains @ x * 3.2 / size**0.5, cp.norm1(x - 1) <= 0.5 * size]
+    return cp.Problem(cp.Minimize(0.3 * cp.sum(cp.log1p(x)) - gains @ x), [cp.sum(x) == size, *limits])
+
+
+def pipes(size: int) -> cp.Problem:
+    """Flows along a chain near their targets, under Cauchy's loss, with a limit on their powers."""
+    target, x = np.random.default_rng(0).normal(1.0, 1.0, size), cp.Variable(size)
+    cost = cp.sum(cp.log1p(cp.square(x - target))) + cp.sum_squares(cp.diff(x))
+    return cp.Problem(cp.Minimize(cost), [cp.sum(cp.power(x, 1.7, approx=False)) <= 0.5 * size])

@@ -5,10 +5,13 @@ import qdldl
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array
+from iarqp_con.memory import fits
 from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.backends.factors import banded_work
+from iarqp_con.subproblems.backends.fill import factor_bytes
 
 FILL = 5e4  # operations for each unknown, above which blocked dense algebra beats QDLDL's
+COPIES = 40  # bytes for an entry of the factor: in QDLDL, and in the copy that shows the pivots
 PESSIMISM, AT_ONCE = 30.0, 3e9  # of the banded estimate; and the operations that may be risked regardless
 
 
@@ -41,8 +44,12 @@ class SaddlePoint:
         self._diagonal = np.searchsorted(keys, np.arange(order) * (order + 1))
         parts = np.ones(len(keys)), keys % order, np.append(0, self._diagonal + 1)
         self._matrix, self._solver = sp.csc_matrix(parts, shape=(order, order)), None
+        whole = sp.csr_array(self._matrix + self._matrix.T)
         risk = max(AT_ONCE, PESSIMISM * FILL * order)
-        if order**3 > 3 * risk and banded_work(sp.csr_array(self._matrix + self._matrix.T)) > risk:
+        if order**3 > 3 * risk and banded_work(whole) > risk:
+            raise TooDense
+        self._entries_in_factor = len(keys)
+        if not fits(factor_bytes(whole, COPIES)):
             raise TooDense
 
     def factorise(self, top: Array, bottom: Array) -> bool:
@@ -51,6 +58,7 @@ class SaddlePoint:
         halt_if_late(len(self._entries))
         self._matrix.data[:] = self._entries
         self._matrix.data[self._diagonal] += np.concatenate([top, -bottom])
+        halt_if_late(self._entries_in_factor)
         is_new = self._solver is None
         try:
             if self._solver is None:
@@ -60,9 +68,11 @@ class SaddlePoint:
         except (RuntimeError, ValueError):  # a pivot is zero
             return False
         lower, pivots, _ = self._solver.factors()
+        self._entries_in_factor = lower.nnz
         if is_new and (np.diff(lower.indptr).astype(float) ** 2).sum() > FILL * self.order:
             raise TooDense
-        return np.count_nonzero(pivots > 0) == len(top) and np.count_nonzero(pivots < 0) == len(bottom)
+        negative = np.count_nonzero(bottom > 0)
+        return bool(np.count_nonzero(pivots < 0) == negative == self.order - np.count_nonzero(pivots > 0))
 
     def solve(self, side: Array) -> Array:
         assert self._solver is not None

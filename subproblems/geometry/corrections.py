@@ -60,8 +60,11 @@ def cone_shortfall(
     """
     share = 0.0
     for cone in cones:
-        depth, margin = cone.depth(cone.slack(z)), MARGIN * cone.size**0.5
-        if (holds := depth >= margin * cone.terms(z)).all():
+        slack, terms, margin = cone.slack(z), cone.terms(z), MARGIN * cone.size**0.5
+        if cone.shape.clears(slack.reshape(-1, cone.size), margin * terms):
+            continue
+        depth = cone.depth(slack)
+        if (holds := depth >= margin * terms).all():
             continue
         even = cone.balance(z, even=0 if is_flat else EVEN).cones
         own = depth if even is cone else even.depth(even.slack(z))

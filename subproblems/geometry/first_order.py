@@ -81,7 +81,7 @@ def _fill(rates: Array, room: Array, delta: float) -> Array:
     return np.where(capped, room, t)
 
 
-def auxiliary_gain(point: Point, left: Residual, proved: bool) -> float:
+def auxiliary_gain(point: Point, left: Residual, proved: bool, sizes: Array | None = None) -> float:
     """What the residual can gain through the auxiliary variables, which the δ-ball does not hold.
 
     Without ``proved``, they are taken to move by their sizes at most. With it, that is granted only
@@ -92,16 +92,16 @@ def auxiliary_gain(point: Point, left: Residual, proved: bool) -> float:
         return 0.0
     rates, room = (part[n:] for part in _rates_and_room(point, left))
     rounding = rates <= 32 * left.error.max() if proved else True
-    reach = np.where(rounding, np.minimum(room, point.sizes[n:]), room)
+    reach = np.where(rounding, np.minimum(room, (point.sizes if sizes is None else sizes)[n:]), room)
     return float(rates[rates > 0] @ reach[rates > 0])
 
 
-def upper_bound(point: Point, left: Residual, proved: bool = False) -> float:
-    """The bound on φ₁ for δ = 1."""
+def upper_bound(point: Point, left: Residual, proved: bool = False, sizes: Array | None = None) -> float:
+    """The bound on φ₁ for δ = 1. ``sizes`` stand in for the point's own, which are costly among cones."""
     n = point.set.n
     rates, room = _rates_and_room(point, left)
     gain = float(rates[:n] @ _fill(rates[:n], room[:n], 1.0))
-    bound = left.gap + gain * (1 + 8 * EPS) + auxiliary_gain(point, left, proved)
+    bound = left.gap + gain * (1 + 8 * EPS) + auxiliary_gain(point, left, proved, sizes)
     return bound if bound >= 0 else np.inf  # NaN proves nothing
 
 

@@ -203,7 +203,10 @@ class Membership:
         for hold_bounds, slack in ((True, 4 * EPS), (False, 4 * EPS), (False, 0.5 * EQUALITY_TOLERANCE)):
             if hold_bounds and not may_hold:
                 continue
-            if slack > 4 * EPS and not self._learn_room(point, unit) and not self.tight.any():
+            if slack > 4 * EPS and self._learn_room(point, unit):
+                if not self.is_small:  # the face of the implied equalities meets them to rounding
+                    return self._correction(point, True)
+            elif slack > 4 * EPS and not self.tight.any():
                 return None
             spare = 2 * MARGIN * point.terms + (point.terms == 0) * NUDGE * unit * hold_bounds
             spare = np.minimum(spare, (point.above - point.below) / 2)
@@ -217,12 +220,13 @@ class Membership:
         if hold and not self.is_small:
             free = (self.set.lower < point.z) & (point.z < self.set.upper)
             rows = np.flatnonzero(self.tight | (np.minimum(above, -below) <= unit * point.lengths))
-            target = np.where(self.tight, (point.above + point.below) / 2, np.clip(0.0, below, above))[rows]
+            nearer = np.where(point.above < -point.below, point.above, point.below)
+            target = np.where(self.tight, nearer, np.clip(0.0, below, above))[rows]
             d = self.face(point, free, rows).correction(target)
             moved = point.matrix @ d
             missing = np.maximum(moved - above, below - moved)
             return d if (missing <= 0.1 * unit * point.lengths).all() else None
-        return shortest_move(point, below, above, unit, hold, self.is_medium, self.deadline)
+        return shortest_move(point, below, above, unit, hold, self.is_small, self.deadline)
 
     def _learn_room(self, point: Point, violation: float) -> bool:
         """Looks for implied equalities, from a point that misses the set by little more than rounding."""

@@ -27,13 +27,14 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
     clipped = np.clip(z, convex_set.lower, convex_set.upper)
     point = Point(convex_set, clipped)
     plain = convex_set.size == convex_set.n
+    is_dense = dense_allowed and (isinstance(convex_set.rows, np.ndarray) or convex_set.is_assumed_convex)
     inside = (np.minimum(point.above, -point.below) >= -INSIDE * point.terms).all() and all(
         (cone.depth(cone.slack(clipped)) >= -INSIDE * cone.terms(clipped)).all() for cone in convex_set.cones
     )
     if inside:
         yield clipped
     if plain and not convex_set.cones:
-        if dense_allowed:
+        if is_dense:
             yield from _by_quadratic_programmes(convex_set, z, deadline)
         elif (projector := cheap_projector(convex_set)) and (near := projector(z)) is not None:
             yield near
@@ -42,6 +43,8 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
     answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline)
     if answer is not None and not answer.is_infeasible:
         yield z + answer.d[:-1]
+    if plain and not convex_set.cones and dense_allowed and not is_dense:
+        yield from _by_quadratic_programmes(convex_set, z, deadline)
     if convex_set.is_assumed_convex:  # their functions may be undefined at z
         for spread in (1.0, -1.0, 1e-2, 1e2):
             yield clipped + spread * (1 + np.arange(len(z)) / len(z))

@@ -127,6 +127,8 @@ class Examiner:
             move = move * min(1.0, point.longest(move, point.sides()[1].nonzero()[0]))
         witness, upper = search.best_of([move] if move.any() else [], 1.0), here.phi
         is_open = upper + self.error(1, 1.0) > tolerance and witness.gain < (1 - TIGHT) * upper
+        if here.left.gap_rounding > tolerance and not self.feasibility.is_small:
+            is_open = is_open and upper > self._floor(gradient, here, tolerance)  # a costly climb cannot help
         if upper and (is_open or self.subsolver != "auto"):
             top = search.climb(witness.d, 1.0, CLIMB * min(tolerance, upper))
             witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
@@ -135,11 +137,12 @@ class Examiner:
             upper = here.phi
             if convex_set.curved:
                 upper = min(upper, self._proved(gradient, own, self.feasibility.point(top.point.z)).phi)
-        floor = 0.0
-        if upper > tolerance:
-            trusted = self.derivatives.hessian if self.derivatives.error(2) < np.inf else None
-            floor = rounding_floor(point, gradient, here.left, trusted, tolerance)
+        floor = self._floor(gradient, here, tolerance) if upper > tolerance else 0.0
         return Certificate([self.bracket(1, 1.0, tolerance, witness, upper)], here, floor)
+
+    def _floor(self, gradient: Array, here: Candidate, tolerance: float) -> float:
+        trusted = self.derivatives.hessian if self.derivatives.error(2) < np.inf else None
+        return rounding_floor(self.point, gradient, here.left, trusted, tolerance)
 
 
 class _HigherOrder:
@@ -197,6 +200,9 @@ class _HigherOrder:
         hessian = self.expansion.hessian
         if not is_explicit(hessian) or not np.isfinite(self.loss(1.0)):
             return None
+        is_costly = bool(self.point.set.cones) or not self.feasibility.is_small
+        if is_costly and self._record(1.0, self.expansion.by_discs()):
+            return 1.0
         work = FREE_WORK + PRODUCTS * hessian.size * (1 + self.examiner.iterations)
         for spread in (False, True):
             if spread and not self._spread_duals():

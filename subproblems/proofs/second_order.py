@@ -16,10 +16,18 @@ from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
 from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
-from iarqp_con.subproblems.geometry.first_order import Residual, active_normals
+from iarqp_con.subproblems.geometry.first_order import Residual, active_normals, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import SMALL, Duals
-from iarqp_con.subproblems.proofs.slack_squares import Squares, cone_square, has_own_square, slack_squares
+from iarqp_con.subproblems.proofs.slack_squares import (
+    SYMMETRIC,
+    Squares,
+    cone_square,
+    has_own_square,
+    is_narrow,
+    slack_squares,
+    with_narrow_cones,
+)
 from iarqp_con.subproblems.proofs.sparse_proof import sparse_maximum
 
 SHIFT_SHARES = (1e-6, 0.5, 0.95)  # of the budget, spent on the shift: a definite matrix needs next to none
@@ -66,20 +74,33 @@ class Expansion:
         if budget <= 0:
             return np.inf
         feasibility, convex_set, best = self.feasibility, self.point.set, np.inf
-        is_sparse = sp.issparse(self.hessian) and convex_set.size == convex_set.n
+        is_sparse = sp.issparse(self.hessian) and (
+            convex_set.size == convex_set.n or not feasibility.is_small
+        )
         is_affordable = feasibility.is_medium or (
             isinstance(self.hessian, np.ndarray) and convex_set.size**3 <= work
         )
+        has_wide_cones = any(
+            feasibility.is_small or (c.kind in SYMMETRIC and not is_narrow(c)) for c in convex_set.cones
+        )
         is_curved = self.duals.rows[self.point.linear :].any()
         for tangent_share in (0.0, 0.5 * delta**0.5) if is_curved else (1.0,):
-            if is_sparse and not (feasibility.is_medium and convex_set.cones):
-                squares = self._squares(delta, tangent_share)
+            if is_sparse and not (feasibility.is_medium and has_wide_cones):
+                squares = with_narrow_cones(
+                    self._squares(delta, tangent_share), self.point, self.duals, delta
+                )
                 best = min(best, sparse_maximum(convex_set, self.hessian, squares, delta, loss, budget, work))
             elif is_affordable:
                 best = min(best, _dense_maximum(self.parabola(delta, tangent_share), delta, loss, budget))
             if best <= budget:
                 break
         return best
+
+    def by_discs(self) -> float:
+        """The bound for δ = 1 that needs no factorisation: φ₁, and the curvature that Gershgorin allows."""
+        spread = abs(self.hessian).sum(axis=1) * (1 + 8 * EPS) - 2 * np.maximum(self.hessian.diagonal(), 0.0)
+        downward = max(float(spread.max(initial=0.0)), 0.0) + self.largest_loss
+        return upper_bound(self.point, self.left, proved=True) + 0.5 * downward
 
     @cached_property
     def _size(self) -> float:
@@ -99,7 +120,7 @@ class Expansion:
         for cone, dual in zip(point.set.cones, self.duals.cones, strict=True):
             if has_own_square(cone, n):
                 value, slope, curvature = cone_square(cone, point.z, dual, delta, n)
-                constant, matrix, sizes = constant - value, matrix + curvature, sizes + np.abs(curvature)
+                constant, matrix, sizes = constant - value, matrix + dense(curvature), sizes + abs(curvature)
                 linear[:n] -= slope
         if n < point.set.size:
             factor, targets, constant = _free_auxiliaries(hull, factor, targets, constant, linear, diagonal)

@@ -4,7 +4,7 @@ For feasible d and valid multipliers, ΔT₂(d) = gap − v·d − ½ dᵀHd −
 A slack that cannot exceed R_i obeys r_i ≥ r_i² / R_i, so a concave quadratic term can replace each y_i r_i.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,13 +15,14 @@ from iarqp_con.convex_set import Quadratics
 from iarqp_con.subproblems.geometry.first_order import Residual, auxiliary_gain
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
-from iarqp_con.subproblems.proofs.lifted_squares import LEAST_LENGTH, lifted_squares
+from iarqp_con.subproblems.proofs.lifted_squares import LEAST_LENGTH, lifted_squares, piece_sums, tail_norms
 from iarqp_con.tolerances import TINY
 
 SYMMETRIC = (ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE)
 HEAVIEST, HEAVY = 1e6, 5e8  # a square's most weight, relative to the curvature or absolute: more drowns it
 PRESSED = 1e-2  # a bound within this share of δ gets a square
 INFLATION = 1e-9  # added to a cone's slack, relative to it, so that it has an inverse
+NARROW = 100  # entries of its matrix that a piece may have, on average, for its square to count as sparse
 SPARE = 1e-6  # the share of a cone's square that is given up for the rounding of that inverse
 
 
@@ -82,11 +83,11 @@ def slack_squares(
     shares, lifted = np.ones(len(y)), []
     for cone, dual in zip(convex_set.cones, duals.cones, strict=True):
         if not has_own_square(cone, n):  # the scalar slack ⟨Y, S⟩ of each piece
-            sums = sp.csr_array((dual, np.arange(len(dual)), np.arange(0, len(dual) + 1, cone.size)))
-            normals = stack([normals, dense(-sums @ cone.matrix)])
+            sums = piece_sums(dual.reshape(-1, cone.size))
+            normals = stack([normals, -sums @ cone.matrix])
             slacks = np.concatenate([slacks, np.maximum(sums @ cone.slack(point.z), 0.0)])
             weights = np.concatenate([weights, np.ones(cone.count)])
-            has_more = cone.kind in SYMMETRIC and can_cross_over(convex_set)
+            has_more = cone.kind in SYMMETRIC and (is_narrow(cone) or can_cross_over(convex_set))
             shares = np.concatenate([shares, np.full(cone.count, 0.02 if has_more else 1.0)])
             lifted += [lifted_squares(cone, point.z, dual, delta, n, total)] if has_more else []
     lengths = np.maximum(row_norms(normals), LEAST_LENGTH)
@@ -106,30 +107,69 @@ def has_own_square(cone: Cones, n: int) -> bool:
     return cone.kind in SYMMETRIC and not abs(cone.matrix[:, n:]).sum()
 
 
-def cone_square(cone: Cones, z: Array, dual: Array, delta: float, n: int) -> tuple[float, Array, Array]:
+def cone_square(cone: Cones, z: Array, dual: Array, delta: float, n: int) -> tuple[float, Array, Matrix]:
     """Value, slope and Hessian of ⟨Y, S(d) M⁻¹ S(d)⟩, which is at most ⟨Y, S(d)⟩ when 0 ⪯ S(d) ⪯ M.
 
     For a second-order cone the product is that of its Jordan algebra.
     """
-    value, slope, curvature = 0.0, np.zeros(n), np.zeros((n, n))
-    slacks = cone.slack(z)
-    for start in range(0, len(dual), cone.size):
-        piece = slice(start, start + cone.size)
-        matrix, slack, y = dense(cone.matrix[piece])[:, :n], slacks[piece], dual[piece]
-        columns, inflation = np.column_stack([slack, matrix]), INFLATION * norm(slack) + LEAST_LENGTH
-        if cone.kind is ConeKind.SEMIDEFINITE:
-            parts = unpack(columns.T)
-            reach = delta * float(np.linalg.norm(matrix, 2)) + inflation
-            inverse = np.linalg.inv(parts[0] + reach * np.eye(parts.shape[1]))
-            form = (unpack(y) @ parts).reshape(n + 1, -1) @ (parts @ inverse).reshape(n + 1, -1).T
-            form = 0.5 * (form + form.T)
-        else:
-            signs = np.append(1.0, -np.ones(cone.size - 1))
-            top = slack.copy()
-            top[0] += delta * (norm(matrix[0]) + float(np.linalg.norm(matrix[1:], 2))) + inflation
-            inverse = signs * top / float(top @ (signs * top))
-            form = np.outer(inverse @ columns, y @ columns)
-            form = form + form.T - float(y @ (signs * inverse)) * columns.T @ (signs[:, None] * columns)
-        form *= 1 - SPARE
-        value, slope, curvature = value + form[0, 0], slope + 2 * form[0, 1:], curvature + 2 * form[1:, 1:]
-    return value, slope, curvature
+    slacks, duals = cone.slack(z).reshape(-1, cone.size), dual.reshape(-1, cone.size)
+    inflations = INFLATION * cone.norms(slacks) + LEAST_LENGTH
+    square = _semidefinite_square if cone.kind is ConeKind.SEMIDEFINITE else _second_order_square
+    form = (1 - SPARE) * square(cone.matrix[:, :n], slacks, duals, delta, inflations)
+    first = dense(form[[0]])[0]
+    return float(first[0]), 2 * first[1:], 2 * form[1:, 1:]
+
+
+def _semidefinite_square(
+    matrix: Matrix, slacks: Array, duals: Array, delta: float, inflations: Array
+) -> Array:
+    """As a quadratic form in (1, d)."""
+    size, width = slacks.shape[1], matrix.shape[1] + 1
+    form = np.zeros((width, width))
+    for index, (slack, y, inflation) in enumerate(zip(slacks, duals, inflations, strict=True)):
+        piece = dense(matrix[index * size : (index + 1) * size])
+        read = np.append(0, 1 + np.flatnonzero(piece.any(axis=0)))
+        columns = np.column_stack([slack, piece])[:, read]
+        parts = unpack(columns.T)
+        reach = delta * float(np.linalg.norm(columns[:, 1:], 2) if len(read) > 1 else 0.0) + inflation
+        inverse = np.linalg.inv(parts[0] + reach * np.eye(parts.shape[1]))
+        own = (unpack(y) @ parts).reshape(len(read), -1) @ (parts @ inverse).reshape(len(read), -1).T
+        form[np.ix_(read, read)] += 0.5 * (own + own.T)
+    return form
+
+
+def _second_order_square(
+    matrix: Matrix, slacks: Array, duals: Array, delta: float, inflations: Array
+) -> Matrix:
+    """The same, for all pieces at once. It is sparse if the matrix is."""
+    size, column = slacks.shape[1], slacks.reshape(-1, 1)
+    signs, tops = np.append(1.0, -np.ones(size - 1)), slacks.copy()
+    tops[:, 0] += delta * (row_norms(matrix)[::size] + tail_norms(matrix, size)) + inflations
+    inverses = signs * tops / (tops * tops @ signs)[:, None]
+    if sp.issparse(matrix):
+        columns = sp.hstack([sp.csr_array(column), matrix], format="csr")
+    else:
+        columns = np.hstack([column, matrix])
+    cross = (piece_sums(inverses) @ columns).T @ (piece_sums(duals) @ columns)
+    weights = ((duals * inverses) @ signs)[:, None] * signs
+    form = cross + cross.T - columns.T @ scale_rows(columns, weights.ravel())
+    return sp.csr_array(form) if sp.issparse(form) else form
+
+
+def is_narrow(cone: Cones) -> bool:
+    """Whether the cone's own square keeps a sparse matrix sparse."""
+    if cone.kind is not ConeKind.SECOND_ORDER or not sp.issparse(cone.matrix):
+        return False
+    reads = np.diff(cone.matrix.indptr[:: cone.size]).astype(float)
+    return bool(reads @ reads <= NARROW * reads.sum())
+
+
+def with_narrow_cones(squares: Squares, point: Point, duals: Duals, delta: float) -> Squares:
+    """Adds the cones that have a square of their own, where that is sparse."""
+    for cone, dual in zip(point.set.cones, duals.cones, strict=True):
+        if is_narrow(cone) and has_own_square(cone, point.set.n):
+            value, slope, bend = cone_square(cone, point.z, dual, delta, point.set.size)
+            bend = bend if squares.bend is None else bend + squares.bend
+            constant, linear = squares.constant - value, squares.linear - slope
+            squares = replace(squares, constant=constant, linear=linear, bend=bend)
+    return squares

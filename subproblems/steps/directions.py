@@ -4,6 +4,7 @@ Strong multipliers hold a direction to their face. The other active constraints 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import eigh_tridiagonal
 from iarqp_con.arrays import Array, Matrix, dense, is_explicit, norm, row_norms, scale_rows, stack
 from iarqp_con.operators import add, congruence
 from iarqp_con.subproblems.backends.factors import cholesky, split_space
+from iarqp_con.subproblems.backends.saddle_point import TooDense
 from iarqp_con.subproblems.backends.secular import eigen
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
@@ -20,6 +22,8 @@ from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import CONIC_SLACK, CONIC_WEAK, WEAK, strong_sides
 from iarqp_con.subproblems.steps.copositive import negative_directions
 from iarqp_con.subproblems.steps.shaped_curvature import curvature_problems
+from iarqp_con.subproblems.steps.sparse.curvature import downward_direction
+from iarqp_con.subproblems.steps.sparse.newton import can_factorise
 from iarqp_con.tolerances import TINY
 
 INVARIANT = 1e-8  # a Lanczos residual below this, relative to the largest curvature met, ends the process
@@ -52,9 +56,7 @@ def promising_directions(
         cone = _CriticalCone(problem, current, hessian, flat, least)
         if cone.key not in seen:
             seen.add(cone.key)
-            for d in (
-                cone.by_dense_algebra(cuts, size) if problem.feasibility.is_medium else cone.by_products()
-            ):
+            for d in cone.directions(cuts, size):
                 if length := norm(d[:n]):
                     yield d / length
 
@@ -81,6 +83,20 @@ class _CriticalCone:
             for cone, dual in zip(point.set.cones, self.current.duals.cones, strict=True)
         ]
         self.key = tuple(part.tobytes() for part in (self.free, self.rows, *self.counts))
+
+    def directions(self, cuts: Sequence[Array], size: float) -> Iterator[Array]:
+        """Among many cones a sparse factorisation comes first, since it mostly shows that there is none."""
+        problem, point = self.problem, self.point
+        is_large = problem.is_search and not problem.feasibility.is_small
+        if point.set.cones and is_large and can_factorise(problem):
+            is_held = np.append(~self.free, np.isin(np.arange(point.count), self.rows))
+            least = max(self.least, WEAK * max(map(norm, self.current.duals.cones)))
+            with suppress(TooDense, np.linalg.LinAlgError):
+                d = downward_direction(problem, self.current, is_held, self.flat, least, self.inside)
+                if d is None:
+                    return
+                yield from _both_ways(d[:, None])
+        yield from self.by_dense_algebra(cuts, size) if problem.feasibility.is_medium else self.by_products()
 
     def _weak_sides(self) -> tuple[Array, Matrix]:
         """The sign that a bound leaves to each variable's move, and the outward normals of the weak rows."""

@@ -1,5 +1,6 @@
 """The order of the engines, and the fall-back from one to the next."""
 
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from iarqp_con.arrays import norm
 from iarqp_con.errors import ModelError
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.implied import Flattened, flattened
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet
 from iarqp_con.subproblems.steps import descent, ipopt_backend, projected, shaped
@@ -24,6 +26,7 @@ ENGINES: tuple[type[Engine], ...] = (
 )
 """The fastest first. The last takes every set."""
 _AT_WORK: WeakKeyDictionary[WorkingSet, list[Engine]] = WeakKeyDictionary()
+_FLATTENED: WeakKeyDictionary[Feasibility, tuple[object, Flattened | None]] = WeakKeyDictionary()
 
 
 def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
@@ -41,6 +44,34 @@ def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
 
 def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: str) -> tuple[Candidate, str]:
     """A point no worse than the start, from the first engine that passes the test, or else the best one."""
+    flat = _without_implied_equalities(problem, start) if subsolver == "auto" else None
+    if flat is not None and (begin := flat.feasibility.admit(start.z)) is not None:
+        found, name = _by_engines(replace(problem, feasibility=flat.feasibility), begin, duals, subsolver)
+        if (point := problem.feasibility.admit(found.point.z)) is not None:
+            restored = problem.assess(point, flat.restore(found.duals, found.left.vector))
+            if problem.passes(restored) or _is_long(problem, restored):
+                return restored, name
+    return _by_engines(problem, start, duals, subsolver)
+
+
+def _without_implied_equalities(problem: Subproblem, start: Point) -> Flattened | None:
+    """Inequalities without room defeat the engines for large sets, which change many sides at once."""
+    feasibility = problem.feasibility
+    if feasibility.is_small or problem.is_search:
+        return None
+    key = id(feasibility.set), int(feasibility.tight.sum())
+    if _FLATTENED.get(feasibility, (None, None))[0] != key:
+        _FLATTENED[feasibility] = key, flattened(feasibility, start)
+    return _FLATTENED[feasibility][1]
+
+
+def _is_long(problem: Subproblem, found: Candidate) -> bool:
+    return norm(problem.model.step(found.point.z)) > LONG and problem.model.value(found.point.z) < 0
+
+
+def _by_engines(
+    problem: Subproblem, start: Point, duals: Duals | None, subsolver: str
+) -> tuple[Candidate, str]:
     working = problem.feasibility.working
     engines = _AT_WORK.get(working) or _AT_WORK.setdefault(working, [kind() for kind in ENGINES])
     best, name, is_large = None, "none", not problem.feasibility.is_small

@@ -1,4 +1,4 @@
-"""Newton's method on a face of bounds and rows, which changes many of them at once."""
+"""Newton's method on a face of bounds, rows and small cones, which changes many of them at once."""
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.sparse.central_path import margins
+from iarqp_con.subproblems.steps.sparse.contacts import Contact, contact
 from iarqp_con.subproblems.steps.sparse.newton import Newton
 
 ROUNDS = 12  # about what the central path costs
 SHRINKING = 0.7  # the changes to the face must fall by this factor in two rounds
+SETTLING = 1e-3  # after a move of this share of the step, only cones without a multiplier change face
 DOUBT = 1e-13  # a multiplier's wrong sign counts above this, relative to the gradient's largest entry
 
 
@@ -40,46 +42,58 @@ def admit(newton: Newton, point: Point, duals: Duals, sides: Array) -> Candidate
     return None if admitted is None else judge(problem, admitted, duals)
 
 
-def on_face(newton: Newton, point: Point, y: Array, face: Array) -> Candidate | None:
+def on_face(newton: Newton, point: Point, duals: Duals, face: Array) -> Candidate | None:
     """Every broken side joins the face, and every one that pulls leaves it. None unless that settles soon.
 
     ``face`` is 1 or −1 for each bound and row that is held on its upper or lower side.
     """
-    problem, model, size = newton.problem, newton.model, point.set.size
-    lower, upper = point.set.lower, point.set.upper
-    equal = np.append(lower == upper, point.below == point.above)
-    face, counts, phi = np.where(equal, 1.0, face), [np.inf, np.inf], np.inf
+    problem, size = newton.problem, point.set.size
+    equal = np.append(point.set.lower == point.set.upper, point.below == point.above)
+    face, counts, phi, y = np.where(equal, 1.0, face), [np.inf, np.inf], np.inf, duals.rows
+    pairs = zip(newton.frames, duals.cones, strict=True)
+    cones = [contact(frame, point.z, dual, newton.move / newton.force) for frame, dual in pairs]
     for _ in range(ROUNDS):
-        bounds, rows = face[:size], face[size:]
-        z = np.where(bounds > 0, upper, np.where(bounds < 0, lower, point.z))
-        point, y = problem.feasibility.point(z), y * (rows != 0)
-        if problem.is_late or not newton.factorise(
-            point, y, np.where(face != 0, np.inf, 0.0), may_damp=False
-        ):
+        if problem.is_late or (moved := _move(newton, point, y, face, cones)) is None:
             return None
-        force = -(model.gradient(z) + point.matrix.T @ y) * (bounds == 0)
-        d, change = newton.solve(force, _shortfall(newton, point, rows))
-        share = newton.trusted_share(z, d, abs(float(force @ d)))
-        point, y = (
-            problem.feasibility.point(z + share * d * (bounds == 0)),
-            (y + share * change) * (rows != 0),
-        )
-        gradient = model.gradient(point.z)
-        pressure = np.append(-(gradient + point.matrix.T @ y), y * point.lengths) * face
+        z, (point, y, share, count) = point.z, moved
+        duals = Duals(point.signed(y), tuple(cone.dual() for cone in cones))
+        left = newton.left(point, y, duals.cones)
+        pressure = np.append(-left, y * point.lengths) * face
         broken = np.append(
-            1.0 * (point.z > upper) - (point.z < lower), 1.0 * (point.above < 0) - (point.below > 0)
+            1.0 * (point.z > point.set.upper) - (point.z < point.set.lower),
+            1.0 * (point.above < 0) - (point.below > 0),
         )
-        leaving = (pressure < -DOUBT * np.abs(gradient).max()) & ~equal
+        leaving = (pressure < -DOUBT * np.abs(newton.model.gradient(point.z)).max()) & ~equal
         last, face = face, np.where(face != 0, face * ~leaving, broken)
-        count = int(np.count_nonzero(face != last))
-        if not np.isfinite(norm(point.z) + norm(point.above[point.linear :])):
+        count += int(np.count_nonzero(face != last))
+        if not np.isfinite(norm(point.z) + norm(point.above[point.linear :]) + norm(left)):
             return None
-        if not (broken * (last == 0)).any():
-            duals = Duals(point.signed(y))
-            before, phi = phi, judge(problem, point, duals).phi
+        if not (broken * (last == 0)).any() and all(cone.is_inside(point.z) for cone in cones):
+            before, phi = phi, newton.phi(point, duals)
             if phi <= problem.goal(point.z) or (not count and share == 1 and phi > 0.5 * before):
                 return admit(newton, point, duals, last[size:])
-        if count > SHRINKING * max(counts[-2:]) + 1:
+        is_settling = norm(point.z - z) <= SETTLING * norm(point.z - newton.model.centre)
+        if count > SHRINKING * max(counts[-2:]) + 1 and not (is_settling and cones):
             return None
         counts.append(count)
     return None
+
+
+def _move(
+    newton: Newton, point: Point, y: Array, face: Array, cones: list[Contact]
+) -> tuple[Point, Array, float, int] | None:
+    """The next point and multipliers, the share of Newton's move taken, and the cones that changed face."""
+    feasibility, (bounds, rows) = newton.problem.feasibility, np.split(face, [point.set.size])
+    z = np.where(bounds > 0, point.set.upper, np.where(bounds < 0, point.set.lower, point.z))
+    point, y, frames = feasibility.point(z), y * (rows != 0), [cone.frame for cone in cones]
+    if not newton.factorise(point, y, np.where(face != 0, np.inf, 0.0), frames, may_damp=False):
+        return None
+    force = (sum(cone.force() for cone in cones) - newton.left(point, y)) * (bounds == 0)
+    shortfalls = [_shortfall(newton, point, rows), *(cone.shortfall(z) for cone in cones)]
+    d, change = newton.solve(force, np.concatenate(shortfalls))
+    d *= bounds == 0
+    share = min([newton.trusted_share(z, d, abs(float(force @ d))), *(cone.longest(d) for cone in cones)])
+    change, *parts = np.split(share * change, np.cumsum([len(part) for part in shortfalls])[:-1])
+    point = feasibility.point(z + share * d)
+    count = sum(cone.take(point.z, part) for cone, part in zip(cones, parts, strict=True))
+    return point, (y + change) * (rows != 0), share, count

@@ -1,22 +1,16 @@
-"""Slacks and multipliers that an interior method keeps inside their cones, all pieces of a block at once.
-
-Each piece has a frame of a few directions, and a give along each. In the frame, Newton's equations for a cone
-are those for rows:  frame @ slack(z + d) = target − give · u,  where the dual changes by frameᵀu.
-"""
+"""Slacks and multipliers that an interior method keeps inside their cones, all pieces of a block at once."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, row_norms
-from iarqp_con.cones import ConeKind, Cones
+from iarqp_con.arrays import Array
+from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import MARGIN
+from iarqp_con.subproblems.steps.sparse.frames import Frame, dots, polar, tail_lengths
 from iarqp_con.tolerances import TINY, TINY_ROOT
 
-WIDEST = 24  # entries of a cone, whose frame is dense
-SPARE = 3 * MARGIN  # the path ends this far inside, relative to the terms, so that its end is admitted
 Change = tuple[Array, Array]
 """Of the slacks, and of their multipliers."""
 NO_CHANGE: Change = np.zeros(1), np.zeros(1)
@@ -55,42 +49,10 @@ class Pairs:
 class Barrier(Pairs, ABC):
     """For one block of cones. Arrays hold one piece to a row."""
 
-    frame: Array
-    give: Array
-
-    def __init__(self, cones: Cones, z: Array, dual: Array, compliance: float, product: float) -> None:
+    def __init__(self, frame: Frame, z: Array, dual: Array, compliance: float, product: float) -> None:
         """``compliance`` is the move for each unit of force, along a row of unit length."""
-        self.cones, self.shape = cones, (cones.count, cones.size)
-        matrix, width = sp.coo_array(cones.matrix), cones.matrix.shape[1]
-        keys, places = np.unique(
-            (matrix.row // cones.size).astype(int) * width + matrix.col, return_inverse=True
-        )
-        self._pieces, self._columns = np.divmod(keys, width)
-        self._local = np.zeros((len(keys), cones.size))  # the column of each variable that a piece reads
-        np.add.at(self._local, (places, matrix.row % cones.size), matrix.data)
-        self.transposed = sp.csr_array(matrix.T)
-        self._spare = SPARE * cones.size**0.5 * cones.terms(z)[:, None] * cones.shape.axis()
-        self._start(self.slack(z), dual.reshape(self.shape), compliance, product)
-
-    def slack(self, z: Array) -> Array:
-        return self.cones.slack(z).reshape(self.shape) - self._spare
-
-    def _turn(self, frame: Array) -> None:
-        """Takes the frame, and finds its rows on the variables and their squared lengths."""
-        self.frame, (count, depth) = frame, frame.shape[:2]
-        self._rows = np.einsum("eks,es->ek", frame[self._pieces], self._local)
-        self._places = self._pieces[:, None] * depth + np.arange(depth)
-        self.squares = np.bincount(self._places.ravel(), self._rows.ravel() ** 2, count * depth)
-        self.squares = self.squares.reshape(count, depth)
-
-    def entries(self, first: int, order: int) -> tuple[Array, Array]:
-        return ((first + self._places) * order + self._columns[:, None]).ravel(), -self._rows.ravel()
-
-    def into_frame(self, vectors: Array) -> Array:
-        return np.einsum("cks,cs->ck", self.frame, vectors)
-
-    def from_frame(self, parts: Array) -> Array:
-        return np.einsum("cks,ck->cs", self.frame, parts)
+        self.frame, self.cones, self.shape = frame, frame.cones, frame.shape
+        self._start(frame.slack(z), dual.reshape(self.shape), compliance, product)
 
     @abstractmethod
     def _start(self, slack: Array, dual: Array, compliance: float, product: float) -> None:
@@ -98,6 +60,10 @@ class Barrier(Pairs, ABC):
 
     @abstractmethod
     def dual(self) -> Array: ...
+
+    @abstractmethod
+    def held(self) -> Array:
+        """The path's own slack, in the frame."""
 
     @abstractmethod
     def targets(self, aim: float, guess: Change | None) -> Array:
@@ -111,44 +77,36 @@ class SmoothBarrier(Barrier):
     """Exponential and power cones, as positive bases under the sheets of a concave function of them."""
 
     def _start(self, slack: Array, dual: Array, compliance: float, product: float) -> None:
-        bases = self.cones.shape.bases
-        lengths = row_norms(self.cones.matrix).reshape(self.shape)[:, bases]
-        own = centred(slack[:, bases], compliance * lengths**2, product)
-        self._look_from(own[0])
-        sheets = slice(own[0].shape[1], self._count)
-        height = np.delete(np.arange(self.cones.size), bases)[0]
-        pressure = np.maximum(dual[:, height, None] * self.frame[:, sheets, height], 0.0)
-        soft = compliance * self.squares[:, sheets]
-        more = centred(self.into_frame(slack)[:, sheets] - soft * pressure, soft, product)
+        frame, bases = self.frame, self.cones.shape.bases
+        own = centred(slack[:, bases], compliance * frame.lengths[:, bases] ** 2, product)
+        self._sheets = sheets = frame.along_sheets(own[0])
+        soft, self._count = compliance * frame.squares[:, sheets], sheets.stop
+        more = centred(frame.into(slack)[:, sheets] - soft * frame.pressures(dual, sheets), soft, product)
         self.slacks, self.weights = np.hstack([own[0], more[0]]), np.hstack([own[1], more[1]])
-        self._sheets = sheets
         self._soften()
 
-    def _look_from(self, bases: Array) -> None:
-        normals, roots = self.cones.shape.sheets(bases)
-        own = np.eye(self.cones.size)[self.cones.shape.bases]
-        self._count = len(own) + normals.shape[1]
-        self._turn(np.hstack([np.broadcast_to(own, (len(bases), *own.shape)), normals, roots]))
+    def held(self) -> Array:
+        return self.frame.padded(self.slacks)
 
     def _soften(self) -> None:
-        self.give = np.empty(self.squares.shape)
-        self.give[:, : self._count] = self.slacks / self.weights
-        self.give[:, self._count :] = 1 / self.weights[:, self._sheets].sum(axis=1, keepdims=True)
+        give = self.frame.give
+        give[:, : self._count] = self.slacks / self.weights
+        give[:, self._count :] = 1 / self.weights[:, self._sheets].sum(axis=1, keepdims=True)
 
     def dual(self) -> Array:
-        return np.einsum("cks,ck->cs", self.frame[:, : self._count], self.weights).ravel()
+        return self.frame.out(self.frame.padded(self.weights)).ravel()
 
     def targets(self, aim: float, guess: Change | None) -> Array:
-        targets = np.zeros(self.give.shape)
+        targets = np.zeros(self.frame.give.shape)
         targets[:, : self._count] = (aim - (0.0 if guess is None else guess[0] * guess[1])) / self.weights
         return targets
 
     def change(self, targets: Array, u: Array) -> Change:
-        return (targets - self.give * u)[:, : self._count] - self.slacks, u[:, : self._count]
+        return (targets - self.frame.give * u)[:, : self._count] - self.slacks, u[:, : self._count]
 
     def take(self, change: Change, primal: float, dual: float) -> None:
         super().take(change, primal, dual)
-        self._look_from(self.slacks[:, : self._sheets.start])
+        self.frame.along_sheets(self.slacks[:, : self._sheets.start])
         self._soften()
 
 
@@ -160,9 +118,9 @@ class SecondOrderBarrier(Barrier):
         return self.cones.count
 
     def _start(self, slack: Array, dual: Array, compliance: float, product: float) -> None:
-        soft = np.maximum(compliance * self.cones.largest_rows()[:, None] ** 2, TINY)
+        soft = np.maximum(compliance * self.frame.lengths.max(axis=1, keepdims=True) ** 2, TINY)
         lead = slack - soft * dual
-        length, unit = _polar(lead)
+        length, unit = polar(lead)
         values = centred(lead[:, :1] + length * [1.0, -1.0], soft, product)
         self.slacks, self.weights = (
             np.hstack([v[:, :1] + v[:, 1:], (v[:, :1] - v[:, 1:]) * unit]) / 2 for v in values
@@ -170,41 +128,41 @@ class SecondOrderBarrier(Barrier):
         self._rescale()
 
     def _rescale(self) -> None:
-        (count, size), sizes = self.shape, []
+        sizes = []
         for vectors in (self.slacks, self.weights):  # rounding must not put either on the boundary
-            length = _lengths(vectors)
+            length = tail_lengths(vectors)
             vectors[:, :1] = head = np.maximum(vectors[:, :1], length * (1 + MARGIN))
             sizes.append(np.sqrt((head - length) * (head + length)))
         self._sizes = sizes
         slack, dual = self.slacks / sizes[0], self.weights / sizes[1]
-        gamma = np.sqrt(np.maximum(0.5 + 0.5 * _dots(slack, dual), 1.0))
-        length, unit = _polar((slack - dual) / (2 * gamma))
+        gamma = np.sqrt(np.maximum(0.5 + 0.5 * dots(slack, dual), 1.0))
+        length, unit = polar((slack - dual) / (2 * gamma))
         boost = length + np.sqrt(1 + length * length)
-        frame = np.zeros((count, size + 1, size))
-        frame[:, :2, 0], frame[:, 0, 1:], frame[:, 1, 1:] = 0.5**0.5, 0.5**0.5 * unit, -(0.5**0.5) * unit
-        frame[:, 2:, 1:] = np.eye(size - 1) - unit[:, :, None] * unit[:, None]
-        self._turn(frame)
+        self.frame.along_rays(unit)
         self._roots = np.sqrt(sizes[0] / sizes[1]) * np.hstack([boost, 1 / boost, np.ones(unit.shape)])
-        self.give = self._roots**2
-        self._framed = self.into_frame(self.slacks)
-        self._middle = self.from_frame(self._framed / self._roots)
+        self.frame.give = self._roots**2
+        self._framed = self.frame.into(self.slacks)
+        self._middle = self.frame.out(self._framed / self._roots)
 
     def dual(self) -> Array:
         return self.weights.ravel()
 
+    def held(self) -> Array:
+        return self._framed
+
     def targets(self, aim: float, guess: Change | None) -> Array:
         wanted, middle = np.zeros(self.shape), self._middle
         if guess is not None:
-            one, other = self.into_frame(guess[0]) / self._roots, self.into_frame(guess[1]) * self._roots
-            one, other = self.from_frame(one), self.from_frame(other)
-            wanted = -np.hstack([_dots(one, other), one[:, :1] * other[:, 1:] + other[:, :1] * one[:, 1:]])
+            one, other = self.frame.into(guess[0]) / self._roots, self.frame.into(guess[1]) * self._roots
+            one, other = self.frame.out(one), self.frame.out(other)
+            wanted = -np.hstack([dots(one, other), one[:, :1] * other[:, 1:] + other[:, :1] * one[:, 1:]])
         wanted[:, 0] += aim
         head = _minkowski(middle, wanted) / (self._sizes[0] * self._sizes[1])  # Jordan's division by middle
         quotient = np.hstack([head, (wanted[:, 1:] - head * middle[:, 1:]) / middle[:, :1]])
-        return self._roots * self.into_frame(quotient)
+        return self._roots * self.frame.into(quotient)
 
     def change(self, targets: Array, u: Array) -> Change:
-        return self.from_frame(targets - self.give * u - self._framed), self.from_frame(u)
+        return self.frame.out(targets - self.frame.give * u - self._framed), self.frame.out(u)
 
     def rates(self, change: Change) -> tuple[float, float]:
         return _rate(self.slacks, self._sizes[0], change[0]), _rate(self.weights, self._sizes[1], change[1])
@@ -214,22 +172,8 @@ class SecondOrderBarrier(Barrier):
         self._rescale()
 
 
-def _dots(one: Array, other: Array) -> Array:
-    return np.einsum("cs,cs->c", one, other)[:, None]
-
-
 def _minkowski(one: Array, other: Array) -> Array:
-    return one[:, :1] * other[:, :1] - _dots(one[:, 1:], other[:, 1:])
-
-
-def _lengths(vectors: Array) -> Array:
-    return np.sqrt(_dots(vectors[:, 1:], vectors[:, 1:]))
-
-
-def _polar(vectors: Array) -> tuple[Array, Array]:
-    """The length of each tail, and its direction, which is the first axis if it has none."""
-    length = _lengths(vectors)
-    return length, np.where(length > 0, vectors[:, 1:] / (length + TINY), np.eye(1, vectors.shape[1] - 1))
+    return one[:, :1] * other[:, :1] - dots(one[:, 1:], other[:, 1:])
 
 
 def _rate(vectors: Array, sizes: Array, changes: Array) -> float:
@@ -237,7 +181,7 @@ def _rate(vectors: Array, sizes: Array, changes: Array) -> float:
     unit = vectors / sizes
     head = _minkowski(unit, changes)
     turned = changes - (head + changes[:, :1]) / (unit[:, :1] + 1) * unit
-    return float(((_lengths(turned) - head) / sizes).max(initial=0.0))
+    return float(((tail_lengths(turned) - head) / sizes).max(initial=0.0))
 
 
 BARRIERS: dict[ConeKind, type[Barrier]] = {
@@ -245,7 +189,3 @@ BARRIERS: dict[ConeKind, type[Barrier]] = {
     ConeKind.EXPONENTIAL: SmoothBarrier,
     ConeKind.POWER: SmoothBarrier,
 }
-
-
-def has_barrier(cones: Cones) -> bool:
-    return cones.kind in BARRIERS and 1 < cones.size <= WIDEST

@@ -8,11 +8,13 @@ from iarqp_con.arrays import Array, norm
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate
-from iarqp_con.subproblems.steps.sparse.barriers import BARRIERS, SPARE, Change, Pairs, centred
+from iarqp_con.subproblems.steps.sparse.barriers import BARRIERS, Change, Pairs, centred
+from iarqp_con.subproblems.steps.sparse.frames import SPARE
 from iarqp_con.subproblems.steps.sparse.newton import Newton
 
 TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that one iteration goes
 LAG = 0.03  # the gap stays above this share of the last move's gain, or a nonconvex path jams at a wrong face
+JAMMED, WIDENING = 0.15, 4.0  # after two moves shorter than this share, the gap grows: it began too small
 ASTRAY = 4.0  # a move may break a curved row by this many times its terms: beyond, a tangent tells nothing
 
 
@@ -47,8 +49,8 @@ class CentralPath:
         lead = room - pressure * self.compliance * (room <= newton.move * lengths)
         self.pairs = Pairs(*centred(lead, self.compliance, product))
         self.cones = [
-            BARRIERS[cones.kind](cones, point.z, dual, compliance, product)
-            for cones, dual in zip(point.set.cones, start.duals.cones, strict=True)
+            BARRIERS[frame.cones.kind](frame, point.z, dual, compliance, product)
+            for frame, dual in zip(newton.frames, start.duals.cones, strict=True)
         ]
         self.parts = [self.pairs, *self.cones]
         self.y = np.where(
@@ -91,12 +93,10 @@ class CentralPath:
         newton, point, pairs = self.newton, self.point, self.pairs
         stiffness = np.bincount(self.sides, pairs.weights / pairs.slacks, len(self.equal)).astype(float)
         stiffness[self.equal] = np.inf
-        if not newton.factorise(point, self.y, stiffness, self.cones):
+        if not newton.factorise(point, self.y, stiffness, newton.frames):
             return False
-        left = newton.model.gradient(point.z) + point.matrix.T @ self.y
-        for cone in self.cones:
-            left -= cone.transposed @ cone.dual()
-        state = left, stiffness, self._room(), [c.into_frame(c.slack(point.z)) for c in self.cones]
+        left = newton.left(point, self.y, [cone.dual() for cone in self.cones])
+        state = left, stiffness, self._room(), [frame.into(frame.slack(point.z)) for frame in newton.frames]
         move, gap = self._move(*state, 0.0, [None] * len(self.parts)), self.gap
         if gap:
             primal, dual = self._shares(move, 1.0)
@@ -104,6 +104,11 @@ class CentralPath:
             lag = LAG * self.gain * (newton.damping > 0)
             aim = max(gap * min(reached / gap, 1.0) ** 3, min(gap, max(lag, least_gap)))
             guesses: list[Change | None] = [(primal * s, dual * w) for s, w in move.changes]
+            if self.shares[0] and max(min(self.shares), min(primal, dual)) < JAMMED and not newton.damping:
+                aim, guesses = WIDENING * gap, [None] * len(guesses)
+            elif self.cones:
+                state = self._eased(*state, min(aim / gap, 1.0))
+                guesses = guesses if newton.damping else list(move.changes)
             move = self._move(*state, aim / sum(part.degree for part in self.parts), guesses)
         primal, dual = self._shares(move, TO_BOUNDARY)
         primal = self._go(move.d, min(primal, newton.trusted_share(point.z, move.d, move.gain)))
@@ -113,6 +118,14 @@ class CentralPath:
             part.take(change, primal, dual)
         self.y, self.gain, self.shares = self.y + dual * move.rows, primal * move.gain, (primal, dual)
         return bool(primal and np.isfinite(norm(self.point.z) + norm(self.y) + self.gap))
+
+    def _eased(
+        self, left: Array, stiffness: Array, room: Array, framed: list[Array], kept: float
+    ) -> tuple[Array, Array, Array, list[Array]]:
+        """The residuals fall only as fast as the gap does, or the path jams against the cones' curvature."""
+        left = left - kept * (left + self._sum(self.pairs.weights)[: self.size])
+        framed = [own + kept * (cone.held() - own) for own, cone in zip(framed, self.cones, strict=True)]
+        return left, stiffness, room + kept * (self.pairs.slacks - room), framed
 
     def _shares(self, move: Move, most: float) -> tuple[float, float]:
         rates = np.max([part.rates(c) for part, c in zip(self.parts, move.changes, strict=True)], axis=0)

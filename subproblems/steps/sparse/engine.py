@@ -1,25 +1,26 @@
 """Newton's method on the last step's face; and where that fails, the central path to a new one."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from iarqp_con.arrays import is_explicit, norm
-from iarqp_con.operators import LowRank
+from iarqp_con.arrays import norm
 from iarqp_con.subproblems.backends.factors import DENSE_GRAM
-from iarqp_con.subproblems.backends.saddle_point import FILL, SaddlePoint, TooDense
+from iarqp_con.subproblems.backends.saddle_point import SaddlePoint, TooDense
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import cheap_projector
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.sparse.active_set import admit, judge, on_face
-from iarqp_con.subproblems.steps.sparse.barriers import has_barrier
 from iarqp_con.subproblems.steps.sparse.central_path import CentralPath
-from iarqp_con.subproblems.steps.sparse.newton import Newton
+from iarqp_con.subproblems.steps.sparse.newton import Newton, can_factorise
 
 SPREADS = (1.0, 1e-2)  # of the path's start: the second stays in the start's own basin, if the first did not
 ROUNDS = 80  # of the path: several times what it needs when it works
 STEADY = 2e-3  # the path has shown the face once an iteration changes less than this share of it
 LEAST_GAP = 1e-3  # that the path aims for, relative to the goal for φ₁
 STALE = 4  # iterations in which neither φ₁ nor the gap halves, once the gap is no longer what is left
+MANY = 40  # cones, from which arrays beat a loop over them even in a small set
 LONGER = 10.0  # a step is expected to be at most this many times the last
 
 
@@ -31,38 +32,29 @@ class Sparse:
         self._length, self._is_on_face = np.inf, True
 
     def accepts(self, problem: Subproblem) -> bool:
-        convex_set, hessian = problem.feasibility.set, problem.model.hessian
-        if (
-            problem.feasibility.is_small
-            or problem.model.higher
-            or not all(map(has_barrier, convex_set.cones))
-        ):
-            return False
-        if isinstance(hessian, np.ndarray):
-            unknowns = (
-                convex_set.size + len(convex_set.row_lower) + sum(len(c.offset) for c in convex_set.cones)
-            )
-            return int(np.count_nonzero(hessian)) ** 1.5 <= 3 * FILL * unknowns
-        return hessian is None or is_explicit(hessian) or isinstance(hessian, LowRank)
+        pieces = sum(cones.count for cones in problem.feasibility.set.cones)
+        return (pieces >= MANY or not problem.feasibility.is_small) and can_factorise(problem)
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
         current = problem.assess(start, duals)
         if problem.is_finished(current, False) or not current.phi < np.inf:
             return current
+        expected = np.inf if problem.is_search else LONGER * self._length
         try:
-            found = self._improve(Newton(problem, current, self._systems, LONGER * self._length), current)
+            found = self._improve(Newton(problem, current, self._systems, expected), current)
         except TooDense:
             raise Unsuited from None
-        self._length = norm(problem.model.step(found.point.z)) or self._length
+        if not problem.is_search:
+            self._length = norm(problem.model.step(found.point.z)) or self._length
         return found
 
     def _improve(self, newton: Newton, current: Candidate) -> Candidate:
         problem, start, found = newton.problem, current.point, None
-        for spread in (0.0, *SPREADS) if self._is_on_face and not start.set.cones else SPREADS:
+        for spread in (0.0, *SPREADS) if self._is_on_face else SPREADS:
             if spread:
                 found = self._along_path(newton, CentralPath(newton, current, spread))
             else:
-                found = on_face(newton, start, current.duals.rows, np.sign(np.concatenate(start.sides())))
+                found = on_face(newton, start, current.duals, np.sign(np.concatenate(start.sides())))
             if found is not None and problem.is_no_worse(found.point, start):
                 return found
             if found is not None:  # the start may be the minimiser, and have lacked only these multipliers
@@ -73,38 +65,37 @@ class Sparse:
 
     def _along_path(self, newton: Newton, path: CentralPath) -> Candidate | None:
         problem, model, face = newton.problem, newton.model, path.face()
-        self._is_on_face, best, stale, tried = False, judge(problem, path.point, path.duals), 0, np.inf
+        best, least = (path.point, path.duals), newton.phi(path.point, path.duals)
+        self._is_on_face, stale, tried = False, 0, np.inf
         equalities, goal = 1.0 * path.equal[path.size :], problem.tolerance
         for _ in range(ROUNDS):
             if problem.is_late or stale >= STALE or not path.advance(LEAST_GAP * goal):
                 break
-            here, gap, last, face = judge(problem, path.point, path.duals), path.gap, face, path.face()
-            z, goal = here.point.z, problem.goal(here.point.z) or problem.tolerance
+            point, duals, gap, last, face = path.point, path.duals, path.gap, face, path.face()
+            z, phi, goal = point.z, newton.phi(point, duals), problem.goal(point.z) or problem.tolerance
             length, decrease = norm(model.step(z)), -model.value(z)
-            is_idle = here.phi > 0.5 * best.phi and gap < 0.1 * here.phi and not newton.damping
+            is_idle = phi > 0.5 * least and gap < 0.1 * phi and not newton.damping
             stale = stale + 1 if is_idle and path.gain <= model.noise(z) + gap else 0
-            best = here if here.phi < best.phi or not stale else best
+            if phi < least or not stale:
+                best, least = (point, duals), phi
             rest = path.gain / (1.0 if newton.damping else path.shares[0])
             is_spent = length > LONG and gap + rest <= problem.forcing * decrease  # a new model gains more
-            is_done = here.phi <= goal or is_spent or (length > problem.longest and decrease > 0)
-            is_steady = (
-                np.count_nonzero(face != last) <= STEADY * np.count_nonzero(face) and not newton.damping
-            )
+            is_done = phi <= goal or is_spent or (length > problem.longest and decrease > 0)
+            changes = np.count_nonzero(face != last)
+            is_steady = changes <= STEADY * np.count_nonzero(face) and not newton.damping
             is_ripe = is_done or (min(path.shares) > 0.5 and gap <= problem.forcing * decrease) or stale
-            found = (
-                admit(newton, here.point, here.duals, equalities) if is_done and path.is_inside() else None
-            )
-            if is_steady and is_ripe and not path.cones and gap < 0.01 * tried:
-                exact, tried = on_face(newton, here.point, path.y, face), gap
+            if is_steady and is_ripe and gap < 0.01 * tried:
+                exact, tried = on_face(newton, point, replace(duals, rows=path.y), face), gap
                 if exact is not None:
                     self._is_on_face = True
                     return exact
+            found = admit(newton, point, duals, equalities) if is_done and path.is_inside() else None
             if found is not None and (
                 found.phi <= goal or (length > LONG and -model.value(found.point.z) > 0.5 * decrease)
             ):
                 return found
-        admitted = problem.feasibility.admit(best.point.z)
-        return None if admitted is None else judge(problem, admitted, best.duals)
+        admitted = problem.feasibility.admit(best[0].z)
+        return None if admitted is None else judge(problem, admitted, best[1])
 
 
 class SparseFirst(Sparse):

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, norm
+from iarqp_con.arrays import Array, Matrix, is_explicit, norm
 from iarqp_con.operators import LowRank
-from iarqp_con.subproblems.backends.saddle_point import SaddlePoint
+from iarqp_con.subproblems.backends.saddle_point import FILL, SaddlePoint
+from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.sparse.barriers import Barrier
+from iarqp_con.subproblems.steps.sparse.frames import Frame, frame_of, has_frame
 from iarqp_con.tolerances import TINY, TINY_ROOT
 
 RIGID = 1e30  # the stiffness that holds a variable, or the give that frees a row, relative to the curvature
@@ -45,9 +46,19 @@ class Newton:
         self.damping = self._last_damping = 0.0
         self._first_shift = model.shift(length)
         self._system: SaddlePoint | None = None
+        self.frames, self._sizes = [frame_of(cones) for cones in point.set.cones], point.sizes
+
+    def left(self, point: Point, y: Array, cones: Sequence[Array] = ()) -> Array:
+        """What these multipliers leave of the model's gradient."""
+        left = self.model.gradient(point.z) + y @ point.matrix
+        return left - sum(frame.transposed @ dual for frame, dual in zip(self.frames, cones, strict=False))
+
+    def phi(self, point: Point, duals: Duals) -> float:
+        """An estimate, for which the auxiliary variables keep the sizes that they had at the start."""
+        return upper_bound(point, residual(point, self.model.gradient(point.z), duals), sizes=self._sizes)
 
     def factorise(
-        self, point: Point, y: Array, stiffness: Array, cones: Sequence[Barrier] = (), may_damp: bool = True
+        self, point: Point, y: Array, stiffness: Array, cones: Sequence[Frame] = (), may_damp: bool = True
     ) -> bool:
         """``stiffness`` covers the bounds and then the rows. False if the Hessian stays indefinite."""
         model, size, curvature = self.model, point.set.size, self.curvature
@@ -57,7 +68,9 @@ class Newton:
         top = np.minimum(stiffness[:size], RIGID * curvature) + GIVE * curvature
         top[: model.n] += shift or self._first_shift
         rows = 1 / np.maximum(stiffness[size:], curvature / RIGID) + GIVE / curvature * point.lengths**2
-        bottom = np.concatenate([rows, *((c.give + GIVE / curvature * c.squares).ravel() for c in cones)])
+        gives = [np.minimum(c.give, RIGID / curvature) + GIVE / curvature * c.squares + TINY for c in cones]
+        extras = (-give[: cone.extra, -1] for cone, give in zip(cones, gives, strict=True))
+        bottom = np.concatenate([rows, *(give.ravel() for give in gives), *extras])
         self.damping *= DECAY * (may_damp and self.damping > LEAST_DAMPING * curvature)
         while not self._system.factorise(top + self.damping, bottom):
             if not may_damp or self.damping > curvature / GIVE or self.problem.is_late:
@@ -68,15 +81,16 @@ class Newton:
         self._add_low_rank(np.vstack([self._factors, vector]) if matters else self._factors)
         return True
 
-    def _loaded(self, point: Point, y: Array, cones: Sequence[Barrier]) -> SaddlePoint:
+    def _loaded(self, point: Point, y: Array, cones: Sequence[Frame]) -> SaddlePoint:
         size, height = point.set.size, point.set.size + point.count
-        order = height + sum(cone.give.size for cone in cones)
+        last = height + sum(cone.give.size for cone in cones)
+        order = last + sum(cone.extra for cone in cones)
         parts = [_entries(self._hessian, 0, order), _entries(point.matrix, size, order)]
         if point.set.curved:
             parts.append(_entries(point.curvature(Duals(np.maximum(y, TINY_ROOT))), 0, order))
         for cone in cones:
-            parts.append(cone.entries(height, order))
-            height += cone.give.size
+            parts.append(cone.entries(height, last, order))
+            height, last = height + cone.give.size, last + cone.extra
         system = self._systems.get(order) or self._systems.setdefault(order, SaddlePoint(order))
         system.load(*map(np.concatenate, zip(*parts, strict=True)))
         return system
@@ -92,13 +106,13 @@ class Newton:
             self._core = np.diag(np.append(self._signs, 1.0)[:count]) + factors @ self._images[:, :n].T
 
     def solve(self, force: Array, shortfall: Array) -> tuple[Array, Array]:
-        """The move, and the change in the multipliers of the rows. Rows past ``shortfall`` have none."""
+        """The move, and the change in the multipliers of the rows that ``shortfall`` covers."""
         assert self._system is not None
         rest = np.zeros(self._system.order - len(force) - len(shortfall))
         answer = self._system.solve(np.concatenate([force, shortfall, rest]))
         if len(self._terms):
             answer -= np.linalg.solve(self._core, self._terms @ answer[: self.model.n]) @ self._images
-        return answer[: len(force)], answer[len(force) :]
+        return answer[: len(force)], answer[len(force) : len(answer) - len(rest)]
 
     def trusted_share(self, z: Array, d: Array, gain: float) -> float:
         """How much of a move, whose slope promises ``gain``, the regulariser allows."""
@@ -113,6 +127,17 @@ class Newton:
                 break
             share *= 0.5
         return share
+
+
+def can_factorise(problem: Subproblem) -> bool:
+    """Whether the model and the set are of the kinds that Newton's equations cover, and look sparse."""
+    convex_set, hessian = problem.feasibility.set, problem.model.hessian
+    if problem.model.higher or not all(map(has_frame, convex_set.cones)):
+        return False
+    if isinstance(hessian, np.ndarray):
+        unknowns = convex_set.size + len(convex_set.row_lower) + sum(len(c.offset) for c in convex_set.cones)
+        return int(np.count_nonzero(hessian)) ** 1.5 <= 3 * FILL * unknowns
+    return hessian is None or is_explicit(hessian) or isinstance(hessian, LowRank)
 
 
 def _split(hessian: Matrix | None, n: int) -> tuple[sp.csr_array, Array, Array]:
