@@ -11,6 +11,7 @@ from iarqp_con.subproblems.steps.candidate import Subproblem
 from iarqp_con.subproblems.steps.step import Step, describe, find_step
 
 FORCING = 0.1  # where a step is costly, the model's φ₁ need only fall to this share of the step's decrease
+CONIC_FORCING = 1e-3  # the same on small cones, where each further digit may cost a conic solve
 STUCK, FAR_FROM_DONE = (
     4,
     1e3,
@@ -65,7 +66,8 @@ def _solve(state: State, iterate: Iterate, sigma: float, avoids: bool) -> tuple[
     if (bounds := state.failures.allowed(iterate, avoids)) is not None:
         feasibility = feasibility.narrowed(*(side / view.units for side in bounds))
     is_costly = not feasibility.is_small or (bool(point.set.cones) and point.set.size > 100)
-    forcing = FORCING if is_costly and run.constants.is_adaptive and subsolver == "auto" else 0.0
+    forcing = FORCING if is_costly else CONIC_FORCING if point.set.cones else 0.0
+    forcing *= run.constants.is_adaptive and subsolver == "auto"
     model = replace(view.taylor, sigma=sigma)
     problem = Subproblem(model, feasibility, tolerances[0], forcing, 10 * state.rule.radius)
     start = point if bounds is None else feasibility.point(point.z)

@@ -35,6 +35,15 @@ def feasible_start(feasibility: Feasibility, x: Array) -> Point | None:
     return point
 
 
+def working_start(feasibility: Feasibility, x: Array, projection: Point) -> Point:
+    """Where a run begins: at the projection of x, unless uneven units have thrown that far away."""
+    with suppress(Halt), halting_at(feasibility.deadline):
+        given = np.where(np.isnan(x), projection.z[: len(x)], x)
+        if (point := feasibility.unthrown(given, projection)) is not projection:
+            return with_least_cost(feasibility, point)
+    return projection
+
+
 def with_least_cost(feasibility: Feasibility, point: Point) -> Point:
     """The same x, with the auxiliary variables of the objective's epigraph as low as they go."""
     convex_set, n = feasibility.set, feasibility.set.n

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -124,13 +125,19 @@ class Balance:
 
     def restore(self, dual: Array) -> Array:
         """A dual of ``cones`` as one of ``original``."""
-        return dual if self.tilts is None else self._transposed(self.tilts, dual)
+        return dual if self.tilts is None else self._unframed(self._back @ dual)
 
     def carry(self, dual: Array) -> Array:
         """The inverse of ``restore``."""
-        return dual if self.tilts is None else self._transposed(-self.tilts, dual)
+        return dual if self.tilts is None else self._unframed(self._transposed(-self.tilts) @ dual)
 
-    def _transposed(self, tilts: Array, dual: Array) -> Array:
+    @cached_property
+    def _back(self) -> Matrix:
+        return self._transposed(self.tilts)
+
+    def _transposed(self, tilts: Any) -> Matrix:
+        return self.original.shape.turn(tilts, self.original._framed[0]).T
+
+    def _unframed(self, dual: Array) -> Array:
         frame = self.original._framed[0]
-        dual = self.original.shape.turn(tilts, frame).T @ dual
         return dual if frame is None else frame.T @ dual

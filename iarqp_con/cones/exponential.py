@@ -21,9 +21,10 @@ class Exponential(Shape):
 
     def turn(self, tilts: Array, frame: Matrix | None) -> Matrix:
         """(x + y log k, y, k z)."""
-        first = 3 * np.arange(len(tilts))
-        shear = sp.csr_array((np.log(2) * tilts[:, 2], (first, first + 1)), shape=(tilts.size,) * 2)
-        return super().turn(tilts, frame) + shear
+        entries, places = np.ones((len(tilts), 4)), np.arange(len(tilts))[:, None]
+        entries[:, 1], entries[:, 3] = np.log(2) * tilts[:, 2], np.exp2(tilts[:, 2])
+        columns, ends = 3 * places + np.array([0, 1, 1, 2]), 4 * places + np.array([2, 3, 4])
+        return sp.csr_array((entries.ravel(), columns.ravel(), np.append(0, ends)), (tilts.size,) * 2)
 
     def holds(self, pieces: Array, dual: bool) -> Array:
         x, y, z = pieces[..., 0], pieces[..., 1], pieces[..., 2]

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, norm
+from iarqp_con.arrays import Array, Matrix, norm, scale_columns
 from iarqp_con.cones.shape import Shape, along
 
 
@@ -45,7 +45,7 @@ class SecondOrder(Shape):
 
     def turn(self, tilts: Array, frame: Matrix | None) -> Matrix:
         assert frame is not None
-        return frame @ sp.diags_array(np.exp2(tilts).ravel() / np.diff(frame.indptr))
+        return scale_columns(frame, np.exp2(tilts).ravel() / np.diff(frame.indptr))
 
     def depth(self, pieces: Array, dual: bool = False) -> Array:
         return pieces[:, 0] - np.linalg.norm(pieces[:, 1:], axis=1)

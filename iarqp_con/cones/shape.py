@@ -41,7 +41,7 @@ class Shape:
 
     def turn(self, tilts: Array, frame: Matrix | None) -> Matrix:
         """The map from the frame's entries to the slacks that these tilts give."""
-        return sp.diags_array(np.exp2(tilts).ravel(), format="csr")
+        return sp.csr_array((np.exp2(tilts).ravel(), np.arange(tilts.size), np.arange(tilts.size + 1)))
 
     def holds(self, pieces: Array, dual: bool) -> Array:
         raise NotImplementedError

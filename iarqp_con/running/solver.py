@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from iarqp_con.algorithm import loop
 from iarqp_con.algorithm.run import Run
-from iarqp_con.algorithm.start import begin, feasible_start, start_error
+from iarqp_con.algorithm.start import begin, feasible_start, start_error, working_start
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.stopping import Ending
 from iarqp_con.arrays import norm
@@ -50,7 +50,8 @@ def solve_with(translation: Translation, options: Options, is_certifying: bool =
         start = translation.start if checkpoint is None else checkpoint.start
         point = feasible_start(run.feasibility, start)
         saved = None if checkpoint is None else checkpoint.load()
-        state = saved or (None if point is None else State.fresh(run, point))
+        first = working_start(run.feasibility, start, point) if point and options.maxiter else point
+        state = saved or (None if first is None else State.fresh(run, first))
         if state is None:
             return _without_a_point(translation, run)
         gap = (point or state.at.point).z[: translation.set.n] - start

@@ -72,7 +72,8 @@ def factor_entries(matrix: Matrix) -> float:
 
 def _sparsity(pattern: Matrix) -> ca.Sparsity:
     pattern.sort_indices()
-    return ca.Sparsity(*pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist())
+    order = int(pattern.shape[0])
+    return ca.Sparsity(order, order, pattern.indptr.tolist(), pattern.indices.tolist())
 
 
 def _preorder(parents: list[int]) -> tuple[Array, Array]:

@@ -52,13 +52,13 @@ def active_face(point: Point, gradient: Array, duals: Duals, extents: Array) -> 
 
 
 def newton_on_face(
-    point: Point, duals: Duals, objective: Objective, margin: float = 2 * MARGIN
+    point: Point, duals: Duals, objective: Objective, margin: float = 2 * MARGIN, length: float = 0.0
 ) -> tuple[Array, Duals] | None:
     """A stationary point of the face, ``margin`` inside it, and valid multipliers. The caller judges both.
 
-    None if the objective is not convex on the face.
+    None if the objective is not convex on the face. ``length`` is that of a move, if it is known.
     """
-    extents = point.extents(point.scale)
+    extents = point.extents(length or point.scale)
     even = Balancing(point.set, point.balances(extents))
     convex_set, duals = even.set, even.carry(duals)
     point = Point(convex_set, point.z) if even.is_needed else point

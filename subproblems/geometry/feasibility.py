@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, stack
+from iarqp_con.arrays import Array, Matrix, norm, stack
 from iarqp_con.cones import Balance, ConeKind
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.conic_move import require_conic_memory
@@ -34,6 +34,7 @@ from iarqp_con.subproblems.geometry.working_set import Balancing, ConicView, Rew
 from iarqp_con.tolerances import ROUNDING, TINY
 
 FLAT = 1e-9  # the greatest depth, in each constraint's own unit, at which a set counts as having no room
+THROWN = 100.0  # how much farther, in the variables' own sizes, a start may lie for being the nearest
 NAMED = 3  # rows that the note on a reconciliation names
 
 
@@ -84,8 +85,24 @@ class Feasibility(Membership):
         candidates = nearest_points(self.set, z, self.is_medium, self.deadline)
         return next((point for near in candidates if (point := self.admit(near)) is not None), None)
 
-    def _nearest_in_own_units(self, z: Array) -> Point | None:
-        if self._known is None or (own := self._in_own_units(self._known.z)) is None:
+    def unthrown(self, x: Array, nearest: Point) -> Point:
+        """The projection of x, unless a point is far nearer when each variable counts in its own size.
+
+        In the user's units, a variable of small size is cheap to move, and is thrown far beyond its range.
+        """
+        z = np.append(x, nearest.z[len(x) :])
+        if np.allclose(z, nearest.z, NUDGE**2, 0.0) or not _is_uneven(nearest):
+            return nearest
+        if (other := self._nearest_in_own_units(z, np.append(x, np.zeros(len(z) - len(x))))) is None:
+            return nearest
+        sizes = np.maximum(self.natural_sizes, np.abs(z))[: len(x)]
+        near, far = (norm((point.z[: len(x)] - x) / sizes) for point in (other, nearest))
+        return other if THROWN * near < far else nearest
+
+    def _nearest_in_own_units(self, z: Array, sized_at: Array | None = None) -> Point | None:
+        if self._known is None:
+            return None
+        if (own := self._in_own_units(self._known.z if sized_at is None else sized_at)) is None:
             return None
         point = own[0]._nearest(z / own[1])
         return None if point is None else self.point(point.z * own[1])
@@ -164,7 +181,7 @@ class Feasibility(Membership):
 
     def _settle_at(self, found: Sounding) -> None:
         """Takes the point as the interior one. Rotated cones are evened out there, for their duals' sake."""
-        balances = self.point(found.z).balances(found.units)
+        balances = self.point(found.z).balances(0.0 * found.units)
         rotated = [
             b if b.original.kind is ConeKind.SECOND_ORDER else Balance(b.original, b.original, None)
             for b in balances
@@ -273,3 +290,10 @@ class Feasibility(Membership):
         room = self.room()
         identity = sp.eye_array(self.set.size, format="csr")[np.flatnonzero(room.bounds)]
         return stack([identity, self._some_point().matrix[np.flatnonzero(room.rows)]])
+
+
+def _is_uneven(point: Point) -> bool:
+    """Whether the variables weigh so differently in the constraints that a projection could throw one."""
+    blocks = [point.magnitudes, *(cone.magnitudes for cone in point.set.cones)]
+    weights = sum(block.T @ np.ones(block.shape[0]) for block in blocks)[: point.set.n]
+    return bool(weights.max(initial=0.0) > THROWN * weights.min(initial=np.inf, where=weights > 0))

@@ -13,6 +13,7 @@ from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_
 from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.geometry.interior import Room, find_room
 from iarqp_con.subproblems.geometry.point import STRETCH, Point
+from iarqp_con.subproblems.geometry.search.curved import inside_nearby
 from iarqp_con.subproblems.geometry.search.rows import LEFTOVER, natural_sizes
 from iarqp_con.subproblems.geometry.working_set import Duals, Scaling, WorkingSet, is_medium, with_ball
 from iarqp_con.tolerances import ROUNDING
@@ -20,6 +21,7 @@ from iarqp_con.tolerances import ROUNDING
 NUDGE = 1e-6  # a step off a boundary, relative to the violation or to the row's terms
 NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have room
 ALL_BUT_IN = 1e-13  # one at which the point's own sides do
+REMOTE, ANCHORINGS = 1e3, 3  # the ``_remoteness`` at which a nearer inner point is sought, and how often
 QUICK_ROUNDS = 3  # of corrections on the active face of a large set, before the general method takes over
 
 
@@ -44,6 +46,9 @@ class Membership:
         self._known: Point | None = None
         self._room: Room | None = None
         self._interior: Array | None = None
+        self._anchor: Array | None = None
+        """A point inside the cones that serves in place of the interior one, where that lies far off."""
+        self._anchorings = 0
         self._ball: tuple[Membership, Array, float] | None = None
 
     @property
@@ -89,6 +94,7 @@ class Membership:
         """The part of the set within tighter bounds."""
         part = copy(self)
         part.set, part._room, part._interior = replace(self.set, lower=lower, upper=upper), None, None
+        part._anchor = None
         part.tight = self.tight.copy()
         return part
 
@@ -157,14 +163,34 @@ class Membership:
             for growth in (1.0, 4.0, 64.0, 1e4):
                 if point is None or (share := self._shortfall(point.z)) <= 0:
                     break
-                point = self._admit_rows(point.z + min(1.0, share * growth) * (self.interior() - point.z))
+                if growth == 1 and self._has_anchored(point):
+                    share = self._shortfall(point.z)
+                point = self._admit_rows(point.z + min(1.0, share * growth) * (self._inner() - point.z))
             else:
                 return None
         self._known = self._known or point
         return point
 
     def _shortfall(self, z: Array) -> float:
-        return cone_shortfall(self.set.cones, z, self.interior, self._is_flat)
+        return cone_shortfall(self.set.cones, z, self._inner, self._is_flat)
+
+    def _inner(self) -> Array:
+        return self.interior() if self._anchor is None else self._anchor
+
+    def _has_anchored(self, point: Point) -> bool:
+        """A retreat toward a far point loses much for the depth that it gains, so a near one is sought."""
+        if self._is_flat or self._anchorings >= ANCHORINGS:
+            return False
+        if not (remoteness := _remoteness(point, self._inner())) > REMOTE:
+            return False
+        self._anchorings += 1
+        inner = inside_nearby(point, self.natural_sizes, self.deadline)
+        found = None if inner is None else self._admit_rows(inner)
+        if found is None or cone_shortfall(self.set.cones, found.z, None, False) > 0:
+            return False
+        if _remoteness(point, found.z) < remoteness:
+            self._anchor = found.z
+        return self._anchor is found.z
 
     def _rows_hold(self, point: Point, tolerance: float) -> bool:
         if not point.count:
@@ -238,3 +264,13 @@ class Membership:
         self._room = room
         self.tight |= room.rows
         return True
+
+
+def _remoteness(point: Point, inner: Array) -> float:
+    """The most that the way to ``inner`` changes a piece of a cone, relative to its size or depth there."""
+    ratios = [
+        cone.norms(cone.matrix @ (inner - point.z))
+        / np.maximum(cone.norms(cone.slack(point.z)), cone.depth(cone.slack(inner)))
+        for cone in point.set.cones
+    ]
+    return float(np.fmax.reduce(np.concatenate(ratios)))

@@ -9,7 +9,7 @@ from iarqp_con.arrays import Array, dense, norm
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
-from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.point import STRETCH, Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import convex_hessian, sparse_convex_hessian
@@ -23,6 +23,7 @@ CONIC_LOSS = 1e-10  # what an interior-point answer gives up to stay inside, rel
 CAUTION = 1e3  # a failed move multiplies the floors by this, so that three failures span their range
 DUAL_FLOOR = 1e-6  # least curvature, relative to slope / scale: DAQP starts from the free minimiser
 CONIC_FLOOR = 1e-9  # the same for Clarabel, which needs only a bounded problem
+LONGER, SHORTEST = 10.0, 1e-7  # a move's scale, relative to Cauchy's step; and its least, to the point's
 QP_ACCURACY = 1e-13  # DAQP's tolerance on unit rows, relative to the expected move
 
 
@@ -62,11 +63,23 @@ def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate
     model = problem.model
     if not can_cross_over(point.set):
         return None
-    found = newton_on_face(point, duals, lambda z: (model.gradient(z), model.dense_hessian(z)))
+    found = newton_on_face(
+        point, duals, lambda z: (model.gradient(z), model.dense_hessian(z)), length=_length(problem, point)
+    )
     settled = None if found is None else problem.feasibility.admit(found[0])
     if found is None or settled is None or not problem.is_no_worse(settled, point):
         return None
     return problem.assess(settled, found[1])
+
+
+def _length(problem: Subproblem, point: Point) -> float:
+    """The scale of a move. Far from the origin, the size of the point may say nothing about it."""
+    model = problem.model
+    if point.scale <= STRETCH or not (slope := norm(gradient := model.gradient(point.z))):
+        return point.scale
+    curvature = abs(model.curvature(gradient))
+    reach = min(model.reach(slope) if model.sigma else np.inf, slope / curvature if curvature else np.inf)
+    return min(max(LONGER * reach, norm(model.step(point.z)), SHORTEST * point.scale), point.scale)
 
 
 def _finish(problem: Subproblem, point: Point, duals: Duals) -> Candidate:
@@ -165,6 +178,6 @@ def _conic_move(problem: Subproblem, current: Candidate, caution: float) -> tupl
         hessian = sparse_convex_hessian(problem, point.z, floor)
     padded = sp.csr_array(hessian)
     padded.resize((point.set.size,) * 2)
-    length = point.scale / caution ** (1 / 3)
+    length = _length(problem, point) / caution ** (1 / 3)
     answer = solve_conic(point.set, point.z, gradient, padded, length, feasibility.deadline)
     return None if answer is None or answer.is_infeasible else (answer.d, answer.duals)

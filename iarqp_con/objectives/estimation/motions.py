@@ -57,7 +57,7 @@ class _Halving:
         first, last = self._firsts[rows], self._lasts[rows]
         reaches_out = (first < start) | (last >= end)
         is_closed = ~reaches_out & (is_leaf | ((first < middle) & (last >= middle)))
-        height = np.count_nonzero(reaches_out | is_closed)
+        height = int(np.count_nonzero(reaches_out | is_closed))
         _require(self._entries + count * float(max(width, height)), len(self._order))
         moves = block_diag(*parts)
         if is_closed.any():

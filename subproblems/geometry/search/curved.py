@@ -71,6 +71,17 @@ def soundings(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) ->
             zoom, zooms = ZOOM * zoom, zooms + 1
 
 
+def inside_nearby(point: Point, sizes: Array, deadline: float) -> Array | None:
+    """One round, in the units that the cones' slacks give, which a far origin does not inflate."""
+    units = np.minimum(np.maximum(sizes, np.abs(point.z)), point.spans)
+    telling = _telling(point, 0.0 * units)
+    if not (is_told := telling > 0).any():
+        return None
+    share = min(1.0, float((telling / units)[is_told].max()))
+    found = _sound(point, np.where(is_told, telling, share * units), None, deadline)
+    return None if found is None else point.z + found[0]
+
+
 def _telling(point: Point, units: Array) -> Array:
     """The least move of each variable that tells in one of its cones, or zero if it has none."""
     least = np.full(len(units), np.inf)

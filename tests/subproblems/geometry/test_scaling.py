@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import LinearConstraint
 
+import iarqp_con as iq
 from iarqp_con.arrays import dense
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Quadratics
@@ -62,3 +64,18 @@ def test_a_scaled_set_admits_the_same_points_and_maps_its_multipliers(kind):
     if kind == "curved":
         bend = dense(part.set.curved_hessian(z / d, np.ones(2))) / np.outer(d, d)
         assert bend == pytest.approx(dense(whole.set.curved_hessian(z, np.ones(2))))
+
+
+@pytest.mark.parametrize(("maxiter", "first"), [(0, [1.5, -1e4, 1e4]), (50, [1, 1, 1])])
+def test_a_start_is_not_thrown_by_uneven_units(maxiter, first):
+    """The nearest point keeps the first variable, and moves the tiny ones ten thousand times their size."""
+    units, seen = np.array([1, 1e-9, 1e-9]), []
+
+    def fun(x):
+        seen.append(x / units)
+        return np.sum((x / units - 1) ** 2)
+
+    rows = LinearConstraint(np.array([[1, 1, 1], [-1, 1, 1.0001]]) / units, [3, 1.0001], [3, 1.0001])
+    result = iq.minimize(fun, [1.5, 1e-9, 1e-9], constraints=rows, maxiter=maxiter)
+    assert result.distance == pytest.approx(1e-5 * 2**0.5, rel=1e-3)
+    assert seen[0] == pytest.approx(first, rel=0.5)

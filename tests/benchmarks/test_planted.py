@@ -1,0 +1,46 @@
+"""A slice of the planted problems: every disguise gets the planted verdict and value, from inside the set."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import iarqp_con as iq
+from harness.planted.languages import SOLVERS
+from harness.planted.trial import attempt, judge, numbered, watched
+from iarqp_con.result import Status
+
+SLICE = range(32, 52)
+HARD = {31: "cones beside a far origin, in uneven units", 44: "a ray on its cone's boundary", 72: "a shift"}
+
+
+def assert_solved(problem):
+    outcome = attempt(problem, verbose=False)
+    assert (outcome.word, outcome.calls_outside) == ("solved", 0), f"{problem}: {outcome.detail}"
+
+
+@pytest.mark.parametrize("number", SLICE)
+def test_a_disguise_changes_nothing(number):
+    assert_solved(numbered(number, largest=6))
+
+
+@pytest.mark.parametrize("number", HARD, ids=HARD.values())
+def test_hard_ones(number):
+    assert_solved(numbered(number))
+
+
+def test_the_slice_holds_every_verdict_and_language():
+    problems = [numbered(number, largest=6) for number in SLICE]
+    assert {problem.plain.verdict for problem in problems} == {"minimiser", "infeasible", "unbounded"}
+    assert {problem.language for problem in problems} == set(SOLVERS)
+
+
+def test_the_judge_sees_false_verdicts_and_calls_outside():
+    problem, outside = numbered(72), []
+    plain = problem.plain
+    right = iq.Result(problem.x(plain.answer), problem.size * plain.value, Status.CONVERGED, "")
+    assert judge(problem, right)[0] == "solved"
+    for change in ({"status": Status.INFEASIBLE}, {"fun": right.fun + problem.size}, {"x": right.x - 1}):
+        assert judge(problem, replace(right, **change))[0] == "false"
+    watched(problem, outside).fun(np.nextafter(problem.x(plain.lower), -np.inf).clip(-1e9))
+    assert len(outside) == 1
