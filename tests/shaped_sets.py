@@ -96,6 +96,31 @@ SETS = {
     "spectral ball": _of((4, 6), lambda x: [cp.sigma_max(x) <= 1.5]),
     "spectral by its matrix": _of((6, 4), lambda x: [cp.bmat([[np.eye(6), x], [x.T, np.eye(4)]]) >> 0]),
     "complex spectral ball": _of((4, 3), lambda x: [cp.norm(x, 2) <= 1.5], complex=True),
+    "squared one-ball": _vector(lambda x: [cp.square(cp.norm1(x)) <= 4]),
+    "one-ball by its rows": _vector(
+        lambda x: [
+            x[:12] <= x[12:],
+            -x[12:] <= x[:12],
+            x[12:] >= 0,
+            RAMP[:12] @ x[12:] <= 2,
+            x[0] + x[1] == 0.3,
+        ]
+    ),
+    "one-balls by their epigraphs": _of(
+        (6, 4), lambda x: [cp.abs(x[:3] - TABLE[:3, :4]) <= x[3:], cp.sum(x[3:], axis=1) <= 1]
+    ),
+    "one-ball in a ball": _vector(lambda x: [cp.norm1(x) <= 2, cp.norm(x) <= 0.8, cp.sum(x) >= 0.5]),
+    "two balls": _vector(lambda x: [cp.norm(x) <= 1, cp.sum_squares(x) - 0.5 * WAVE @ x <= 0.1, x >= -0.1]),
+    "cone in a ball": _vector(lambda x: [cp.norm(x[1:]) <= x[0], cp.norm(x - 0.1) <= 1]),
+    "sum of norms with signs": _vector(lambda x: [*_groups(x), x[:12] >= 0, x[20:] <= 0]),
+    "complex columns": _of((3, 4), lambda x: [cp.norm(x, axis=0) <= 1], complex=True),
+    "sum of complex rows": _of((4, 3), lambda x: [cp.sum(cp.norm(x, axis=1)) <= 2], complex=True),
+    "semidefinite twice": _of((7, 7), lambda x: [x >> 0, cp.trace(x) == 1], PSD=True),
+    "floor and ceiling": _of(
+        (7, 7), lambda x: [cp.lambda_min(x) >= 0.05, x << np.eye(7), cp.lambda_max(x) <= 0.4], PSD=True
+    ),
+    "mixed states": _hermitian(lambda x: [x >> 0, cp.trace(x) == 1, cp.sum_squares(x) <= 0.4]),
+    "nuclear ball in a ball": _of((6, 4), lambda x: [cp.normNuc(x) <= 2, cp.norm(x, "fro") <= 1.2]),
     "nuclear and spectral": _of((6, 4), lambda x: [cp.normNuc(x) <= 2.5, cp.sigma_max(x) <= 1]),
 }
 
@@ -106,6 +131,10 @@ OTHERS = {
     "overlapping balls": _vector(lambda x: [cp.norm(x[:15]) <= 1, cp.norm(x[10:]) <= 1]),
     "overlapping norms": _vector(lambda x: [cp.norm(x[:15]) + cp.norm(x[10:]) <= 1]),
     "elliptic cone": _vector(lambda x: [cp.norm(cp.multiply(RAMP[1:], x[1:])) <= x[0]]),
+    "one-ball in an ellipsoid": _vector(lambda x: [cp.norm1(x) <= 2, cp.norm(cp.multiply(RAMP, x)) <= 1]),
+    "oblique pairs": _vector(lambda x: [cp.abs(x[:12]) <= 2 * x[12:], cp.sum(x[12:]) <= 2]),
+    "chain": _vector(lambda x: [cp.diff(x) >= 0]),
+    "sum of norms with floors": _vector(lambda x: [*_groups(x), x >= -0.1]),
     "entropy": _vector(lambda x: [cp.sum(cp.entr(x)) >= 1]),
     "doubly nonnegative": _symmetric(lambda x: [x >> 0, x >= 0]),
     "weighted matrix": _symmetric(lambda x: [cp.multiply(x, np.outer(RAMP[:7], RAMP[:7])) >> 0]),

@@ -52,7 +52,7 @@ class Run:
         return self.prepared(self.oracle.derivatives(z, self.constants.p, accuracy))
 
     def prepared(self, derivatives: Derivatives | None) -> Derivatives | None:
-        return with_dense_hessian(derivatives) if self.feasibility.is_small else derivatives
+        return with_dense_hessian(derivatives) if self.feasibility.has_dense_steps else derivatives
 
 
 def with_dense_hessian(derivatives: Derivatives | None) -> Derivatives | None:

@@ -47,6 +47,12 @@ def plain_spelling(node: Any) -> Any:
             entries = cp.hstack([cp.vec(part(entries), order="F") for part in (cp.real, cp.imag)])
         if entries is not inner:
             return node.copy([entries, *node.args[1:]])
+    elif _is_euclidean(node) and inner.ndim == 2:
+        entries = inner.args[0] if isinstance(inner, cp.abs) else inner
+        if entries.is_complex():
+            entries = (cp.hstack if node.axis % 2 else cp.vstack)([cp.real(entries), cp.imag(entries)])
+        if entries is not inner:
+            return node.copy([entries])
     return node
 
 

@@ -52,6 +52,11 @@ class Membership:
         self._ball: tuple[Membership, Array, float] | None = None
 
     @property
+    def has_dense_steps(self) -> bool:
+        """Whether a step is cheap and exact by dense algebra, so that the whole Hessian is worth forming."""
+        return self.is_small
+
+    @property
     def is_late(self) -> bool:
         return monotonic() > self.deadline
 

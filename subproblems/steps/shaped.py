@@ -80,9 +80,9 @@ class Shaped:
         )
         best = descent.run(start.z[: start.set.n])
         is_stiff = descent.is_spent and not problem.is_search
-        if is_stiff and not start.set.cones and is_explicit(problem.model.hessian):
+        if is_stiff and not start.set.cones and (feasibility.is_small or is_explicit(problem.model.hessian)):
             raise Unsuited  # an engine that factorises will do better
-        is_final = not (feasibility.is_small or (is_stiff and can_cross_over(start.set)))
+        is_final = not (is_stiff and can_cross_over(start.set))
         if best.projection is None:
             return replace(problem.assess(start, duals), is_final=is_final)
         z = np.concatenate([best.x, start.z[start.set.n :]])

@@ -80,7 +80,7 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
     witness comes back here.
     """
     model, point, order = problem.model, current.point, max(2, len(tolerances))
-    if model.hessian is None or point.set.cones or not problem.feasibility.is_small:
+    if model.hessian is None or point.set.cones or not problem.feasibility.has_dense_steps:
         return None
     hessian = model.dense_hessian(point.z)
     size = float(np.abs(hessian).max())

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
-import scipy.sparse as sp
 
 from iarqp_con.arrays import Array
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Tangent
+from iarqp_con.subproblems.geometry.shapes.shape import DisjointRows, Frame, Tangent
 
 DEPENDENT = 1e-12
 """Cutting rows of length 1 depend on each other where their Gram matrix has a smaller eigenvalue."""
@@ -19,22 +18,20 @@ class ShapeFace:
     If the target was x − t·g, then the face's curvature adds diag(``bend``) / t to the Lagrangian's Hessian.
     """
 
-    def __init__(self, frames: Sequence[Frame], tangents: Sequence[Tangent]) -> None:
-        self._pairs = list(zip(frames, tangents, strict=True))
+    def __init__(self, frames: Sequence[Frame], tangents: Sequence[Tangent], shrinkage: float = 1.0) -> None:
+        """The target was divided by ``shrinkage`` before the shapes saw it."""
+        self._pairs, self._shrinkage = list(zip(frames, tangents, strict=True)), shrinkage
         self._ends = np.cumsum([len(tangent.weights) for tangent in tangents])[:-1]
-        self.weights = np.concatenate([tangent.weights for tangent in tangents])
+        self.weights = np.concatenate([tangent.weights for tangent in tangents]) / shrinkage
         self.stiffness = np.where(self.weights > 0, 1 / self.weights, 0.0)
         self.bend = np.maximum(self.stiffness - 1, 0.0)
-        rows = [tangent.rows for tangent in tangents]
-        self._rows = rows[0] if len(rows) == 1 else sp.csr_array(sp.block_diag(rows, format="csr"))
-        self._columns = self._rows.T
-        self._lengths = np.maximum((self._rows * self._rows) @ self.weights, np.finfo(float).tiny)
-        self._cuts: Array | None = None
-
-    @property
-    def dimension(self) -> int:
+        self._rows = entries, rows, columns = _joined([tangent.rows for tangent in tangents], self._ends)
+        weighted = entries * self.weights[columns]
+        lengths = np.bincount(rows, entries * weighted)
+        self._spread = weighted / np.maximum(lengths, np.finfo(float).tiny)[rows]
+        self.dimension = int(np.count_nonzero(self.weights)) - int(np.count_nonzero(lengths))
         """Too large where coordinates are redundant, but it changes when the face does."""
-        return int(np.count_nonzero(self.weights)) - len(self._lengths)
+        self._cuts: Array | None = None
 
     def down(self, d: Array) -> Array:
         parts = [tangent.down(frame.push(d)) for frame, tangent in self._pairs]
@@ -47,8 +44,9 @@ class ShapeFace:
 
     def jacobian(self, coordinates: Array) -> Array:
         result = self.weights * coordinates
-        if len(self._lengths):
-            result -= self.weights * (self._columns @ ((self._rows @ result) / self._lengths))
+        entries, rows, columns = self._rows
+        if len(rows):
+            result[columns] -= self._spread * np.bincount(rows, entries * result[columns])[rows]
         if self._cuts is not None:
             result -= (self._cuts @ (self.stiffness * result)) @ self._cuts
         return result
@@ -62,7 +60,19 @@ class ShapeFace:
         """The part of the face on which these rows stay constant."""
         gram, images = self.gram(rows)
         values, vectors = np.linalg.eigh(gram)
-        kept = values > DEPENDENT
+        kept = values > DEPENDENT / self._shrinkage
         face = copy(self)
         face._cuts = (vectors[:, kept] / np.sqrt(values[kept])).T @ images
         return face
+
+
+def _joined(blocks: list[DisjointRows], ends: Array) -> DisjointRows:
+    """The blocks along a diagonal. The columns of each but the last end at ``ends``."""
+    if len(blocks) == 1:
+        return blocks[0]
+    firsts = np.cumsum([0, *(block.rows.max(initial=-1) + 1 for block in blocks[:-1])])
+    moved = [
+        (block.entries, block.rows + row, block.columns + column)
+        for block, row, column in zip(blocks, firsts, (0, *ends), strict=True)
+    ]
+    return DisjointRows(*map(np.concatenate, zip(*moved, strict=True)))

@@ -1,6 +1,7 @@
 """The geometry of a set whose shapes are known: points, room and multipliers all come from the projection."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.shapes.recognise import Recognised, recognise
 from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet
 
-FEWEST = 20  # variables. Below this a conic solve takes milliseconds, and is exact whatever the conditioning
-PROVABLE = (
-    500  # variables, auxiliary ones too, up to which dense algebra on cones costs about as much as a run
-)
+FEWEST, FEWEST_IN_CONES = 64, 20
+"""Variables. Below this a dense or conic solve takes milliseconds, and is exact whatever the conditioning."""
+PROVABLE = 500
+"""Variables, auxiliary ones too, up to which dense algebra on cones costs about as much as a run."""
 DEPTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # tried for the interior point, relative to each constraint's terms
 FIRST_MARGIN, LAST_MARGIN = 8 * EPS, 1e-11  # what admitted points keep to spare, relative to the same
 RESOLVED = 1e-2  # the move that finds multipliers is at least this share of x, so that it keeps its digits
@@ -54,10 +55,14 @@ class ShapedFeasibility(Feasibility):
         """Of the whole set, even in a view of its part within a ball."""
         if self._ball is None and (self._shapes is None or self._shapes.of is not self.set):
             self._shapes = Shapes(self.set)
-            if not self.is_small or (self.set.cones and self.set.n >= FEWEST):
+            if self.set.size >= FEWEST or (self.set.cones and self.set.n >= FEWEST_IN_CONES):
                 with np.errstate(all="ignore"):
                     self._learn(self._shapes)
         return None if self._shapes is None else self._shapes.found
+
+    @property
+    def has_dense_steps(self) -> bool:
+        return self.is_small and self.shapes is None
 
     @property
     def ball(self) -> tuple[Array, float] | None:
@@ -90,12 +95,12 @@ class ShapedFeasibility(Feasibility):
     def _holds(self, z: Array) -> bool:
         return super().contains(z)
 
-    def within(self, centre: Array, radius: float) -> Feasibility:
+    def within(self, centre: Array, radius: float) -> Self:
         is_shaped = self.shapes is not None
         part = super().within(centre, radius)
         if is_shaped:
             part._ball = self, centre, radius
-        elif isinstance(part, ShapedFeasibility):
+        else:
             part._shapes = Shapes(part.set)
         return part
 

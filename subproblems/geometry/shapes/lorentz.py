@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iarqp_con.arrays import Array
-from iarqp_con.subproblems.geometry.shapes.shape import Inset, Nearest, Tangent, disjoint_rows
+from iarqp_con.subproblems.geometry.shapes.shape import DisjointRows, Inset, Nearest, Tangent
 from iarqp_con.subproblems.geometry.shapes.sums import tightened
 
 
@@ -32,7 +32,7 @@ class Lorentz:
         point = np.column_stack([top, clipped * shares[:, None]])
 
         def tangent() -> Tangent:
-            count, size = target.shape
+            size = target.shape[1]
             axes = np.where((is_pressed & (length > 0))[:, None], clipped / length[:, None], 0.0)
             across = shares[:, None] * (clipped == target[:, 1:])
             weights = np.column_stack([top == best, is_pressed & (radius > 0), across])
@@ -47,7 +47,7 @@ class Lorentz:
 
             held = np.flatnonzero(is_pressed & (radius > 0))
             entries, places = np.append(-slope[held], np.ones(len(held))), held * (size + 1)
-            rows = disjoint_rows(entries, np.tile(held, 2), np.append(places, places + 1), count * (size + 1))
+            rows = DisjointRows(entries, np.tile(held, 2), np.append(places, places + 1))
             return Tangent(down, up, weights.ravel(), rows)
 
         pressure = clipped - point[:, 1:]

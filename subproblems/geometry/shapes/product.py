@@ -1,4 +1,8 @@
-"""A product of shapes, cut by a few rows. The rows' multipliers are found in the dual."""
+"""A product of shapes, cut by a few rows and by balls around all the variables.
+
+Given the cuts' multipliers, what is left is the projection of a moved target onto the shapes alone. So the
+multipliers are found in the dual.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, Matrix, norm
+from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest, Shape
 from iarqp_con.subproblems.geometry.shapes.sums import tightened
@@ -34,41 +38,73 @@ class Projection:
     x: Array
     parts: list[Nearest]
     multipliers: Array
-    """Of the cutting rows."""
+    """Of the cutting rows, and then of the balls."""
+    moved: Array
+    shrinkage: float
+    """The shapes were given ``moved``. Their normals, times this, are their part of the whole."""
 
     @cached_property
     def uncut_face(self) -> ShapeFace:
-        return ShapeFace(self.product.frames, [part.tangent() for part in self.parts])
+        return ShapeFace(self.product.frames, [part.tangent() for part in self.parts], self.shrinkage)
+
+    @cached_property
+    def levels(self) -> Array:
+        return self.product.levels(self.x)
 
     def face(self) -> ShapeFace:
         product = self.product
         held = np.flatnonzero((self.multipliers != 0) | (product.low == product.top))
-        return self.uncut_face.cut(product.rows[held]) if len(held) else self.uncut_face
+        return self.uncut_face.cut(product.normals(self.x)[held]) if len(held) else self.uncut_face
 
 
 @dataclass(frozen=True)
 class Product:
-    """Each frame's variables lie in its shape, and low ≤ rows @ x ≤ top. The frames split x between them."""
+    """Each frame's variables lie in its shape, and low ≤ levels(x) ≤ top. The frames split x between them."""
 
     frames: list[Frame]
     shapes: list[Shape]
-    rows: Matrix
-    """Dense, and of length 1."""
+    rows: Array
+    """Of length 1."""
+    centres: Array
+    radii: Array
+    """A ball's level is ‖x − centre‖² / (2 radius), so that its normal too has length 1."""
     low: Array
     top: Array
+
+    def levels(self, x: Array) -> Array:
+        if not len(self.radii):
+            return self.rows @ x
+        return np.append(self.rows @ x, ((x - self.centres) ** 2).sum(axis=1) / (2 * self.radii))
+
+    def normals(self, x: Array) -> Array:
+        if not len(self.radii):
+            return self.rows
+        return np.concatenate([self.rows, (x - self.centres) / self.radii[:, None]])
+
+    def _terms(self, sizes: Array) -> Array:
+        """Of each cut, where the variables are computed from numbers of these sizes."""
+        size = norm(sizes)
+        balls = self.radii + size + np.linalg.norm(self.centres, axis=1)
+        return np.append(self._magnitudes @ sizes + size / len(sizes) ** 0.5, balls)
+
+    @cached_property
+    def _magnitudes(self) -> Array:
+        return np.abs(self.rows)
 
     def inset(self, near: Array, share: float, least: float = 0.0) -> "Product":
         """As for one shape."""
         pairs = zip(self.frames, self.shapes, strict=True)
         shapes = [shape.inset(f.push(near) + f.shift, f.inset(near, share, least)) for f, shape in pairs]
-        sizes = np.abs(self.rows) @ np.abs(near) + norm(near) / len(near) ** 0.5
+        sizes = self._terms(np.abs(near))
+        if least:  # the room in a ball does not depend on where the origin is
+            sizes[len(self.rows) :] = self.radii / 4
         low, top = tightened(self.low, self.top, 4 * share * np.where(sizes > 0, sizes, least))
         return replace(self, shapes=shapes, low=low, top=top)
 
     def project(
         self, target: Array, guess: Array | None = None, deadline: float = np.inf
     ) -> Projection | None:
-        """None if the set seems empty, or the time is up. ``guess`` is for the rows' multipliers."""
+        """None if the set seems empty, or the time is up. ``guess`` is for the cuts' multipliers."""
         if not np.isfinite(target @ target):
             return None
         current = self._relaxed(target, np.zeros(len(self.low)) if guess is None else guess)
@@ -88,25 +124,31 @@ class Product:
 
     def _relaxed(self, target: Array, multipliers: Array) -> Projection | None:
         """The minimiser of the Lagrangian: the projection onto the shapes alone, of a moved target."""
-        moved = target - multipliers @ self.rows if multipliers.any() else target
+        moved, shrinkage = target, 1.0
+        if multipliers.any():
+            moved = target - multipliers[: len(self.rows)] @ self.rows
+        if len(self.radii):
+            pulls = multipliers[len(self.rows) :] / self.radii
+            shrinkage = 1 + float(pulls.sum())
+            moved = (moved + pulls @ self.centres) / shrinkage
         parts, x = [], None
         for frame, shape in zip(self.frames, self.shapes, strict=True):
             parts.append(shape.project(frame.push(moved) + frame.shift))
             own = frame.pull(parts[-1].point - frame.shift)
             x = own if x is None else x + own
         assert x is not None
-        return Projection(self, target, x, parts, multipliers) if all(p.is_exact for p in parts) else None
+        is_exact = all(part.is_exact for part in parts)
+        return Projection(self, target, x, parts, multipliers, moved, shrinkage) if is_exact else None
 
     def _excess(self, at: Projection) -> Array:
         """The dual's gradient."""
-        values, y = self.rows @ at.x, at.multipliers
+        values, y = at.levels, at.multipliers
         return values - np.where(
             y > 0, self.top, np.where(y < 0, self.low, np.clip(values, self.low, self.top))
         )
 
     def _holds(self, at: Projection, share: float) -> bool:
-        sizes = np.abs(at.x) + np.abs(at.target)
-        terms = np.abs(self.rows) @ sizes + norm(sizes) / len(sizes) ** 0.5
+        terms = self._terms(np.abs(at.x) + np.abs(at.target) / at.shrinkage)
         return bool((np.abs(self._excess(at)) <= share * terms).all())
 
     def _ascend(self, at: Projection) -> Projection | None:
@@ -124,9 +166,9 @@ class Product:
             trial = self._relaxed(at.target, np.where(reach <= step, 0.0, y + step * change))
             if trial is None:
                 break
-            moved = at.target - trial.multipliers @ self.rows
-            gain = step * first + float((trial.x - at.x) @ (0.5 * (trial.x + at.x) - moved))
-            probe = _Probe(step, gain, float(change @ (self.rows @ trial.x - sides)))
+            fall = float((trial.x - at.x) @ (0.5 * (trial.x + at.x) - trial.moved))
+            gain = step * first + trial.shrinkage * fall
+            probe = _Probe(step, gain, float(change @ (trial.levels - sides)))
             is_level = abs(probe.slope) <= LEVEL * first and (gain > 0 or probe.slope >= 0)
             if is_level or norm(self._excess(trial)) <= 0.1 * norm(excess):
                 return trial
@@ -143,7 +185,7 @@ class Product:
         """A multiplier at zero that would take the wrong sign stays there."""
         y, change = at.multipliers, np.zeros(len(excess))
         active = np.flatnonzero((y != 0) | (excess != 0) | (signs == 0) & (self.low == self.top))
-        gram = at.uncut_face.gram(self.rows[active])[0]
+        gram = at.uncut_face.gram(self.normals(at.x)[active])[0] * at.shrinkage
         size = norm(excess)
         gram += (DAMPING + CAUTION * size / (size + norm(at.target - at.x))) * np.eye(len(active))
         kept = np.ones(len(active), bool)
@@ -154,7 +196,7 @@ class Product:
             if not wrong.any():
                 break
             kept &= ~wrong
-        return change
+        return change * at.shrinkage
 
 
 class _Probe(NamedTuple):

@@ -1,6 +1,7 @@
 """Finds the shapes in a set's data. Every front end, and every spelling, arrives at the same data."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,12 +11,13 @@ from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.shapes.product import Product, Projection
-from iarqp_con.subproblems.geometry.shapes.read_cones import read_cones
-from iarqp_con.subproblems.geometry.shapes.read_matrices import read_matrices
-from iarqp_con.subproblems.geometry.shapes.read_sums import read_sums
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest
-from iarqp_con.subproblems.geometry.shapes.sheet import (
+from iarqp_con.subproblems.geometry.shapes.reading.balls import Balls, read_balls
+from iarqp_con.subproblems.geometry.shapes.reading.cones import read_cones
+from iarqp_con.subproblems.geometry.shapes.reading.matrices import read_matrices
+from iarqp_con.subproblems.geometry.shapes.reading.pairs import read_pairs
+from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     ALIKE,
+    FEW,
     Part,
     Sheet,
     Source,
@@ -24,11 +26,11 @@ from iarqp_con.subproblems.geometry.shapes.sheet import (
     require,
     tidy,
 )
+from iarqp_con.subproblems.geometry.shapes.reading.sums import read_sums
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest
 from iarqp_con.subproblems.geometry.shapes.sums import Sums
 from iarqp_con.subproblems.geometry.working_set import Duals
 
-FEW = 12
-"""This many cutting rows are always few, and so are up to 2√n: their Gram matrix is then small beside x."""
 CUT_ENTRIES = 30_000_000
 """The most entries of the cutting rows, which are kept dense."""
 
@@ -43,6 +45,7 @@ class Recognised:
     cuts: Array
     cut_lengths: Array
     """The rows among the product's cuts, which come before any bounds there, and their lengths."""
+    balls: Balls
 
     def lift(self, projection: Projection, share: float, least: float = 0.0) -> Array:
         """The point z, for a projection onto the product's ``inset`` with the same arguments."""
@@ -58,42 +61,56 @@ class Recognised:
         """The multipliers for the projection's normal, divided by t."""
         sizes = [len(self.set.row_lower) + self.set.curved_count, *(len(c.offset) for c in self.set.cones)]
         y = np.zeros(sum(sizes))
-        y[self.cuts] = projection.multipliers[: len(self.cuts)] / self.cut_lengths
         for part, nearest in zip(self.parts, projection.parts, strict=True):
             for source in part.sources:
                 source.write(nearest, y)
+        y *= projection.shrinkage
+        y[self.cuts] = projection.multipliers[: len(self.cuts)] / self.cut_lengths
+        for source in self.balls.sources:
+            own = projection.multipliers[len(self.product.rows) :] / self.balls.rates
+            source.write(replace(projection.parts[0], point=projection.x, multipliers=own), y)
         rows, *cones = np.split(y / t, np.cumsum(sizes)[:-1])
         return Duals(rows, tuple(cones))
 
 
 def recognise(convex_set: ConvexSet) -> Recognised | None:
-    """None for a set that is no such product, and for a polyhedron in the user's own variables."""
-    is_plain = not (convex_set.cones or convex_set.curved) and convex_set.size == convex_set.n
+    """None for a set that is no such product, and for a polyhedron that holds no absolute values."""
     kinds = {cone.kind for cone in convex_set.cones} - {ConeKind.SECOND_ORDER, ConeKind.SEMIDEFINITE}
-    if (
-        is_plain
-        or kinds
-        or convex_set.is_assumed_convex
-        or convex_set.cost is not None
-        or convex_set.is_crossed
-    ):
+    if kinds or convex_set.is_assumed_convex or convex_set.cost is not None or convex_set.is_crossed:
         return None
-    try:
-        with np.errstate(all="ignore"):
-            return _read(Sheet(convex_set))
-    except Unrecognised:
+    if _is_plain(convex_set) and not _may_have_pairs(convex_set):
         return None
+    with np.errstate(all="ignore"):
+        with suppress(Unrecognised):
+            return _read(Sheet(convex_set), Balls())
+        with suppress(Unrecognised):
+            require(not convex_set.is_polyhedron)
+            balls = read_balls(sheet := Sheet(convex_set))
+            return _read(sheet, balls) if balls.radii else None
+    return None
+
+
+def _is_plain(convex_set: ConvexSet) -> bool:
+    return convex_set.is_polyhedron and convex_set.size == convex_set.n
+
+
+def _may_have_pairs(convex_set: ConvexSet) -> bool:
+    """A quick look, which spares most polyhedra the readers."""
+    count = len(convex_set.row_lower)
+    return count > FEW and 2 * np.count_nonzero((convex_set.rows != 0).sum(axis=1) == 2) > count
 
 
 def shared_lengths(convex_set: ConvexSet) -> Array:
     """A label for each of the user's variables. Scaling keeps the shapes if equal labels get equal factors.
 
-    The variables of one matrix or cone share a label. Balls and sums stay closed-form under any scaling.
+    The variables of one matrix, cone, pair or cutting ball share one. Sums keep their form under any scaling.
     """
     n, found = convex_set.n, recognise(convex_set)
+    if found is not None and found.balls.radii:
+        return np.zeros(n, int)
     links = [sp.csr_array((0, n))]
     for part in [] if found is None else found.parts:
-        if not isinstance(part.shape, Sums):
+        if not isinstance(part.shape, Sums) or part.frame.matrix.nnz > part.frame.shift.size:
             entries, count = part.frame.matrix.tocoo(), len(part.frame.shift)
             places = entries.row // (entries.shape[0] // count), entries.col
             links.append(sp.csr_array((np.ones(entries.nnz), places), (count, n)))
@@ -101,30 +118,35 @@ def shared_lengths(convex_set: ConvexSet) -> Array:
     return connected_components(sp.block_array([[None, members.T], [members, None]]))[1][:n]
 
 
-def _read(sheet: Sheet) -> Recognised:
-    n, parts = sheet.n, [*read_matrices(sheet), *read_cones(sheet)]
+def _read(sheet: Sheet, balls: Balls) -> Recognised:
+    n, parts = sheet.n, [*read_matrices(sheet), *read_cones(sheet), *read_pairs(sheet)]
+    require(bool(parts) or not _is_plain(sheet.set))
     parts += _complement(sheet, parts)
     if (sums := read_sums(sheet)) is not None:
         parts.append(sums)
     frames = [part.frame for part in parts]
-    require(alike(sum(frame.pull(frame.push(sheet.probe)) for frame in frames), sheet.probe))
+    require(alike(_reached(frames, sheet.probe), sheet.probe))
     require(np.isinf(sheet.lower[n:]) & np.isinf(sheet.upper[n:]))
     is_idle = np.diff(sheet.rows.indptr) == 0
     require(~is_idle | (sheet.low <= 0) & (sheet.top >= 0))
     cuts = np.flatnonzero(sheet.is_open & ~is_idle)
     bounded = np.flatnonzero(np.isfinite(sheet.lower) | np.isfinite(sheet.upper))
-    count = len(cuts) + len(bounded)
+    count = len(cuts) + len(bounded) + len(balls.radii)
     require(count <= max(FEW, 2 * n**0.5) and count * n <= CUT_ENTRIES)
     require(sheet.rows[cuts].indices < n)
     rows = sp.vstack([sheet.rows[cuts][:, :n], Frame.selection(bounded, n).matrix], format="csr")
     lengths = row_norms(rows)
-    low, top = (
-        np.append(sheet.low[cuts], sheet.lower[bounded]),
-        np.append(sheet.top[cuts], sheet.upper[bounded]),
-    )
+    radii, centres = np.array(balls.radii), np.reshape(balls.centres, (-1, n))
+    low = np.append(np.append(sheet.low[cuts], sheet.lower[bounded]) / lengths, -np.inf * radii)
+    top = np.append(np.append(sheet.top[cuts], sheet.upper[bounded]) / lengths, radii / 2)
     shapes = [part.shape for part in parts]
-    product = Product(frames, shapes, rows.toarray() / lengths[:, None], low / lengths, top / lengths)
-    return Recognised(sheet.set, product, parts, cuts, lengths[: len(cuts)])
+    product = Product(frames, shapes, rows.toarray() / lengths[:, None], centres, radii, low, top)
+    return Recognised(sheet.set, product, parts, cuts, lengths[: len(cuts)], balls)
+
+
+def _reached(frames: list[Frame], x: Array) -> Array:
+    """The part of x that the frames see."""
+    return sum((frame.pull(frame.push(x)) for frame in frames), np.zeros(len(x)))
 
 
 @dataclass(frozen=True)
@@ -142,7 +164,7 @@ class _Equalities(Source):
 def _complement(sheet: Sheet, parts: list[Part]) -> list[Part]:
     """What cones leave of their variables, as X ⪰ 0 leaves X − Xᵀ: what equalities fix, and the rest."""
     n, frames = sheet.n, [part.frame for part in parts]
-    spare = sheet.probe * sheet.is_taken[:n] - sum(frame.pull(frame.push(sheet.probe)) for frame in frames)
+    spare = sheet.probe * sheet.is_taken[:n] - _reached(frames, sheet.probe)
     if np.abs(spare).max() <= ALIKE:
         return []
     matrix = sheet.rows[:, :n]

@@ -11,6 +11,14 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix
 
 
+class DisjointRows(NamedTuple):
+    """Rows of which no two share a column: each entry, with its row and its column. A row may be empty."""
+
+    entries: Array
+    rows: Array
+    columns: Array
+
+
 @dataclass(frozen=True)
 class Tangent:
     """The Jacobian of a projection, in coordinates where it is diagonal but for a few rows.
@@ -22,8 +30,7 @@ class Tangent:
     down: Callable[[Array], Array]
     up: Callable[[Array], Array]
     weights: Array
-    rows: Matrix
-    """Sparse, and no two of them share a coordinate."""
+    rows: DisjointRows
 
 
 class Factors(NamedTuple):
@@ -106,9 +113,3 @@ class Frame:
     def pull(self, u: Array) -> Array:
         """The adjoint of ``push``."""
         return u if self._is_identity else (self._adjoint @ u.ravel()).real
-
-
-def disjoint_rows(entries: Array, group: Array, places: Array, width: int) -> Matrix:
-    """One row for each group that occurs, with these entries at these places."""
-    present = np.bincount(group, minlength=1) > 0
-    return sp.csr_array((entries, ((present.cumsum() - 1)[group], places)), (int(present.sum()), width))

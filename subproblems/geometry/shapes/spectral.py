@@ -7,10 +7,9 @@ those vectors, by a divided difference of the values (Lewis and Sendov, 2001).
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix
-from iarqp_con.subproblems.geometry.shapes.shape import Factors, Inset, Nearest, Tangent
+from iarqp_con.arrays import Array
+from iarqp_con.subproblems.geometry.shapes.shape import DisjointRows, Factors, Inset, Nearest, Tangent
 from iarqp_con.subproblems.geometry.shapes.sums import Sums, tightened
 
 
@@ -84,7 +83,7 @@ class Eigenvalues:
             spare = (
                 share
                 * side
-                * (sizes + _finite(values.upper) * side**0.5)
+                * (sizes + (_finite(values.lower) + _finite(values.upper)) * side**0.5)
                 * (1.2 if np.iscomplexobj(near) else 0.45)
             )
         lower, upper = tightened(values.lower, values.upper, spare)
@@ -173,15 +172,12 @@ def _pressure(values: Sums, inner: Nearest) -> Array:
     return np.minimum(taken, 0.0) * at_lower + np.maximum(taken, 0.0) * at_upper
 
 
-def _free_values(inner: Nearest, shape: tuple[int, ...]) -> tuple[Array, Matrix]:
+def _free_values(inner: Nearest, shape: tuple[int, ...]) -> tuple[Array, DisjointRows]:
     """Which values follow their targets, and the rows that tie them, with a column for every value."""
     tangent = inner.tangent()
     free = tangent.up(np.ones(len(tangent.weights))) > 0
     rows = tangent.rows
-    spread = sp.csr_array(
-        (rows.data, np.flatnonzero(free)[rows.indices], rows.indptr), (rows.shape[0], len(free))
-    )
-    return free.reshape(shape), spread
+    return free.reshape(shape), rows._replace(columns=np.flatnonzero(free)[rows.columns])
 
 
 def _divided(before: Array, after: Array, free: Array, columns: slice, sign: float) -> Array:
@@ -197,10 +193,7 @@ def _real(matrices: Array) -> Array:
     return np.ascontiguousarray(matrices).reshape(-1).view(float)
 
 
-def _real_parts(weights: Array, rows: Matrix, places: Array, like: Array) -> tuple[Array, Matrix]:
+def _real_parts(weights: Array, rows: DisjointRows, places: Array, like: Array) -> tuple[Array, DisjointRows]:
     """The weights, and the rows with their columns moved to ``places``, where a complex entry is two."""
     parts = 2 if np.iscomplexobj(like) else 1
-    shape = rows.shape[0], parts * len(weights)
-    return np.repeat(weights, parts), sp.csr_array(
-        (rows.data, parts * places[rows.indices], rows.indptr), shape
-    )
+    return np.repeat(weights, parts), rows._replace(columns=parts * places[rows.columns])

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from iarqp_con.arrays import EPS, Array
-from iarqp_con.subproblems.geometry.shapes.shape import Inset, Nearest, Tangent, disjoint_rows
+from iarqp_con.subproblems.geometry.shapes.shape import DisjointRows, Inset, Nearest, Tangent
 
 ROUNDS = 200
 """Newton's method needs about ten. This many let bisection reach the last digit."""
@@ -35,7 +36,7 @@ class Sums:
     kink: Array
 
     @classmethod
-    def box(cls, lower: Array, upper: Array) -> "Sums":
+    def box(cls, lower: Array, upper: Array) -> Self:
         zeros, free = np.zeros(len(lower)), np.full(1, np.inf)
         return cls(lower, upper, zeros.astype(int), -free, free, zeros, zeros, zeros, zeros)
 
@@ -113,7 +114,7 @@ class Sums:
                 return u
 
             weights = np.broadcast_to(1 / stiffness, free.shape)[places]
-            rows = disjoint_rows(slopes[held], group[held], held, len(places))
+            rows = DisjointRows(slopes[held], group[held], held)
             if len(places) == len(free):
                 return Tangent(np.asarray, np.asarray, weights, rows)
             return Tangent(lambda u: u[places], up, weights, rows)
@@ -186,7 +187,7 @@ class Sums:
             (((rates * heights[order]).cumsum() + (least - goal[0])) / (rates * rates).cumsum()).max()
         )
 
-    def inset(self, near: Array, by: Inset) -> "Sums":
+    def inset(self, near: Array, by: Inset) -> Self:
         share, terms, least = by
         e = near - self.centre
         slopes = np.abs(self.linear) + self.kink + self.square * np.abs(e)

@@ -3,6 +3,7 @@
 An absolute value is an auxiliary variable that lies above two lines in one of the user's variables.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import Quadratics
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
-from iarqp_con.subproblems.geometry.shapes.sheet import (
+from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     Part,
     RowSource,
     Sheet,
@@ -23,6 +23,7 @@ from iarqp_con.subproblems.geometry.shapes.sheet import (
     single_entries,
     tidy,
 )
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
 from iarqp_con.subproblems.geometry.shapes.sums import Sums
 
 
@@ -98,14 +99,14 @@ def read_sums(sheet: Sheet) -> Part | None:
     columns = np.flatnonzero(~sheet.is_taken[:n])
     balls = [pieces[np.diff(sheet.slacks.indptr)[pieces[:, 0]] == 0] for pieces in _cones(sheet)]
     balls = [pieces for pieces in balls if len(pieces)]
-    blocks = [*sheet.set.quadratics, *(_as_quadratics(sheet, pieces) for pieces in balls)]
+    blocks = [*_open_quadratics(sheet), *(as_quadratics(sheet, pieces) for pieces in balls)]
     rows, signs = _own_rows(sheet, hinges, blocks)
     if not len(columns):
         require(not (blocks or len(rows)))
         return None
     sums, prices = _sums(sheet, columns, hinges, blocks, rows, signs)
-    first, curved = sheet.set.curved_count, np.arange(sheet.set.curved_count)
-    sources: list[Source] = [RowSource(len(sheet.low) + curved, curved)]
+    first = len(curved := np.flatnonzero(sheet.is_curved_open))
+    sources: list[Source] = [RowSource(len(sheet.low) + curved, np.arange(first))]
     for pieces in balls:
         matrix, own = sheet.slacks[pieces.ravel()][:, columns], first + np.arange(len(pieces))
         sources.append(BallSource(sheet.first_cone + pieces, own, matrix, sheet.offsets[pieces]))
@@ -118,11 +119,23 @@ def read_sums(sheet: Sheet) -> Part | None:
     return Part(Frame.selection(columns, n), sums, sources)
 
 
+def _open_quadratics(sheet: Sheet) -> Iterator[Quadratics]:
+    first = 0
+    for block in sheet.set.quadratics:
+        kept, first = sheet.is_curved_open[first : first + block.count], first + block.count
+        if kept.any():
+            members, rows = np.flatnonzero(kept[block.group]), np.flatnonzero(kept)
+            group = (kept.cumsum() - 1)[block.group[members]]
+            yield Quadratics(
+                block.factor[members], block.offset[members], group, block.linear[rows], block.bound[rows]
+            )
+
+
 def _cones(sheet: Sheet) -> list[Array]:
     return sheet.pieces(ConeKind.SECOND_ORDER)
 
 
-def _as_quadratics(sheet: Sheet, pieces: Array) -> Quadratics:
+def as_quadratics(sheet: Sheet, pieces: Array) -> Quadratics:
     tails, heights = pieces[:, 1:].ravel(), sheet.offsets[pieces[:, 0]]
     require(heights > 0)
     group, linear = np.repeat(np.arange(len(pieces)), pieces.shape[1] - 1), sheet.slacks[pieces[:, 0]]
@@ -156,7 +169,19 @@ def _hinges(sheet: Sheet) -> Hinges:
     sheet.lower[auxiliary[(sheet.lower[auxiliary] <= lowest) | (line_rows < 0).any(axis=0)]] = -np.inf
     sheet.is_open[rows[is_line]] = False
     sheet.take(auxiliary)
+    _drop_floors(sheet, auxiliary, lowest)
     return hinges
+
+
+def _drop_floors(sheet: Sheet, auxiliary: Array, lowest: Array) -> None:
+    """A sum of absolute values may have a lower limit that it always meets, as −r is in (Σ|x|)² ≤ r²."""
+    own = sheet.rows[:, auxiliary]
+    prices = own.sum(axis=1)
+    is_sum = (np.diff(own.indptr) == np.diff(sheet.rows.indptr)) & (np.abs(prices) == abs(own).sum(axis=1))
+    levels = own @ lowest
+    sheet.low[is_sum & (prices > 0) & (sheet.low <= levels)] = -np.inf
+    sheet.top[is_sum & (prices < 0) & (sheet.top >= levels)] = np.inf
+    sheet.is_open &= np.isfinite(sheet.low) | np.isfinite(sheet.top)
 
 
 def _own_rows(sheet: Sheet, hinges: Hinges, blocks: list[Quadratics]) -> tuple[Array, Array]:

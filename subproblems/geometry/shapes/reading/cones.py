@@ -10,8 +10,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import EPS, Array, row_norms, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.subproblems.geometry.shapes.lorentz import Lorentz
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
-from iarqp_con.subproblems.geometry.shapes.sheet import (
+from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     Part,
     RowSource,
     Sheet,
@@ -20,6 +19,8 @@ from iarqp_con.subproblems.geometry.shapes.sheet import (
     require,
     single_entries,
 )
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
+from iarqp_con.subproblems.geometry.shapes.signed import Signed
 from iarqp_con.subproblems.geometry.shapes.spectral import SingularValues, sizes_of
 from iarqp_con.subproblems.geometry.shapes.sums import Sums
 
@@ -128,9 +129,19 @@ def _sums_of_norms(sheet: Sheet, batches: list[Array]) -> Part:
         top=sheet.limits(rows, signs),
         kink=prices * scales / coefficients,
     )
-    shape, budgets = (
-        SingularValues(values),
-        RowSource(rows, np.arange(len(rows)), signs),
-    )
+    shape, budgets = SingularValues(values), RowSource(rows, np.arange(len(rows)), signs)
     places = sheet.first_cone + heads, np.where(tails >= 0, sheet.first_cone + tails, -1)
-    return Part(frame, shape, [NormSource(shape, budgets, *places, scales, columns, coefficients)])
+    source, signed = NormSource(shape, budgets, *places, scales, columns, coefficients), _signs(sheet, frame)
+    return Part(frame, Signed(shape, *signed) if np.isfinite(signed).any() else shape, [source])
+
+
+def _signs(sheet: Sheet, frame: Frame) -> Array:
+    """Takes the bounds that only fix the sign of an entry. Returns the entries' lower and upper bounds."""
+    rows = np.flatnonzero((np.diff(frame.matrix.indptr) == 1) & (frame.shift.ravel() == 0))
+    columns, signs = single_entries(frame.matrix[rows])
+    ends = np.sort(np.sign(signs) * [sheet.lower[columns], sheet.upper[columns]], axis=0)
+    fits = (np.isinf(ends) | (ends == 0)).all(axis=0)
+    bounds = np.repeat([[-np.inf], [np.inf]], frame.shift.size, axis=1)
+    bounds[:, rows[fits]] = ends[:, fits]
+    sheet.lower[columns[fits]], sheet.upper[columns[fits]] = -np.inf, np.inf
+    return bounds.reshape(2, *frame.shift.shape)

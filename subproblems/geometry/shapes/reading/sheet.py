@@ -13,6 +13,8 @@ from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest, S
 
 ALIKE = 1e-13
 """Two arrays are the same when they differ by this share of their size: the rounding of a few products."""
+FEW = 12
+"""This many cutting rows are always few, and so are up to 2√n: their Gram matrix is then small beside x."""
 
 
 class Unrecognised(Exception):
@@ -66,7 +68,7 @@ class Sheet:
     def __init__(self, convex_set: ConvexSet) -> None:
         self.set, self.n = convex_set, convex_set.n
         self.rows = tidy(convex_set.rows)
-        self.low, self.top = convex_set.row_lower, convex_set.row_upper
+        self.low, self.top = convex_set.row_lower.copy(), convex_set.row_upper.copy()
         self.lower, self.upper = convex_set.lower.copy(), convex_set.upper.copy()
         """The bounds that are still to be accounted for."""
         self.is_open = np.isfinite(self.low) | np.isfinite(self.top)
@@ -75,19 +77,21 @@ class Sheet:
         empty = sp.csr_array((0, convex_set.size))
         self.slacks = tidy(sp.vstack([empty, *(sp.csr_array(cone.matrix) for cone in convex_set.cones)]))
         self.offsets = np.concatenate([np.empty(0), *(cone.offset for cone in convex_set.cones)])
+        self.is_slack_open = np.ones(len(self.offsets), bool)
+        self.is_curved_open = np.ones(convex_set.curved_count, bool)
         self.first_cone = len(self.low) + convex_set.curved_count
         """Where the cones' multipliers begin."""
         self.probe = np.random.default_rng(0).uniform(-1, 1, self.n)
         """A polynomial identity that holds at this x holds everywhere, with probability one."""
 
     def pieces(self, kind: ConeKind) -> list[Array]:
-        """For each size of cone of this kind, the rows of ``slacks`` that each cone has."""
+        """For each size of cone of this kind, the rows of ``slacks`` that each open cone has."""
         found: dict[int, list[Array]] = {}
         start = 0
         for cone in self.set.cones:
             if cone.kind is kind:
                 rows = np.arange(start, start + len(cone.offset)).reshape(-1, cone.size)
-                found.setdefault(cone.size, []).append(rows)
+                found.setdefault(cone.size, []).append(rows[self.is_slack_open[rows[:, 0]]])
             start += len(cone.offset)
         return [np.concatenate(blocks) for blocks in found.values()]
 

@@ -12,8 +12,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, row_norms, scale_rows
 from iarqp_con.cones import ConeKind, matrix_side, pack
-from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
-from iarqp_con.subproblems.geometry.shapes.sheet import (
+from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     ALIKE,
     Part,
     RowSource,
@@ -25,6 +24,7 @@ from iarqp_con.subproblems.geometry.shapes.sheet import (
     single_entries,
     tidy,
 )
+from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
 from iarqp_con.subproblems.geometry.shapes.spectral import (
     Eigenvalues,
     SingularValues,
@@ -81,12 +81,14 @@ class EigenvalueBound(Source):
 
     block: Block
     side: float
+    is_tightest: Array
+    """For each matrix, whether this cone is the one that takes the multiplier of that side."""
 
     def write(self, nearest: Nearest, y: Array) -> None:
         assert nearest.factors is not None and nearest.pressure is not None
         vectors, block = nearest.factors.left, self.block
         dual = composed(vectors, np.maximum(self.side * nearest.pressure, 0.0), vectors)
-        y[block.pieces] = pack(block.real(dual)) * block.dual_factors[:, None]
+        y[block.pieces] = pack(block.real(dual)) * (block.dual_factors * self.is_tightest)[:, None]
 
 
 @dataclass(frozen=True)
@@ -145,13 +147,12 @@ def read_matrices(sheet: Sheet) -> Iterator[Part]:
 
 
 def _layers(sheet: Sheet, pieces: Array, keys: Array) -> Iterator[list[Array]]:
-    """Batches of matrices, each with the one or two cones that bound it. Auxiliary variables come first."""
+    """Batches of matrices, each with the cones that bound it. Auxiliary variables come first."""
     lifted = np.diff(sheet.slacks[:, sheet.n :].indptr)[pieces].any(axis=1)
     order = np.lexsort((~lifted, keys))
     pieces, lifted = pieces[order], lifted[order]
     _, first, counts = np.unique(keys[order], return_index=True, return_counts=True)
-    require(counts <= 2)
-    for count in (1, 2):
+    for count in np.unique(counts):
         for is_lifted in (False, True):
             chosen = first[(counts == count) & (lifted[first] == is_lifted)]
             if len(chosen):
@@ -161,11 +162,13 @@ def _layers(sheet: Sheet, pieces: Array, keys: Array) -> Iterator[list[Array]]:
 def _parts(sheet: Sheet, layers: list[Array], split: int) -> Iterator[Part]:
     """Real matrices and complex ones of half the side have cones of one size, and must be read apart."""
     side = matrix_side(layers[0].shape[1])
-    spans = (slice(split), slice(split, side))[:: 1 if 2 * split >= side else -1] if split else (WHOLE, WHOLE)
-    matrix, shift = _entries(sheet, layers[0], *spans)
+    down, across = (slice(split), slice(split, side)) if split else (WHOLE, WHOLE)
+    if split and 2 * split < side:
+        down, across = across, down
+    matrix, shift = _entries(sheet, layers[0], down, across)
     is_complex = _is_complex((matrix @ sheet.probe).reshape(shift.shape) + shift)
     for kind in np.unique(is_complex):
-        blocks = [_block(sheet, pieces[is_complex == kind], *spans, kind) for pieces in layers]
+        blocks = [_block(sheet, pieces[is_complex == kind], down, across, kind) for pieces in layers]
         sheet.take(blocks[0].frame.matrix.indices)
         yield (_singular_values if split else _eigenvalues)(sheet, blocks)
 
@@ -203,23 +206,24 @@ def _block(sheet: Sheet, pieces: Array, down: slice, across: slice, is_complex: 
 
 def _eigenvalues(sheet: Sheet, blocks: list[Block]) -> Part:
     frame = blocks[0].frame
-    count, side, _ = frame.shift.shape
+    side = frame.shift.shape[1]
     sample, identity = frame.push(sheet.probe), np.broadcast_to(np.eye(side), frame.shift.shape)
     sheet.require_closed(frame, sample @ sample, identity)
-    sources: list[Source] = [EigenvalueBound(blocks[0], -1.0)]
-    ceiling = np.full(count, np.inf)
-    if len(blocks) > 1:
-        total = frame.shift + blocks[1].frame.shift
-        ceiling = total[:, 0, 0].real
-        require(
-            alike(blocks[1].frame.push(sheet.probe), -sample)
-            and alike(total, ceiling[:, None, None] * identity)
-        )
-        sources.append(EigenvalueBound(blocks[1], 1.0))
+    sides, levels = map(
+        np.array, zip(*(_side_and_level(sheet, frame, block) for block in blocks), strict=True)
+    )
+    limits, sources = [], list[Source]()
+    for sign in (-1.0, 1.0):
+        own = np.where(sides == sign, sign * levels, np.inf)
+        limits.append(np.repeat(sign * own.min(axis=0), side))
+        for layer in np.flatnonzero((sides == sign).any(axis=1)):
+            require(sides[layer] == sign)
+            sources.append(EigenvalueBound(blocks[layer], sign, own.argmin(axis=0) == layer))
+    require(limits[0] < limits[1])
     rows, group, factors = _trace_rows(sheet, frame)
     moved = np.bincount(group, factors * np.einsum("kii->k", frame.shift).real)
     values = replace(
-        Sums.box(np.zeros(count * side), np.repeat(ceiling, side)),
+        Sums.box(*limits),
         group=np.repeat(group, side),
         low=np.append(sheet.low[rows], -np.inf)[: len(moved)] + moved,
         top=np.append(sheet.top[rows], np.inf)[: len(moved)] + moved,
@@ -227,6 +231,17 @@ def _eigenvalues(sheet: Sheet, blocks: list[Block]) -> Part:
     )
     sources.append(RowSource(rows, np.arange(len(rows))))
     return Part(frame, Eigenvalues(values), sources)
+
+
+def _side_and_level(sheet: Sheet, frame: Frame, block: Block) -> tuple[Array, Array]:
+    """With S the frame's matrix, each cone must say S ⪰ level·I (side −1) or S ⪯ level·I (side 1)."""
+    sample, own = frame.push(sheet.probe), block.frame.push(sheet.probe)
+    sides = np.where(sizes_of(own - sample) < sizes_of(own + sample), -1.0, 1.0)
+    gap = frame.shift + sides[:, None, None] * block.frame.shift
+    levels = gap[:, 0, 0].real
+    require(alike(own, -sides[:, None, None] * sample))
+    require(alike(frame.shift - levels[:, None, None] * np.eye(gap.shape[1]), frame.shift - gap))
+    return sides, levels
 
 
 def _trace_rows(sheet: Sheet, frame: Frame) -> tuple[Array, Array, Array]:
@@ -254,7 +269,7 @@ def _singular_values(sheet: Sheet, blocks: list[Block]) -> Part:
     sample = frame.push(sheet.probe)
     sheet.require_closed(frame, sample @ (adjoint(sample) @ sample))
     is_lifted = bool((sheet.slacks[blocks[0].pieces[0] - sheet.first_cone].indices >= sheet.n).any())
-    require(is_lifted or len(blocks) == 1)
+    require(len(blocks) <= 1 + is_lifted)
     ceiling, sources = np.full(count, np.inf), list[Source]()
     for block in blocks[is_lifted:]:
         require(alike(block.frame.push(sheet.probe) + block.frame.shift, sample + frame.shift))

@@ -1,0 +1,1 @@
+"""Readers that find shapes in a set's rows, bounds and cones."""
