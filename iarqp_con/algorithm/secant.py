@@ -33,7 +33,9 @@ class Secant(Concern):
             return
         run, old, new = trial.iterate.run, trial.iterate.derivatives, trial.derivatives
         self.last_move, self.last_change, self.last_bend = trial.step.s, None, None
-        applies = run.constants.is_adaptive and run.feasibility.has_dense_steps and not run.feasibility.set.cones
+        applies = (
+            run.constants.is_adaptive and run.feasibility.has_dense_steps and not run.feasibility.set.cones
+        )
         if not applies or new is None or new.hessian is None or old.hessian is None:
             return
         if not (new.higher or new.error(2) or old.error(2)) and (change := new.hessian - old.hessian).any():

@@ -23,6 +23,8 @@ SOLVED = 8 * EPS
 """The rows hold to this share of their terms at the point that is projected, if rounding lets them."""
 ROUNDED, NEARLY = 64 * EPS, 1e-11
 """The same share: at which a slow search is given up, and at which one that was given up still counts."""
+RUNAWAY = 1e7
+"""Multipliers of this many times the cuts' terms leave the target too few digits: the set is as if empty."""
 CAUTION = 1e-4
 """The dual's Hessian gains this, times the rows' excess over the distance moved: at a vertex it is zero."""
 DAMPING = 1e-13
@@ -110,10 +112,11 @@ class Product:
         current = self._relaxed(target, np.zeros(len(self.low)) if guess is None else guess)
         if current is None or not len(self.low):
             return current
+        farthest = RUNAWAY * (norm(target) + norm(current.x) + norm(self._excess(current)))
         for _ in range(ROUNDS):
             if self._holds(current, SOLVED):
                 return current
-            better = None if monotonic() > deadline else self._ascend(current)
+            better = None if monotonic() > deadline else self._ascend(current, farthest)
             if better is None:
                 break
             is_slow = norm(self._excess(better)) > 0.5 * norm(self._excess(current))
@@ -151,7 +154,7 @@ class Product:
         terms = self._terms(np.abs(at.x) + np.abs(at.target) / at.shrinkage)
         return bool((np.abs(self._excess(at)) <= share * terms).all())
 
-    def _ascend(self, at: Projection) -> Projection | None:
+    def _ascend(self, at: Projection, farthest: float) -> Projection | None:
         """A damped Newton step on the dual, which is concave, to where its slope has about vanished."""
         excess, y = self._excess(at), at.multipliers
         signs = np.where(self.low == self.top, 0.0, np.where(y != 0, np.sign(y), np.sign(excess)))
@@ -163,7 +166,10 @@ class Product:
             return None
         short, long, best, step = _Probe(0.0, 0.0, first), None, None, min(1.0, longest)
         for _ in range(TRIALS):
-            trial = self._relaxed(at.target, np.where(reach <= step, 0.0, y + step * change))
+            multipliers = np.where(reach <= step, 0.0, y + step * change)
+            if long is None and short.step and norm(multipliers) > farthest:
+                return None
+            trial = self._relaxed(at.target, multipliers)
             if trial is None:
                 break
             fall = float((trial.x - at.x) @ (0.5 * (trial.x + at.x) - trial.moved))
