@@ -75,6 +75,7 @@ class Proposal(Step):
     sigma: float
     scaled: Step
     """The same step in the view."""
+    corrections: int = 0
 
 
 @dataclass(frozen=True)

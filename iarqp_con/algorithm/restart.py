@@ -51,6 +51,8 @@ def refreshed(state: State, iterate: Iterate) -> Iterate:
     run, n, count = iterate.run, iterate.taylor.n, len(state.history)
     if iterate.derivatives.error(2) < inf or run.oracle.is_random or state.watch.rejections or n > WHOLE:
         return iterate
+    if run.oracle.is_sum_of_squares:  # its Hessian comes from the Jacobian at each point
+        return iterate
     cost, long = n if run.oracle.order else n / 2 + 1, LONG * (n + 1)
     if count < long or count - state.worth.measured_at < cost * (long / count) ** POWER:
         return iterate

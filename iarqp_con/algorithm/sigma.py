@@ -16,6 +16,7 @@ PAPER_RANGE = 1e-16  # the paper's least σ, relative to its first
 FAINT, FAR = 1e-6, 100.0  # the first σ pulls with this share of the slope, at this many lengths of x
 EXACT, CLOSE = 1e-7, 0.01  # values of |1 − ρ| for which the Taylor polynomial is exact, and nearly so
 GOOD, POOR, WILD = 0.75, 0.1, -1e3  # values of ρ
+ROOM = 1.0  # how much longer than a step that needed one correction the next may be, relative to it
 RESOLVED = 1e4 * EPS  # a step shorter than this, relative to x, changes the gradient by rounding alone
 
 
@@ -114,6 +115,8 @@ class AdaptiveRule(PaperRule):
         fitted = sigma * (p + 1) * (1 - rho) * max(step.decrement, 0.0) / (pull * length)
         if rho >= GOOD:
             growth = 4.0 if abs(1 - rho) < CLOSE else 1.7
+            if trial.step.corrections:  # they have made ρ good, and the more it took the less room is left
+                growth = 1 + ROOM / trial.step.corrections
             return max(sigma / 100, min(fitted, sigma)), max(self.radius, growth * length)
         # A quadratic model's error in a curved valley is quartic, so the fit overstates its σ.
         return max(sigma / 2, fitted / 10 if p == 2 else fitted), length if rho >= POOR else 0.5 * length

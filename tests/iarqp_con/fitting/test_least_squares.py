@@ -134,6 +134,12 @@ def test_large_residuals_converge_quickly():
     assert result.success and 2 * result.cost == pytest.approx(85822.2, abs=0.05) and result.nit < 50
 
 
+def test_a_valley_that_curves_through_twenty_orders_is_followed():
+    x = np.linspace(1, 1.1, 12)
+    result = iq.least_squares(lambda p: p[0] * np.exp(p[1] * x) - np.exp(x), [np.exp(-53.0), 50])
+    assert result.success and result.x == pytest.approx([1, 1]) and result.nit < 200
+
+
 def test_a_start_at_a_saddle_is_left():
     result = iq.least_squares(lambda p: p[0] * np.sin(p[1] * T) - np.sin(T), [0, 0])
     assert result.success and np.abs(result.x) == pytest.approx([1, 1])
