@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, rosen, rosen_der
 
 import iarqp_con as iq
 
@@ -26,6 +26,7 @@ def test_a_row_with_a_large_coefficient(factor):
 FAR = {
     "a cube": (lambda x, y: [x**3 <= y, x >= 1e4], 1e12),
     "a logarithm": (lambda x, y: [cp.log(y) >= 25], np.exp(25)),
+    "a logarithm of a variable": (lambda x, y: [cp.log(y) >= x, x >= 25], np.exp(25)),
     "a square": (lambda x, y: [x**2 <= y, x <= -1e6], 1e12),
 }
 
@@ -89,3 +90,21 @@ def test_a_domain_of_two_intervals_is_refused():
     model.cost = pyo.Objective(expr=model.x**2)
     with pytest.raises(iq.ModelError, match="'limit'"):
         iq.solve(model)
+
+
+def test_a_steep_penalty_excuses_no_other_variable():
+    x = cp.Variable(3, value=np.array([-1.2, 1, 0]))
+    cost = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + 1e10 * x[2]
+    constraints = [cp.sum(cp.exp(x[:2])) <= 30 + x[2], x[2] >= 0]
+    assert_solved(iq.solve(cp.Problem(cp.Minimize(cost), constraints)), 0, abs=1e-8)
+
+
+def test_a_steep_penalty_on_a_row_excuses_no_other_variable():
+    result = iq.minimize(
+        lambda x: rosen(x[:2]) + 1e13 * x[2],
+        [-1.2, 1, 1],
+        jac=lambda x: np.append(rosen_der(x[:2]), 1e13),
+        bounds=[(None, None), (None, None), (0, None)],
+        constraints=LinearConstraint([1, 1, -1], ub=4),
+    )
+    assert_solved(result, 0, abs=1e-8)

@@ -4,7 +4,7 @@ Steps cost nothing to watch. A few more values are spent only when they raise a 
 success in directions that no step has tested.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import inf, isfinite, nan
@@ -24,8 +24,9 @@ SHORTEST, LONGEST = 1e-6, 1e-2  # the first probe, relative to the suspect step
 ENOUGH = 3  # suspicions in a row
 BLUR = 20  # a slope over a length is known to this many times the error of the values, over that length
 STEADY = 0.1  # errors in a slope that differ by this share are the same
-RATIO, RUNGS = 8.0, 7  # between the lengths of a last look's probes, and their greatest number
+RATIO, RUNGS = 8.0, 14  # between the lengths of a last look's probes, and their greatest number
 SILENT_REACH, KINK_REACH = 1e-4, 1e-7  # of a last look's first probe, relative to each variable's size
+SHORT = 1e-5  # of the largest |f|: a probe that changes f by less can hide a fall of only 1e-9 of that
 FARTHEST = 1e-2  # to which noise may lengthen that probe, and at which a kink must still show
 
 
@@ -93,7 +94,7 @@ class Audit(Concern):
         return _kink(probes[0]) if is_final and _is_kink(iterate, taylor.slope, probes) else ""
 
 
-def last_look(iterate: Iterate, derivatives: Derivatives, offer: Offer) -> str:
+def last_look(iterate: Iterate, derivatives: Derivatives, largest_value: float, offer: Offer) -> str:
     """Why a success may not be claimed, or nothing. The lowest value met is offered."""
     oracle, convex_set = iterate.run.oracle, iterate.point.set
     silent, slope = oracle.counts.silent, iterate.taylor.pad(derivatives.gradient)
@@ -101,12 +102,15 @@ def last_look(iterate: Iterate, derivatives: Derivatives, offer: Offer) -> str:
     if len(silent):
         if oracle.is_random:
             iterate = replace(iterate, value=oracle.value(iterate.point.z))
-        hessian = (
-            derivatives.hessian if is_explicit(derivatives.hessian) and not derivatives.error(2) else None
-        )
-        probes = _ladder(iterate, slope, _move(iterate, silent, SILENT_REACH), derivatives.error(1), hessian)
-        if probes and _is_gradient_wrong(iterate, probes):
-            return _silent_entry(iterate, slope, silent, probes, derivatives.error(1))
+        is_exact = is_explicit(derivatives.hessian) and not derivatives.error(2)
+        hessian, short = derivatives.hessian if is_exact else None, SHORT * largest_value or inf
+
+        def ladder(variables: Array) -> list[_Probe]:
+            d = _move(iterate, variables, SILENT_REACH)
+            return _ladder(iterate, slope, d, derivatives.error(1), hessian, short)
+
+        if (probes := ladder(silent)) and _is_gradient_wrong(iterate, probes):
+            return _silent_entry(ladder, silent, probes)
     elif not (oracle.is_random or oracle.counts.njev) and derivatives.error(1):
         # Differences along the axes are blind to a kink that is even, or that lies between them.
         for d in _moves_off_the_axes(iterate, slope):
@@ -195,24 +199,26 @@ def _is_gradient_wrong(iterate: Iterate, probes: list[_Probe]) -> bool:
 
 
 def _ladder(
-    iterate: Iterate, slope: Array, d: Array, floor: float, hessian: Matrix | None = None
+    iterate: Iterate, slope: Array, d: Array, floor: float, hessian: Matrix | None = None, short: float = inf
 ) -> list[_Probe]:
     """Three probes along d with a steady error, the shortest first; or none, once the error fades.
 
     An exact Hessian that accounts for a probe's error spares the next, which would only see that error fade.
+    A probe that changes the value by more than ``short`` clears nothing: its curvature would drown a slope.
     """
     probes: list[_Probe] = []
+    faded = -inf
     for rung in range(RUNGS):
         probe = _probe(iterate, slope, d / RATIO**rung)
-        if probe is None or not abs(probe.error) > max(floor, probe.blur):
+        if probe is None or not abs(probe.error) > max(floor, probe.blur, faded):
             break
-        if hessian is not None:
+        is_short = abs(probe.value - iterate.value) <= short
+        faded = (1 + STEADY) * abs(probe.error) / RATIO if is_short else -inf
+        if is_short and hessian is not None:
             s = (probe.z - iterate.point.z)[: iterate.taylor.n]
             bend = 0.5 * float(s @ (hessian @ s)) / probe.length
             if abs(probe.error - bend) <= max(floor, probe.blur, STEADY / RATIO * abs(bend)):
                 break
-        if probes and abs(probe.error) <= (1 + STEADY) * abs(probes[0].error) / RATIO:
-            break
         if len(probes := [probe, *probes[:2]]) == 3 and _is_steady(probes, floor):
             return probes
     return []
@@ -245,13 +251,10 @@ def _moves_off_the_axes(iterate: Iterate, slope: Array) -> Iterator[Array]:
         yield _move(iterate, free, reach)
 
 
-def _silent_entry(iterate: Iterate, slope: Array, silent: Array, probes: list[_Probe], floor: float) -> str:
+def _silent_entry(ladder: Callable[[Array], list[_Probe]], silent: Array, probes: list[_Probe]) -> str:
     """Halves the suspects until one is left."""
     while len(silent) > 1:
-        ladders = (
-            (half, _ladder(iterate, slope, _move(iterate, half, SILENT_REACH), floor))
-            for half in np.array_split(silent, 2)
-        )
+        ladders = ((half, ladder(half)) for half in np.array_split(silent, 2))
         if (found := next((pair for pair in ladders if pair[1]), None)) is None:
             break
         silent, probes = found

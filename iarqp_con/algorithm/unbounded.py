@@ -5,7 +5,7 @@ Steps lose their accuracy far out, so values along a ray of the set decide, befo
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import isnan
+from math import isnan, nan
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,7 @@ FAR, FAR_ENOUGH = 1e20, 1e12
 """Multiples of the start's size. The second serves where rounding leaves no room in the set at the first."""
 LOW = -1e6  # below this value, a failure may be an overflow
 DEEP = -1e150  # relative to the first value and step: a fall that ends the search before it overflows
+LEVELLING = 1e-9  # a loss of this share of the rate of fall, from one stride to the next, is not rounding
 STRIDE, PROBES = 100.0, 24
 Offer = Callable[[Array, float], None]
 
@@ -83,10 +84,13 @@ def _recession_cone(convex_set: ConvexSet) -> ConvexSet:
 
 
 def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float, offer: Offer) -> bool:
-    """Whether ever longer strides gain no less than the one before. A failure may be an overflow."""
+    """Whether ever longer strides gain no less than the one before. A failure may be an overflow.
+
+    A fall that levels off faster and faster has a minimiser ahead, however far, unlike that of a logarithm.
+    """
     run, z, stride, gain = iterate.run, iterate.point.z, iterate.point.scale, 0.0
     cost = run.auxiliary_cost(z)
-    level, growth = iterate.value + cost, STRIDE
+    level, growth, rate, loss = iterate.value + cost, STRIDE, nan, nan
     for _ in range(PROBES):
         probe = run.feasibility.admit(z + growth * stride * ray)
         if probe is None or (probe.z - z) @ ray < 0.5 * growth * stride:
@@ -99,8 +103,11 @@ def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float
             continue
         if not level - value > 0.9 * gain:
             return False
+        rate, last_rate = (level - value) / norm(probe.z - z), rate
+        loss, last_loss = 1 - rate / last_rate, loss
+        is_lasting = loss <= LEVELLING or loss <= STRIDE**0.5 * last_loss
         z, stride, gain, level = probe.z, probe.scale, level - value, value
-        if level < deep or stride > FAR * start_scale:
+        if level < deep or (stride > FAR * start_scale and is_lasting):
             offer(z, level - cost)
             return True
     return False

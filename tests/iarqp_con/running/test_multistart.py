@@ -56,7 +56,7 @@ def test_other_processes_give_the_same(kind):
 @pytest.mark.parametrize("name", ["box", "simplex", "ball", "one-norm", "semidefinite"])
 def test_starts_are_feasible_and_apart(name):
     shape, log = SHAPES[name], Log()
-    flat = iq.Function(log("fun", lambda x: 0.0), np.zeros_like)
+    flat = iq.Function(lambda x: 0.0, log("jac", np.zeros_like), lambda x: np.zeros((3, 3)))
     iq.minimize(flat, shape.corner, constraints=shape.written(), starts=5, maxiter=0)
     assert len(log.points) == 5 and all(map(shape.holds, log.points)) and pdist(log.points).min() > 0.2
 
