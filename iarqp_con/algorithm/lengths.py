@@ -19,6 +19,7 @@ from iarqp_con.tolerances import ROUNDING, TINY_ROOT
 REACH = 10.0  # the longest length, in sizes of its variable
 TOKEN = 1e-3  # a start this small, relative to its curvature's length, stands for zero and tells no size
 FAINT = 1e-10  # a variable whose whole size changes f by less than this share says nothing of f's size
+IDLE = 1e-12  # a share of f's size, over the others' length, that is only the rounding of a derivative
 USERS_SPREAD, OWN_SPREAD = 300.0, 30.0  # how uneven the lengths may be in the user's units, and in ours
 TRUST = 10.0  # how far a first step of the size of x, or of 1, may be from the lengths
 FADING = 100.0  # f's natural size falls by at most this in a step, since the rounding of its terms may remain
@@ -65,6 +66,8 @@ class Lengths(Concern):
         level = max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
         size = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton)) or 1.0
         curved = np.where(bends > 0, np.sqrt(size / bends), np.inf)
+        is_idle = _is_idle(slopes, derivatives.spread, curved, sizes, size)
+        slopes, bends, curved = slopes * ~is_idle, bends * ~is_idle, np.where(is_idle, np.inf, curved)
         if is_first or afresh:
             telling = np.where(bends > 0, curved, np.where(is_faint & (slopes > 0), size / slopes, 0.0))
             is_token = (sizes > 0) & (sizes < TOKEN * telling)
@@ -119,6 +122,13 @@ def _typical(numbers: Array) -> float:
     """The geometric median of those that are positive and finite; zero if there are none."""
     known = np.sort(numbers[(numbers > 0) & (numbers < np.inf)])
     return float(known[len(known) // 2] ** 0.5 * known[(len(known) - 1) // 2] ** 0.5) if len(known) else 0.0
+
+
+def _is_idle(slopes: Array, spread: Array | None, curved: Array, sizes: Array, size: float) -> Array:
+    """The variables with no size that f may not depend on at all, as a softmax ignores a common shift."""
+    straight = size / np.maximum(slopes - (0.0 if spread is None else spread), 0.0)
+    usual = _typical(sizes) or np.minimum(straight, curved).min(initial=np.inf)
+    return (sizes == 0) & (straight * IDLE > usual) & (curved * IDLE**0.5 > usual)
 
 
 def _borrowed(point: Point, lengths: Array, otherwise: Array) -> Array:

@@ -168,3 +168,20 @@ def test_more_iterations_are_advised_only_while_the_run_gains():
 
     stuck = iq.minimize(fails_off_the_start, [0], jac=lambda x: [1.0], maxiter=14)
     assert stuck.status == "iteration_limit" and "Raise it" not in stuck.message
+
+
+@pytest.mark.parametrize("start", [[0.0, 0.0, 0.0], [0.0, 1.0, -2.0], [1.0, 0.3, 0.3]])
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_a_variable_that_cancels_out_gets_no_length_from_its_rounding(order, start):
+    features, shares = np.array([[1.0, 0, 0], [1, 1, 0], [1, 0, 1]]), np.array([0.2, 0.3, 0.5])
+
+    def odds(x):
+        return np.exp(features @ x) / np.exp(features @ x).sum()
+
+    derivatives = {
+        "jac": lambda x: (odds(x) - shares) @ features,
+        "hess": lambda x: features.T @ (np.diag(odds(x)) - np.outer(odds(x), odds(x))) @ features,
+    }
+    given = dict([*derivatives.items()][:order])
+    result = iq.minimize(lambda x: -shares @ np.log(odds(x)), start, maxfev=200, **given)
+    assert result.success and odds(result.x) == pytest.approx(shares, abs=1e-5) and abs(result.x[0]) < 100
