@@ -52,8 +52,7 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Endi
     certificate, counts, multipliers = ending.certificate, run.oracle.counts, None
     brackets = [] if certificate is None else certificate.brackets
     if certificate is not None:
-        is_differenced = translation.python is not None and not counts.njev
-        multipliers = multipliers_of(feasibility, certificate.here, is_differenced)
+        multipliers = multipliers_of(feasibility, certificate.here, _is_differenced(translation, run))
     result = Result(
         x=translation.point(z[:n]),
         fun=fun,
@@ -74,12 +73,17 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Endi
     return Solution(result, z[:n], multipliers)
 
 
+def _is_differenced(translation: Translation, run: Run) -> bool:
+    return translation.python is not None and not run.oracle.counts.njev
+
+
 def _add_derivatives(
     result: Result, translation: Translation, run: Run, state: State, certificate: Certificate | None
 ) -> None:
     point, derivatives = state.at.point, state.at.derivatives
     assert derivatives is not None
-    result.jac = translation.sign * translation.to_user(derivatives.gradient)
+    is_unseen = (point.set.lower == point.set.upper)[: point.set.n] & _is_differenced(translation, run)
+    result.jac = translation.sign * translation.to_user(np.where(is_unseen, np.nan, derivatives.gradient))
     if derivatives.hessian is not None:
         duals = point.no_duals() if certificate is None else certificate.here.duals
         curvature = Curvature(point, derivatives, duals, state.lengths.units)

@@ -53,6 +53,11 @@ def test_they_are_in_the_users_units(is_iterative, monkeypatch):
     assert result.hess_inv @ np.diag(1 / units) / units[:, None] == pytest.approx(truth, abs=1e-9)
 
 
+def test_differences_cannot_see_the_slope_of_a_fixed_variable():
+    result = solve(G, jac=None, hess=None, bounds=[(0, 1), (0.5, 0.5), (0, 1)])
+    assert result.jac == pytest.approx([-1.5, np.nan, 2.5], abs=1e-6, nan_ok=True)
+
+
 def test_it_reads_as_an_array_and_as_an_operator():
     inverse, truth = solve(G).hess_inv, np.linalg.inv(H)
     assert np.diag(inverse) == pytest.approx(truth.diagonal()) and type(2 * inverse) is np.ndarray
