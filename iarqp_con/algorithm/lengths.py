@@ -76,8 +76,9 @@ class Lengths(Concern):
         raw = np.minimum(raw, np.where(upper > lower, upper - lower, np.inf))
         units = np.ones(n) if self.units is None else self.units
         is_known = raw < np.inf
+        is_unsized = ~is_known & (np.count_nonzero(~is_known) > FEW)
         if not is_known.all():
-            raw = np.where(is_known, raw, _borrowed(point, raw, size / slopes))
+            raw = np.where(is_known, raw, _borrowed(point, raw, size / _without_flukes(slopes, is_unsized)))
             is_known = raw < np.inf
             raw = np.where(is_known, raw, units * (_typical(raw / units) or 1.0))
         raw = np.clip(raw, TINY_ROOT, 1 / TINY_ROOT)
@@ -99,7 +100,9 @@ class Lengths(Concern):
                 self.units = power_of_two(tied * 2**0.5)
         self.overall, self.terms = np.minimum(raw, self.natural * (size / self.size) ** 0.5), size
         units = np.ones(n) if self.units is None else self.units
-        typical = norm(np.minimum(raw, np.where(sizes > 0, sizes, np.inf)) / units)
+        moves = np.minimum(raw, np.where(sizes > 0, sizes, np.inf)) / units
+        joint = norm((slopes * units)[is_unsized])  # many lengths from slopes would each change f by its size
+        typical = norm(moves[~is_unsized]) + min(norm(moves[is_unsized]), size / joint if joint else np.inf)
         self.reach = float(np.clip(max(1.0, norm(x / units)), typical / TRUST, typical * TRUST))
         return run.oracle.use_lengths(self.scale, derivatives)
 
@@ -129,6 +132,12 @@ def _is_idle(slopes: Array, spread: Array | None, curved: Array, sizes: Array, s
     straight = size / np.maximum(slopes - (0.0 if spread is None else spread), 0.0)
     usual = _typical(sizes) or np.minimum(straight, curved).min(initial=np.inf)
     return (sizes == 0) & (straight * IDLE > usual) & (curved * IDLE**0.5 > usual)
+
+
+def _without_flukes(slopes: Array, among: Array) -> Array:
+    """Of many slopes, chance alone puts some near zero. Those are raised to the next."""
+    known = np.sort(slopes[among & (slopes > 0)])
+    return np.where(slopes > 0, np.maximum(slopes, known[len(known) // FEW]), 0.0) if len(known) else slopes
 
 
 def _borrowed(point: Point, lengths: Array, otherwise: Array) -> Array:

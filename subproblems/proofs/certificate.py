@@ -13,6 +13,7 @@ from iarqp_con.subproblems.geometry.dual_repair import repair
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, rounding_floor, steepest_move, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.proofs.second_order import Expansion, spread_duals
 from iarqp_con.subproblems.proofs.sparse_proof import BudgetSpent
@@ -33,6 +34,7 @@ TIGHT = 1e-6  # a bracket this narrow, relative to its upper end, needs no searc
 CLIMB = 1e-3  # the accuracy of that search, relative to the tolerance or the bound
 SPREAD = 1e-2  # the multiplier sought for each degenerate constraint, relative to the gradient
 FREE_WORK, PRODUCTS = 1e9, 1e4  # a proof may take a second, and this many Hessian products an iteration
+SHAPED_PRODUCTS = 1e2  # the same for a dense proof beside steps by projection, which take about so many
 
 
 @dataclass
@@ -203,7 +205,10 @@ class _HigherOrder:
         is_costly = bool(self.point.set.cones) or not self.feasibility.is_small
         if is_costly and self._record(1.0, self.expansion.by_discs()):
             return 1.0
-        work = FREE_WORK + PRODUCTS * hessian.size * (1 + self.examiner.iterations)
+        is_quick = isinstance(hessian, np.ndarray) and shapes_of(self.feasibility) is not None
+        work = FREE_WORK + (SHAPED_PRODUCTS if is_quick else PRODUCTS) * hessian.size * (
+            1 + self.examiner.iterations
+        )
         for spread in (False, True):
             if spread and not self._spread_duals():
                 break

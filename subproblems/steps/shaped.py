@@ -54,6 +54,11 @@ class Trial:
     pull: float = 0.0
     """The part of the normal that a search's ball gives, over x − centre."""
 
+    @property
+    def floor(self) -> float:
+        """The rounding in ``phi``."""
+        return 4 * EPS * (norm(self.gradient) + norm(self.x) / self.t)
+
 
 @dataclass
 class Pace:
@@ -155,10 +160,12 @@ class Descent:
         return best
 
     def _is_finished(self, trial: Trial) -> bool:
-        floor = 4 * EPS * (norm(trial.gradient) + norm(trial.x) / trial.t)
         step = trial.x - self.model.centre
         is_long = norm(step) > CUT * self.problem.longest and trial.gradient @ step < -0.1 * trial.value
-        return trial.phi <= max(AIM * trial.goal, min(floor, trial.goal + self.problem.tolerance)) or is_long
+        return (
+            trial.phi <= max(AIM * trial.goal, min(trial.floor, trial.goal + self.problem.tolerance))
+            or is_long
+        )
 
     def _at(self, x: Array) -> Trial:
         model = self.model
@@ -280,7 +287,7 @@ class Descent:
         y = face.jacobian(-face.down(at.gradient + (at.projection.target - at.x) / at.t))
         r, direction, move, gain = y * face.stiffness, y, np.zeros(len(y)), 0.0
         ry = float(r @ y)
-        enough = max(0.5 * AIM * at.goal, SOLVED * ry**0.5) ** 2
+        enough = max(0.5 * AIM * at.goal, SOLVED * ry**0.5, 0.5 * at.floor) ** 2
         reach = min(self.reach, self.model.reach(ry**0.5) + norm(at.x - self.model.centre))
         reach = min(reach, FARTHEST * max(1.0, norm(at.x)), self.problem.longest)
         while ry > 0 and not (self.is_spent or self.problem.is_late):
