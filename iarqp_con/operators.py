@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from iarqp_con.arrays import Array, Matrix, is_explicit
+from iarqp_con.arrays import Array, Matrix, is_explicit, scale_columns, scale_rows
 
 
 class SymmetricOperator(LinearOperator):
@@ -44,6 +44,15 @@ def add(first: Matrix, second: Matrix) -> Matrix:
         total = first + second
         return sp.csr_array(total) if sp.issparse(total) else total
     return SymmetricOperator(first.shape[0], lambda vector: first @ vector + second @ vector)
+
+
+def in_units(matrix: Matrix, units: Array) -> Matrix:
+    """diag(units) @ matrix @ diag(units), of the same kind as the matrix."""
+    if is_explicit(matrix):
+        return scale_rows(scale_columns(matrix, units), units)
+    if isinstance(matrix, LowRank):
+        return LowRank(matrix.base * units * units, matrix.factors * units, matrix.signs)
+    return SymmetricOperator(len(units), lambda v: units * (matrix @ (units * v)))
 
 
 def congruence(matrix: Matrix, embedding: Matrix) -> Matrix:

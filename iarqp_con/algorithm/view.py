@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from iarqp_con.algorithm.run import Run
 from iarqp_con.arrays import Array, norm
-from iarqp_con.operators import congruence
+from iarqp_con.operators import in_units
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.steps.candidate import Candidate, assess
@@ -30,10 +30,9 @@ class View:
         if units is None:
             return cls(run.feasibility, taylor, here, d)
         d[: taylor.n], feasibility, hessian = units, run.scaled(units), taylor.hessian
-        point, is_dense = feasibility.point(taylor.centre / d), isinstance(hessian, np.ndarray)
-        matrix = None if is_dense and not taylor.higher else sp.diags_array(units, format="csr")
-        if hessian is not None:
-            hessian = hessian * units * units[:, None] if is_dense else congruence(hessian, matrix)
+        point = feasibility.point(taylor.centre / d)
+        matrix = sp.diags_array(units, format="csr") if taylor.higher else None
+        hessian = None if hessian is None else in_units(hessian, units)
         higher = tuple(EmbeddedTensor(tensor, matrix, float(units.max())) for tensor in taylor.higher)
         model = Model(point.z, taylor.n, taylor.slope * d, hessian, higher, p=taylor.p)
         duals = feasibility.converted(here.duals, run.feasibility)

@@ -11,11 +11,12 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.implied import Flattened, flattened
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet
-from iarqp_con.subproblems.steps import descent, ipopt_backend, projected, shaped
+from iarqp_con.subproblems.steps import descent, ipopt_backend, low_rank, projected, shaped
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Engine, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.sparse.engine import SparseFirst, SparseLater
 
 ENGINES: tuple[type[Engine], ...] = (
+    low_rank.InBox,
     shaped.Shaped,
     SparseFirst,
     projected.Projected,

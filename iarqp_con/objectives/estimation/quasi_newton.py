@@ -5,7 +5,7 @@ import numpy as np
 from iarqp_con.arrays import Array, Matrix, norm
 from iarqp_con.objectives.estimation.sampling import Sample
 from iarqp_con.objectives.estimation.scale import Scale
-from iarqp_con.operators import SymmetricOperator
+from iarqp_con.operators import LowRank
 from iarqp_con.subproblems.backends.factors import cholesky
 
 DENSE_SIZE = 300
@@ -235,6 +235,6 @@ def _limited_memory(state: State, units: Array) -> Matrix:
         factors[2 * index] = image / curvature**0.5 if curvature > 0 else 0.0
         factors[2 * index + 1] = change / (step @ change) ** 0.5
     if n > DENSE_SIZE:
-        return SymmetricOperator(n, lambda v: first * v + (signs * (factors @ v)) @ factors)
+        return LowRank(first, factors, signs)
     lowered, raised = factors[::2], factors[1::2]
     return np.diag(first) - lowered.T @ lowered + raised.T @ raised
