@@ -16,6 +16,7 @@ from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 
+CRUMB = 1e-9  # what a conic projection may be off by, relative to the point's scale
 INWARD_SHARES = (1e-3, 1e-2, 0.1, 0.5)  # of the way to the interior, from a start that fails
 
 
@@ -31,8 +32,18 @@ def feasible_start(feasibility: Feasibility, x: Array) -> Point | None:
     point = None
     with suppress(Halt), halting_at(feasibility.deadline):
         if (point := feasibility.nearest(x)) is not None:
-            point = with_least_cost(feasibility, point)
+            point = with_least_cost(feasibility, _without_crumbs(feasibility, point, x))
     return point
+
+
+def _without_crumbs(feasibility: Feasibility, point: Point, x: Array) -> Point:
+    """An interior method leaves a start of zero a little off it, and that would pass for its size."""
+    is_crumb = (x == 0) & (np.abs(point.z[: len(x)]) <= CRUMB * point.scale)
+    if not (point.set.cones and point.z[: len(x)][is_crumb].any()):
+        return point
+    z = point.z.copy()
+    z[: len(x)][is_crumb] = 0.0
+    return feasibility.point(z) if feasibility.contains(z) else point
 
 
 def working_start(feasibility: Feasibility, x: Array, projection: Point) -> Point:

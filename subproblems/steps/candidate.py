@@ -23,6 +23,7 @@ from iarqp_con.tolerances import TINY
 
 LONG = 1.001  # the theory does not use Step 2's test for a step longer than 1
 SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
+MARGINS = 16.0  # what the constraints' margins add to φ₁, relative to the rounding of its gap
 RELATIVE_GOAL = 1e-2  # the φ₁ to reach, relative to the step's mean slope, whatever the tolerance
 
 
@@ -88,7 +89,8 @@ class Subproblem:
         """Whether more work is pointless. The floor, an estimate, counts only after a fruitless try."""
         if candidate.phi <= self.goal(candidate.point.z):
             return True
-        return (has_idled or candidate.phi <= self.tolerance) and candidate.phi <= self.floor(candidate)
+        is_low = candidate.phi <= max(self.tolerance, MARGINS * candidate.left.gap_rounding)
+        return (has_idled or is_low) and candidate.phi <= self.floor(candidate)
 
     def passes(self, candidate: Candidate) -> bool:
         """Step 2 at order 1: m(s) ≤ 0, and φ₁ at most the tolerance, each but for rounding."""

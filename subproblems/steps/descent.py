@@ -14,6 +14,7 @@ from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import convex_hessian, sparse_convex_hessian
 from iarqp_con.subproblems.steps.face_step import cross_over, line_search, polish
+from iarqp_con.subproblems.steps.sparse.active_set import by_frames
 from iarqp_con.tolerances import TINY
 
 ConvexMove = Callable[[Subproblem, Candidate, float], tuple[Array, Duals] | None]
@@ -60,6 +61,19 @@ class WithCvxpy:
 
 def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:
     """The model's minimiser on the face that the multipliers point to, if it is no worse than the point."""
+    methods = (
+        (_by_dense_algebra, by_frames) if problem.feasibility.is_small else (by_frames, _by_dense_algebra)
+    )
+    best = None
+    for method in methods:
+        if (found := method(problem, point, duals)) is not None and problem.is_no_worse(found.point, point):
+            best = found if best is None or found.phi < best.phi else best
+            if problem.is_finished(best, False):
+                break
+    return best
+
+
+def _by_dense_algebra(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:
     model = problem.model
     if not can_cross_over(point.set):
         return None
@@ -67,9 +81,7 @@ def _on_conic_face(problem: Subproblem, point: Point, duals: Duals) -> Candidate
         point, duals, lambda z: (model.gradient(z), model.dense_hessian(z)), length=_length(problem, point)
     )
     settled = None if found is None else problem.feasibility.admit(found[0])
-    if found is None or settled is None or not problem.is_no_worse(settled, point):
-        return None
-    return problem.assess(settled, found[1])
+    return None if found is None or settled is None else problem.assess(settled, found[1])
 
 
 def _length(problem: Subproblem, point: Point) -> float:

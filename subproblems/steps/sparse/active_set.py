@@ -4,13 +4,14 @@ import numpy as np
 
 from iarqp_con.arrays import Array, norm
 from iarqp_con.convex_set import MARGIN
+from iarqp_con.subproblems.backends.saddle_point import TooDense
 from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.sparse.central_path import margins
 from iarqp_con.subproblems.steps.sparse.contacts import Contact, contact
-from iarqp_con.subproblems.steps.sparse.newton import Newton
+from iarqp_con.subproblems.steps.sparse.newton import Newton, can_factorise
 
 ROUNDS = 12  # about what the central path costs
 SHRINKING = 0.7  # the changes to the face must fall by this factor in two rounds
@@ -40,6 +41,25 @@ def admit(newton: Newton, point: Point, duals: Duals, sides: Array) -> Candidate
         point = problem.feasibility.point(point.z + free * newton.solve(0 * point.z, shortfall)[0])
     admitted = problem.feasibility.admit(point.z)
     return None if admitted is None else judge(problem, admitted, duals)
+
+
+def by_frames(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:
+    """Finishes a conic solver's answer on the face that its multipliers point to."""
+    if not can_factorise(problem):
+        return None
+    start = judge(problem, point, duals)
+    if not start.phi < np.inf:
+        return None
+    newton = Newton(problem, start, {}, np.inf)
+    pull = np.append(-start.left.vector, duals.rows * point.lengths**2) * (newton.move / newton.force)
+    above, below = (
+        np.append(point.set.upper - point.z, point.above),
+        np.append(point.set.lower - point.z, point.below),
+    )
+    try:
+        return on_face(newton, point, duals, 1.0 * (pull > above) - (pull < below))
+    except (TooDense, np.linalg.LinAlgError):
+        return None
 
 
 def on_face(newton: Newton, point: Point, duals: Duals, face: Array) -> Candidate | None:

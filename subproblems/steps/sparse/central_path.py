@@ -104,7 +104,12 @@ class CentralPath:
             lag = LAG * self.gain * (newton.damping > 0)
             aim = max(gap * min(reached / gap, 1.0) ** 3, min(gap, max(lag, least_gap)))
             guesses: list[Change | None] = [(primal * s, dual * w) for s, w in move.changes]
-            if self.cones and self.shares[0] and max(min(self.shares), min(primal, dual)) < JAMMED and not newton.damping:
+            if (
+                self.cones
+                and self.shares[0]
+                and max(min(self.shares), min(primal, dual)) < JAMMED
+                and not newton.damping
+            ):
                 aim, guesses = WIDENING * gap, [None] * len(guesses)
             elif self.cones:
                 state = self._eased(*state, min(aim / gap, 1.0))

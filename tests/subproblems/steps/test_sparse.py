@@ -97,3 +97,32 @@ def test_a_proof_with_auxiliary_variables_tells_a_minimiser_from_a_saddle(bend):
     result = iq.solve(cp.Problem(cp.Minimize(cost), [x >= -1, x <= 1]))
     assert result.success and result.fun == pytest.approx(min(0, bend * n / 2), abs=1e-6)
     assert result.certified_order == 2 or bend < 0
+
+
+def test_reciprocals_of_uneven_sizes_need_few_conic_solves(monkeypatch):
+    """Problem 64 of Hock and Schittkowski."""
+    solves, solve = [], descent.solve_conic
+    monkeypatch.setattr(descent, "solve_conic", lambda *arguments: solves.append(1) or solve(*arguments))
+    x = cp.Variable(3, value=np.ones(3))
+    cost = np.array([5, 20, 10]) @ x + np.array([5e4, 72e3, 144e3]) @ cp.inv_pos(x)
+    result = iq.solve(cp.Problem(cp.Minimize(cost), [np.array([4, 32, 120]) @ cp.inv_pos(x) <= 1, x >= 1e-5]))
+    assert result.success and len(solves) <= 3
+    assert result.fun == pytest.approx(6299.842428, abs=1e-6)
+
+
+@pytest.mark.parametrize("has_rows", [False, True])
+def test_a_limited_memory_hessian(has_rows):
+    """In a box the step has a closed form on each face; over rows its low rank joins the factorisation."""
+    n = 500
+    rng = np.random.default_rng(0)
+    target, weights = np.linspace(-1, 3, n) + 0.1 * rng.standard_normal(n), rng.uniform(1, 4, n)
+    rises = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
+    result = iq.minimize(
+        lambda x: 0.5 * weights @ (x - target) ** 2,
+        np.linspace(0.5, 1, n),
+        jac=lambda x: weights * (x - target),
+        bounds=[(0, 2)] * n,
+        constraints=LinearConstraint(rises, 0, np.inf) if has_rows else (),
+    )
+    expected = isotonic_regression(target, weights=weights).x if has_rows else target
+    assert result.success and result.x == pytest.approx(np.clip(expected, 0, 2), abs=1e-6)
