@@ -6,6 +6,7 @@ answer in the original units. A value as low as any found there, to 1e-7 of the 
 
 import warnings
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,14 +24,15 @@ LARGEST = 30
 AS_LOW = 1e-7  # of the decrease from the start
 
 
-def in_other_units(problem: Problem, name: str, seed: int) -> tuple[Problem, np.ndarray]:
-    """The problem in y = factors · x."""
+def in_other_units(problem: Problem, name: str, seed: int) -> tuple[Problem, Callable]:
+    """The problem in y = factors · x, and the way back."""
     rng, region = np.random.default_rng([zlib.crc32(name.encode()), seed]), problem.region
     factors, weight = 10 ** rng.uniform(-4, 4, problem.start.size), 10 ** rng.uniform(-8, 8)
     lower, upper = region.lower * factors, region.upper * factors
 
     def original(y: np.ndarray) -> np.ndarray:
-        x = y / factors  # a bound that y keeps is not to be crossed by this rounding
+        x = np.select([y == lower, y == upper], [region.lower, region.upper], y / factors)
+        # A bound that y keeps is not to be crossed, nor left, by this rounding.
         return np.where((lower <= y) & (y <= upper), np.clip(x, region.lower, region.upper), x)
 
     return replace(
@@ -40,16 +42,16 @@ def in_other_units(problem: Problem, name: str, seed: int) -> tuple[Problem, np.
         fun=lambda y: weight * problem.fun(original(y)),
         grad=lambda y: weight * problem.grad(original(y)) / factors,
         hess=lambda y: weight * problem.hess(original(y)) / np.outer(factors, factors),
-    ), factors
+    ), original
 
 
-def measure(solver: str, problem: Problem, posed: Problem, factors: np.ndarray | float) -> Record:
+def measure(solver: str, problem: Problem, posed: Problem, back: Callable) -> Record:
     with Meter(posed) as meter:
         try:
             answer = SOLVERS[solver](meter.problem, LIMITS)
         except Exception as error:
             answer = Answer(np.full(problem.start.size, np.nan), False, repr(error), 0)
-    verdict = judge(problem, answer.x / factors, float(np.linalg.norm(problem.grad(problem.start))))
+    verdict = judge(problem, back(answer.x), float(np.linalg.norm(problem.grad(problem.start))))
     value = verdict.value if verdict.violation <= VIOLATION_LIMIT else np.inf
     claim = {"success": answer.success, "status": answer.status}
     return meter.figures() | claim | {"stationary": verdict.solved, "value": value}
@@ -57,7 +59,7 @@ def measure(solver: str, problem: Problem, posed: Problem, factors: np.ndarray |
 
 def compare(solvers: list[str], name: str, problem: Problem, seed: int) -> dict[str, list[Record]]:
     """For each solver, the runs before and after the change of units."""
-    forms = (problem, 1.0), in_other_units(problem, name, seed)
+    forms = (problem, np.asarray), in_other_units(problem, name, seed)
     runs = {solver: [measure(solver, problem, *form) for form in forms] for solver in solvers}
     best = min(before["value"] for before, _ in runs.values())
     level = best + AS_LOW * (problem.fun(problem.start) - best)

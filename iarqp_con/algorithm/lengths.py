@@ -64,7 +64,8 @@ class Lengths(Concern):
         newton = np.where(bends > 0, slopes * slopes / bends, np.inf)
         at_stake = np.minimum(newton, slopes * np.where(sizes > 0, sizes, np.inf))
         level = max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
-        size = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton)) or 1.0
+        size = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton))
+        size = size or float(slopes.max(initial=0.0)) or 1.0
         curved = np.where(bends > 0, np.sqrt(size / bends), np.inf)
         is_idle = _is_idle(slopes, derivatives.spread, curved, sizes, size)
         slopes, bends, curved = slopes * ~is_idle, bends * ~is_idle, np.where(is_idle, np.inf, curved)

@@ -14,6 +14,7 @@ from iarqp_con.operators import SymmetricOperator
 from iarqp_con.subproblems.steps.step import Step
 
 NUDGE = 1e-10  # a move, relative to each variable, that is far above rounding and yet local
+MISJUDGED, ROUNDS = 300.0, 4  # a measurement that changes a length by this factor is made again, so often
 FIRM = 1e-4  # a constraint holds if leaving it by the lengths costs this share of f's natural size
 
 
@@ -22,7 +23,11 @@ def start_afresh(state: State, iterate: Iterate, step: Step | None) -> Iterate:
     run, old, lengths = iterate.run, state.rule, state.lengths
     if iterate.derivatives.error(2) == inf:
         state.watch.forget_noise()
-        iterate, step = _measured(state, iterate, afresh=True), None
+        for _ in range(ROUNDS):
+            before = lengths.scale.spans
+            iterate, step = _measured(state, iterate, afresh=True), None
+            if np.abs(np.log(lengths.scale.spans / before)).max() < np.log(MISJUDGED):
+                break
     else:
         units = lengths.units
         state.take_lengths(run, iterate.derivatives, afresh=True)

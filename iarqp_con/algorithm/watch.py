@@ -23,10 +23,12 @@ class Watch(Concern):
     largest_value: float = 0.0
 
     def is_new_noise(self, trial: Trial) -> bool:
-        """Whether a rejected step shows a small error in the values that does not shrink with the step."""
+        """Whether a step shows a small error in the values that does not shrink with the step."""
         most = max(NOISE_OF_VALUE * abs(trial.iterate.value), NOISE_OF_LARGEST * self.largest_value)
-        if trial.accepted or trial.iterate.run.oracle.is_random or not self.noise < trial.error <= most:
+        if trial.iterate.run.oracle.is_random or not self.noise < trial.error <= most:
             return False
+        if trial.accepted:
+            return trial.decrease == 0 and not trial.iterate.is_negligible(trial.step)
         if trial.decrease == 0 or trial.rejected is None or not trial.iterate.run.oracle.order:
             return trial.decrease == 0  # differences measure their own noise
         shrunk = trial.step.length / (trial.rejected.step_norm or inf)

@@ -33,9 +33,9 @@ class Negligible(NamedTuple):
 
 
 AIMED = Negligible(1e-13, 1e-5, 1e-7)  # where a run stops stepping
-PASSED = Negligible(
-    1e-9, 3e-4, 3e-6
-)  # what a fresh model may still promise at a success, since models differ
+GUESSED = Negligible(1e-15, 1e-6, 1e-8)  # the same with a gradient, whose guessed Hessian may understate both
+PASSED = Negligible(1e-9, 3e-4, 3e-6)  # what a fresh model may promise at a success, since models differ
+VANISHING = 0.25  # a fall of this share of |f| leads to a zero, where |f| is no yardstick for lengths
 COARSEST = 1e-2  # no tol widens a share beyond this
 RENEWALS = 3  # promises in a row that steps may fail to keep
 VANISHED = EPS * EPS  # of |f| when tol was first met: what is left of a tail such as that of exp(−x)
@@ -66,6 +66,10 @@ class Worth(Concern):
         run, sizes, natural = iterate.run, lengths.sizes, lengths.overall
         if sizes is None or natural is None or fall <= iterate.resolution:
             return False
+        if limits is AIMED and run.oracle.order and iterate.derivatives.error(2) == inf:
+            limits = GUESSED
+        if fall < VANISHING * abs(iterate.total):
+            natural = lengths.scale.lengths * min(1.0, abs(iterate.total) / lengths.size) ** 0.5
         limits = limits.widened(run.constants.tolerances[0])
         level = min(abs(iterate.total), lengths.swing or inf)
         if fall <= max(limits.fall * level, VANISHED * self.met_value):

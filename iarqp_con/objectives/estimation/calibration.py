@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array
+from iarqp_con.arrays import EPS, Array, Matrix, scale_columns, scale_rows
 from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.objectives.estimation.probes import Line, Star
 from iarqp_con.objectives.estimation.sampling import Sample, Sampler, require_all, sample_lines
@@ -18,7 +18,7 @@ STEP = 2.0**-16  # relative to the lengths: near the best step of a central diff
 THIRD = 0.37  # where the third probe lies, relative to the step
 RESOLVED = 30.0  # a difference counts once it is this many times the rounding of the values
 FIT = 1e-3  # a parabola fits if it misses the third probe by this share of its bend
-SHARP = 1e-6  # a second difference above this share of |f| may be a feature, and not a bend
+SHARP = 1e-6  # a second difference above this share of |f| and of its slopes may be a feature
 FEATURE = 1e-3  # roughness below this share of |f| is noise, unless nothing else changes f
 ZOOM, ROUNDS = 2.0**8, 6
 WIDE = 0.06  # a step over which a trend stands out of its noise
@@ -42,7 +42,7 @@ def calibrate(hull: Hull, z: Array, sampler: Sampler, centre: Sample) -> Calibra
         found, factors = _round(star, sampler, centre, scales)
         if found is not None and (factors == 1).all():
             return found
-        weights = (star.axes.rows[:, : len(scales)].multiply(star.axes.lengths[:, None]) / scales).power(2)
+        weights = _shares(star, scales)
         powers = np.round((np.log2(factors) @ weights) / np.maximum(weights.sum(axis=0), EPS))
         wanted = scales * 2**powers
         wanted = np.where(powers > 0, np.minimum(wanted, np.maximum(scales, 1.0)), wanted)
@@ -65,7 +65,7 @@ def _round(star: Star, sampler: Sampler, centre: Sample, scales: Array) -> tuple
     bends = 2 * (fa / a - fb / b) / (a - b)
     slopes, second = fa / a - 0.5 * bends * a, np.abs(bends) * a * a
     rounding = centre.error + max(star.grain, EPS) * float(np.abs(slopes).max())
-    is_doubted = second > SHARP * abs(centre.entries)
+    is_doubted = second > SHARP * max(abs(centre.entries), float(np.abs(slopes).max()))
     is_doubted[np.argmax(second if second.any() else np.abs(slopes))] = True
     doubted = np.flatnonzero(is_doubted)
     c, fc = _changes(star, sampler, centre, [lines[i] for i in doubted], [THIRD] * len(doubted))
@@ -88,9 +88,14 @@ def _round(star: Star, sampler: Sampler, centre: Sample, scales: Array) -> tuple
         Sample(slope, error)
         for slope, error in zip(slopes, (4 * noise + STEP * second.max()) / np.abs(a), strict=True)
     ]
-    shown = np.where(second > RESOLVED * noise, bends, 0.0)[:count] / star.axes.lengths**2
-    diagonal = np.abs(shown) @ star.axes.rows[:, : len(scales)].power(2)
+    shown = np.where(second > RESOLVED * noise, np.abs(bends), 0.0)[:count]
+    diagonal = shown @ _shares(star, scales) / scales**2
     return Calibration(star, untilted(star, lines, along, a.tolist()), diagonal, noise), factors[:count]
+
+
+def _shares(star: Star, scales: Array) -> Matrix:
+    """How much of each axis lies in each variable, in the variables' own lengths."""
+    return scale_columns(scale_rows(star.axes.rows[:, : len(scales)], star.axes.lengths), 1 / scales).power(2)
 
 
 def _changes(
