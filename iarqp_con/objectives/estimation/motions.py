@@ -84,9 +84,11 @@ def _split(matrix: Array) -> tuple[Array, Array]:
     height, width = matrix.shape
     if not matrix.size:
         return np.empty((width, 0)), np.eye(width)
-    _, values, right = svd(matrix, full_matrices=height < width)
+    left, values, right = svd(matrix, full_matrices=height < width)
     rank = np.count_nonzero(values > RANK_TOLERANCE * max(1.0, values[0]))
-    return right[:rank].T, right[rank:].T
+    span, rest = right[:rank].T, right[rank:].T
+    # Refined once, each entry is right in its own units, however far those of the variables differ.
+    return span, rest - span @ (left[:, :rank].T @ (matrix @ rest) / values[:rank, None])
 
 
 def _require(entries: float, variables: int) -> None:

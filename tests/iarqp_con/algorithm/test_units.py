@@ -144,6 +144,17 @@ def test_a_tiny_start_that_stands_for_zero(order, start):
     assert result.success and result.x == pytest.approx(1, abs=1e-4)
 
 
+def test_differences_along_an_equality_between_far_units():
+    units, centre = np.array([1e5, 1e-5, 3]), np.array([1.0, 2, -4])
+    result = iq.minimize(
+        lambda x: np.cosh(x / units - centre).sum(),
+        0.1 * units,
+        constraints=LinearConstraint(1 / units, 2, 2),
+    )
+    assert result.success and result.nit < 20
+    assert result.x / units == pytest.approx(centre + 1, abs=1e-5)
+
+
 def test_x_scale_sets_the_first_steps_proportions():
     def first_step(x_scale):
         call = {"jac": lambda x: np.ones(2), "hess": lambda x: np.zeros((2, 2)), "maxiter": 1}
