@@ -64,7 +64,7 @@ class Worth(Concern):
     ) -> bool:
         """Whether this fall, over this move, is worth having."""
         run, sizes, natural = iterate.run, lengths.sizes, lengths.overall
-        if sizes is None or natural is None or fall <= iterate.resolution:
+        if sizes is None or natural is None or fall <= iterate.allowance:
             return False
         if limits is AIMED and run.oracle.order and iterate.derivatives.error(2) == inf:
             limits = GUESSED
