@@ -5,9 +5,11 @@ from math import inf, isfinite, nan
 
 import numpy as np
 
-from iarqp_con.algorithm.correction import corrected
+from iarqp_con.algorithm.correction import along_the_line, corrected
 from iarqp_con.algorithm.iterate import Iterate, Proposal, Trial
 from iarqp_con.algorithm.state import State
+
+ON_THE_LINE = 0.9  # the ρ of a step that values have placed: good, and no sign of an exact model
 
 
 def ratio(decrease: float, decrement: float, allowance: float) -> float:
@@ -42,8 +44,8 @@ def try_step(state: State, iterate: Iterate, step: Proposal) -> Trial:
     if is_exact and decrease > allowance:
         state.at.offer(trial, value - saving)
     accepted = rho >= run.constants.eta
-    if accepted and (better := _along_the_line(iterate, step, decrease)):
-        step, value, rho = better[0], better[1], RHO or rho
+    if accepted and (better := along_the_line(iterate, step, decrease)):
+        (step, value), rho = better, ON_THE_LINE
         trial, decrease = step.point.z, iterate.value - value
         state.at.offer(trial, value)
     derivatives = run.differentiate(trial) if accepted and is_exact else None
@@ -52,39 +54,3 @@ def try_step(state: State, iterate: Iterate, step: Proposal) -> Trial:
     revised = run.oracle.revised(z, iterate.derivatives) if is_exact and not accepted else None
     revised = None if revised is iterate.derivatives else run.prepared(revised)
     return Trial(iterate, step, last, value, accuracy, decrease, rho, accepted, derivatives, revised=revised)
-
-
-GAIN, FARTHEST, RHO, TRIES = 0.15, 6.0, 0.0, 2
-
-
-def _along_the_line(iterate: Iterate, step: Proposal, decrease: float) -> tuple[Proposal, float] | None:
-    """Where a gradient costs n values, one more is spent where the parabola along the step is least."""
-    run, point, n = iterate.run, iterate.point, iterate.taylor.n
-    if (
-        run.oracle.order
-        or run.oracle.is_random
-        or not run.constants.is_adaptive
-        or point.set.cost is not None
-    ):
-        return None
-    slope, best, t = -float(iterate.taylor.slope @ step.s), None, 1.0
-    if decrease < 100 * (iterate.allowance + iterate.derivatives.blur(step.s)) or slope <= 0:
-        return None
-    for _ in range(TRIES):
-        bend = 2 * (slope * t - decrease) / t**2
-        goal = min(FARTHEST * t, slope / bend) if bend > 0 else FARTHEST * t
-        if goal > 1:
-            goal = min(goal, 1 + step.point.longest(step.s, np.flatnonzero(step.point.sides()[1] == 2)))
-        gain = goal * (slope - 0.5 * bend * goal) - decrease
-        if (
-            gain < max(GAIN, 1 / (n + 1)) * decrease
-            or (end := run.feasibility.admit(point.z + goal * step.s)) is None
-        ):
-            break
-        value = run.oracle.value(end.z)
-        if not iterate.value - value > decrease:
-            break
-        t, decrease, s = goal, iterate.value - value, end.z - point.z
-        scaled = replace(step.scaled, length=step.scaled.length * t)
-        best = replace(step, point=end, s=s, length=step.length * t, scaled=scaled), value
-    return best

@@ -1,4 +1,4 @@
-"""A second-order correction of a trial point, for an objective whose value tells how the model went astray.
+"""Corrections of a trial point that cost one value each, where new derivatives cost many.
 
 In a curved valley the residuals at the trial point miss their linear prediction. The same model, solved once
 more for that miss, leads back to the valley's floor at the cost of one value, where a new Jacobian costs n.
@@ -9,6 +9,8 @@ Anderson's mixing. The step is still judged against the decrement that it had be
 from dataclasses import replace
 from math import isfinite
 
+import numpy as np
+
 from iarqp_con.algorithm.iterate import Iterate, Proposal
 from iarqp_con.arrays import Array, norm
 from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
@@ -18,6 +20,7 @@ GOOD = 0.9  # a step that gains this share of its decrement is left as it is
 LARGEST_SHARE = 1.0  # of the step, for a correction
 CLEAR = 100.0  # a shortfall counts once it is this many times the resolution of the values
 RECOVERED = 0.5  # the share of the shortfall that a correction must promise to win back
+TRIES, FARTHEST = 2, 10.0  # values along a line, and how far each may lie, relative to the last
 
 
 def corrected(iterate: Iterate, step: Proposal, value: float) -> tuple[Proposal, float]:
@@ -82,3 +85,35 @@ def _moved(iterate: Iterate, step: Proposal, d: Array) -> Proposal | None:
     return replace(
         step, point=moved, s=s, length=norm(s[: iterate.taylor.n]), scaled=scaled, corrections=count
     )
+
+
+def along_the_line(iterate: Iterate, step: Proposal, decrease: float) -> tuple[Proposal, float] | None:
+    """From values alone: a lower point where the parabola along the step is least, with its value.
+
+    It is tried if it promises as much for one value as the step gained for each of its n + 1.
+    """
+    run, point, n = iterate.run, iterate.point, iterate.taylor.n
+    if (
+        run.oracle.order
+        or run.oracle.is_random
+        or not run.constants.is_adaptive
+        or point.set.cost is not None
+    ):
+        return None
+    slope, best, t = -float(iterate.taylor.slope @ step.s), None, 1.0
+    if decrease < CLEAR * (iterate.allowance + iterate.derivatives.blur(step.s)) or slope <= 0:
+        return None
+    for _ in range(TRIES):
+        bend = 2 * (slope * t - decrease) / t**2
+        goal = min(FARTHEST * t, slope / bend) if bend > 0 else FARTHEST * t
+        if goal > 1:
+            goal = min(goal, 1 + step.point.longest(step.s, np.flatnonzero(step.point.sides()[1] == 2)))
+        if goal * (slope - 0.5 * bend * goal) - decrease < decrease / (n + 1):
+            break
+        end = run.feasibility.admit(point.z + goal * step.s)
+        if end is None or not iterate.value - (value := run.oracle.value(end.z)) > decrease:
+            break
+        t, decrease = goal, iterate.value - value
+        scaled = replace(step.scaled, length=step.scaled.length * t)
+        best = replace(step, point=end, s=end.z - point.z, length=step.length * t, scaled=scaled), value
+    return best

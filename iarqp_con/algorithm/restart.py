@@ -15,6 +15,7 @@ from iarqp_con.subproblems.steps.step import Step
 
 NUDGE = 1e-10  # a move, relative to each variable, that is far above rounding and yet local
 MISJUDGED, ROUNDS = 300.0, 4  # a measurement that changes a length by this factor is made again, so often
+LONG = 12  # iterations for each variable, within which a guess mostly serves
 FIRM = 1e-4  # a constraint holds if leaving it by the lengths costs this share of f's natural size
 
 
@@ -59,13 +60,10 @@ def refreshed(state: State, iterate: Iterate) -> Iterate:
     if run.oracle.is_sum_of_squares:  # its Hessian comes from the Jacobian at each point
         return iterate
     cost, long = n if run.oracle.order else n / 2 + 1, LONG * (n + 1)
-    if count < long or count - state.worth.measured_at < cost * (long / count) ** POWER:
+    if count < long or count - state.worth.measured_at < cost * long / count:
         return iterate
     state.worth.measured_at = count
     return _measured(state, iterate)
-
-
-LONG, POWER = 12, 1
 
 
 def sensitivity(iterate: Iterate) -> SymmetricOperator:

@@ -51,9 +51,10 @@ class Worth(Concern):
     restart_value: float = inf
     was_promising: bool = False
     """Where the run last started afresh, and whether its model then promised a fall worth having."""
-    measured_at: int = 0
     broken: int = 0
     """How many promises in a row have brought nothing worth having."""
+    measured_at: int = 0
+    """The iteration at which a long run last measured its curvature."""
 
     def note(self, iterate: Iterate) -> None:
         if iterate.is_within_tolerance and not self.met_value:

@@ -117,8 +117,9 @@ class Differences:
         if order == 1 and self.smooth.state and self._scale is not None:
             sampler = partial(self._supplied, prober, 0, 0.0)
             value = _centre(sampler, z).entries if known is None else known
-            if found := self.smooth.slopes(z, value, sampler, self._scale, target, is_new):
+            if isinstance(found := self.smooth.slopes(z, value, sampler, self._scale, target, is_new), tuple):
                 return found
+            self.state["jump"] = np.array([found])
         star, sampler, centre, rough = self.survey(z, base, prober, known, again=target is not None)
         for level in range(base + 1, order):
             slopes = self._slopes(star, sampler, centre, rough, level, None if target is None else 0.0)
@@ -224,7 +225,7 @@ class Differences:
             gradient, errors = (
                 self._worst_on_bounds(star, slopes) if is_final else (slopes.entries, slopes.errors)
             )
-            return Sample(gradient @ axes, norm(errors), errors @ abs(axes))
+            return Sample(gradient @ axes, norm(errors), (errors @ star.axes.bearing)[:n])
         entries = (axes.T @ slopes.entries.reshape(axes.shape[0], -1)).reshape((n,) * order)
         if axes.shape[0] < n:
             entries = transformed(transformed(entries, axes), axes.T)

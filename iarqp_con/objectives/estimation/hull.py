@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from iarqp_con.arrays import Array, row_norms, scale_rows
 from iarqp_con.convex_set import Geometry
-from iarqp_con.objectives.estimation.motions import motions
+from iarqp_con.objectives.estimation.motions import apart, motions
 from iarqp_con.objectives.estimation.scale import power_of_two
 from iarqp_con.subproblems.backends.clock import halt_if_late
 
@@ -24,6 +24,8 @@ class Axes:
     lengths: Array
     coordinates: Array
     """The first rows are the unit vectors of these variables, which no equality holds."""
+    bearing: sp.csr_array
+    """For each axis: how far a move in the set goes along it at most, for a unit move of each variable."""
 
     def scaled(self, index: int) -> Array:
         """One axis, dense and at its natural length."""
@@ -51,17 +53,24 @@ class Hull:
         return power_of_two(np.minimum(sizes, convex_set.upper - convex_set.lower))
 
     def axes(self, z: Array) -> Axes:
-        scales = self.scales(z)
-        if self._kept is None or self._kept[0] != scales.tobytes():
-            self._kept = scales.tobytes(), self._principal_axes(scales)
+        scales, convex_set = self.scales(z), self.geometry.set
+        is_held = ((z == convex_set.lower) | (z == convex_set.upper)) & bool(self._groups[1])
+        is_held[convex_set.n :] = False
+        if self._kept is None or self._kept[0] != scales.tobytes() + is_held.tobytes():
+            self._kept = scales.tobytes() + is_held.tobytes(), self._principal_axes(scales, is_held)
         return self._kept[1]
 
-    def _principal_axes(self, scales: Array) -> Axes:
-        """Within each group of linked variables, the axes of the ellipsoid ‖d / scales‖ ≤ 1."""
+    def _principal_axes(self, scales: Array, is_held: Array) -> Axes:
+        """Within each group of linked variables, the axes of the ellipsoid ‖d / scales‖ ≤ 1.
+
+        Moves along the active bounds get axes of their own. So a slope that is hard to tell at a bound, such
+        as that of x log x, does not spoil those on the face.
+        """
         convex_set, (coordinates, groups) = self.geometry.set, self._groups
         blocks = [np.ones((len(coordinates), 1))]
         columns, lengths = [coordinates[:, None]], [scales[coordinates]]
-        for variables, basis in groups:
+        bearings = [blocks[0]]
+        for variables, basis in (part for group in groups for part in apart(group, is_held)):
             halt_if_late(basis.size)
             own = variables < convex_set.n
             _, values, rotation = np.linalg.svd(
@@ -70,10 +79,19 @@ class Hull:
             blocks.append(rotation @ basis.T)
             columns.append(np.tile(variables, (len(values), 1)))
             lengths.append(1 / values)
+            bearings.append(blocks[-1].copy())
+            if (held := is_held[variables]).any():  # only the held variables' moves lead off the face
+                bearings[-1][:, ~held], bearings[-1][:, held] = 0.0, np.linalg.pinv(blocks[-1][:, held]).T
         counts = np.concatenate([np.full(*block.shape) for block in blocks])
-        data, indices = (np.concatenate([part.ravel() for part in parts]) for parts in (blocks, columns))
-        rows = sp.csr_array((data, indices, np.cumsum([0, *counts])), shape=(len(counts), convex_set.size))
-        return Axes(rows, np.concatenate(lengths), coordinates)
+        indices, ends = np.concatenate([part.ravel() for part in columns]), np.cumsum([0, *counts])
+        rows, bearing = (
+            sp.csr_array(
+                (np.concatenate([part.ravel() for part in parts]), indices, ends),
+                shape=(len(counts), len(scales)),
+            )
+            for parts in (blocks, bearings)
+        )
+        return Axes(rows, np.concatenate(lengths), coordinates, abs(bearing))
 
     @cached_property
     def _groups(self) -> tuple[Array, list[tuple[Array, Array]]]:

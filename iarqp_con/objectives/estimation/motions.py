@@ -35,6 +35,18 @@ def motions(normals: Matrix, own: Array) -> list[Motions]:
     return [(np.arange(width), basis)] if basis.size else []
 
 
+def apart(group: Motions, is_held: Array) -> list[Motions]:
+    """The moves that leave the held variables exactly where they are, and the others."""
+    variables, basis = group
+    if not (held := is_held[variables]).any():
+        return [group]
+    rows = basis[held]
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    off, along = _split(rows / np.where(lengths > 0, lengths, 1.0))
+    parts = (variables[~held], basis[~held] @ along), (variables, basis @ off)
+    return [part for part in parts if part[1].size]
+
+
 class _Halving:
     def __init__(self, normals: Matrix) -> None:
         self._order = _neighbours_together(normals)

@@ -17,6 +17,7 @@ SHARES = (0.094, 0.225, 0.317, 0.462, 0.548, 0.681, 0.773, 0.909, 1.0)
 """Irregular, so that the sawtooth of rounding cannot pass for a straight line."""
 FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 1e-4, 1e-11, 0.4  # relative to the lengths
 GLANCE = 1e-3  # the longest span over which a smooth function is a quartic, to rounding
+ALIKE = 6.0  # two samples of one noise differ by less than this factor
 DEVIATIONS = 4.0
 """The noise is stated as this many standard deviations."""
 SINGLE = float(np.finfo(np.float32).eps)
@@ -56,11 +57,25 @@ def measure_roughness(star: Star, sampler: Sampler, centre: Sample) -> Roughness
     return Roughness(noise, _variation(star, sampler, centre, noise))
 
 
-def glance_at_noise(star: Star, sampler: Sampler, centre: Sample, bend: float) -> float:
-    """A short check of a function that has been smooth. If it does not change, its whole bend is lost."""
-    table = _table(star, sampler, centre, max(GLANCE, 100 * star.finest), (SHARES[1], *SHARES[::2]))
-    lost = 0.0 if np.ptp(table[:, 1]) else bend * table[-1, 0] ** 2 / 2
-    return max(_scatter(table, 4), _rounding(table[:, 1:]), lost)
+def glance_at_noise(
+    star: Star, sampler: Sampler, centre: Sample, bend: float, most: float
+) -> tuple[float, float]:
+    """The noise in a function that has been smooth, and its jumps. Up to ``most`` passes for rounding.
+
+    Scatter that a shorter span loses is a sharp bend if a longer span has more, and else a staircase.
+    """
+
+    def scatter(span: float) -> float:
+        table = _table(star, sampler, centre, max(span, 100 * star.finest), (SHARES[1], *SHARES[::2]))
+        lost = 0.0 if np.ptp(table[:, 1]) else bend * table[-1, 0] ** 2 / 2  # if nothing changes
+        return max(_scatter(table, 4), _rounding(table[:, 1:]), lost)
+
+    if (first := scatter(GLANCE)) <= most:
+        return first, 0.0
+    if (near := scatter(GLANCE / 100)) > most:
+        return near, 0.0
+    far = scatter(GLANCE * 30)
+    return near, max(first, far) if far < ALIKE * first else 0.0
 
 
 def _scatter(table: Array, degree: int) -> float:

@@ -14,16 +14,17 @@ SKEW = 1e-8  # an update is skipped when the cosine of its two vectors is smalle
 STALE = 1e4  # a matrix that is this many times stiffer than any recent step has found is built again
 SURPRISE = 4.0  # a change lost in its errors still teaches, if the matrix expected this many times more
 BETTER = 0.01  # rank-one updates alone take over if they miss a change by this share of the other's miss
-CUBIC, LOW, STIFF = 1.0, 0.3, 10.0
+CORRECTED = 0.3, 2.0  # the factors by which two values may change the curvature that two gradients show
+SHORTENED = 10.0, 1e3  # how much a rejected step's value may shorten the next: always, and at most
 FADING = 0.8  # the weight of a pair in the diagonal, relative to the next
 
 State = dict[str, Array]
 
 
 class QuasiNewton:
-    """Symmetric rank-one updates, which learn negative curvature too; or else limited-memory BFGS.
+    """Dense updates, which learn negative curvature too; or else limited-memory BFGS.
 
-    BFGS serves for many variables, and for random gradients. Its model is convex, so the step from a bad draw
+    That serves for many variables, and for random gradients. Its model is convex, so the step from a bad draw
     is rejected; and what a gradient teaches is kept only once a step from its point has been taken.
     """
 
@@ -51,7 +52,7 @@ class QuasiNewton:
             kept = {name[4:]: array for name, array in state.items() if name.startswith("old_")}
         else:
             kept = {name: array for name, array in state.items() if not name.startswith("old_")}
-        latest = self._learn(kept, x, gradient.entries, self.in_units(gradient), value)
+        latest = self._learn(kept, x, gradient, value)
         if not kept and diagonal is not None:
             latest["diagonal"] = diagonal
         self.state = latest | {"at": x} | {f"old_{name}": array for name, array in kept.items()}
@@ -100,12 +101,12 @@ class QuasiNewton:
         The step solved (B + λ)s = −g on its face, so an update along that vector shortens it as a line search
         would, and leaves the rest of the matrix alone.
         """
-        if self._is_limited or not STIFF or not self.state:
+        if self._is_limited or not self.state:
             return False
         matrix, units, slope = self.matrix(), self._units, -float(gradient @ step)
         image, seen = matrix @ step, 2 * (rise.entries + slope)
         bend = float(step @ image)
-        excess = min(seen, STIFF * slope) - bend
+        excess = min(seen, np.clip(abs(seen / (slope or 1.0)) ** 0.5, *SHORTENED) * slope) - bend
         if not min(excess, slope) > SURPRISE * rise.error:
             return False
         image = image + max(0.0, slope - bend) / norm(step / units) ** 2 * step / units**2
@@ -120,8 +121,9 @@ class QuasiNewton:
             self.state |= {"matrix": matrix, "lean": matrix, "diagonal": matrix.diagonal()}
             self.state |= {"steps": none, "changes": none}
 
-    def _learn(self, known: State, x: Array, gradient: Array, error: float, value: Sample) -> State:
+    def _learn(self, known: State, x: Array, sample: Sample, value: Sample) -> State:
         """A change that is lost in the errors waits for more."""
+        gradient, error = sample.entries, self.in_units(sample)
         anchor = {"x": x, "gradient": gradient, "error": np.array(error), "value": np.array(value.entries)}
         if not known:
             scale, pairs = np.array(norm(gradient) / max(1.0, norm(x))), np.empty((0, self._n))
@@ -130,20 +132,20 @@ class QuasiNewton:
         if not step.any():
             return known
         expected = known["matrix"] @ step / SURPRISE if "matrix" in known else change
-        if max(norm(change * units), norm(expected * units)) < error + known["error"]:
+        blur = error * norm(step / units) if sample.spread is None else float(sample.spread @ abs(step))
+        is_clear = max(abs(change @ step), abs(expected @ step)) > 2 * SURPRISE * blur
+        if not is_clear and max(norm(change * units), norm(expected * units)) < error + known["error"]:
             flatter = known["scale"]
             if not len(known["steps"]):  # over a long way, that shows that the first scale was too high
                 flatter = np.minimum(flatter, 2 * (error + float(known["error"])) / norm(step / units))
             return known | {"scale": flatter} | (anchor if error < known["error"] / 4 else {})
-        if CUBIC and not self._is_limited:
-            doubt = 12 * value.error + 3 * (error + known["error"]) * norm(step / units)
-            excess = (
-                6 * (known.get("value", np.nan) - value.entries) + 3 * (gradient + known["gradient"]) @ step
-            )
-            if SURPRISE * doubt < abs(excess) < (bend := step @ change):
-                change = change * np.clip(1 + CUBIC * excess / bend, LOW, 1 / LOW)
         if self._is_limited:
             return known | anchor | self._remembered(known, step, change)
+        # The cubic through both values and slopes has its curvature at the new point, not half-way there.
+        excess = 6 * (known.get("value", np.nan) - value.entries) + 3 * (gradient + known["gradient"]) @ step
+        doubt = 12 * value.error + 3 * (error + known["error"]) * norm(step / units)
+        if SURPRISE * doubt < abs(excess) < (bend := step @ change):
+            change = change * np.clip(1 + excess / bend, *CORRECTED)
         latest = known | anchor | self._appended(known, step, change)
         matrix = known.get("matrix")
         if matrix is None and "diagonal" in known:

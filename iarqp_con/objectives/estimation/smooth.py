@@ -51,16 +51,18 @@ class Smooth:
 
     def slopes(
         self, z: Array, value: float, sampler: Sampler, scale: Scale, target: float | None, is_new: bool
-    ) -> tuple[Star, Slopes] | None:
-        """None if the function turns out noisy. ``is_new`` says that the point or its lengths changed."""
+    ) -> tuple[Star, Slopes] | float:
+        """For a function that turns out noisy, its jumps. ``is_new``: the point or its lengths changed."""
         star, state, x = Star(self._hull, z), self.state, z[: len(scale.lengths)]
-        noise, size = state["glance"]
+        (noise, size), most, jump = state["glance"], scale.roughest(x, value), 0.0
         if not (noise and size / SIZE_CHANGE <= abs(value) <= size * SIZE_CHANGE):
-            noise = 0.0 if target is None else glance_at_noise(star, sampler, Sample(value, 0.0), scale.size)
+            noise = 0.0
+            if target is not None:
+                noise, jump = glance_at_noise(star, sampler, Sample(value, 0.0), scale.size, most)
             state["glance"] = np.array([noise, abs(value)])
-        if noise > scale.roughest(x, value):
+        if jump or noise > most:
             self.state = {}
-            return None
+            return jump
         noise = max(noise, scale.rounding(x, value))
         if is_new or "keys" not in state:
             state |= {"keys": np.empty(0, np.int64), "values": np.empty(0)}
