@@ -52,7 +52,9 @@ class Recogniser:
         """As it stands, or else with the terms that have the wrong curvature merged into others."""
         with suppress(UnrecognisedError):
             return self._sum(form, want)
-        return self._sum(recentred(self._algebra, self._shared_out(form, want), want), want)
+        if (other := recentred(self._algebra, self._shared_out(form, want), want)) == form:
+            raise UnrecognisedError
+        return self._sum(other, want)
 
     def _shared_out(self, form: Form, want: int) -> Form:
         """In x log x + y log y - (x + y) log(x + y), each of x and y gets its share of the last term."""

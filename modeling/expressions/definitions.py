@@ -1,6 +1,7 @@
 """Variables that equalities define, as z does in z + x y = 0, and the order in which they are put in."""
 
 import heapq
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 
 from iarqp_con.modeling.expressions.algebra import UnrecognisedError
 from iarqp_con.modeling.expressions.forms import Form, added, as_node, flatten
-from iarqp_con.modeling.expressions.graph import Node, keys_in, substitute
+from iarqp_con.modeling.expressions.graph import Node, keys_in, operations, substitute
 from iarqp_con.modeling.expressions.isolation import Bounds, isolated
 from iarqp_con.modeling.expressions.sides import Inequality, Proof, Side
 
@@ -40,6 +41,12 @@ class Definitions:
 
     def put_in(self, root: Node) -> Node:
         return substitute(root, self.values, self._twins) if self.values else root
+
+    def kind_of(self, inequality: Inequality) -> object:
+        """Equal for the constraints that one rule of a model makes, with definitions that one rule makes."""
+        defining = [self.equalities[key].body for key in keys_in(inequality.body) if key in self.values]
+        ops = (frozenset(node.op for node in operations(*roots)) for roots in ([inequality.body], defining))
+        return inequality.lower > -math.inf, inequality.upper < math.inf, *ops
 
     def applied(self, inequality: Inequality) -> Inequality:
         """The same object, if it holds no defined variable."""

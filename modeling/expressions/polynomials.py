@@ -16,8 +16,11 @@ from iarqp_con.modeling.expressions.forms import CANCELLED, Form, added
 from iarqp_con.modeling.expressions.graph import Node, postorder
 
 MAX_DEGREE = 8
+ORDERS = np.arange(MAX_DEGREE + 1)
+BINOMIALS = np.array([[comb(j, k) for j in ORDERS] for k in ORDERS], float)
 
 
+@np.errstate(all="ignore")  # a distant centre overflows, and is passed over
 def recentred(algebra: Algebra, form: Form, want: int) -> Form:
     """An equal form. ``want`` is 1 for convex and -1 for concave."""
     groups: dict[int, dict[Node, Array]] = defaultdict(dict)
@@ -43,9 +46,9 @@ def _coefficients(algebra: Algebra, root: Node) -> tuple[int, Array] | None:
         args = [rows[arg] for arg in node.args]
         if node.op == "variable":
             keys.add(node.data)
-            row = np.array([0.0, 1.0])
+            row = 1.0 * (ORDERS == 1)
         elif node.op == "constant":
-            row = np.array([node.data])
+            row = np.where(ORDERS == 0, node.data, 0.0)
         elif node.op == "sum":
             row = np.array(node.data) @ args
         elif node.op == "product":
@@ -56,7 +59,7 @@ def _coefficients(algebra: Algebra, root: Node) -> tuple[int, Array] | None:
             return None
         if len(keys) > 1 or row[MAX_DEGREE + 1 :].any():
             return None
-        rows[node] = np.r_[row, np.zeros(MAX_DEGREE)][: MAX_DEGREE + 1]
+        rows[node] = row[: MAX_DEGREE + 1]
     return keys.pop(), rows[root]
 
 
@@ -66,9 +69,9 @@ def _expansion(algebra: Algebra, key: int, table: Array) -> Form | None:
     if (degree := np.flatnonzero(total).max(initial=0)) < 3:
         return None
     low, high = algebra.range(algebra.node(Form(0.0, {key: 1.0})))
-    middle, orders = -total[degree - 1] / (degree * total[degree]), range(MAX_DEGREE + 1)
+    middle = -total[degree - 1] / (degree * total[degree])
     for centre in filter(isfinite, np.array([middle, low, high])):
-        shift = np.array([[comb(j, k) * centre ** max(j - k, 0) for j in orders] for k in orders])
+        shift = BINOMIALS * centre ** np.maximum(ORDERS - ORDERS[:, None], 0)
         shifted = np.where(abs(shift @ total) <= CANCELLED * (abs(shift) @ sizes), 0.0, shift @ total)
         side = 1 if centre <= low else -1 if centre >= high else 0
         is_convex = (shifted[2::2] >= 0).all() and (side * shifted[3::2] >= abs(shifted[3::2])).all()
@@ -76,7 +79,7 @@ def _expansion(algebra: Algebra, key: int, table: Array) -> Form | None:
             base, weights = Form(-float(centre), {key: 1.0}), shifted.tolist()
             powers = {
                 algebra.call("power", algebra.node(base), algebra.node(Form(float(k)))): weights[k]
-                for k in orders[2:]
+                for k in range(2, degree + 1)
             }
             return added([(weights[1], base), (1.0, Form(weights[0], {}, powers))])
     return None

@@ -122,9 +122,11 @@ class Proof:
         """The side of the first expression, with its shape if one is found. None if it always holds."""
         algebra, form = self.algebra, self.forms[0].scaled(side.sign, -side.sign * side.limit)
         with suppress(UnrecognisedError):
+            if algebra.range(algebra.node(form))[1] <= 0:
+                return None
             with suppress(UnrecognisedError):
                 return replace(side, shape=_shape(self.recogniser, algebra, form))
-            if algebra.sign(algebra.node(form)) < 0 or algebra.range(algebra.node(form))[1] <= 0:
+            if algebra.sign(algebra.node(form)) < 0:
                 return None
             shape, spelling = _search(self.recogniser, algebra, form)
             if len(spelling.linear) == 1 and not spelling.terms:

@@ -32,7 +32,6 @@ from iarqp_con.modeling.from_cvxpy.nonlinear import (
     Nonlinear,
     bounds_of,
     sides_as_written,
-    sides_of,
     sort_sides,
 )
 from iarqp_con.modeling.linear_set import LazyLabels
@@ -40,6 +39,8 @@ from iarqp_con.objectives.symbolic import Symbolic
 
 CHOICES = 8
 """The most choices of the defined variables that are tried."""
+LIKE_FAILURES = 5
+"""When this many constraints of one kind have failed under a choice, the others are blamed untried."""
 
 
 class Language(Protocol):
@@ -90,6 +91,7 @@ class GraphModel:
         self._language, self._base, self._columns, self._goal = language, base, columns, goal
         self._inequalities, self._keys = inequalities, list(columns)
         self._rows: dict[int, Inequality] = {}
+        self._sides: list[Side] = []
         self._has_kept = len(kept) > 0
         self._choose(kept)
         self._parts = self._split_objective()
@@ -211,9 +213,9 @@ class GraphModel:
                 tried.append(plan := Definitions(equalities, ranks.get, bounds))
                 if not (failing := self._adopt(plan)):
                     return
-                if not all(one in self._origins for one in failing):
+                if any(plan.values.keys().isdisjoint(keys_in(one.body)) for one in failing):
                     break
-                blamed = plan.values.keys() & keys_in(*(self._origins[one].body for one in failing))
+                blamed = plan.values.keys() & keys_in(*(one.body for one in failing))
                 ranks = {key: cost for key, cost in ranks.items() if key not in blamed}
         self._adopt(max(tried, key=lambda plan: len(plan.values)))
 
@@ -244,25 +246,34 @@ class GraphModel:
 
     def _adopt(self, plan: Definitions) -> list[Inequality]:
         """Takes this choice, and returns the equalities and the changed constraints that stay unproved."""
-        self._plan, self._reduced = plan, self._base
-        remaining = list(self._inequalities)
+        self._plan, self._reduced, self._sides = plan, self._base, []
         self._origins: dict[Inequality, Inequality] = {}
         """For a constraint with definitions put in, the one that it came from."""
-        if plan.values:
-            defining = set(plan.equalities.values())
-            remaining = [one for one in (*remaining, *self._taken_from_base()) if one not in defining]
-            twins = [plan.applied(one) for one in remaining]
-            self._origins = {new: old for new, old in zip(twins, remaining, strict=True) if new is not old}
-            remaining = twins
-            if partial_values := {key: value for key, value in plan.values.items() if value.singular}:
-                body = graph.total(list(partial_values.values()), [1.0] * len(partial_values))
-                owner = plan.equalities[next(iter(partial_values))].owner
-                remaining.append(
-                    Domain(owner, body, Form(), -math.inf, math.inf, is_partial=not self._has_kept)
-                )
-        self._sides = sides_of(remaining, self._columns, self._reduced)
-        unproved = dict.fromkeys(side.inequality for side in self._sides if side.shape is None)
-        return [one for one in unproved if one in self._origins or one.lower == one.upper]
+        defining = set(plan.equalities.values())
+        given = [*self._inequalities, *(self._taken_from_base() if defining else ()), *self._domain()]
+        bounds, failing = bounds_of(self._columns, self._reduced), []
+        failures: Counter[object] = Counter()
+        for origin in (one for one in given if one not in defining):
+            if failures and failures[plan.kind_of(origin)] >= LIKE_FAILURES:
+                failing.append(origin)
+                continue
+            if (twin := origin if isinstance(origin, Domain) else plan.applied(origin)) is not origin:
+                self._origins[twin] = origin
+            self._sides += (sides := twin.sides(bounds))
+            is_binding = twin is not origin or origin.lower == origin.upper
+            if is_binding and any(side.shape is None for side in sides):
+                failing.append(origin)
+                failures[plan.kind_of(origin)] += 1
+        return failing
+
+    def _domain(self) -> list[Inequality]:
+        """Where the definitions have values."""
+        values = {key: value for key, value in self._plan.values.items() if value.singular}
+        if not values:
+            return []
+        body = graph.total(list(values.values()), [1.0] * len(values))
+        owner = self._plan.equalities[next(iter(values))].owner
+        return [Domain(owner, body, Form(), -math.inf, math.inf, is_partial=not self._has_kept)]
 
     def _taken_from_base(self) -> list[Inequality]:
         """Leaves the base without the bounds and rows of the defined variables, and returns those."""
