@@ -9,8 +9,8 @@ import argparse
 import contextlib
 import inspect
 import io
+import os
 import re
-import sys
 import time
 from collections import Counter
 from pathlib import Path
@@ -21,13 +21,23 @@ import pytest
 import iarqp_con  # noqa: F401
 
 FOLDER = Path(cp.__file__).parent / "tests"
-LEFT_OUT = re.compile(r"solver|clarabel|_write|backend|derivative|param_\w+_prog|openmp|stress|interfaces")
+LEFT_OUT = re.compile(
+    r"(?<!nlp_)solver|clarabel|_write|backend|derivative|param_\w+_prog|openmp|stress|interfaces"
+)
 """Files that test cvxpy's links to other solvers, its back ends, or its derivatives of a solution."""
-OTHER = "other"
+SLOW = re.compile(r"constant_atoms|test_abs|huber_sum|entropy_related")
+"""Files with hundreds of solves in a test, which run only if ``--tests`` names them."""
+OTHER, LEFT = "other", "left out"
 RULES = {
     "an integer set": r"is integer or boolean|is a finite set",
     "a nonconvex set": r"cannot be proved convex|nonlinear equality",
-    "expects cvxpy's own warning or error": r"DID NOT (RAISE|WARN)|not raised|not triggered|Regex pattern",
+    "an atom with whole values": r"holds (ceil|floor|sign|length),",
+    "an objective with kinks that is not convex": r"ModelError: The objective holds",
+    "expects cvxpy's own warning, error or log": (
+        r"DID NOT (RAISE|WARN)|not raised|not triggered|Regex pattern|warnings|Should warn|cm\.exception"
+        r"|error_msg|CITATION|len\(output\)|has no value|gp=True needs"
+    ),
+    "reads cvxpy's internals or counts": r"\._cache|mock_|num_iters|extra_stats\[|share the id",
 }
 
 
@@ -46,7 +56,7 @@ class Redirect:
 
     def pytest_collectreport(self, report):
         if report.failed:
-            print(f"{report.nodeid} is left out: {report.longreprtext.splitlines()[-1]}", file=sys.stderr)
+            self.report(report.nodeid, LEFT, report.longreprtext.splitlines()[-1], 0.0)
 
     def pytest_runtest_setup(self):
         self.calls, self.began = 0, time.process_time()
@@ -62,6 +72,8 @@ class Redirect:
             line = [entry for entry in lines if entry.path.name != "base_test.py"][-1]
             evidence = " ".join(f"{line.lineno + 1}: {line.statement} => {error.exconly()}".split())
             kind = next((kind for kind, rule in RULES.items() if re.search(rule, evidence)), OTHER)
+        if self.outcomes.get(item.nodeid, "passed") != "passed":  # an earlier subtest has failed
+            return
         self.outcomes[item.nodeid] = kind
         self.report(item.nodeid, kind, evidence, time.process_time() - self.began)
 
@@ -71,10 +83,10 @@ def main():
     parser.add_argument("--tests", nargs="+", help="files or pytest's node ids, within cvxpy/tests")
     parser.add_argument("--max-time", type=float, default=60.0, help="seconds for one solve")
     parser.add_argument("--all", action="store_true", help="list every test")
-    arguments, out = parser.parse_args(), sys.stdout
+    arguments, out = parser.parse_args(), os.fdopen(os.dup(1), "w")  # pytest captures the first
 
     def report(name, kind, evidence, seconds):
-        if kind == OTHER or arguments.all:
+        if kind in (OTHER, LEFT) or arguments.all:
             print(f"{name} [{kind}, {seconds:.1f} s] {evidence[:400]}", file=out, flush=True)
 
     redirect, began = Redirect(arguments.max_time, report), time.process_time()
@@ -82,8 +94,9 @@ def main():
         problem, inspect.currentframe().f_back.f_code.co_filename, args, given
     )
     files = [str(path.relative_to(FOLDER)) for path in sorted(FOLDER.rglob("test_*.py"))]
-    files = [name for name in files if not LEFT_OUT.search(name) and ".solve(" in (FOLDER / name).read_text()]
-    settings = ["-c", "/dev/null", "--rootdir", str(FOLDER), "-p", "no:cacheprovider", "--tb=no", "-s"]
+    files = [name for name in files if not (LEFT_OUT.search(name) or SLOW.search(name))]
+    files = [name for name in files if ".solve(" in (FOLDER / name).read_text("utf-8")]
+    settings = ["-c", "/dev/null", "--rootdir", str(FOLDER), "-p", "no:cacheprovider", "--tb=no"]
     settings.append("--continue-on-collection-errors")
     with contextlib.redirect_stdout(io.StringIO()):
         pytest.main([*(f"{FOLDER}/{name}" for name in arguments.tests or files), *settings], [redirect])

@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, FiniteSet
+from cvxpy.constraints import PSD, Equality, FiniteSet, Inequality
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Multipliers
@@ -59,12 +59,23 @@ class CvxpySet:
             with TRANSLATING, np.errstate(all="ignore"):
                 rows = [self._assembly.original_multipliers(z[: self.set.n], part) for part in parts]
                 values = self._dual_values(np.sum(rows, axis=0))
+        mirrored = {twin.id for twin in self._constraints if values and _is_mirrored(twin)}
         for constraint in constraints:
             if constraint.id in values:
                 constraint.save_dual_value(values[constraint.id])
+                if constraint.id in mirrored:
+                    dual = constraint.dual_value
+                    constraint.dual_variables[0].save_value((dual + dual.conj().T) / 2)
             else:
                 for variable in constraint.dual_variables:
                     variable.save_value(None)
+
+
+def _is_mirrored(constraint: Any) -> bool:
+    """Each entry off the diagonal is then stated twice, and the two share their multiplier equally."""
+    if not isinstance(constraint, Equality | Inequality) or len(constraint.shape) != 2:
+        return False
+    return constraint.shape[0] == constraint.shape[1] > 1 and constraint.expr.is_hermitian()
 
 
 def translate_lifted(constraints: Sequence[Any], x: cp.Variable, cost: Any = None) -> CvxpySet:

@@ -44,10 +44,11 @@ def register(own: Solver) -> None:
 
 
 def _own_options(given: dict[str, Any], solver: Any) -> dict[str, Any]:
-    """Beside the name of another solver, an unknown keyword is a setting of that one."""
+    """Beside another solver's name, or ``nlp=True``, an unknown keyword is a setting of that solver."""
     options = {RENAMED.get(name, name): value for name, value in given.items() if name not in IGNORED}
     known = {*NAMES, "objective", "variables", "warm_start", "requires_grad"}
-    return {name: value for name, value in options.items() if solver is None or name in known}
+    is_own = solver is None and not given.get("nlp")
+    return {name: value for name, value in options.items() if is_own or name in known}
 
 
 def _solve(

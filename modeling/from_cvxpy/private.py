@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -35,14 +36,31 @@ class Reduced:
         """The constant of the cost."""
         return np.ravel(self._inverse[-1]["offset"])
 
+    @cached_property
+    def _imaginary(self) -> dict[int, int]:
+        """By the id of a complex constraint, that of its imaginary part."""
+        return next((step.real2imag for step in self._inverse[:-1] if hasattr(step, "real2imag")), {})
+
+    def complex_rows(self, constraints: Sequence[Any]) -> tuple[Array, Array]:
+        """For each entry of a constraint that has both, the rows of its real and of its imaginary part."""
+        renamed, rows, first = self._chain.compose_constr_id_map(), {}, 0
+        for block in self.data["param_prob"].constraints:
+            rows[block.id], first = np.arange(first, first + block.size), first + block.size
+        pairs = [np.empty((2, 0), int)]
+        for constraint in constraints:
+            names = [renamed.get(name, name) for name in (constraint.id, self._imaginary.get(constraint.id))]
+            if all(name in rows for name in names) and len({len(rows[name]) for name in names}) == 1:
+                pairs.append(np.array([rows[name] for name in names]))
+        real, imaginary = np.hstack(pairs)
+        return real, imaginary
+
     def owners(self, constraints: Sequence[Any]) -> tuple[Array, Array]:
         """For each row, the index of the constraint that it comes from, and whether it is that one itself."""
         renamed, inverse = self._chain.compose_constr_id_map(), self._inverse
-        imaginary: Any = next((step.real2imag for step in inverse[:-1] if hasattr(step, "real2imag")), {})
         stated = {
             renamed.get(name, name): index
             for index, constraint in enumerate(constraints)
-            for name in (constraint.id, imaginary.get(constraint.id))
+            for name in (constraint.id, self._imaginary.get(constraint.id))
         }
         owners, owner = {}, -1
         for name in reversed(inverse[-2].id2cons):

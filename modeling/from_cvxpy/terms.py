@@ -112,7 +112,7 @@ class _Sorter:
     def _below(self, visit: Visit) -> list[Visit]:
         """The arguments to look for nonsmooth terms in: those of a linear atom that holds some."""
         node, direction = visit
-        if id(node) not in self._rough or direction == 0:
+        if id(node) not in self._rough or direction == 0 or self._has_no_weight(node):
             return []
         if id(node) in self._pieces.definitions:
             return [(self._pieces.definitions[id(node)], direction)]
@@ -120,6 +120,10 @@ class _Sorter:
             return []
         slopes = (1 if node.is_incr(i) else -1 if node.is_decr(i) else 0 for i in range(len(node.args)))
         return [(argument, direction * slope) for argument, slope in zip(node.args, slopes, strict=True)]
+
+    def _has_no_weight(self, node: Any) -> bool:
+        """Times zero, a convex term is concave too."""
+        return isinstance(node, cp.multiply) and any(a.is_constant() and a.is_zero() for a in node.args)
 
     def _place(self, node: Any, direction: int) -> tuple[Any, Any]:
         """The smooth and nonsmooth part of a term that is not looked into."""

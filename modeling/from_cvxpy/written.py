@@ -38,8 +38,10 @@ def _sides(constraint: Any, args: list[Array]) -> Iterator[tuple[Any, Any]]:
     """Any other cone has affine arguments, and is in the set just as it was written."""
     first, second = args[0], args[1] if len(args) > 1 else np.zeros(())
     if isinstance(constraint, Equality | Zero):
+        size = np.maximum(abs(first), abs(second)) if constraint.is_complex() else 0.0  # of both parts
         for part in (np.real, np.imag) if constraint.is_complex() else (np.real,):
-            yield from ((part(first), part(second)), (part(second), part(first)))
+            left, right = part(first) + 2 * size, part(second) + 2 * size
+            yield from ((left, right), (right, left))
     elif isinstance(constraint, Inequality | NonNeg):
         yield (second, first) if isinstance(constraint, NonNeg) else (first, second)
     elif isinstance(constraint, PSD) and np.isfinite(first).all():

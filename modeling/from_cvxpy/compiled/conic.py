@@ -8,10 +8,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import Equality, Zero
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array, Matrix, scale_rows
 from iarqp_con.modeling.from_cvxpy.private import Reduced, without_values
 from iarqp_con.modeling.from_cvxpy.variables import Layout
+
+EQUALITIES = Equality, Zero
+ROUNDED_PART = 1e-13
+"""One part of a complex equality is only rounding if its coefficients are below this share of the other's."""
 
 
 class Kind(IntEnum):
@@ -82,8 +87,22 @@ class Compiler:
         kind[is_probe] = Kind.DROPPED
         matrix = sp.hstack([matrix, sp.csr_array(data["b"][:, None])], format="csr")
         cost = np.r_[data["c"][order] * scale, reduced.offset]
+        if any(constraint.is_complex() for constraint in self._stated if isinstance(constraint, EQUALITIES)):
+            matrix = _without_rounded_parts(matrix, *reduced.complex_rows(self._stated))
         conic = ConicData(layout.n, matrix, cost, kind, head, exponent, owner, stated)
         return _with_auxiliary_cost(conic, np.flatnonzero(is_probe)[0]), reduced.dual_values
+
+
+def _without_rounded_parts(matrix: Matrix, real: Array, imaginary: Array) -> Matrix:
+    """trace(A @ X) is real only up to the rounding of A, and that rounding is no second constraint."""
+    sizes = np.ravel(abs(matrix[:, :-1]).max(axis=1).toarray())
+    constants, kept = np.ravel(abs(matrix[:, [-1]]).toarray()), np.ones(len(sizes))
+    for rows, others in ((real, imaginary), (imaginary, real)):
+        is_rounding = sizes[rows] <= ROUNDED_PART * sizes[others]
+        kept[rows[is_rounding & (constants[rows] <= ROUNDED_PART * (sizes + constants)[others])]] = 0.0
+    matrix = sp.csr_array(scale_rows(matrix, kept))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _with_auxiliary_cost(data: ConicData, spare: int) -> ConicData:

@@ -238,3 +238,26 @@ def test_a_lasso_path_to_weights_that_dwarf_the_data():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - data) + weight * cp.norm1(x)))
     for weight.value in np.logspace(-4, 6)[26::3]:
         assert problem.solve(method="iarqp") == pytest.approx(data @ data)
+
+
+def test_a_symmetric_constraint_has_a_symmetric_dual():
+    x, costs = cp.Variable((2, 2), symmetric=True), np.array([[1.0, 2], [2, 3]])
+    for rule in (x >= 1, x == np.ones((2, 2))):
+        cp.Problem(cp.Minimize(cp.sum(cp.multiply(costs, x))), [rule]).solve(method="iarqp")
+        assert abs(rule.dual_value) == pytest.approx(costs)
+
+
+def test_a_kink_with_no_weight():
+    x = cp.Variable(bounds=[0, 5])
+    assert cp.Problem(cp.Maximize(x + 0 * cp.pos(3 - x))).solve(method="iarqp") == pytest.approx(5)
+
+
+def test_a_trace_that_is_real_up_to_rounding_is_one_constraint():
+    rng, x = np.random.default_rng(0), cp.Variable(2)
+    turn = np.linalg.qr(rng.standard_normal((2, 2)) + 1j * rng.standard_normal((2, 2)))[0]
+    observable, state = (turn @ cp.diag(entries) @ turn.conj().T for entries in (np.array([3.0, 4.0]), x))
+    rule = cp.trace(observable @ state) == 5
+    assert cp.Problem(cp.Minimize(cp.sum_squares(x)), [rule]).solve(method="iarqp") == pytest.approx(1)
+    assert rule.dual_value == pytest.approx(-0.4)
+    small = x[0] + 1e-9j * x[1] == 1 + 2e-9j
+    assert cp.Problem(cp.Minimize(cp.sum_squares(x)), [small]).solve(method="iarqp") == pytest.approx(5)
