@@ -13,6 +13,7 @@ from iarqp_con.algorithm.run import Concern, Run
 from iarqp_con.arrays import Array, norm
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.objectives.estimation.scale import Scale, power_of_two
+from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.tolerances import ROUNDING, TINY_ROOT
 
@@ -50,7 +51,7 @@ class Lengths(Concern):
             return derivatives
         n, lower, upper = point.set.n, point.set.lower[: point.set.n], point.set.upper[: point.set.n]
         x, slopes, diagonal = point.z[:n], np.abs(derivatives.gradient), run.oracle.diagonal(derivatives)
-        bends = np.zeros(n) if diagonal is None else np.nan_to_num(np.abs(diagonal), posinf=0.0)
+        bends = np.zeros(n) if diagonal is None else np.where(np.isfinite(diagonal), np.abs(diagonal), 0.0)
         is_first, is_free = self.sizes is None, (lower < x) & (x < upper)
         seen = np.abs(x) * (is_free | (bends == 0))
         if point.count or point.set.cones:  # a projection leaves crumbs
@@ -64,6 +65,8 @@ class Lengths(Concern):
         newton = np.where(bends > 0, slopes * slopes / bends, np.inf)
         at_stake = np.minimum(newton, slopes * np.where(sizes > 0, sizes, np.inf))
         level = max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
+        if is_first and level < FAINT * (self.swing or 1.0) and _bends_down(derivatives, diagonal):
+            level = self.swing or 1.0  # beside a saddle, neither f nor its slope tells what is at stake
         size = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton))
         size = size or float(slopes.max(initial=0.0)) or 1.0
         curved = np.where(bends > 0, np.sqrt(size / bends), np.inf)
@@ -82,7 +85,7 @@ class Lengths(Concern):
             raw = np.where(is_known, raw, _borrowed(point, raw, size / _without_flukes(slopes, is_unsized)))
             is_known = raw < np.inf
             raw = np.where(is_known, raw, units * (_typical(raw / units) or 1.0))
-        raw = np.clip(raw, TINY_ROOT, 1 / TINY_ROOT)
+        raw = np.minimum(np.maximum(raw, TINY_ROOT), 1 / TINY_ROOT)
         self.size = min(size, max(level, self.size / FADING) or size)
         self.natural = np.minimum(raw, curved * (self.size / size) ** 0.5)
         if run.x_scale is not None:
@@ -104,7 +107,7 @@ class Lengths(Concern):
         moves = np.minimum(raw, np.where(sizes > 0, sizes, np.inf)) / units
         joint = norm((slopes * units)[is_unsized])  # many lengths from slopes would each change f by its size
         typical = norm(moves[~is_unsized]) + min(norm(moves[is_unsized]), size / joint if joint else np.inf)
-        self.reach = float(np.clip(max(1.0, norm(x / units)), typical / TRUST, typical * TRUST))
+        self.reach = min(max(1.0, norm(x / units), typical / TRUST), typical * TRUST)
         return run.oracle.use_lengths(self.scale, derivatives)
 
     @property
@@ -128,8 +131,18 @@ def _typical(numbers: Array) -> float:
     return float(known[len(known) // 2] ** 0.5 * known[(len(known) - 1) // 2] ** 0.5) if len(known) else 0.0
 
 
+def _bends_down(derivatives: Derivatives, diagonal: Array | None) -> bool:
+    if diagonal is None or derivatives.error(2) == np.inf or not diagonal.any():
+        return False
+    if (diagonal < 0).any() or not isinstance(derivatives.hessian, np.ndarray):
+        return bool((diagonal < 0).any())
+    return cholesky(derivatives.hessian, FAINT * diagonal + TINY_ROOT) is None
+
+
 def _is_idle(slopes: Array, spread: Array | None, curved: Array, sizes: Array, size: float) -> Array:
     """The variables with no size that f may not depend on at all, as a softmax ignores a common shift."""
+    if sizes.all():
+        return sizes == 0
     straight = size / np.maximum(slopes - (0.0 if spread is None else spread), 0.0)
     usual = _typical(sizes) or np.minimum(straight, curved).min(initial=np.inf)
     return (sizes == 0) & (straight * IDLE > usual) & (curved * IDLE**0.5 > usual)

@@ -11,6 +11,7 @@ from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.steps.convexify import WEAK, strong_sides
 from iarqp_con.subproblems.steps.directions import promising_directions
 from iarqp_con.subproblems.steps.engines import minimise
 
@@ -73,6 +74,20 @@ def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order:
     return None
 
 
+def _is_strict_minimiser(problem: Subproblem, current: Candidate) -> bool:
+    """Whether the spectrum that the step has left shows it, on a face whose multipliers are all strong."""
+    model, point = problem.model, current.point
+    if model.memory.spectrum is None or point.set.curved:
+        return False
+    face, values, _ = model.memory.spectrum
+    if values[0] + model.shift(norm(model.step(point.z))) <= 0:
+        return False
+    if face.free.all() and not len(face.rows):
+        return True
+    free, rows = strong_sides(current, WEAK * norm(model.gradient(point.z)))
+    return free.tobytes() == face.free.tobytes() and rows.tobytes() == face.rows.tobytes()
+
+
 def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]) -> Point | None:
     """A lower point of the model, reached along negative curvature or, above order 2, a flat direction.
 
@@ -81,6 +96,8 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
     """
     model, point, order = problem.model, current.point, max(2, len(tolerances))
     if model.hessian is None or point.set.cones or not problem.feasibility.has_dense_steps:
+        return None
+    if order == 2 and _is_strict_minimiser(problem, current):
         return None
     hessian = model.dense_hessian(point.z)
     size = float(np.abs(hessian).max())

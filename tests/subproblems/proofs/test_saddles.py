@@ -73,3 +73,15 @@ def test_a_gradient_whose_square_overflows_proves_nothing():
         bounds=[(0.1, 10), (0, 5)],
     )
     assert not result.success or result.fun < 1e-10
+
+
+def test_a_slope_of_mere_rounding_does_not_shorten_the_escape():
+    hessian = np.array([[1.0, -2.0], [-2.0, 1.0]])
+    result = iq.minimize(
+        lambda x: 0.5 * x @ hessian @ x + 1e-14 * x[0],
+        np.zeros(2),
+        jac=lambda x: hessian @ x + [1e-14, 0],
+        hess=lambda x: hessian,
+        bounds=[(-1, 1)] * 2,
+    )
+    assert result.success and result.fun == pytest.approx(-1) and result.nit <= 2
