@@ -138,7 +138,9 @@ class Estimated(Oracle):
             return working
         noise = self._guess.in_units(_samples(working)[0]) if self._given else self.noise
         values = None if self._given else self._values
-        survey = Survey(self._geometry, z, scale, tangent, values, self._cheap_gradient, noise)
+        survey = Survey(
+            self._geometry, z, scale, tangent, values, self._cheap_gradient, noise, self.counts.precision
+        )
         calls = source.counts.njev if self._given else source.counts.nfev
         measured, downhill = survey.measure(working.hessian, working.gradient, calls)
         self._guess.adopt(measured)

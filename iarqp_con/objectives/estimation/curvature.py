@@ -36,6 +36,8 @@ class Survey:
     gradient: Callable[[Array], Array]
     noise: float
     """In the values; or in the gradient, in the steps' units."""
+    precision: float
+    """Of gradients that are coarser than doubles. Such a function rounds the point as coarsely."""
 
     def measure(self, guess: Matrix, gradient: Array, calls: int) -> tuple[Matrix, Array | None]:
         """The guess, with measured curvature on as much of the face as a run of so many calls can afford.
@@ -80,7 +82,8 @@ class Survey:
         units, n, found = self.scale.units, len(self.scale.units), []
         move = np.concatenate([direction[:n] * units, direction[n:]])
         move *= share / norm(move[:n] / self.scale.lengths)
-        move *= max(1.0, CLEAR * EPS * norm(self.z[:n] * direction[:n] / units) / norm(move[:n] / units))
+        clear = CLEAR * norm(self.z[:n] * direction[:n] / units) / norm(move[:n] / units)
+        move *= max(1.0, EPS * clear, min(self.precision * clear, LONGEST / share))
         for sign in (1, -1):
             if (point := self.geometry.settle(self.z + sign * move)) is not None:
                 found.append((norm((point - self.z - sign * move)[:n] / units), sign, point))
