@@ -32,7 +32,7 @@ class JaxFunction:
 
 
 def from_jax(fun: Callable[[Any], Any]) -> JaxFunction:
-    """An objective from a function that ``jax.jit`` can trace. It is evaluated in double precision."""
+    """An objective from a function written in JAX. It is evaluated in double precision."""
     require_callbacks({"fun": fun})
     try:
         import jax  # noqa: F401

@@ -6,8 +6,11 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from functools import partial
+from operator import is_
 from threading import RLock
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import jax
@@ -16,12 +19,14 @@ from jax.extend.core import jaxprs_in_params
 
 from iarqp_con.arrays import Array
 from iarqp_con.objectives.frame import Frame
-from iarqp_con.objectives.rebinding import rebound
+from iarqp_con.objectives.rebinding import LIBRARIES, rebound
 
 DENSE_SIZE = 500
 """With more variables, matrices are operators."""
 BATCH = 256
 """The directions that a gradient in forward mode takes at once, which bounds its memory."""
+DEPTH = 3
+"""How deep within the user's own objects their arrays are looked for."""
 NO_SUCH_MODE = (TypeError, ValueError, NotImplementedError)
 """What JAX raises for an operation that lacks a rule of differentiation."""
 _TRACING = RLock()
@@ -34,20 +39,27 @@ class Programs:
         self._frame, self._known = frame, set[tuple[int, int]]()
         self._views: dict[int, tuple[Array, Array]] = {}
         self.is_dense = frame.real_size <= DENSE_SIZE
+        self._is_compiled = True
+        self.value: Callable[..., Any]
+        self.vector: Callable[..., Any]
+        self.matrix: Callable[..., Any]
         self._choose_value(fun)
-        self.order = self._choose_derivatives()
+        self.order = self._choose_derivatives() if self._is_compiled else self._interpret()
 
     def run(self, program: Callable[..., Any], *arguments: Array) -> Array:
         key = id(program), len(arguments)
         with jax.enable_x64(True) if key in self._known else self._tracing():
             output = np.asarray(program(*arguments))
-        self._known.add(key)
+        if self._is_compiled:
+            self._known.add(key)
+        else:
+            self._views.clear()
         return output
 
     def _choose_value(self, fun: Callable[[Any], Any]) -> None:
         """A loop refuses to mix the variables with single-precision arrays that were made outside."""
         self._has_widened = False
-        with suppress(TypeError):
+        with suppress(TypeError, ValueError):  # JAX cannot sort the keys of every dict
             with self._tracing():
                 widened = rebound(fun, self._in_double_precision)
             if self._has_widened:
@@ -65,15 +77,23 @@ class Programs:
     def _adopt(self, fun: Callable[[Any], Any]) -> None:
         self._flat = partial(_flat_value, fun, self._frame)
         self.value = jax.jit(self._flat)
-        self._trace(self.value, 1)
+        try:
+            self._trace(self.value, 1)
+        except jax.errors.TracerBoolConversionError:
+            self.value, self._is_compiled = self._flat, False
+
+    def _interpret(self) -> int:
+        """Python's ``if`` and ``while`` need values, which differentiation has and compilation has not."""
+        self.vector = partial(_contraction, jax.grad(self._flat), _reverse)
+        self.matrix = jax.jacrev(self.vector)
+        return 2
 
     def _in_double_precision(self, item: Any) -> Any:
         if type(item) is type(jax.jit(_flat_value)):  # its arrays are out of reach while it is compiled
             return vars(item)["__wrapped__"]
-        if isinstance(item, jax.Array) and item.dtype == np.float32:
-            self._has_widened = True
-            return jax.numpy.asarray(np.asarray(item, dtype=float))
-        return item
+        widened = _widened(item, DEPTH)
+        self._has_widened |= widened is not item
+        return widened
 
     def _choose_derivatives(self) -> int:
         for gradient in (jax.grad(self._flat), partial(_forward_gradient, self._flat)):
@@ -123,8 +143,30 @@ class Programs:
                 types.canonicalize_value = convert
 
 
+def _widened(item: Any, depth: int) -> Any:
+    """The item itself if it holds no single-precision JAX array, and else a copy that holds doubles."""
+    if isinstance(item, jax.Array):
+        return jax.numpy.asarray(np.asarray(item, dtype=float)) if item.dtype == np.float32 else item
+    if not depth or isinstance(item, type | ModuleType | FunctionType):
+        return item
+    if isinstance(item, MethodType):
+        owner = _widened(item.__self__, depth)
+        return item if owner is item.__self__ else MethodType(item.__func__, owner)
+    if not jax.tree_util.all_leaves([item]):
+        leaves, tree = jax.tree.flatten(item)
+        new = [_widened(leaf, depth - 1) for leaf in leaves]
+        return item if all(map(is_, new, leaves)) else jax.tree.unflatten(tree, new)
+    if type(item).__module__.partition(".")[0] in LIBRARIES or not hasattr(item, "__dict__"):
+        return item
+    if (fields := _widened(vars(item), depth)) is vars(item):
+        return item
+    twin = copy(item)
+    vars(twin).update(fields)
+    return twin
+
+
 def _flat_value(fun: Callable[[Any], Any], frame: Frame, flat: Any) -> Any:
-    value = jax.numpy.asarray(fun(frame.shaped(flat)))
+    value = jax.numpy.asarray(fun(frame.shaped(jax.numpy.asarray(flat))))
     if value.size != 1:
         frame.value(np.zeros(value.shape))
     return value.reshape(()).real * 1.0

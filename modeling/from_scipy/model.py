@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.optimize import HessianUpdateStrategy
 from iarqp_con.modeling.from_scipy.problem import Problem, with_users_errors
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.function import Function, higher_callbacks
+from iarqp_con.objectives.jax_function import JaxFunction
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 
@@ -43,9 +45,16 @@ class _WithArguments:
         return self.callback(*leading, *self.args)
 
 
+def _with_arguments(function: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+    """For a ``partial``, whose arrays ``from_jax`` can reach."""
+    return function(x, *args)
+
+
 def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, higher: Any) -> Any:
     args = args if isinstance(args, tuple) else (args,)
     jac, hess, higher = _given(jac, "jac"), _given(hess, "hess"), higher_callbacks(higher)
+    if args and isinstance(fun, JaxFunction):
+        fun, args = JaxFunction(partial(_with_arguments, fun.fun, args)), ()
     if not callable(fun):
         extras = {"args": args or None, "jac": jac, "hess": hess, "hessp": hessp, "higher": higher or None}
         for name, extra in extras.items():

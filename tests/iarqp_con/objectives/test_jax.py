@@ -46,6 +46,7 @@ def outside(x):
     [
         (lambda x: square(x[0] - 2.25), True),
         (lambda x: (root(x[0]) - 1.5) ** 2, True),
+        (lambda x: (x[0] - 2.25) ** 2 if x[0] > 0 else 1 / 0, True),
         (lambda x: square(root(x[0]) - 1.5), False),
         (lambda x: outside(x[0]), False),
     ],
@@ -71,3 +72,26 @@ def test_odeint_with_single_precision_arrays_from_outside():
     result = iq.minimize(iq.from_jax(misfit), [0.2], bounds=[(0, 3)])
     assert result.success and result.njev > 0 and result.x == pytest.approx(np.log(2), abs=1e-6)
     assert first.dtype == np.float32
+
+
+class Tank:
+    def __init__(self):
+        self.data = {"first": jnp.array([2.0])}
+
+    def misfit(self, inflow, target):
+        last = jax.lax.fori_loop(0, 2, lambda _, level: level / 2 + inflow, self.data["first"])
+        return jnp.sum((last - target) ** 2)
+
+
+def test_a_method_with_args_whose_object_holds_single_precision_arrays():
+    tank = Tank()
+    result = iq.minimize(iq.from_jax(tank.misfit), [0.0], args=(jnp.array([2.0]),))
+    assert result.success and result.x == pytest.approx(1) and tank.data["first"].dtype == np.float32
+
+
+def test_the_users_own_gradient_in_single_precision():
+    def valley(x):
+        return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+    result = iq.minimize(jax.jit(valley), [-1.2, 1], jac=jax.jit(jax.grad(valley)), tol=1e-3, maxiter=100)
+    assert result.success and result.x == pytest.approx([1, 1], abs=1e-2)
