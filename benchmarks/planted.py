@@ -7,6 +7,7 @@ time. Every other problem is listed by its number, which ``--first N --count 1``
 import argparse
 import sys
 from collections import Counter, defaultdict
+from contextlib import suppress
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -17,7 +18,12 @@ from harness.tables import table
 
 WORDS = ("solved", "slow", "unsolved", "error", "false", "left the set")
 LIMIT = 10.0
+FEW = 101
 PATIENCE = 10  # times the limit, by the wall clock, for a run that ends no iteration
+
+
+def _place(group: str) -> tuple[bool, bool, str]:
+    return group == "all", group.endswith("variables"), group
 
 
 def main() -> None:
@@ -27,13 +33,14 @@ def main() -> None:
     parser.add_argument("--largest", type=int, default=max(SIZES), help="the most variables")
     arguments = parser.parse_args()
     tallies: dict[str, Counter[str]] = defaultdict(Counter)
-    with threadpool_limits(1):
+    with threadpool_limits(1), suppress(KeyboardInterrupt):
         for number in tqdm(range(arguments.first, arguments.first + arguments.count), disable=None):
             problem = numbered(number, arguments.largest)
             outcome = attempt(problem, LIMIT, max_time=PATIENCE * LIMIT, verbose=False)
             words = ["slow" if outcome.word == "solved" and outcome.seconds > LIMIT else outcome.word]
             words += ["left the set"] * bool(outcome.calls_outside)
-            for group in (problem.plain.verdict, "all"):
+            size = f"{'up to' if len(problem.units) <= FEW else 'over'} {FEW} variables"
+            for group in (problem.plain.verdict, size, "all"):
                 tallies[group].update(["problems", *words])
             if words != ["solved"]:
                 tqdm.write(
@@ -41,7 +48,7 @@ def main() -> None:
                 )
                 sys.stdout.flush()
     columns = ("problems", *WORDS)
-    rows = [[group, *(tallies[group][word] for word in columns)] for group in sorted(tallies, reverse=True)]
+    rows = [[group, *(tallies[group][word] for word in columns)] for group in sorted(tallies, key=_place)]
     print(table(["Planted", *map(str.capitalize, columns)], rows))
     sys.exit(bool(tallies["all"]["false"] + tallies["all"]["left the set"]))
 

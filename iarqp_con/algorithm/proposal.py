@@ -65,7 +65,7 @@ def _solve(state: State, iterate: Iterate, sigma: float, avoids: bool) -> tuple[
     ]
     if (bounds := state.failures.allowed(iterate, avoids)) is not None:
         feasibility = feasibility.narrowed(*(side / view.units for side in bounds))
-    is_costly = not feasibility.has_dense_steps or (bool(point.set.cones) and point.set.size > 100)
+    is_costly = not feasibility.has_dense_steps or (not point.set.is_polyhedron and point.set.size > 100)
     forcing = FORCING if is_costly else CONIC_FORCING if point.set.cones else 0.0
     forcing *= run.constants.is_adaptive and subsolver == "auto"
     model = replace(view.taylor, sigma=sigma)

@@ -5,6 +5,7 @@ Steps lose their accuracy far out, so values along a ray of the set decide, befo
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import isnan, nan
 
 import numpy as np
@@ -23,6 +24,7 @@ LOW = -1e6  # below this value, a failure may be an overflow
 DEEP = -1e150  # relative to the first value and step: a fall that ends the search before it overflows
 LEVELLING = 1e-9  # a loss of this share of the rate of fall, from one stride to the next, is not rounding
 STRIDE, PROBES = 100.0, 24
+RUN_UP, PACE = 4, 1.4  # steps in a row, each of which falls by this factor more than the one before
 Offer = Callable[[Array, float], None]
 
 
@@ -31,6 +33,13 @@ class Runaway(Concern):
     start_scale: float = 1.0
     suspect_growth: float = 1e3
     """Once the iterates or the values have run away by this factor, a ray is tried."""
+    suspect_fall: float = 0.0
+    """On cones, where steps are dear, one is also tried once ever greater falls have passed this."""
+
+    def _is_gathering_pace(self, history: list[Iteration]) -> bool:
+        falls = [record.fun - record.trial_fun for record in history[-RUN_UP:] if record.accepted]
+        is_growing = all(later > PACE * earlier for earlier, later in pairwise(falls))
+        return len(falls) == RUN_UP and is_growing and falls[-1] > self.suspect_fall
 
     def probe(
         self, iterate: Iterate, move: Array | None, history: list[Iteration], offer: Offer
@@ -42,9 +51,14 @@ class Runaway(Concern):
         value = iterate.value + run.auxiliary_cost(iterate.point.z)
         fall = max(0.0, -value) / (1 + abs(history[0].fun))
         growth = max(iterate.point.scale / self.start_scale, fall**0.5)
-        if growth < (FAR if run.oracle.is_random else self.suspect_growth):
+        is_suspect = growth >= (FAR if run.oracle.is_random else self.suspect_growth)
+        is_early = (
+            bool(iterate.point.set.cones) and not run.oracle.is_random and self._is_gathering_pace(history)
+        )
+        if not (is_suspect or is_early):
             return None
-        self.suspect_growth = STRIDE * growth
+        self.suspect_growth = max(self.suspect_growth, STRIDE * growth * is_suspect)
+        self.suspect_fall = max(self.suspect_fall, STRIDE * (history[-1].fun - history[-1].trial_fun))
         ray, deep = _ray(run.feasibility, move), DEEP * (1 + abs(history[0].fun) + abs(history[0].decrement))
         if ray is None or run.oracle.is_random or (value < deep and iterate.taylor.slope @ ray < 0):
             return ray

@@ -55,6 +55,12 @@ class Cones:
     def magnitudes(self) -> Matrix:
         return abs(self.matrix)
 
+    @cached_property
+    def has_constant(self) -> Array:
+        """Whether each piece has a constant entry other than zero. That gives it a scale, and no tip."""
+        is_constant = self.magnitudes @ np.ones(self.matrix.shape[1]) == 0
+        return (is_constant & (self.offset != 0)).reshape(-1, self.size).any(axis=1)
+
     @property
     def count(self) -> int:
         return len(self.offset) // self.size

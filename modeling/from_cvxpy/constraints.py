@@ -172,6 +172,7 @@ class SetTranslator:
             self._members += links.values()
         self._parameters = pieces.parameters([*(source.constraint for source in sources), *layout.variables])
         self._compiler = Compiler(layout, [member.constraint for member in self._members], self._cost)
+        self._names: dict[int, str] = {}
         self._latest: tuple[list[Array], CvxpySet] | None = None
 
     def parameter_values(self) -> dict[int, Array]:
@@ -194,7 +195,9 @@ class SetTranslator:
 
     def _name(self, owner: int, column: int) -> str:
         if owner >= 0:
-            return self._members[owner].name()
+            if owner not in self._names:  # each of a constraint's rows asks, and describing it is slow
+                self._names[owner] = self._members[owner].name()
+            return self._names[owner]
         if not 0 <= column < self._layout.n:
             return "the objective"
         variable = self._layout.owner(column)

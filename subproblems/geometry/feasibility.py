@@ -18,6 +18,7 @@ from iarqp_con.subproblems.geometry.reduction import (
     deepest_in_cones,
     has_room,
     has_sharp_ball,
+    is_asymptotic,
     proves_empty,
     reduce_to_face,
 )
@@ -35,6 +36,7 @@ from iarqp_con.tolerances import ROUNDING, TINY
 
 FLAT = 1e-9  # the greatest depth, in each constraint's own unit, at which a set counts as having no room
 THROWN = 100.0  # how much farther, in the variables' own sizes, a start may lie for being the nearest
+AT_EDGE = 50  # a tilt of a cone, in powers of two, that only a side of size zero asks for
 NAMED = 3  # rows that the note on a reconciliation names
 
 
@@ -79,7 +81,8 @@ class Feasibility(Membership):
         if has_sharp_ball(self.set):
             self._rewrite(ConicView(self.set))
         point = self._nearest(z)
-        return point if point is not None and self._shows_room(point) else self._explore(z, point)
+        is_plain = point is not None and not _is_lopsided(point) and self._shows_room(point)
+        return point if is_plain else self._explore(z, point)
 
     def _nearest(self, z: Array) -> Point | None:
         candidates = nearest_points(self.set, z, self.is_medium, self.deadline)
@@ -116,9 +119,11 @@ class Feasibility(Membership):
             found = self._sound(inner.z)
             if found is None or not self._is_roomy(found):
                 return self._make_room(z, point, found)
-            self._settle_at(found)
-        else:
-            self._known = inner
+            return self._settle_at(found, z)
+        self._known = inner
+        return self._best_known(z)
+
+    def _best_known(self, z: Array) -> Point | None:
         point = self._nearest(z) or self._nearest_in_own_units(z)
         return point or (self._known and self.admit(self._known.z))
 
@@ -179,16 +184,28 @@ class Feasibility(Membership):
             return False
         return found.depth > DECIDED or has_room(point)
 
-    def _settle_at(self, found: Sounding) -> None:
-        """Takes the point as the interior one. Rotated cones are evened out there, for their duals' sake."""
-        balances = self.point(found.z).balances(0.0 * found.units)
+    def _settle_at(self, found: Sounding, z: Array) -> Point | None:
+        """Takes the point as the interior one, and projects z.
+
+        Rotated cones are evened out, for their duals' sake, as far as both points show them to be uneven.
+        """
+        self._take_as_interior(found.z)
+        point = self._nearest(z) or self._nearest_in_own_units(z)
+        places = [found.z] if point is None else [found.z, point.z]
         rotated = [
-            b if b.original.kind is ConeKind.SECOND_ORDER else Balance(b.original, b.original, None)
-            for b in balances
+            min((cone.balance(place, 0.0 * z) for place in places), key=_steepest)
+            if cone.kind is ConeKind.SECOND_ORDER
+            else Balance(cone, cone, None)
+            for cone in self.set.cones
         ]
-        if (even := Balancing(self.set, rotated)).is_needed:
-            self._rewrite(even)
-        self._known = self._admit_rows(found.z)
+        if not (even := Balancing(self.set, rotated)).is_needed:
+            return point or (self._known and self.admit(self._known.z))
+        self._rewrite(even)
+        self._take_as_interior(found.z)
+        return (point and self.admit(point.z)) or self._best_known(z)
+
+    def _take_as_interior(self, z: Array) -> None:
+        self._known = self._admit_rows(z)
         if self._known is not None and self.set.cones:
             self._interior = self._known.z
 
@@ -211,7 +228,7 @@ class Feasibility(Membership):
             self._rewrite(view, face)
             point = self._nearest(z)
         point = self._from_deepest(z, point, inners, sounding)
-        if point is None and self.working is not working:
+        if self.working is not working and (point is None or is_asymptotic(working.set, point.z)):
             self._adopt(working)
             return self._from_deepest(z, self._nearest(z), inners, sounding)
         return point
@@ -290,6 +307,16 @@ class Feasibility(Membership):
         room = self.room()
         identity = sp.eye_array(self.set.size, format="csr")[np.flatnonzero(room.bounds)]
         return stack([identity, self._some_point().matrix[np.flatnonzero(room.rows)]])
+
+
+def _steepest(balance: Balance) -> float:
+    return 0.0 if balance.tilts is None else float(np.abs(balance.tilts).max())
+
+
+def _is_lopsided(point: Point) -> bool:
+    """Whether a rotated cone's two sides differ so much that its duals would lose their digits."""
+    rotated = (cone for cone in point.set.cones if cone.kind is ConeKind.SECOND_ORDER)
+    return any(0 < _steepest(cone.balance(point.z, 0.0 * point.z)) < AT_EDGE for cone in rotated)
 
 
 def _is_uneven(point: Point) -> bool:

@@ -16,12 +16,13 @@ from iarqp_con.subproblems.geometry.point import STRETCH, Point
 from iarqp_con.subproblems.geometry.search.curved import inside_nearby
 from iarqp_con.subproblems.geometry.search.rows import LEFTOVER, natural_sizes
 from iarqp_con.subproblems.geometry.working_set import Duals, Scaling, WorkingSet, is_medium, with_ball
-from iarqp_con.tolerances import ROUNDING
+from iarqp_con.tolerances import ROUNDING, TINY
 
 NUDGE = 1e-6  # a step off a boundary, relative to the violation or to the row's terms
 NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have room
 ALL_BUT_IN = 1e-13  # one at which the point's own sides do
 REMOTE, ANCHORINGS = 1e3, 3  # the ``_remoteness`` at which a nearer inner point is sought, and how often
+FELT = 1e-9  # a retreat by a smaller share of the way to the inner point is worth no search for a better one
 QUICK_ROUNDS = 3  # of corrections on the active face of a large set, before the general method takes over
 
 
@@ -168,7 +169,7 @@ class Membership:
             for growth in (1.0, 4.0, 64.0, 1e4):
                 if point is None or (share := self._shortfall(point.z)) <= 0:
                     break
-                if growth == 1 and self._has_anchored(point):
+                if growth == 1 and share > FELT and self._has_anchored(point):
                     share = self._shortfall(point.z)
                 point = self._admit_rows(point.z + min(1.0, share * growth) * (self._inner() - point.z))
             else:
@@ -272,10 +273,15 @@ class Membership:
 
 
 def _remoteness(point: Point, inner: Array) -> float:
-    """The most that the way to ``inner`` changes a piece of a cone, relative to its size or depth there."""
-    ratios = [
-        cone.norms(cone.matrix @ (inner - point.z))
-        / np.maximum(cone.norms(cone.slack(point.z)), cone.depth(cone.slack(inner)))
-        for cone in point.set.cones
-    ]
-    return float(np.fmax.reduce(np.concatenate(ratios)))
+    """The most that the way to ``inner`` changes a piece of a cone, over the least depth that one has there.
+
+    Each is relative to the piece's size, evened out.
+    """
+    change, depth = 0.0, np.inf
+    for balance in point.balances(np.zeros(len(inner)), even=2):
+        cone = balance.cones
+        depths = cone.depth(cone.slack(inner))
+        sizes = np.maximum(np.maximum(cone.norms(cone.slack(point.z)), depths), TINY)
+        change = max(change, float((cone.norms(cone.matrix @ (inner - point.z)) / sizes).max()))
+        depth = min(depth, float((depths / sizes).min()))
+    return change / depth if depth > 0 else np.inf

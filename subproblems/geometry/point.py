@@ -75,6 +75,13 @@ class Point:
     def _slack_sizes(self, cone: Cones) -> Array:
         return np.abs(cone.slack(self.z)).reshape(-1, cone.size).max(axis=1)
 
+    @cached_property
+    def _reach(self) -> Array | float:
+        """How far each variable moves before it changes a piece that has a scale by that piece's size."""
+        cones = [cone for cone in self.set.cones if cone.has_constant.any()]
+        reaches = [reach_within(cone, self._slack_sizes(cone) * cone.has_constant) for cone in cones]
+        return np.min(reaches, axis=0) if cones else np.inf
+
     def extents(self, length: float) -> Array:
         """About how far each variable moves in a step of ``length``."""
         if length not in self._extents:
@@ -84,7 +91,7 @@ class Point:
                 own = np.abs(self.z)
                 for cone in self.set.cones if length > STRETCH else ():  # its tip is its origin, however far
                     own = np.minimum(own, reach_within(cone, np.maximum(self._slack_sizes(cone), TINY_ROOT)))
-                extents[:n] = np.minimum(extents, STRETCH * np.maximum(own, 1.0))[:n]
+                extents[:n] = np.minimum(extents, STRETCH * np.minimum(np.maximum(own, 1.0), self._reach))[:n]
             if n < self.set.size:
                 if self.set.cones and moving.any():
                     extents[n:] = np.minimum(extents[n:], STRETCH * extents[:n].max())

@@ -163,6 +163,11 @@ def reduce_to_face(conic: ConvexSet, deepest: Point, duals: Duals) -> Reduction 
     return Reduction(conic, reduced, proof, (linear, *(part for _, part in blocks)))
 
 
+def is_asymptotic(before: ConvexSet, z: Array) -> bool:
+    """Whether a point of a reduced set is so far out that a constant in a cone has passed for rounding."""
+    return any(((clearance(cone, z) < -STRONG) & cone.has_constant).any() for cone in before.cones)
+
+
 def proves_empty(deepest: Point, duals: Duals) -> bool:
     """Whether the multipliers of ``deepest_in_cones`` show that the set misses by more than rounding."""
     return _proof(deepest, duals)[1] < OUTSIDE

@@ -11,7 +11,12 @@ from harness.planted.trial import attempt, judge, numbered, watched
 from iarqp_con.result import Status
 
 SLICE = range(32, 52)
-HARD = {31: "cones beside a far origin, in uneven units", 44: "a ray on its cone's boundary", 72: "a shift"}
+HARD = {
+    31: "cones beside a far origin, in uneven units",
+    44: "a ray on its cone's boundary",
+    72: "a shift",
+    38: "a ray beside cones",
+}
 
 
 def assert_solved(problem):

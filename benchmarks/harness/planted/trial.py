@@ -44,6 +44,8 @@ def attempt(problem: Disguised, seconds: float = np.inf, **options: Any) -> Outc
         word, detail = judge(problem, result)
     except Exception as error:
         word, detail = "error", repr(error)
+    if "interrupted" in detail and time.process_time() - began <= seconds:
+        raise KeyboardInterrupt  # the solver took the user's Ctrl-C as its own
     return Outcome(word, detail, len(outside), time.process_time() - began)
 
 

@@ -1,5 +1,6 @@
 """A set in other units is the same set."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -79,3 +80,15 @@ def test_a_start_is_not_thrown_by_uneven_units(maxiter, first):
     result = iq.minimize(fun, [1.5, 1e-9, 1e-9], constraints=rows, maxiter=maxiter)
     assert result.distance == pytest.approx(1e-5 * 2**0.5, rel=1e-3)
     assert seen[0] == pytest.approx(first, rel=0.5)
+
+
+def test_a_set_that_is_met_only_at_infinity_is_never_entered():
+    x = cp.Variable(2)
+    constraints = [cp.PowCone3D(x[0], x[1], 1.0, 0.5), x[0] >= 1, x[1] <= 0]
+    assert not iq.solve(constraints, objective=pytest.fail, variables=x).success
+
+
+def test_a_reciprocal_of_a_tiny_variable():
+    x, y = cp.Variable(), cp.Variable()
+    result = iq.solve(cp.Problem(cp.Minimize(y), [cp.inv_pos(x) <= y, x <= 1e-11]))
+    assert result.success and result.fun == pytest.approx(1e11, rel=1e-9)
