@@ -19,22 +19,30 @@ from large import peak_megabytes
 from threadpoolctl import threadpool_limits
 
 import iarqp_con as iq
-from harness.curved_problems import Curved, completion, density, purity, regression, ring
+from harness import curved_problems as problems
+from harness.curved_problems import Curved
 from harness.tables import table
 
-CASES: dict[str, Callable[[], Curved]] = {
-    "one-ball-2000": regression,
-    "ring-2000": ring,
-    "density-64": density,
-    "nuclear-40x30": completion,
-    "one-ball-20000": partial(regression, 20_000),
-    "ring-20000": partial(ring, 20_000),
-    "density-202": partial(density, 202),
-    "nuclear-126x95": partial(completion, 126, 95),
-    "density-300": partial(density, 300),
-    "purity-500": partial(purity, 500),
+USUAL: dict[str, Callable[[], Curved]] = {
+    "one-ball-2000": problems.regression,
+    "ring-2000": problems.ring,
+    "density-64": problems.density,
+    "nuclear-40x30": problems.completion,
+    "spectral-50x30": problems.spectral_ball,
+    "cones-1000": problems.cones,
+    "groups-500": problems.groups,
+    "centred-5000": problems.centred_ball,
+    "entries-64": problems.state_from_entries,
 }
-USUAL = list(CASES)[:4]
+CASES = USUAL | {
+    "ring-20000": partial(problems.ring, 20_000),
+    "nuclear-126x95": partial(problems.completion, 126, 95),
+    "groups-5000": partial(problems.groups, 5000),
+    "entries-202": partial(problems.state_from_entries, 202),
+    "entries-300": partial(problems.state_from_entries, 300),
+    "purity-200": partial(problems.purity, 200),
+    "purity-500": partial(problems.purity, 500),
+}
 
 
 def spg(problem: Curved, tolerance: float = 1e-7, iterations: int = 20_000) -> np.ndarray:
@@ -83,7 +91,8 @@ def metered(solver: Callable[[Curved], Any], problem: Curved) -> tuple[Any, floa
 def measure(name: str, given: str) -> list[object]:
     problem = CASES[name]()
     with threadpool_limits(1):
-        ours(completion(8, 6), maxiter=2)
+        ours(problems.completion(8, 6), maxiter=2)
+        before = peak_megabytes()
         result, seconds, calls = metered(partial(ours, given=given), problem)
         memory = peak_megabytes()
         x, peer_seconds, peer_calls = metered(spg, problem)
@@ -94,7 +103,16 @@ def measure(name: str, given: str) -> list[object]:
     is_met = result.success and seconds <= 5 * peer_seconds + 1 and 4 * calls["fun"] < peer_calls["fun"]
     values = f"{result.fun:.8g}", f"{problem.fun(x):.8g}"
     costs = seconds, peer_seconds, calls["fun"], peer_calls["fun"], calls["hessp"]
-    return [name, result.status.value, *values, *costs, seconds / result.nit / unit, memory, is_met]
+    return [
+        name,
+        result.status.value,
+        *values,
+        *costs,
+        seconds / result.nit / unit,
+        memory - before,
+        memory,
+        is_met,
+    ]
 
 
 def main() -> None:
@@ -107,7 +125,7 @@ def main() -> None:
         with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
             rows.append(process.submit(measure, name, arguments.given).result())
     header = ["Problem", "Status", "Value", "SPG's", "Seconds", "SPG's", "Calls", "SPG's", "Products"]
-    print(table([*header, "Iteration / projected gradient", "Peak MB", "Met"], rows))
+    print(table([*header, "Iteration / projected gradient", "Added MB", "Peak MB", "Met"], rows))
 
 
 if __name__ == "__main__":

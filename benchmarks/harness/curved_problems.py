@@ -112,6 +112,82 @@ def density(side: int = 64, seed: int = 0) -> Curved:
     return Curved(*loss, np.eye(side, dtype=complex) / side, model, onto_densities)
 
 
+def state_from_entries(side: int = 64, seed: int = 0) -> Curved:
+    """A state of rank 3 from half its entries. The objective costs far less than the projection."""
+    rng = np.random.default_rng(seed)
+    factor, seen = rng.standard_normal((side, 3, 2)) @ [1, 1j], np.triu(rng.random((side, side)) < 0.5)
+    truth = factor @ factor.conj().T / np.vdot(factor, factor).real
+
+    def forward(matrix: np.ndarray) -> np.ndarray:
+        return side * matrix[seen].view(float)
+
+    def backward(residuals: np.ndarray) -> np.ndarray:
+        half = np.zeros((side, side), complex)
+        half[seen] = side / 2 * residuals.view(complex)
+        return half + half.conj().T
+
+    def model() -> tuple[cp.Variable, list]:
+        state = cp.Variable((side, side), hermitian=True)
+        return state, [state >> 0, cp.trace(state) == 1]
+
+    data = forward(truth) + outliers(rng, 2 * int(seen.sum()), 0.05)
+    return Curved(*cauchy(forward, backward, data), np.eye(side, dtype=complex) / side, model, onto_densities)
+
+
+def _sensed(shape: tuple[int, ...], constraints: Callable, project: Callable, each: int = 3) -> Curved:
+    """A point outside the set, from ``each`` random sums of eight entries for every variable."""
+    rng, size = np.random.default_rng(0), int(np.prod(shape))
+    count = each * size
+    places = np.repeat(np.arange(count), 8), rng.integers(size, size=8 * count)
+    truth = project(rng.standard_normal(shape))
+    matrix = sp.csr_array((rng.standard_normal(8 * count) / (3 * truth.std()), places), (count, size))
+    transposed, data = sp.csr_array(matrix.T), 1.5 * matrix @ truth.ravel() + outliers(rng, count, 0.1)
+
+    def model() -> tuple[cp.Variable, list]:
+        x = cp.Variable(shape)
+        return x, constraints(x)
+
+    loss = cauchy(lambda x: matrix @ x.ravel(), lambda r: (transposed @ r).reshape(shape), data)
+    return Curved(*loss, np.zeros(shape), model, project)
+
+
+def spectral_ball(height: int = 50, width: int = 30) -> Curved:
+    def project(matrix: np.ndarray) -> np.ndarray:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        return (left * np.minimum(values, 1.0)) @ right
+
+    return _sensed((height, width), lambda x: [cp.sigma_max(x) <= 1], project)
+
+
+def cones(count: int = 1000) -> Curved:
+    def project(rows: np.ndarray) -> np.ndarray:
+        lengths = np.linalg.norm(rows[:, 1:], axis=1)
+        heights = np.maximum(np.maximum(rows[:, 0], (rows[:, 0] + lengths) / 2), 0.0)
+        shares = np.minimum(1.0, heights / np.maximum(lengths, 1e-300))
+        return np.column_stack([heights, rows[:, 1:] * shares[:, None]])
+
+    return _sensed((count, 4), lambda x: [cp.norm(x[:, 1:], axis=1) <= x[:, 0]], project)
+
+
+def groups(count: int = 500) -> Curved:
+    """A bound on the sum of the rows' norms."""
+
+    def project(rows: np.ndarray) -> np.ndarray:
+        lengths = np.linalg.norm(rows, axis=1)
+        return rows * (onto_one_ball(lengths, count / 10) / np.maximum(lengths, 1e-300))[:, None]
+
+    return _sensed((count, 6), lambda x: [cp.sum(cp.norm(x, axis=1)) <= count / 10], project, each=1)
+
+
+def centred_ball(size: int = 5000) -> Curved:
+    """A ball, cut by a row."""
+
+    def project(x: np.ndarray) -> np.ndarray:
+        return (x - x.mean()) / max(1.0, float(np.linalg.norm(x - x.mean())))
+
+    return _sensed((size,), lambda x: [cp.norm(x) <= 1, cp.sum(x) == 0], project)
+
+
 def completion(height: int = 40, width: int = 30, seed: int = 0) -> Curved:
     """A matrix of rank 3, from half its entries."""
     rng = np.random.default_rng(seed)

@@ -27,6 +27,7 @@ from iarqp_con.subproblems.steps.sparse.newton import can_factorise
 from iarqp_con.tolerances import TINY
 
 INVARIANT = 1e-8  # a Lanczos residual below this, relative to the largest curvature met, ends the process
+MISSED = 1e-6  # the chance of a negative eigenvalue at which a search from a random start may end early
 HOLDING = 1e-4  # a multiplier that the curvature overcomes within this length holds nothing
 NEAR = 1e-6  # a constraint within this distance counts as active
 RIDGE = 1e-10  # the curvature given to auxiliary variables, relative to the largest
@@ -197,10 +198,10 @@ class _CriticalCone:
 
 def _on_shapes(problem: Subproblem, current: Candidate, hessian: Matrix, flat: float) -> Iterator[Array]:
     z, model = current.point.z, problem.model
-    for product, tangent, size, move in curvature_problems(
+    for product, tangent, start, move in curvature_problems(
         problem.feasibility, z, model.gradient(z), hessian
     ):
-        value, vector = leftmost(product, tangent, size)
+        value, vector = leftmost(product, tangent, len(start), start)
         length = norm(d := move(vector))
         if not value < flat * length * length:
             return  # the second face lies within the first
@@ -218,11 +219,22 @@ def _negative_space(matrix: Array) -> Array:
     return vectors[:, values < 0]
 
 
+def _is_surely_positive(diagonal: list[float], beside: list[float], size: int) -> bool:
+    """By Kuczyński and Woźniakowski's bound (1992) on the chance that Lanczos has missed an eigenvalue."""
+    least, most = eigh_tridiagonal(diagonal, beside, eigvals_only=True)[[0, -1]]
+    return (
+        least > 0 and 1.648 * size**0.5 * np.exp(-((least / most) ** 0.5) * (2 * len(diagonal) - 1)) < MISSED
+    )
+
+
 def leftmost(
-    product: Callable[[Array], Array], tangent: Callable[[Array], Array], size: int
+    product: Callable[[Array], Array],
+    tangent: Callable[[Array], Array],
+    size: int,
+    start: Array | None = None,
 ) -> tuple[float, Array]:
-    """The least Ritz value and its vector, after a fixed number of Lanczos steps on a subspace."""
-    vector = tangent(np.random.default_rng(0).standard_normal(size))
+    """The least Ritz value and its vector, from Lanczos steps on a subspace. ``start`` must be random."""
+    vector = tangent(np.random.default_rng(0).standard_normal(size) if start is None else start)
     basis, diagonal, beside = [np.zeros(size)], list[float](), [norm(vector)]
     while len(diagonal) < 80 and beside[-1] > INVARIANT * max(map(abs, diagonal), default=1.0):
         basis.append(vector / beside[-1])
@@ -230,6 +242,8 @@ def leftmost(
         diagonal.append(float(vector @ basis[-1]))
         vector = tangent(vector - diagonal[-1] * basis[-1] - beside[-1] * basis[-2])
         beside.append(norm(vector))
+        if start is not None and len(diagonal) % 5 == 0 and _is_surely_positive(diagonal, beside[1:-1], size):
+            break
     if not diagonal:
         return np.inf, vector
     values, vectors = eigh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(0, 0))

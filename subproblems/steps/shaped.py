@@ -35,6 +35,7 @@ CHAIN = 8  # the most faces that one Newton step passes through
 HOLD = 3.0  # the normal that keeps a Newton step on its face, relative to the step
 GOOD = 0.3  # a Newton step that gains this share of its promise needs no second face
 SOLVED = 0.03  # conjugate gradients stop at this share of their first residual
+REACHES = (1e2, 1e5, 1e8, 1e11)  # of a linear function's target, in sizes of x. The last leaves five digits
 ON_SPHERE = 1e-8  # the accuracy of a projection onto a search's ball, relative to its radius
 
 
@@ -83,7 +84,8 @@ class Shaped:
         descent = Descent(
             problem, feasibility.shapes, feasibility.ball, Pace() if problem.is_search else self._pace
         )
-        best = descent.run(start.z[: start.set.n])
+        is_linear = feasibility.ball is not None and problem.model.hessian is None
+        best = descent.follow_slope() if is_linear else descent.run(start.z[: start.set.n])
         is_stiff = descent.is_spent and not problem.is_search
         if is_stiff and not start.set.cones and (feasibility.is_small or is_explicit(problem.model.hessian)):
             raise Unsuited  # an engine that factorises will do better
@@ -156,6 +158,20 @@ class Descent:
                 best = current
             best = current if best.projection is None else best
             if self._is_finished(best):
+                break
+        return best
+
+    def follow_slope(self) -> Trial:
+        """In a search's ball, a linear function is least where the path P(centre − t·slope) leaves it."""
+        centre, slope = self.model.centre, self.model.slope
+        best, size = self._at(centre), norm(slope)
+        for reach in REACHES if size else ():
+            t = reach * max(1.0, norm(centre)) / size
+            try:
+                best = self._land(centre - t * slope, t)
+            except ArithmeticError:  # the cuts' multipliers have too few digits left
+                break
+            if best.pull or best.phi <= best.goal or self.problem.is_late:
                 break
         return best
 

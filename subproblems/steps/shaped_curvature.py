@@ -16,10 +16,10 @@ Product = Callable[[Array], Array]
 
 def curvature_problems(
     feasibility: Feasibility, z: Array, slope: Array, matrix: Matrix
-) -> Iterator[tuple[Product, Product, int, Product]]:
+) -> Iterator[tuple[Product, Product, Array, Product]]:
     """For the face with its weak constraints free, and then held: a symmetric product, the projection onto
-    its subspace, their size, and the displacement for a vector. The product's form is that displacement's
-    curvature, in coordinates that even out the face's own.
+    its subspace, a random vector, and the displacement for a vector. The product's form is that
+    displacement's curvature, in coordinates that even out the face's own.
     """
     shapes, n = shapes_of(feasibility), feasibility.set.n
     assert shapes is not None
@@ -36,10 +36,12 @@ def curvature_problems(
         face = None if found is None else found.face()
         if face is not None and face.dimension not in (0, dimension):
             dimension = face.dimension
-            yield _on_face(face, hessian, t)
+            yield _on_face(face, hessian, t, sample)
 
 
-def _on_face(face: ShapeFace, hessian: Product, t: float) -> tuple[Product, Product, int, Product]:
+def _on_face(
+    face: ShapeFace, hessian: Product, t: float, sample: Array
+) -> tuple[Product, Product, Array, Product]:
     roots, inverses, own = face.weights**0.5, face.stiffness**0.5, face.weights * face.bend / t
 
     def displacement(e: Array) -> Array:
@@ -48,4 +50,4 @@ def _on_face(face: ShapeFace, hessian: Product, t: float) -> tuple[Product, Prod
     def product(e: Array) -> Array:
         return roots * face.down(hessian(displacement(e))) + own * e
 
-    return product, lambda e: inverses * face.jacobian(inverses * e), len(roots), displacement
+    return product, lambda e: inverses * face.jacobian(inverses * e), face.down(sample), displacement

@@ -181,11 +181,12 @@ class Sums:
             return 0.0
         rates, least = self._ramps
         heights = np.abs(offsets) if self._has[2] else offsets - self._room[0]
-        order = np.argsort(-heights / rates)
-        rates = rates[order]
-        return float(
-            (((rates * heights[order]).cumsum() + (least - goal[0])) / (rates * rates).cumsum()).max()
-        )
+        if rates.min() == rates.max():  # sorting values is several times faster than finding their order
+            heights = np.sort(heights)[::-1]
+        else:
+            order = np.argsort(-heights / rates)
+            heights, rates = heights[order], rates[order]
+        return float((((rates * heights).cumsum() + (least - goal[0])) / (rates * rates).cumsum()).max())
 
     def inset(self, near: Array, by: Inset) -> Self:
         share, terms, least = by

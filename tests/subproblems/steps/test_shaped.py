@@ -129,3 +129,15 @@ def test_an_ill_conditioned_ball_is_handed_to_a_factorisation():
     result = iq.solve([cp.norm(x) <= 1], objective=objective, variables=x)
     assert result.success and result.nfev < 15
     assert result.x == pytest.approx(centre, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["one-ball with rows", "cones with a row", "densities", "nuclear ball"])
+def test_the_bracket_of_order_1_closes_on_cvxpys_value(name, any_size):
+    x, constraints = SETS[name]()
+    slope, centre = np.random.default_rng(0).standard_normal((2, *x.shape))
+    slope = slope + slope.T if x.is_symmetric() else slope
+    cp.Problem(cp.Minimize(cp.sum_squares(x - 0.1 * centre)), constraints).solve(cp.CLARABEL)
+    judged = iq.certify(cp.Problem(cp.Minimize(cp.sum(cp.multiply(slope, x))), constraints), q=1)
+    fall, near = cp.sum(cp.multiply(slope, judged.x - x)), cp.sum_squares(x - judged.x) <= 1
+    phi = cp.Problem(cp.Maximize(fall), [*constraints, near]).solve(cp.CLARABEL)
+    assert (judged.certificate[0].lower, judged.certificate[0].upper) == pytest.approx((phi, phi), rel=1e-5)
