@@ -135,7 +135,16 @@ class Examiner:
             top = search.climb(witness.d, 1.0, CLIMB * min(tolerance, upper))
             witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
             own = Duals(top.duals.rows[: point.count], top.duals.cones[: len(convex_set.cones)])
-            here = min(here, self._proved(gradient, own), key=lambda candidate: candidate.phi)
+
+            def rank(candidate: Candidate) -> tuple[bool, float]:
+                """A bound that is all rounding says more than a smaller one that is not."""
+                is_rounding = candidate.phi <= tolerance or (
+                    witness.gain <= candidate.left.gap
+                    and candidate.phi <= self._floor(gradient, candidate, tolerance)
+                )
+                return not is_rounding, candidate.phi
+
+            here = min(here, self._proved(gradient, own), key=rank)
             upper = here.phi
             if convex_set.curved:
                 upper = min(upper, self._proved(gradient, own, self.feasibility.point(top.point.z)).phi)
