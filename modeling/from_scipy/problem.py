@@ -24,7 +24,7 @@ from iarqp_con.modeling.from_scipy.constraint_set import Block, ConstraintSet, c
 from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
 from iarqp_con.modeling.from_scipy.tracing.terms import Tape
-from iarqp_con.modeling.from_scipy.unproved import caveats, check_unproved, kink
+from iarqp_con.modeling.from_scipy.unproved import caveats, check_unproved, kink, noise_limit
 from iarqp_con.modeling.from_scipy.with_cvxpy import CvxpyPart
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
@@ -134,6 +134,8 @@ class Problem:
             result.v = by_constraint + [bounds] * self._has_bounds
             if result.success and (why := kink(self._own, found, x)):
                 result.status, result.message, result.certificate = Status.STALLED, why, []
+            elif why := noise_limit(self._own, found, result):
+                result.status, result.message = Status.NOISE_LIMIT, why
         result.message = " ".join([result.message, *caveats(readings, result)])
 
 

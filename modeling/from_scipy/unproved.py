@@ -4,7 +4,8 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_scipy.callbacks.assumed import kink_message, shortfalls
+from iarqp_con.modeling.from_scipy.callbacks.assumed import kink_message
+from iarqp_con.modeling.from_scipy.callbacks.differences import shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.nonconvexity import Search
 from iarqp_con.modeling.from_scipy.callbacks.probing import roughly_polynomial
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading
@@ -66,6 +67,16 @@ def kink(own: ConstraintSet, multipliers: dict[int, Array], x: Array) -> str:
     return ""
 
 
+def noise_limit(own: ConstraintSet, multipliers: dict[int, Array], result: Result) -> str:
+    """A floor that an active row's noise has raised is no limit of precision, and so no success."""
+    held = [block.callback for k, block in own.assumed if multipliers[k][block.rows].any()]
+    noisy = [callback.name for callback in held if callback.is_noisy]
+    if not (noisy and result.status is Status.PRECISION_LIMIT):
+        return ""
+    reached = 2 * result.certificate[0].upper
+    return f"Noise in {_listed(noisy)} makes tol unreachable. About tol={reached:.1e} can be reached."
+
+
 def caveats(readings: dict[int, Reading], result: Result) -> list[str]:
     callbacks = [reading.callback for reading in readings.values()]
     probed = [one.callback.name for one in readings.values() if one.probed is not None]
@@ -80,6 +91,8 @@ def caveats(readings: dict[int, Reading], result: Result) -> list[str]:
         sentences.append(f"The values of {_listed(wrong)} contradict the jac, which was not used.")
     if differenced and result.certificate:
         sentences.append(f"It takes finite differences of {_listed(differenced)} for exact derivatives.")
+    if noisy := [callback.name for callback in callbacks if callback.is_noisy]:
+        sentences.append(f"The values of {_listed(noisy)} are noisy, and the point keeps that far inside.")
     return sentences
 
 

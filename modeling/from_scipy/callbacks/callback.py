@@ -14,6 +14,7 @@ from iarqp_con.modeling.from_scipy.callbacks.region import Region
 from iarqp_con.modeling.from_scipy.inputs import read_limits
 from iarqp_con.objectives.outputs import precision
 from iarqp_con.result import Status
+from iarqp_con.tolerances import ROUNDING
 
 UNDEFINED = (ArithmeticError, ValueError, EvaluationError)
 """What a function raises outside its domain, where the search for the set may well call it."""
@@ -30,6 +31,8 @@ class Callback:
         self.calls = 0
         self.rounding = EPS
         """The relative spacing of the numbers that it returns."""
+        self.roughness = 0.0
+        """The noise that was measured in its opaque rows, relative to their terms."""
         if isinstance(constraint, Mapping):
             self.fun, jac, hess, self.args, limits = _read_dict(constraint, name)
         else:
@@ -56,6 +59,15 @@ class Callback:
                 self.rounding = max([EPS, *map(precision, parts)])
                 return len(self._numbers(output, "fun"))
         raise errors[0]
+
+    @property
+    def noise(self) -> float:
+        return max(self.rounding, self.roughness)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether its noise is more than the rounding of the numbers that it returns."""
+        return self.roughness > ROUNDING / EPS * self.rounding
 
     def drop_derivatives(self) -> None:
         self.jac, self.hess, self.has_wrong_jac = None, None, True

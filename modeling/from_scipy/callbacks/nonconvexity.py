@@ -9,8 +9,8 @@ from scipy.sparse.linalg import lsqr
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, row_norms, stack
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, ConvexSet
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_scipy.callbacks.assumed import jacobian_of
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.differences import jacobian_of
 from iarqp_con.modeling.from_scipy.callbacks.region import Region
 from iarqp_con.tolerances import TINY
 
@@ -163,10 +163,10 @@ def _between(callback: Callback, first: Array, second: Array) -> Witness | None:
     if (callback.lower <= values).all() and (values <= callback.upper).all():
         return None
     nearest = np.clip(values, callback.lower, callback.upper)
-    terms = np.nan_to_num(abs(jacobian_of(callback, middle)) @ (np.abs(first) + np.abs(second)))
+    slopes = abs(jacobian_of(callback, middle))
+    terms = np.nan_to_num(slopes @ (np.abs(first) + np.abs(second))) + np.abs(nearest)
+    noise = 16 * callback.noise * (terms + np.nan_to_num(slopes @ callback.region.sizes))
     ends = np.abs(callback.table(np.array([first, second])) - np.nan_to_num(nearest)).min(axis=0)
-    allowed = max(CLEARLY, 16 * callback.rounding) * (terms + np.abs(nearest)) + 2 * ends * (
-        callback.lower == callback.upper
-    )
+    allowed = np.maximum(CLEARLY * terms, noise) + 2 * ends * (callback.lower == callback.upper)
     (rows,) = (~(np.abs(values - nearest) <= allowed)).nonzero()
     return Witness(first, second, callback, int(rows[0]), float(values[rows[0]])) if len(rows) else None

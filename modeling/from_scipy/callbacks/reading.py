@@ -9,8 +9,9 @@ from iarqp_con.arrays import EPS, Array, Matrix, stack
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import Form, affine_map, flatten
 from iarqp_con.modeling.expressions.graph import Node, postorder
-from iarqp_con.modeling.from_scipy.callbacks.assumed import shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.differences import shortfalls
+from iarqp_con.modeling.from_scipy.callbacks.noisy import measured_noise
 from iarqp_con.modeling.from_scipy.callbacks.probing import Comparison, Probed, probe
 from iarqp_con.modeling.from_scipy.callbacks.region import SPREADS
 from iarqp_con.modeling.from_scipy.tracing.terms import Tape
@@ -107,8 +108,10 @@ def _form(callback: Callback, row: int, root: Node) -> Form:
 def _probed(callback: Callback, why: str) -> Reading:
     probed = probe(callback, callback.limited)
     opaque = np.setdiff1d(callback.limited, probed.polynomials.rows)
-    if len(opaque) and _has_wrong_jac(callback, opaque, callback.region.few[1]):
-        callback.drop_derivatives()
+    if len(opaque):
+        callback.roughness = measured_noise(callback, opaque)
+        if _has_wrong_jac(callback, opaque, callback.region.few[1]):
+            callback.drop_derivatives()
     return Reading(callback, {}, probed if len(probed.polynomials.rows) else None, opaque, why)
 
 

@@ -143,6 +143,24 @@ def test_an_answer_on_a_kink_ends_the_run_and_is_no_success(monkeypatch):
     assert result.maxcv == 0 and result.fun < distance(START)
 
 
+@pytest.mark.parametrize(
+    ("spoil", "status"),
+    [
+        (lambda value, x: value + 1e-10 * np.sin(1e9 * x @ TARGET), "converged"),
+        (lambda value, x: value + 1e-6 * np.sin(1e9 * x @ TARGET), "noise_limit"),
+        (lambda value, x: np.float32(value + 4) - np.float32(4), "precision_limit"),
+    ],
+)
+def test_a_noisy_function(spoil, status):
+    def spare(x):
+        return 4 - np.exp(x).sum()
+
+    seen, noisy = [], opaque(lambda x: spoil(spare(x), x))
+    result = solve(at_least_zero(noisy), lambda x: seen.append(noisy(x)) or distance(x), assume_convex=True)
+    peer = so.minimize(distance, START, constraints=at_least_zero(spare), tol=1e-14)
+    assert result.status == status and result.x == pytest.approx(peer.x, abs=1e-3) and min(seen) >= 0
+
+
 def test_a_wrong_jac_is_named_and_left_out():
     constraint = at_least_zero(opaque(lambda x: 1 - (x**4).sum()), jac=lambda x: -4 * x**3 * [1, 2, 1])
     result, truth = (
