@@ -22,6 +22,8 @@ ENTRY_BUDGET = 10_000_000
 
 DENSE_BLOCK = 2000
 """A Hessian with a dense block of more than about this side is given by its products alone."""
+BLOCK_BESIDE_PRODUCTS = 500
+"""The same, where steps need only some dozens of products: forming the block costs one for each column."""
 SAMPLES = 16
 """The groups of columns that are tried in order to find such a block."""
 
@@ -75,20 +77,20 @@ class _Graph:
         return Call([*self._inputs(order > 2), vector], ca.densify(product))
 
     @_once
-    def is_crowded(self) -> bool:
+    def is_crowded(self, block: int = DENSE_BLOCK) -> bool:
         """Whether the Hessian has too many long rows to be stored, as that of (Σ x)² does.
 
         Even its pattern would not fit, so this asks which rows meet each of a few random groups of columns.
         """
         n = self.x.numel()
-        if n <= DENSE_BLOCK:
+        if n <= block:
             return False
         weights = type(self.x).sym("weights", SAMPLES)
-        rows, groups = (np.random.default_rng(0).random((n, SAMPLES)) < 2 / DENSE_BLOCK).nonzero()
+        rows, groups = (np.random.default_rng(0).random((n, SAMPLES)) < 2 / block).nonzero()
         seeds = ca.DM(ca.Sparsity.triplet(n, SAMPLES, rows.tolist(), groups.tolist()), 1.0)
         shifted = self.vector(1).function.call([self.x + ca.mtimes(seeds, weights), self.parameters])[0]
         hits = np.bincount(np.array(ca.jacobian_sparsity(shifted, weights).row(), dtype=int))
-        return bool((hits >= 0.75 * SAMPLES).sum() > DENSE_BLOCK)
+        return bool((hits >= 0.75 * SAMPLES).sum() > block)
 
     @_once
     def entries(self, order: int) -> tuple[Call, Array] | None:
@@ -183,6 +185,7 @@ class Symbolic(Oracle):
     """
 
     order = sys.maxsize
+    dense_block = DENSE_BLOCK
 
     def __init__(self, expression: Any, x: Any, parameters: Any = None, extension: Any = None) -> None:
         with BUILDING:
@@ -226,7 +229,7 @@ class Symbolic(Oracle):
         return Derivatives(gradient, hessian, higher)
 
     def _hessian(self, x: Array) -> Matrix | None:
-        if self._graph.is_crowded():
+        if self._graph.is_crowded(self.dense_block):
             product = partial(self._graph.product(2), x.copy(), self._parameters)
             return (
                 SymmetricOperator(self._n, product) if np.isfinite(product(np.ones(self._n))).all() else None

@@ -12,10 +12,11 @@ from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.objectives.oracle import Counts, Oracle
+from iarqp_con.objectives.symbolic import BLOCK_BESIDE_PRODUCTS, Symbolic
 from iarqp_con.options import Options, choose_constants
 from iarqp_con.running.guard import ErrorState, guarded
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
-from iarqp_con.subproblems.geometry.shapes.feasibility import feasibility_of
+from iarqp_con.subproblems.geometry.shapes.feasibility import feasibility_of, shapes_of
 from iarqp_con.subproblems.steps.engines import check_subsolver
 
 
@@ -60,6 +61,8 @@ def new_oracle(
     if own is not None:
         own = copy(own)
         own.counts = Counts()
+    if isinstance(own, Symbolic) and shapes_of(feasibility) is not None:
+        own.dense_block = BLOCK_BESIDE_PRODUCTS
     return build_oracle(
         own,
         guarded(translation.python, error_state),

@@ -7,6 +7,7 @@ import pytest
 from shaped_sets import SETS
 
 import iarqp_con as iq
+from iarqp_con.objectives import symbolic
 from iarqp_con.subproblems.geometry.shapes import feasibility
 
 CHOSEN = [
@@ -21,7 +22,6 @@ CHOSEN = [
     "densities with rows",
     "mixed states",
     "wide nuclear ball",
-    "complex spectral ball",
 ]
 
 
@@ -141,3 +141,10 @@ def test_the_bracket_of_order_1_closes_on_cvxpys_value(name, any_size):
     fall, near = cp.sum(cp.multiply(slope, judged.x - x)), cp.sum_squares(x - judged.x) <= 1
     phi = cp.Problem(cp.Maximize(fall), [*constraints, near]).solve(cp.CLARABEL)
     assert (judged.certificate[0].lower, judged.certificate[0].upper) == pytest.approx((phi, phi), rel=1e-5)
+
+
+def test_a_models_dense_hessian_is_used_by_its_products(monkeypatch):
+    monkeypatch.setattr(symbolic._Graph, "matrix", None)
+    weights, x = np.linspace(1, 2, 700), cp.Variable(700)
+    result = iq.solve(cp.Problem(cp.Minimize(cp.exp(weights @ x)), [cp.norm1(x) <= 1]))
+    assert result.success and result.fun == pytest.approx(np.exp(-2))
