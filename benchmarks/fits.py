@@ -50,6 +50,20 @@ def broyden(n: int = 20_000, has_jacobian: bool = False, **options: Any) -> Prob
     return residuals, -np.ones(n), given | options
 
 
+def rosenbrock(n: int = 20_000) -> Problem:
+    """Copies of Rosenbrock's valley, which are all alike: two products with the Jacobian find each step."""
+    half = np.arange(n // 2)
+    places = np.concatenate([half, half, half + n // 2]), np.concatenate([2 * half, 2 * half + 1, 2 * half])
+
+    def jacobian(x: np.ndarray) -> Any:
+        return sp.csr_array((np.concatenate([-20 * x[::2], np.repeat([10.0, -1.0], n // 2)]), places))
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        return np.concatenate([10 * (x[1::2] - x[::2] ** 2), 1 - x[::2]])
+
+    return residuals, np.tile([-1.2, 1.0], n // 2), {"jac": jacobian}
+
+
 def smoothing(n: int = 20_000, **options: Any) -> Problem:
     """A smooth signal, seen through a nonlinear sensor with noise."""
     signal = np.sin(np.linspace(0, 60, n))
@@ -86,6 +100,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "peaks, soft_l1": lambda: peaks(loss="soft_l1", f_scale=0.1),
     "broyden": broyden,
     "broyden, jac": lambda: broyden(has_jacobian=True),
+    "rosenbrock, jac": rosenbrock,
     "smoothing": smoothing,
     "smoothing, bounds": lambda: smoothing(bounds=(-0.9, 0.9)),
     "survey": survey,

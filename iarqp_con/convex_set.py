@@ -166,6 +166,10 @@ class ConvexSet:
     def is_box(self) -> bool:
         return self.is_polyhedron and not len(self.row_lower)
 
+    @cached_property
+    def is_whole_space(self) -> bool:
+        return self.is_box and bool((self.lower == -np.inf).all() and (self.upper == np.inf).all())
+
     @property
     def is_crossed(self) -> bool:
         return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())

@@ -7,6 +7,7 @@ Valid multipliers give a cut w·d ≤ gap that every feasible d obeys. With v = 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 from scipy.optimize import nnls
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, norm
@@ -99,8 +100,11 @@ def auxiliary_gain(point: Point, left: Residual, proved: bool, sizes: Array | No
 def upper_bound(point: Point, left: Residual, proved: bool = False, sizes: Array | None = None) -> float:
     """The bound on φ₁ for δ = 1. ``sizes`` stand in for the point's own, which are costly among cones."""
     n = point.set.n
-    rates, room = _rates_and_room(point, left)
-    gain = float(rates[:n] @ _fill(rates[:n], room[:n], 1.0))
+    if n and point.set.is_whole_space:
+        gain = float(dnrm2(np.abs(left.vector[:n]) + left.error[:n]))
+    else:
+        rates, room = _rates_and_room(point, left)
+        gain = float(rates[:n] @ _fill(rates[:n], room[:n], 1.0))
     bound = left.gap + gain * (1 + 8 * EPS) + auxiliary_gain(point, left, proved, sizes)
     return bound if bound >= 0 else np.inf  # NaN proves nothing
 

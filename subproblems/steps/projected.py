@@ -47,8 +47,10 @@ class Projected:
             if model.memory.is_stiff and _can_factorise(problem) and (feasibility.is_medium or attempt >= 12):
                 raise Unsuited
             value = model.value(current.point.z)
-            before, z = current, _gradient_steps(model, projector, current)
-            current = problem.assess(feasibility.point(z))
+            before, z = current, current.point.z
+            if not start.set.is_whole_space or idle or model.hessian is None:  # or there is no face to find
+                z = _gradient_steps(model, projector, current)
+                current = problem.assess(feasibility.point(z))
             if current.phi > problem.goal(z):
                 d = _newton_move(problem, current)
                 if current.point.count:  # the rows' correction must not lift a variable off its bound
