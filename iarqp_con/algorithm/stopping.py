@@ -141,6 +141,8 @@ def _examine(state: State, iterate: Iterate, step: Step | None, is_last: bool) -
         found = judged = with_precision(iterate, found)
         if run.constants.q == 1 and found.error(2) == inf and run.oracle.order and not run.oracle.is_random:
             judged = replace(found, hessian=sensitivity(iterate), errors=found.errors[:1])
+        elif found.error(2) == inf and run.constants.q == 1 and (gram := run.oracle.gram()) is not None:
+            judged = replace(found, hessian=gram, errors=found.errors[:1])
         held = state.failures.cusps(point, found)
         examiner = Examiner(feasibility, point, judged, run.options.subsolver, len(state.history), held)
         try:

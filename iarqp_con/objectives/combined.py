@@ -111,6 +111,9 @@ class Combined(Oracle):
         found = self._main.defect(z, planned, reached)
         return None if found is None else self._sign * found
 
+    def gram(self) -> Matrix | None:
+        return self._main.gram()
+
     def fit(self, z: Array) -> Any:
         return self._main.fit(z)
 

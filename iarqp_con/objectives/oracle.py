@@ -129,6 +129,10 @@ class Oracle(ABC):
         """What the value at ``reached`` adds to the model's gradient at ``planned``, if it tells anything."""
         return None
 
+    def gram(self) -> Matrix | None:
+        """Of a sum of squares, the latest JᵀJ. It is no guess, so it can bear the rounding floor."""
+        return None
+
     def fit(self, z: Array) -> Any:
         """What a least-squares result keeps of this point; None for any other objective."""
         return None

@@ -44,6 +44,11 @@ class Linearisation:
     def gradient(self) -> Array:
         return self.jacobian.T @ self.weights.pulls
 
+    @cached_property
+    def gram(self) -> Matrix:
+        """Gauss–Newton's Hessian."""
+        return gram(self.jacobian, self.weights.cautious)
+
 
 class Bend:
     def __init__(self, n: int) -> None:
@@ -52,18 +57,17 @@ class Bend:
 
     def hessian(self, here: Linearisation) -> Matrix:
         if not self.state["is_full"]:
-            return gram(here.jacobian, here.weights.cautious)
-        matrix = gram(here.jacobian, here.weights.exact)
+            return here.gram
+        matrix = here.gram if here.weights.exact is None else gram(here.jacobian, here.weights.exact)
         if "secant" not in self.state:
             return matrix
-        plain = dense(gram(here.jacobian, here.weights.cautious))
+        plain = dense(here.gram)
         full = dense(matrix) + self.state["secant"]
         return full if cholesky(full - FIRM * plain, RIDGE * plain.diagonal()) is not None else plain
 
     def diagonal(self, here: Linearisation) -> Array:
         """Positive whatever the loss is, since lengths are taken from it."""
-        weights = here.weights.cautious
-        squares = column_norms(here.jacobian, None if weights is None else np.sqrt(np.abs(weights))) ** 2
+        squares = np.abs(here.gram.diagonal())
         has_secant = self.state["is_full"] and "secant" in self.state
         return squares + np.abs(self.state["secant"].diagonal()) if has_secant else squares
 

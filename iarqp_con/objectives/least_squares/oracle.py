@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, dense, norm
+from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
@@ -99,7 +99,7 @@ class LeastSquaresOracle(Oracle):
         if here is None or self._scale is None or working.degree != 2 or working.error(2) < inf:
             return working
         try:
-            hessian = gram(here.jacobian, here.weights.exact)
+            hessian = here.gram if here.weights.exact is None else gram(here.jacobian, here.weights.exact)
             hessian = dense(hessian) if source.n <= SPECTRUM_SIZE else hessian
             downhill = None
             if here.cost > self.noise and self._may_hide_a_bend(here, tangent):
@@ -111,6 +111,9 @@ class LeastSquaresOracle(Oracle):
         except EvaluationError:
             return working
         return replace(working, hessian=hessian, downhill=downhill)
+
+    def gram(self) -> Matrix | None:
+        return None if self._here is None else self._here.gram
 
     def fit(self, z: Array) -> Fit:
         """The Jacobian is the latest, which after a run that was cut short may be from the point before."""

@@ -111,6 +111,15 @@ def test_precise_data_are_fitted_far_within_their_error_bars():
     assert ours.success and (np.abs(ours.x - theirs.x) < 0.01 * ours.stderr).all()
 
 
+def test_a_cubic_in_calendar_years_is_solved_to_rounding():
+    years = np.linspace(1990, 2020, 30)
+    y = np.sin(years / 9) + 0.1 * np.random.default_rng(0).standard_normal(30)
+    result = iq.least_squares(lambda p: np.polyval(p, years) - y, [1e-6, -1e-3, 1, 1])
+    assert result.success and result.fun + y == pytest.approx(
+        np.polynomial.Polynomial.fit(years, y, 3)(years), abs=1e-4
+    )
+
+
 def test_a_singular_root_is_a_success():
     def powell(x):
         return [
