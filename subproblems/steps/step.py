@@ -49,6 +49,8 @@ def find_step(
     begin = min(trials, key=lambda point: model.value(point.z), default=start)
     current, solver = minimise(problem, begin, duals, subsolver)
     for _ in range(10 + model.n):
+        if norm(model.step(current.point.z)) > problem.longest:
+            break
         lower = _escape(problem, current, tolerances)
         if lower is None or problem.is_late:
             break

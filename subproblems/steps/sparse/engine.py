@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from iarqp_con.arrays import norm
+from iarqp_con.arrays import Matrix, norm
+from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.factors import DENSE_GRAM
 from iarqp_con.subproblems.backends.saddle_point import SaddlePoint, TooDense
 from iarqp_con.subproblems.geometry.point import Point
@@ -21,6 +22,8 @@ STEADY = 2e-3  # the path has shown the face once an iteration changes less than
 LEAST_GAP = 1e-3  # that the path aims for, relative to the goal for φ₁
 STALE = 4  # iterations in which neither φ₁ nor the gap halves, once the gap is no longer what is left
 MANY = 40  # cones, from which arrays beat a loop over them even in a small set
+WIDE = 150  # variables, from which one conic solve with a dense Hessian costs more than the whole path
+THIN = 20  # entries for each variable
 LONGER = 10.0  # a step is expected to be at most this many times the last
 
 
@@ -32,8 +35,10 @@ class Sparse:
         self._length, self._is_on_face = np.inf, True
 
     def accepts(self, problem: Subproblem) -> bool:
-        pieces = sum(cones.count for cones in problem.feasibility.set.cones)
-        return (pieces >= MANY or not problem.feasibility.is_small) and can_factorise(problem)
+        convex_set = problem.feasibility.set
+        pieces = sum(cones.count for cones in convex_set.cones)
+        is_dear = pieces >= MANY or (convex_set.size > WIDE and (pieces > 0 or _is_thinly_curved(convex_set)))
+        return (is_dear or not problem.feasibility.is_small) and can_factorise(problem)
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
         current = problem.assess(start, duals)
@@ -112,8 +117,22 @@ class SparseLater(Sparse):
         return super().accepts(problem) and _projects_cheaply(problem)
 
 
+def _is_thinly_curved(convex_set: ConvexSet) -> bool:
+    """Whether the data are sparse, with curved rows, to which a dense step returns by many programmes."""
+    if not convex_set.curved:
+        return False
+    matrices = [convex_set.rows, *(block.factor for block in convex_set.quadratics)]
+    return sum((matrix != 0).sum() for matrix in matrices) <= THIN * convex_set.size
+
+
+def _crowding(rows: Matrix) -> int:
+    """The most rows that one variable is in."""
+    columns = rows.nonzero()[1] if isinstance(rows, np.ndarray) else rows.indices
+    return int(np.bincount(columns, minlength=1).max())
+
+
 def _projects_cheaply(problem: Subproblem) -> bool:
     convex_set = problem.feasibility.set
     rows = convex_set.rows
-    is_tangled = rows.shape[0] > DENSE_GRAM and np.bincount(rows.indices, minlength=1).max() > 1
+    is_tangled = rows.shape[0] > DENSE_GRAM and _crowding(rows) > 1
     return not is_tangled and cheap_projector(convex_set) is not None
