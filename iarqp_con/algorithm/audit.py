@@ -52,6 +52,8 @@ class Audit(Concern):
     suspect_rate: float = 0.0
     suspicions: int = 0
     """A displacement along which values and gradient disagreed, by how much, and how many have in a row."""
+    cleared: Array | None = None
+    """Variables with a zero entry in the gradient that a step has moved with no surprise."""
 
     def tell(self, trial: Trial) -> None:
         """Compares the change in value with what the derivatives at the step's ends allow."""
@@ -59,6 +61,11 @@ class Audit(Concern):
         is_predicted = isfinite(trial.decrease) and step.length and step.solver != RETREAT
         if run.oracle.is_random or not run.oracle.order or not is_predicted:
             return
+        if len(silent := run.oracle.counts.silent) and trial.error <= BLUR * iterate.allowance:
+            has_moved = abs(step.s) >= SILENT_REACH * np.maximum(abs(iterate.point.z), 1.0)
+            self.cleared = np.union1d(
+                silent[has_moved[silent]], silent[:0] if self.cleared is None else self.cleared
+            )
         error, weight = _oddness(trial)
         if error <= CLEAR * iterate.allowance:
             return
@@ -94,10 +101,13 @@ class Audit(Concern):
         return _kink(probes[0]) if is_final and _is_kink(iterate, taylor.slope, probes) else ""
 
 
-def last_look(iterate: Iterate, derivatives: Derivatives, largest_value: float, offer: Offer) -> str:
+def last_look(
+    iterate: Iterate, derivatives: Derivatives, largest_value: float, cleared: Array | None, offer: Offer
+) -> str:
     """Why a success may not be claimed, or nothing. The lowest value met is offered."""
     oracle, convex_set = iterate.run.oracle, iterate.point.set
     silent, slope = oracle.counts.silent, iterate.taylor.pad(derivatives.gradient)
+    silent = silent if cleared is None else np.setdiff1d(silent, cleared)
     silent, probes = silent[(convex_set.lower < convex_set.upper)[silent]], list[_Probe]()
     if len(silent):
         if oracle.is_random:

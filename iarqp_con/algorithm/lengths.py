@@ -39,6 +39,7 @@ class Lengths(Concern):
     size: float = 0.0
     terms: float = 0.0
     reach: float = 0.0
+    """The spans, lengths, size, terms and reach of ``Scale``."""
     swing: float = 0.0
     """How much f changes here over a typical variable's size."""
 
@@ -49,71 +50,91 @@ class Lengths(Concern):
         if run.oracle.is_random:
             self.units = None if run.x_scale is None else power_of_two(run.x_scale)
             return derivatives
-        n, lower, upper = point.set.n, point.set.lower[: point.set.n], point.set.upper[: point.set.n]
-        x, slopes, diagonal = point.z[:n], np.abs(derivatives.gradient), run.oracle.diagonal(derivatives)
-        bends = np.zeros(n) if diagonal is None else np.where(np.isfinite(diagonal), np.abs(diagonal), 0.0)
-        is_first, is_free = self.sizes is None, (lower < x) & (x < upper)
-        seen = np.abs(x) * (is_free | (bends == 0))
-        if point.count or point.set.cones:  # a projection leaves crumbs
-            seen[seen <= ROUNDING * seen.max(initial=0.0)] = 0.0
-        if self.sizes is not None:
-            seen = np.maximum(self.sizes, seen * ((self.sizes > 0) | (seen > TOKEN * self.overall)))
-        sizes = self.sizes = seen
+        n, is_first = point.set.n, self.sizes is None
+        x, lower, upper, diagonal = (
+            point.z[:n],
+            point.set.lower[:n],
+            point.set.upper[:n],
+            run.oracle.diagonal(derivatives),
+        )
+        slopes, is_free = np.abs(derivatives.gradient), (lower < x) & (x < upper)
+        bends = np.zeros(n) if diagonal is None else np.nan_to_num(np.abs(diagonal), posinf=0.0)
+        sizes = self._sizes_with(point, np.abs(x) * (is_free | (bends == 0)))
         effects = (slopes + bends * sizes) * sizes
         is_faint = effects < FAINT * max(abs(value), effects.max(initial=0.0))
         self.swing = _typical(effects[~is_faint])
-        newton = np.where(bends > 0, slopes * slopes / bends, np.inf)
-        at_stake = np.minimum(newton, slopes * np.where(sizes > 0, sizes, np.inf))
-        level = max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
-        if is_first and level < FAINT * (self.swing or 1.0) and _bends_down(derivatives, diagonal):
-            level = self.swing or 1.0  # beside a saddle, neither f nor its slope tells what is at stake
-        size = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton))
-        size = size or float(slopes.max(initial=0.0)) or 1.0
-        curved = np.where(bends > 0, np.sqrt(size / bends), np.inf)
-        is_idle = _is_idle(slopes, derivatives.spread, curved, sizes, size)
+        self._size_up(value, largest, slopes, bends, sizes, is_free)
+
+        curved = np.where(bends > 0, np.sqrt(self.terms / bends), np.inf)
+        is_idle = _is_idle(slopes, derivatives.spread, curved, sizes, self.terms)
         slopes, bends, curved = slopes * ~is_idle, bends * ~is_idle, np.where(is_idle, np.inf, curved)
         if is_first or afresh:
-            telling = np.where(bends > 0, curved, np.where(is_faint & (slopes > 0), size / slopes, 0.0))
+            telling = np.where(bends > 0, curved, np.where(is_faint & (slopes > 0), self.terms / slopes, 0.0))
             is_token = (sizes > 0) & (sizes < TOKEN * telling)
-            sizes = self.sizes = np.where(is_token, np.maximum(sizes, np.minimum(telling, 1.0)), sizes)
+            sizes = np.where(is_token, np.maximum(sizes, np.minimum(telling, 1.0)), sizes)
         raw = np.minimum(curved, np.where(sizes > 0, sizes * np.where(bends > 0, REACH, 1.0), np.inf))
         raw = np.minimum(raw, np.where(upper > lower, upper - lower, np.inf))
-        units = np.ones(n) if self.units is None else self.units
-        is_known = raw < np.inf
-        is_unsized = ~is_known & (np.count_nonzero(~is_known) > FEW)
-        if not is_known.all():
-            raw = np.where(is_known, raw, _borrowed(point, raw, size / _without_flukes(slopes, is_unsized)))
-            is_known = raw < np.inf
-            raw = np.where(is_known, raw, units * (_typical(raw / units) or 1.0))
-        raw = np.minimum(np.maximum(raw, TINY_ROOT), 1 / TINY_ROOT)
-        self.size = min(size, max(level, self.size / FADING) or size)
-        self.natural = np.minimum(raw, curved * (self.size / size) ** 0.5)
+        is_unsized = (raw == np.inf) & (np.count_nonzero(raw == np.inf) > FEW)
+        raw, is_known = self._completed(point, raw, _without_flukes(slopes, is_unsized))
+        self.sizes, self.natural = sizes, np.minimum(raw, curved * (self.size / self.terms) ** 0.5)
+
         if run.x_scale is not None:
             raw, self.natural, self.units = run.x_scale, run.x_scale, power_of_two(run.x_scale)
         else:
-            if (
-                diagonal is None and not is_first and derivatives.error(2) < np.inf
-            ):  # sizes alone tell no ratios
-                raw = units * _typical(raw / units)
-            tied = (
-                raw
-                if run.ties is None
-                else np.exp(np.bincount(run.ties, np.log(raw)) / np.bincount(run.ties))[run.ties]
-            )
-            if self._have_drifted((tied / units)[is_known & (upper > lower) & (is_free | is_first)]):
-                self.units = power_of_two(tied * 2**0.5)
-        self.overall, self.terms = np.minimum(raw, self.natural * (size / self.size) ** 0.5), size
-        units = np.ones(n) if self.units is None else self.units
-        moves = np.minimum(raw, np.where(sizes > 0, sizes, np.inf)) / units
-        joint = norm((slopes * units)[is_unsized])  # many lengths from slopes would each change f by its size
-        typical = norm(moves[~is_unsized]) + min(norm(moves[is_unsized]), size / joint if joint else np.inf)
-        self.reach = min(max(1.0, norm(x / units), typical / TRUST), typical * TRUST)
+            if diagonal is None and not is_first and derivatives.error(2) < np.inf:
+                raw = self._units(n) * _typical(raw / self._units(n))  # sizes alone tell no ratios
+            self._choose_units(raw, run.ties, is_known & (upper > lower) & (is_free | is_first))
+        self.overall = np.minimum(raw, self.natural * (self.terms / self.size) ** 0.5)
+        self._choose_reach(x, np.minimum(raw, np.where(sizes > 0, sizes, np.inf)), slopes, is_unsized)
         return run.oracle.use_lengths(self.scale, derivatives)
+
+    def _units(self, n: int) -> Array:
+        return np.ones(n) if self.units is None else self.units
+
+    def _sizes_with(self, point: Point, seen: Array) -> Array:
+        """The crumbs that a projection or a short step leaves of a zero are no sizes."""
+        if point.count or point.set.cones:
+            seen[seen <= ROUNDING * seen.max(initial=0.0)] = 0.0
+        if self.sizes is None or self.overall is None:
+            return seen
+        return np.maximum(self.sizes, seen * ((self.sizes > 0) | (seen > TOKEN * self.overall)))
+
+    def _size_up(
+        self, value: float, largest: float, slopes: Array, bends: Array, sizes: Array, is_free: Array
+    ) -> None:
+        """Where f passes through zero, what one variable could gain stands in for |f|."""
+        newton = np.where(bends > 0, slopes * slopes / bends, np.inf)
+        at_stake = np.minimum(newton, slopes * np.where(sizes > 0, sizes, np.inf))
+        level = max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
+        terms = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton))
+        self.terms = terms or float(slopes.max(initial=0.0)) or 1.0
+        self.size = min(self.terms, max(level, self.size / FADING) or self.terms)
+
+    def _completed(self, point: Point, raw: Array, slopes: Array) -> tuple[Array, Array]:
+        """A length for each variable that has none yet; and which lengths rest on more than the others'."""
+        if not (is_known := raw < np.inf).all():
+            raw = np.where(is_known, raw, _borrowed(point, raw, self.terms / slopes))
+            is_known, units = raw < np.inf, self._units(len(raw))
+            raw = np.where(is_known, raw, units * (_typical(raw / units) or 1.0))
+        return np.clip(raw, TINY_ROOT, 1 / TINY_ROOT), is_known
+
+    def _choose_units(self, raw: Array, ties: Array | None, counted: Array) -> None:
+        if ties is not None:
+            raw = np.exp(np.bincount(ties, np.log(raw)) / np.bincount(ties))[ties]
+        if self._have_drifted((raw / self._units(len(raw)))[counted]):
+            self.units = power_of_two(raw * 2**0.5)
+
+    def _choose_reach(self, x: Array, moves: Array, slopes: Array, is_unsized: Array) -> None:
+        units = self._units(len(x))
+        joint = norm((slopes * units)[is_unsized])  # many lengths from slopes would each change f by its size
+        unsized = min(norm((moves / units)[is_unsized]), self.terms / joint if joint else np.inf)
+        typical = norm((moves / units)[~is_unsized]) + unsized
+        self.reach = float(np.clip(max(1.0, norm(x / units)), typical / TRUST, typical * TRUST))
 
     @property
     def scale(self) -> Scale:
         assert self.natural is not None and self.overall is not None
-        units = np.ones(len(self.natural)) if self.units is None else self.units
+        units = self._units(len(self.natural))
         return Scale(units, self.natural, self.size, self.terms, self.overall, self.reach)
 
     def _have_drifted(self, ratios: Array) -> bool:

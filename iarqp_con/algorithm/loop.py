@@ -24,7 +24,7 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Ending
         iterate = state.iterate(
             run, derivatives if state.watch.rejections else state.take_lengths(run, derivatives)
         )
-        state.worth.note(iterate)
+        state.worth.note(iterate, state.watch.largest_value)
         if ending := early_ending(state, iterate):
             return ending
         iterate = refreshed(state, iterate)

@@ -94,7 +94,7 @@ def inspect(state: State, iterate: Iterate, step: Step | None) -> Ending | Itera
         )
     if status.is_success and ballot is not None:
         largest = max(state.watch.largest_value, abs(iterate.value))
-        if why := last_look(iterate, ballot[1], largest, state.at.offer):
+        if why := last_look(iterate, ballot[1], largest, state.audit.cleared, state.at.offer):
             return Ending(Status.STALLED, None, why)
     state.at.derivatives = informed.derivatives if is_exact else state.at.derivatives
     return Ending(status, certificate)

@@ -37,6 +37,7 @@ GUESSED = Negligible(1e-15, 1e-6, 1e-8)  # the same with a gradient, whose guess
 PASSED = Negligible(1e-9, 3e-4, 3e-6)  # what a fresh model may promise at a success, since models differ
 VANISHING = 0.25  # a fall of this share of |f| leads to a zero, where |f| is no yardstick for lengths
 COARSEST = 1e-2  # no tol widens a share beyond this
+REMNANT, CRAWL = 1e-14, 12  # under this share of the largest |f|, so many iterations must gain COARSEST
 RENEWALS = 3  # promises in a row that steps may fail to keep
 VANISHED = EPS * EPS  # of |f| when tol was first met: what is left of a tail such as that of exp(−x)
 SIGNIFICANT, FINER = 1e-8, 1e-4
@@ -56,7 +57,18 @@ class Worth(Concern):
     measured_at: int = 0
     """The iteration at which a long run last measured its curvature."""
 
-    def note(self, iterate: Iterate) -> None:
+    is_remnant: bool = False
+    crawl_value: float = inf
+    crawled: int = 0
+    """Whether f has all but vanished; and from where, and for how long, it has then hardly fallen."""
+
+    def note(self, iterate: Iterate, largest: float) -> None:
+        value = abs(iterate.total)
+        self.is_remnant = value < REMNANT * largest
+        if iterate.is_within_tolerance and self.is_remnant and value > (1 - COARSEST) * self.crawl_value:
+            self.crawled += 1
+        else:
+            self.crawl_value, self.crawled = value, 0
         if iterate.is_within_tolerance and not self.met_value:
             self.met_value = abs(iterate.total)
 
@@ -65,11 +77,11 @@ class Worth(Concern):
     ) -> bool:
         """Whether this fall, over this move, is worth having."""
         run, sizes, natural = iterate.run, lengths.sizes, lengths.overall
-        if sizes is None or natural is None or fall <= iterate.allowance:
+        if sizes is None or natural is None or fall <= iterate.allowance or self.crawled >= CRAWL:
             return False
         if limits is AIMED and run.oracle.order and iterate.derivatives.error(2) == inf:
             limits = GUESSED
-        if fall < VANISHING * abs(iterate.total):
+        if fall < VANISHING * abs(iterate.total) and not self.is_remnant:
             natural = lengths.scale.lengths * min(1.0, abs(iterate.total) / lengths.size) ** 0.5
         limits = limits.widened(run.constants.tolerances[0])
         level = min(abs(iterate.total), lengths.swing or inf)

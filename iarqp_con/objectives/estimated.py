@@ -86,7 +86,7 @@ class Estimated(Oracle):
             self._note_step(origin, z, value - before)
         try:
             if degree == 2 and not self._source.supplies(2):
-                first, diagonal = self._first_gradient(z) or (*self._terms(z, 1, accuracy), None)
+                first, diagonal = self._first_gradient(z) or (self._terms(z, 1, accuracy)[0], None)
                 value = nan if value is None else value
                 guess = self._guess.hessian(z, first, Sample(value, self._value_error(z, value)), diagonal)
                 found = _bundle([first, Sample(guess, inf)])

@@ -59,14 +59,17 @@ def _round(star: Star, sampler: Sampler, centre: Sample, scales: Array) -> tuple
     count = len(star.axes.lengths)
     lines = lines_along(star, np.full(count, STEP))
     others = [-1.0 if star.point(line, -line.reach) is not None else 0.5 for line in lines]
-    (a, fa), (b, fb) = (
-        _changes(star, sampler, centre, lines, shares) for shares in ([1.0] * len(lines), others)
-    )
+    a, fa = _changes(star, sampler, centre, lines, [1.0] * len(lines))
+    is_pressed = np.zeros(len(lines), bool)  # against a bound, which is where the first step leaves it
+    is_pressed[:count] = (star.sides != 0) & (fa[:count] > RESOLVED**2 * centre.error)
+    is_pressed &= fa < FEATURE * max(abs(centre.entries), float(np.median(np.abs(fa / a))))
+    b, fb, bent = 0.5 * a, 0.5 * fa, np.flatnonzero(~is_pressed)
+    b[bent], fb[bent] = _changes(star, sampler, centre, [lines[i] for i in bent], [others[i] for i in bent])
     bends = 2 * (fa / a - fb / b) / (a - b)
     slopes, second = fa / a - 0.5 * bends * a, np.abs(bends) * a * a
     rounding = centre.error + max(star.grain, EPS) * float(np.abs(slopes).max())
     is_doubted = second > SHARP * max(abs(centre.entries), float(np.abs(slopes).max()))
-    is_doubted[np.argmax(second if second.any() else np.abs(slopes))] = True
+    is_doubted[np.argmax(second if second.any() else np.abs(slopes))] = len(bent) > 0
     doubted = np.flatnonzero(is_doubted)
     c, fc = _changes(star, sampler, centre, [lines[i] for i in doubted], [THIRD] * len(doubted))
     misses = np.abs(fc - (slopes[doubted] + 0.5 * bends[doubted] * c) * c)
@@ -83,11 +86,9 @@ def _round(star: Star, sampler: Sampler, centre: Sample, scales: Array) -> tuple
         return None, factors[:count]
     if not (fa.any() or fb.any()):
         return None, factors[:count]
-    noise = max(rounding, float(np.minimum(misses, RESOLVED * rounding).max()))
-    along = [
-        Sample(slope, error)
-        for slope, error in zip(slopes, (4 * noise + STEP * second.max()) / np.abs(a), strict=True)
-    ]
+    noise = max(rounding, float(np.minimum(misses, RESOLVED * rounding).max(initial=0.0)))
+    errors = (4 * noise + STEP * np.maximum(second.max(), is_pressed * fa)) / np.abs(a)
+    along = [Sample(slope, error) for slope, error in zip(slopes, errors, strict=True)]
     shown = np.where(second > RESOLVED * noise, np.abs(bends), 0.0)[:count]
     diagonal = shown @ _shares(star, scales) / scales**2
     return Calibration(star, untilted(star, lines, along, a.tolist()), diagonal, noise), factors[:count]

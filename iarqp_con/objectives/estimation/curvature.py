@@ -102,7 +102,7 @@ class Survey:
         slope = self.scale.size / norm(self.scale.lengths / units) * len(units) ** 0.5
         share = min(LONGEST, max(SHORTEST, 10 * (self.noise / slope) ** 0.5))
         waiting = given or [np.pad(gradient * units, (0, size - len(units))), rng.standard_normal(size)]
-        basis, moves, changes = np.empty((0, len(units))), [], []
+        basis, moves, changes = np.empty((0, len(units))), list[Array](), []
         whole: list[Array] = []
         for _ in range(count):
             direction = waiting.pop(0) if waiting else rng.standard_normal(size)
@@ -131,7 +131,7 @@ class Survey:
         """Second differences f(a + b) − f(a) − f(b) + f(0), where 2a and 2b lead to points of the set."""
         assert self.values is not None
         units, basis = self.scale.units, np.empty((0, len(self.scale.units)))
-        [centre], ends, halves, diagonal = self.values([self.z]), [], [], []
+        [centre], ends, halves, diagonal = self.values([self.z]), list[Array](), list[float](), list[float]()
         for direction, bend in zip(directions, bends, strict=True):
             move = direction[: len(units)] * units
             extent = norm(move / self.scale.lengths)

@@ -115,7 +115,7 @@ class Differences:
             require_memory(self._n, order, f"The estimate of the derivative of order {order}", remedy)
         is_new = self._adopt_lengths(z)
         if order == 1 and self.smooth.state and self._scale is not None:
-            sampler = partial(self._supplied, prober, 0, 0.0)
+            sampler: Sampler = partial(self._supplied, prober, 0, 0.0)
             value = _centre(sampler, z).entries if known is None else known
             if isinstance(found := self.smooth.slopes(z, value, sampler, self._scale, target, is_new), tuple):
                 return found

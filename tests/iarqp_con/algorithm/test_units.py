@@ -155,6 +155,14 @@ def test_differences_along_an_equality_between_far_units():
     assert result.x / units == pytest.approx(centre + 1, abs=1e-5)
 
 
+def test_a_crawl_at_the_bottom_of_a_singular_valley_ends():
+    def cost(x):
+        return (x[0] - 1) ** 2 + 4 * np.sum((x[1:] - x[:-1] ** 2) ** 2)
+
+    result = iq.minimize(iq.from_jax(cost), np.full(25, 3.0), bounds=(-100, 100), maxiter=150)
+    assert result.success and result.fun < 1e-10
+
+
 def test_x_scale_sets_the_first_steps_proportions():
     def first_step(x_scale):
         call = {"jac": lambda x: np.ones(2), "hess": lambda x: np.zeros((2, 2)), "maxiter": 1}
