@@ -17,12 +17,13 @@ from harness import row_problems as problems
 from harness.solvers import SOLVERS, Limits, ours
 from harness.tables import table
 
-LIMITS = Limits(iterations=5000, seconds=30.0)
+LIMITS = Limits(iterations=5000, seconds=300.0)
 PEERS = {"ipopt": SOLVERS["ipopt"], "l-bfgs-b": partial(SOLVERS["l-bfgs-b"], gtol=1e-7)}
 CASES = {
     "obstacles": (2000, "ipopt", 2.0),
     "increasing_fit": (5000, "ipopt", 2.0),
     "factorisation": (200, "l-bfgs-b", 2.0),
+    "flat_factorisation": (200, "l-bfgs-b", 2.0),
     "ring": (1000, "ipopt", None),
     "dense_rows": (300, "ipopt", 1.0),
     "graph_matching": (30, "ipopt", 1.0),

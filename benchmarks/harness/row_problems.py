@@ -98,10 +98,14 @@ def ring(size: int) -> Problem:
     return _quadratic(region, np.zeros(size), 2 * sparse.eye_array(size, format="csr"), np.zeros(size))
 
 
-def factorisation(height: int) -> Problem:
-    """A noisy matrix, half as wide as it is high, as a nonnegative product of rank 5. It has no Hessian."""
+def factorisation(height: int, zeros: float = 0.5) -> Problem:
+    """A noisy matrix, half as wide as it is high, as a nonnegative product of rank 5. It has no Hessian.
+
+    ``zeros`` is the share of the true factors' entries that are zero, which makes the answer unique.
+    """
     rng, width, rank = np.random.default_rng(0), height // 2, 5
-    target = rng.random((height, rank)) @ rng.random((rank, width)) + 0.05 * rng.normal(size=(height, width))
+    one, other = (np.maximum(rng.random(shape) - zeros, 0) for shape in ((height, rank), (rank, width)))
+    target = one @ other / (1 - zeros) ** 2 + 0.05 * rng.normal(size=(height, width))
     size = (height + width) * rank
 
     def parts(x):
@@ -114,6 +118,11 @@ def factorisation(height: int) -> Problem:
 
     region = Polyhedron.box(np.zeros(size), np.full(size, np.inf))
     return Problem(region, rng.random(size), lambda x: 0.5 * np.sum(parts(x)[2] ** 2), grad, None, None)
+
+
+def flat_factorisation(height: int) -> Problem:
+    """Without zeros in its factors, the minimiser lies in a long and nearly flat valley."""
+    return factorisation(height, zeros=0.0)
 
 
 def dense_rows(size: int) -> Problem:

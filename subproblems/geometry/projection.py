@@ -123,6 +123,16 @@ class RowProjector(BoxProjector):
         self.transposed = self.rows.T
         self.equal = convex_set.row_lower == convex_set.row_upper
         self.magnitudes = abs(self.rows)
+        self._squares = self.rows.power(2) if np.bincount(self.rows.indices, minlength=1).max() <= 1 else None
+        """Of rows that share no variable, whose products are a diagonal."""
+
+    def _newton(self, z: Array, active: Array, excess: Array, damping: float) -> Array:
+        is_free = (z > self.set.lower) & (z < self.set.upper)
+        if self._squares is not None:
+            return excess / ((self._squares @ is_free.astype(float))[active] + damping)
+        block = self.rows[active] if len(active) < len(self.equal) else self.rows
+        block = sp.csr_array((block.data * is_free[block.indices], block.indices, block.indptr), block.shape)
+        return gram_solver(block, damping)(excess)
 
     def __call__(self, target: Array) -> Array | None:
         lower, upper = self.set.row_lower, self.set.row_upper
@@ -135,11 +145,8 @@ class RowProjector(BoxProjector):
             if (np.abs(excess) <= tolerance).all():
                 return z
             active = np.flatnonzero((y != 0) | (excess != 0) | self.equal)
-            block = self.rows[active] if len(active) < len(y) else self.rows
-            entries = block.data * ((z > self.set.lower) & (z < self.set.upper))[block.indices]
-            block = sp.csr_array((entries, block.indices, block.indptr), block.shape)
             change = np.zeros(len(y))
-            change[active] = gram_solver(block, damping)(excess[active])
+            change[active] = self._newton(z, active, excess[active], damping)
             sign = np.where(y != 0, np.sign(y), np.sign(excess))
             side = np.where(sign > 0, upper, lower)[active]
             for halvings in range(30):

@@ -19,6 +19,7 @@ RIGID = 1e30  # the stiffness that holds a variable, or the give that frees a ro
 GIVE = 1e-10  # the least of either: no pivot is zero, and dependent rows keep their multipliers
 LEAST_DAMPING = 1e-4  # the first that is tried on an indefinite matrix, relative to the curvature
 GROWTH, DECAY = 4.0, 0.4  # of the damping, after a wrong inertia and from one iteration to the next
+THIN = 20  # entries in a row of a dense array, above which its factors are taken to fill in
 OVERSHOOT = 0.7  # the share of a move's gain that the regulariser's own growth may take back
 
 
@@ -136,7 +137,9 @@ def can_factorise(problem: Subproblem) -> bool:
         return False
     if isinstance(hessian, np.ndarray):
         unknowns = convex_set.size + len(convex_set.row_lower) + sum(len(c.offset) for c in convex_set.cones)
-        return int(np.count_nonzero(hessian)) ** 1.5 <= 3 * FILL * unknowns
+        return len(hessian) ** 3 <= 3 * FILL * unknowns or int(np.count_nonzero(hessian)) <= THIN * len(
+            hessian
+        )
     return hessian is None or is_explicit(hessian) or isinstance(hessian, LowRank)
 
 
