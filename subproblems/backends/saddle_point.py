@@ -8,7 +8,7 @@ from iarqp_con.arrays import Array
 from iarqp_con.memory import fits
 from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.backends.factors import banded_work
-from iarqp_con.subproblems.backends.fill import factor_bytes
+from iarqp_con.subproblems.backends.fill import factor_bytes, factor_entries
 
 FILL = 5e4  # operations for each unknown, above which blocked dense algebra beats QDLDL's
 COPIES = 40  # bytes for an entry of the factor: in QDLDL, and in the copy that shows the pivots
@@ -46,7 +46,8 @@ class SaddlePoint:
         self._matrix, self._solver = sp.csc_matrix(parts, shape=(order, order)), None
         whole = sp.csr_array(self._matrix + self._matrix.T)
         risk = max(AT_ONCE, PESSIMISM * FILL * order)
-        if order**3 > 3 * risk and banded_work(whole) > risk:
+        # Three bounds on the work, each dearer and sharper than the last.
+        if order**3 > 3 * risk and banded_work(whole) > risk and factor_entries(whole) ** 1.5 > risk:
             raise TooDense
         self._entries_in_factor = len(keys)
         if not fits(factor_bytes(whole, COPIES)):
