@@ -105,7 +105,10 @@ class LeastSquaresOracle(Oracle):
             if here.cost > self.noise and self._may_hide_a_bend(here, tangent):
                 values = None if self.order else lambda points: source.values(points, 0.0)
                 noise = self._gradient_noise(here) if self.order else self.noise
-                survey = Survey(self._geometry, z, self._scale, tangent, values, self._gradient, noise)
+                coarse = source.jacobian_precision
+                survey = Survey(
+                    self._geometry, z, self._scale, tangent, values, self._gradient, noise, coarse
+                )
                 calls = self.counts.njev or self.counts.nfev
                 hessian, downhill = survey.measure(hessian, here.gradient, calls)
         except EvaluationError:
