@@ -322,5 +322,5 @@ def _is_lopsided(point: Point) -> bool:
 def _is_uneven(point: Point) -> bool:
     """Whether the variables weigh so differently in the constraints that a projection could throw one."""
     blocks = [point.magnitudes, *(cone.magnitudes for cone in point.set.cones)]
-    weights = sum(block.T @ np.ones(block.shape[0]) for block in blocks)[: point.set.n]
+    weights = np.sum([block.T @ np.ones(block.shape[0]) for block in blocks], axis=0)[: point.set.n]
     return bool(weights.max(initial=0.0) > THROWN * weights.min(initial=np.inf, where=weights > 0))

@@ -130,7 +130,7 @@ def _agrees(
     values, sizes = evaluate([*roots.values()], points)
     real = real[:, [*roots]]
     is_close = (real == values) | (np.abs(real - values) <= max(TRACE_AGREEMENT, 16 * rounding) * sizes)
-    for row in (np.isnan(values).all(axis=0) & np.isfinite(real).any(axis=0)).nonzero()[0].tolist():
+    for row in np.flatnonzero(np.isnan(values).all(axis=0) & np.isfinite(real).any(axis=0)).tolist():
         if _holds_nan([*roots.values()][row]):  # which the function leaves out, as pandas' sums do
             return is_close
     is_singular = ~np.isfinite(values).all(axis=1, keepdims=True)  # one row may make the function raise

@@ -97,7 +97,7 @@ def _is_plain(convex_set: ConvexSet) -> bool:
 def _may_have_pairs(convex_set: ConvexSet) -> bool:
     """A quick look, which spares most polyhedra the readers."""
     count = len(convex_set.row_lower)
-    return count > FEW and 2 * np.count_nonzero((convex_set.rows != 0).sum(axis=1) == 2) > count
+    return count > FEW and 2 * int(np.count_nonzero((convex_set.rows != 0).sum(axis=1) == 2)) > count
 
 
 def shared_lengths(convex_set: ConvexSet) -> Array:

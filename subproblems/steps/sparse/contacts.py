@@ -121,6 +121,7 @@ class PowerContact(SmoothContact):
     def _bases(self) -> tuple[Array, Array]:
         """A piece that is broken has its least base raised to the boundary, unless that is a constant."""
         powers, heights = self.frame.cones.exponents, np.abs(self._slack[:, -1])
+        assert powers is not None
         floor = EPS * np.abs(self._slack).max(axis=1) + TINY_ROOT
         bases, pieces = np.maximum(self._slack[:, :-1], floor[:, None]), np.arange(len(floor))
         least = pieces, np.where(self.frame.lengths[:, :-1] > 0, bases, np.inf).argmin(axis=1)

@@ -44,7 +44,7 @@ def read_balls(sheet: Sheet) -> Balls:
     """Takes them off the sheet."""
     balls, first = Balls(), 0
     for block in sheet.set.quadratics:
-        for index in np.flatnonzero(np.bincount(block.group) >= sheet.n):
+        for index in np.flatnonzero(np.bincount(block.group) >= sheet.n).tolist():
             if balls.take(sheet, block, index):
                 sheet.is_curved_open[first + index] = False
                 row, place = np.array([len(sheet.low) + first + index]), np.array([len(balls.radii) - 1])
