@@ -18,7 +18,7 @@ from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import Residual, active_normals, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.working_set import SMALL, Duals
+from iarqp_con.subproblems.geometry.working_set import SMALL, Duals, can_cross_over
 from iarqp_con.subproblems.proofs.slack_squares import (
     SYMMETRIC,
     Squares,
@@ -83,6 +83,8 @@ class Expansion:
         has_wide_cones = any(
             feasibility.is_small or (c.kind in SYMMETRIC and not is_narrow(c)) for c in convex_set.cones
         )
+        if has_wide_cones and convex_set.size > convex_set.n and can_cross_over(convex_set):
+            is_sparse = False  # their squares are dense
         is_curved = self.duals.rows[self.point.linear :].any()
         for tangent_share in (0.0, 0.5 * delta**0.5) if is_curved else (1.0,):
             if is_sparse and not (feasibility.is_medium and has_wide_cones):

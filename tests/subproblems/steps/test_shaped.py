@@ -117,14 +117,16 @@ def test_pyomos_absolute_values_by_rows():
     assert model.dual[model.ball] == pytest.approx(-2, rel=1e-5)
 
 
-def test_an_ill_conditioned_ball_is_handed_to_a_factorisation():
+@pytest.mark.parametrize("given", ["hess", "hessp"])
+def test_an_ill_conditioned_ball_is_handed_to_a_factorisation(given):
     rng = np.random.default_rng(0)
     turn, x = np.linalg.qr(rng.standard_normal((80, 80)))[0], cp.Variable(80)
     matrix, centre = (turn * np.logspace(-6, 4, 80)) @ turn.T, rng.standard_normal(80) / 20
+    second = {"hess": lambda y: 2 * matrix, "hessp": lambda y, v: 2 * matrix @ v}
     objective = iq.Function(
         lambda y: (y - centre) @ matrix @ (y - centre),
         jac=lambda y: 2 * matrix @ (y - centre),
-        hess=lambda y: 2 * matrix,
+        **{given: second[given]},
     )
     result = iq.solve([cp.norm(x) <= 1], objective=objective, variables=x)
     assert result.success and result.nfev < 15
