@@ -58,12 +58,15 @@ class Lengths(Concern):
             run.oracle.diagonal(derivatives),
         )
         slopes, is_free = np.abs(derivatives.gradient), (lower < x) & (x < upper)
-        bends = np.zeros(n) if diagonal is None else np.nan_to_num(np.abs(diagonal), posinf=0.0)
+        bends = np.zeros(n) if diagonal is None else np.where(np.isfinite(diagonal), np.abs(diagonal), 0.0)
         sizes = self._sizes_with(point, np.abs(x) * (is_free | (bends == 0)))
         effects = (slopes + bends * sizes) * sizes
         is_faint = effects < FAINT * max(abs(value), effects.max(initial=0.0))
         self.swing = _typical(effects[~is_faint])
-        self._size_up(value, largest, slopes, bends, sizes, is_free)
+        level = _level(value, slopes, bends, sizes, is_free)
+        if is_first and level < FAINT * (self.swing or 1.0) and _bends_down(derivatives, diagonal):
+            level = self.swing or 1.0  # beside a saddle, neither f nor its slope tells what is at stake
+        self._size_up(level, largest, slopes, bends)
 
         curved = np.where(bends > 0, np.sqrt(self.terms / bends), np.inf)
         is_idle = _is_idle(slopes, derivatives.spread, curved, sizes, self.terms)
@@ -99,14 +102,8 @@ class Lengths(Concern):
             return seen
         return np.maximum(self.sizes, seen * ((self.sizes > 0) | (seen > TOKEN * self.overall)))
 
-    def _size_up(
-        self, value: float, largest: float, slopes: Array, bends: Array, sizes: Array, is_free: Array
-    ) -> None:
-        """Where f passes through zero, what one variable could gain stands in for |f|."""
-        newton = np.where(bends > 0, slopes * slopes / bends, np.inf)
-        at_stake = np.minimum(newton, slopes * np.where(sizes > 0, sizes, np.inf))
-        level = max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
-        terms = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(newton))
+    def _size_up(self, level: float, largest: float, slopes: Array, bends: Array) -> None:
+        terms = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(slopes**2 / bends))
         self.terms = terms or float(slopes.max(initial=0.0)) or 1.0
         self.size = min(self.terms, max(level, self.size / FADING) or self.terms)
 
@@ -150,6 +147,13 @@ def _typical(numbers: Array) -> float:
     """The geometric median of those that are positive and finite; zero if there are none."""
     known = np.sort(numbers[(numbers > 0) & (numbers < np.inf)])
     return float(known[len(known) // 2] ** 0.5 * known[(len(known) - 1) // 2] ** 0.5) if len(known) else 0.0
+
+
+def _level(value: float, slopes: Array, bends: Array, sizes: Array, is_free: Array) -> float:
+    """|f|; but where f passes through zero, what one variable could gain stands in for it."""
+    newton = np.where(bends > 0, slopes * slopes / bends, np.inf)
+    at_stake = np.minimum(newton, slopes * np.where(sizes > 0, sizes, np.inf))
+    return max(abs(value), float(at_stake.max(initial=0.0, where=is_free & (at_stake < np.inf))))
 
 
 def _bends_down(derivatives: Derivatives, diagonal: Array | None) -> bool:
