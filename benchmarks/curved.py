@@ -6,6 +6,7 @@ clock, and imports are off it.
 
 import argparse
 import multiprocessing
+import sys
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -37,7 +38,6 @@ USUAL: dict[str, Callable[[], Curved]] = {
 CASES = USUAL | {
     "ring-20000": partial(problems.ring, 20_000),
     "nuclear-126x95": partial(problems.completion, 126, 95),
-    "groups-5000": partial(problems.groups, 5000),
     "entries-202": partial(problems.state_from_entries, 202),
     "entries-300": partial(problems.state_from_entries, 300),
     "purity-200": partial(problems.purity, 200),
@@ -120,10 +120,12 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"all, or some of {', '.join(CASES)}")
     parser.add_argument("--given", choices=["hessp", "jac"], default="hessp")
     arguments = parser.parse_args()
-    rows = []
+    rows, context = [], multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["iarqp_con", "cvxpy", "large"])
     for name in list(CASES) if arguments.names == ["all"] else arguments.names or USUAL:
-        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
+        with ProcessPoolExecutor(1, mp_context=context) as process:
             rows.append(process.submit(measure, name, arguments.given).result())
+        print(*rows[-1], file=sys.stderr, flush=True)
     header = ["Problem", "Status", "Value", "SPG's", "Seconds", "SPG's", "Calls", "SPG's", "Products"]
     print(table([*header, "Iteration / projected gradient", "Added MB", "Peak MB", "Met"], rows))
 
