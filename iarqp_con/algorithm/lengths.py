@@ -21,6 +21,7 @@ REACH = 10.0  # the longest length, in sizes of its variable
 TOKEN = 1e-3  # a start this small, relative to its curvature's length, stands for zero and tells no size
 FAINT = 1e-10  # a variable whose whole size changes f by less than this share says nothing of f's size
 IDLE = 1e-12  # a share of f's size, over the others' length, that is only the rounding of a derivative
+SLIGHT = 1e-14  # and one that changes it by less than this may do so by rounding alone
 USERS_SPREAD, OWN_SPREAD = 300.0, 30.0  # how uneven the lengths may be in the user's units, and in ours
 TRUST = 10.0  # how far a first step of the size of x, or of 1, may be from the lengths
 FADING = 100.0  # f's natural size falls by at most this in a step, since the rounding of its terms may remain
@@ -75,6 +76,10 @@ class Lengths(Concern):
             telling = np.where(bends > 0, curved, np.where(is_faint & (slopes > 0), self.terms / slopes, 0.0))
             is_token = (sizes > 0) & (sizes < TOKEN * telling)
             sizes = np.where(is_token, np.maximum(sizes, np.minimum(telling, 1.0)), sizes)
+        if afresh:
+            sizes = self._heard(
+                sizes, slopes - 3 * (0.0 if derivatives.spread is None else derivatives.spread), bends
+            )
         raw = np.minimum(curved, np.where(sizes > 0, sizes * np.where(bends > 0, REACH, 1.0), np.inf))
         raw = np.minimum(raw, np.where(upper > lower, upper - lower, np.inf))
         is_unsized = (raw == np.inf) & (np.count_nonzero(raw == np.inf) > FEW)
@@ -106,6 +111,11 @@ class Lengths(Concern):
         terms = min(self.swing or np.inf, max(level, largest) or self.swing or _typical(slopes**2 / bends))
         self.terms = terms or float(slopes.max(initial=0.0)) or 1.0
         self.size = min(self.terms, max(level, self.size / FADING) or self.terms)
+
+    def _heard(self, sizes: Array, slopes: Array, bends: Array) -> Array:
+        """A slight slope that no curvature stops may lead far. Its variable gets a size at which it tells."""
+        leads_far = (slopes * sizes > SLIGHT * self.terms) & (TOKEN * slopes > bends * sizes)
+        return np.where(leads_far, np.maximum(sizes, TOKEN**2 * self.terms / slopes), sizes)
 
     def _completed(self, point: Point, raw: Array, slopes: Array) -> tuple[Array, Array]:
         """A length for each variable that has none yet; and which lengths rest on more than the others'."""

@@ -16,6 +16,7 @@ from iarqp_con.subproblems.steps.step import Step
 NUDGE = 1e-10  # a move, relative to each variable, that is far above rounding and yet local
 MISJUDGED, ROUNDS = 300.0, 4  # a measurement that changes a length by this factor is made again, so often
 LONG = 12  # iterations for each variable, within which a guess mostly serves
+CLEAR = 10.0  # a fall is told from the gradient's error if it is this many times as large
 FIRM = 1e-4  # a constraint holds if leaving it by the lengths costs this share of f's natural size
 
 
@@ -44,12 +45,27 @@ def start_afresh(state: State, iterate: Iterate, step: Step | None) -> Iterate:
     is_unhindered = old.sigma <= state.rule.sigma and old.radius >= state.rule.radius
     if step is None or not is_unhindered:
         step = propose(state, iterate)
+    if state.worth.is_blurred(iterate, lengths, step):
+        iterate = _sharpened(state, iterate, step)
+        step = propose(state, iterate)
     state.worth.restart(iterate, lengths, step)
     if not run.constants.is_adaptive and old.sigma > 0:
         state.rule = old
     if state.worth.was_promising:
         state.watch.start_afresh()
     return iterate
+
+
+def _sharpened(state: State, iterate: Iterate, step: Step) -> Iterate:
+    """With differences that are accurate enough to tell whether the step gains, if there are such."""
+    run, working = iterate.run, iterate.derivatives
+    accuracy = working.error(1) * step.decrement / (CLEAR * working.blur(step.s))
+    if (found := run.oracle.conclusive(iterate.point.z, working, 1, (accuracy,))) is None:
+        return iterate
+    sharp = replace(
+        working, gradient=found.gradient, errors=(found.error(1), *working.errors[1:]), spread=found.spread
+    )
+    return state.iterate(run, sharp)
 
 
 def refreshed(state: State, iterate: Iterate) -> Iterate:

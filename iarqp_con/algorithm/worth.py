@@ -101,6 +101,11 @@ class Worth(Concern):
         is_renewed = self.was_promising and self.broken < RENEWALS
         return not is_renewed or np.array_equal(iterate.point.z, self.restart_z)
 
+    def is_blurred(self, iterate: Iterate, lengths: Lengths, step: Step) -> bool:
+        """Whether the error of differences may be all that hides a fall worth having."""
+        blur = iterate.derivatives.blur(step.s)
+        return blur > step.decrement / 2 and self.of(iterate, lengths, step.decrement, step.s, PASSED)
+
     def restart(self, iterate: Iterate, lengths: Lengths, step: Step) -> None:
         """``step`` is that of a fresh model."""
         self.broken = 0 if self.restart_z is None or self._has_gained(iterate, lengths) else self.broken + 1

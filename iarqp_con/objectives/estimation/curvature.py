@@ -20,6 +20,7 @@ FEWEST_VALUES, FEWEST_GRADIENTS, MOST_PRODUCTS = 100, 12, 50  # the budget, if h
 CLEAR = 1e4  # a second difference is aimed at this many times the noise
 SHORTEST, LONGEST = 1e-6, 3e-2  # a probe, relative to the lengths and to the spans
 WIDER = 30.0  # its growth, if it shows nothing
+PASSES = 3  # a weak curvature that strong ones have drowned is measured again, along the axes just found
 NEW = 1e-3  # a direction adds to a basis if this share of it is left across the basis
 Tangent = Callable[[Array], Array]
 
@@ -39,7 +40,9 @@ class Survey:
     precision: float
     """Of gradients that are coarser than doubles. Such a function rounds the point as coarsely."""
 
-    def measure(self, guess: Matrix, gradient: Array, calls: int) -> tuple[Matrix, Array | None]:
+    def measure(
+        self, guess: Matrix, gradient: Array, calls: int, passes: int = PASSES
+    ) -> tuple[Matrix, Array | None]:
         """The guess, with measured curvature on as much of the face as a run of so many calls can afford.
 
         With it comes a move along which it curves downward, if there is one.
@@ -63,10 +66,20 @@ class Survey:
         if not len(moves):
             return guess, None
         values, axes = np.linalg.eigh(found)
+        is_drowned = (np.abs(values) < error) & (np.abs(found.diagonal()) @ axes**2 > WIDER * error)
         values, downhill = np.where(values < -error, values, np.abs(values)), axes[:, 0] @ moves
         downhill[:n] *= units
         downhill /= norm(downhill[:n] / self.scale.lengths)
-        return _merged(guess, units, moves[:, :n], values, axes), downhill if values[0] < 0 else None
+        measured = _merged(guess, units, moves[:, :n], values, axes)
+        if (
+            passes > 1
+            and self.values is not None
+            and directions is not None
+            and is_whole
+            and is_drowned.any()
+        ):
+            return self.measure(measured, gradient, calls, passes - 1)
+        return measured, downhill if values[0] < 0 else None
 
     def _face_axes(self, guess: Array) -> tuple[Array, Array]:
         """The guess's own axes on the face. Along them a weak curvature is not lost beside a strong one."""

@@ -163,6 +163,26 @@ def test_a_crawl_at_the_bottom_of_a_singular_valley_ends():
     assert result.success and result.fun < 1e-10
 
 
+def test_a_start_of_one_on_an_axis_of_a_trillion():
+    units = np.array([1e12, 1])
+    result = iq.minimize(
+        lambda x: 1 + np.sum((x / units - 3) ** 2), [1, 1], jac=lambda x: 2 * (x / units - 3) / units
+    )
+    assert result.success and result.x == pytest.approx(3 * units)
+
+
+def test_a_weak_curvature_beside_a_strong_one_is_not_taken_for_the_end():
+    t = np.linspace(0, 5e-9, 50)
+    volts = 3e-3 * np.exp(-t / 1.2e-9) + 2e-4
+    result = iq.minimize(
+        lambda p: np.sum((p[0] * np.exp(-t / p[1]) + p[2] - volts) ** 2),
+        [1, 1, 1],
+        bounds=[(0, None), (1e-15, None), (None, None)],
+        maxiter=60,
+    )
+    assert not result.success or result.x[1] < 1e-6
+
+
 def test_x_scale_sets_the_first_steps_proportions():
     def first_step(x_scale):
         call = {"jac": lambda x: np.ones(2), "hess": lambda x: np.zeros((2, 2)), "maxiter": 1}
