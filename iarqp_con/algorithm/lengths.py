@@ -60,7 +60,8 @@ class Lengths(Concern):
         )
         slopes, is_free = np.abs(derivatives.gradient), (lower < x) & (x < upper)
         bends = np.zeros(n) if diagonal is None else np.where(np.isfinite(diagonal), np.abs(diagonal), 0.0)
-        sizes = self._sizes_with(point, np.abs(x) * (is_free | (bends == 0)))
+        is_crumb = _is_lost_in_cones(point) & (slopes == 0) & (bends == 0)
+        sizes = self._sizes_with(point, np.abs(x) * (is_free | (bends == 0)) * ~is_crumb)
         effects = (slopes + bends * sizes) * sizes
         is_faint = effects < FAINT * max(abs(value), effects.max(initial=0.0))
         self.swing = _typical(effects[~is_faint])
@@ -181,6 +182,15 @@ def _is_idle(slopes: Array, spread: Array | None, curved: Array, sizes: Array, s
     straight = size / np.maximum(slopes - (0.0 if spread is None else spread), 0.0)
     usual = _typical(sizes) or np.minimum(straight, curved).min(initial=np.inf)
     return (sizes == 0) & (straight * IDLE > usual) & (curved * IDLE**0.5 > usual)
+
+
+def _is_lost_in_cones(point: Point) -> Array:
+    """The variables that are in cones, and whose whole size is only a token beside each of those blocks."""
+    n, shares = point.set.n, np.zeros(point.set.n)
+    for block in point.set.cones:
+        weights = np.ravel(abs(block.matrix[:, :n]).sum(axis=0))
+        shares += weights * np.abs(point.z[:n]) / max(np.abs(block.slack(point.z)).max(), TINY_ROOT)
+    return (shares > 0) & (shares < TOKEN)
 
 
 def _without_flukes(slopes: Array, among: Array) -> Array:
