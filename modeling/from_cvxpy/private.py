@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from math import isqrt
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import PSD
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
@@ -20,6 +22,7 @@ class Reduced:
     def __init__(self, problem: Any) -> None:
         """The arguments are those that cvxpy would fall back on, with a warning."""
         is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
+        self._constraints = problem.constraints
         curved = [variable for variable in problem.variables() if not variable.is_dpp()]
         # cvxpy does not see the parameters in a perspective, and would keep their first values.
         is_dpp = problem.is_dpp() and not curved and cp.perspective not in problem.atoms()
@@ -41,11 +44,24 @@ class Reduced:
         """By the id of a complex constraint, that of its imaginary part."""
         return next((step.real2imag for step in self._inverse[:-1] if hasattr(step, "real2imag")), {})
 
+    @cached_property
+    def _rows(self) -> dict[int, Array]:
+        """By the id of a compiled constraint."""
+        blocks = self.data["param_prob"].constraints
+        ends = np.cumsum([block.size for block in blocks])
+        return {block.id: np.arange(end - block.size, end) for block, end in zip(blocks, ends, strict=True)}
+
+    @cached_property
+    def _dilations(self) -> list[Array]:
+        """The rows of each real semidefinite cone that stands for a complex one."""
+        cones = [one for one in self._constraints if isinstance(one, PSD) and one.args[0].is_complex()]
+        renamed = self._chain.compose_constr_id_map() if cones else {}
+        names = [renamed.get(cone.id, cone.id) for cone in cones if len(cone.shape) == 2]
+        return [self._rows[name] for name in names if name in self._rows]
+
     def complex_rows(self, constraints: Sequence[Any]) -> tuple[Array, Array]:
         """For each entry of a constraint that has both, the rows of its real and of its imaginary part."""
-        renamed, rows, first = self._chain.compose_constr_id_map(), {}, 0
-        for block in self.data["param_prob"].constraints:
-            rows[block.id], first = np.arange(first, first + block.size), first + block.size
+        renamed, rows = self._chain.compose_constr_id_map(), self._rows
         pairs = [np.empty((2, 0), int)]
         for constraint in constraints:
             names = [renamed.get(name, name) for name in (constraint.id, self._imaginary.get(constraint.id))]
@@ -75,8 +91,19 @@ class Reduced:
     def dual_values(self, multipliers: Array) -> dict[int, Any]:
         """By constraint id, from the multipliers of the rows."""
         answer = SimpleNamespace(status="Solved", obj_val=0.0, solve_time=0, iterations=0)
-        answer.x, answer.z = np.zeros(len(self.data["c"])), multipliers
+        answer.x, answer.z = np.zeros(len(self.data["c"])), multipliers.copy()
+        for rows in self._dilations:
+            answer.z[rows] = _with_complex_structure(multipliers[rows])
         return self._chain.invert(answer, self._inverse).dual_vars
+
+
+def _with_complex_structure(triangle: Array) -> Array:
+    """The equivalent multiplier of the form [[A, -B], [B, A]]. cvxpy reads only its first two blocks."""
+    side = isqrt(2 * len(triangle))
+    matrix, places, half = np.zeros((side, side)), np.tril_indices(side), side // 2
+    matrix[places] = matrix[places[::-1]] = triangle
+    order, signs = np.roll(np.arange(side), half), np.repeat([1.0, -1.0], half)
+    return (matrix + np.outer(signs, signs) * matrix[np.ix_(order, order)])[places] / 2
 
 
 @contextmanager

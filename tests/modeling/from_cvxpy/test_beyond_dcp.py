@@ -261,3 +261,17 @@ def test_a_trace_that_is_real_up_to_rounding_is_one_constraint():
     assert rule.dual_value == pytest.approx(-0.4)
     small = x[0] + 1e-9j * x[1] == 1 + 2e-9j
     assert cp.Problem(cp.Minimize(cp.sum_squares(x)), [small]).solve(method="iarqp") == pytest.approx(5)
+
+
+def test_the_dual_of_a_complex_semidefinite_constraint():
+    costs, x = np.array([[2, 1 - 1j], [1 + 1j, 3]]), cp.Variable((2, 2), hermitian=True)
+    floor = x >> np.array([[1, 0.5j], [-0.5j, 1]])
+    cp.Problem(cp.Minimize(cp.real(cp.trace(costs @ x))), [floor]).solve(method="iarqp")
+    assert floor.dual_value == pytest.approx(costs, abs=1e-5)
+
+
+@pytest.mark.parametrize("start", [None, [1e-9, 0]])
+def test_a_norm_alone_from_a_start_at_zero(start):
+    x = cp.Variable(2, value=start)
+    assert iq.solve(cp.Problem(cp.Minimize(cp.norm(x - [3, 4])))).success
+    assert x.value == pytest.approx([3, 4], abs=1e-5)
