@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from iarqp_con.arrays import Array
 from iarqp_con.objectives.frame import Frame
@@ -199,6 +199,10 @@ def _is_closed(jaxpr: Any) -> bool:
     """Whether forward mode can be applied to the program again and again."""
     return all(
         not any(word in equation.primitive.name for word in ("custom_vjp", "callback", "ffi"))
-        and all(map(_is_closed, jaxprs_in_params(equation.params)))
+        and all(
+            _is_closed(getattr(leaf, "jaxpr", leaf))
+            for leaf in jax.tree.leaves(list(equation.params.values()))
+            if isinstance(leaf, Jaxpr | ClosedJaxpr)
+        )
         for equation in jaxpr.eqns
     )
