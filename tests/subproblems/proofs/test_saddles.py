@@ -85,3 +85,9 @@ def test_a_slope_of_mere_rounding_does_not_shorten_the_escape():
         bounds=[(-1, 1)] * 2,
     )
     assert result.success and result.fun == pytest.approx(-1) and result.nit <= 2
+
+
+def test_weak_bounds_hide_no_saddle_in_a_large_set_with_a_ball():
+    trial = Trial(364)
+    result = trial.solve()
+    assert len(result.x) == 2000 and result.success and not trial.is_strict_saddle(result.x)
