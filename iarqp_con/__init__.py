@@ -9,10 +9,10 @@ from iarqp_con.fitting.curves import curve_fit
 from iarqp_con.fitting.residuals import least_squares
 from iarqp_con.modeling.from_cvxpy import plugin as cvxpy_plugin
 from iarqp_con.modeling.from_pyomo import plugin as pyomo_plugin
+from iarqp_con.objectives.automatic.jax_function import from_jax
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
-from iarqp_con.objectives.jax_function import from_jax
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
 from iarqp_con.reporting.progress import log_of
 from iarqp_con.reporting.summary import summary

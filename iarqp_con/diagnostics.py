@@ -10,9 +10,9 @@ from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.objectives.assemble import build_source
+from iarqp_con.objectives.automatic.jax_function import JaxFunction
 from iarqp_con.objectives.check import DerivativeReport, check_source
 from iarqp_con.objectives.frame import Frame
-from iarqp_con.objectives.jax_function import JaxFunction
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 NEARBY = 0.1

@@ -4,7 +4,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.objectives.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic import Symbolic
 
 PASSES = 20
 """How far a chain of rows is followed, in which each zero forces the next."""

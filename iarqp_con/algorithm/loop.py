@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 from iarqp_con.algorithm.acceptance import try_step
+from iarqp_con.algorithm.concerns.vote import ATTEMPTS
 from iarqp_con.algorithm.iterate import Iterate, Proposal, Trial
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.restart import refreshed
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.stopping import Ending, early_ending, inspect, is_due
-from iarqp_con.algorithm.vote import ATTEMPTS
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.result import Iteration, Status

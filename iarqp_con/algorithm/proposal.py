@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from iarqp_con.algorithm.failures import retreat
+from iarqp_con.algorithm.concerns.failures import retreat
+from iarqp_con.algorithm.concerns.sigma import for_length
 from iarqp_con.algorithm.iterate import RETREAT, Iterate, Proposal
-from iarqp_con.algorithm.sigma import for_length
 from iarqp_con.algorithm.state import State
 from iarqp_con.errors import EvaluationError
 from iarqp_con.subproblems.steps.candidate import Subproblem

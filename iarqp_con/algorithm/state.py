@@ -4,18 +4,18 @@ from dataclasses import dataclass, field
 from math import inf, nan
 from typing import Any
 
-from iarqp_con.algorithm.audit import Audit
-from iarqp_con.algorithm.failures import FailingFaces
+from iarqp_con.algorithm.concerns.audit import Audit
+from iarqp_con.algorithm.concerns.failures import FailingFaces
+from iarqp_con.algorithm.concerns.lengths import Lengths
+from iarqp_con.algorithm.concerns.secant import Secant
+from iarqp_con.algorithm.concerns.sigma import AdaptiveRule, PaperRule
+from iarqp_con.algorithm.concerns.unbounded import Runaway
+from iarqp_con.algorithm.concerns.vote import Vote
+from iarqp_con.algorithm.concerns.watch import Watch
+from iarqp_con.algorithm.concerns.worth import Worth
 from iarqp_con.algorithm.iterate import Iterate, Trial
-from iarqp_con.algorithm.lengths import Lengths
 from iarqp_con.algorithm.run import Concern, Run
-from iarqp_con.algorithm.secant import Secant
-from iarqp_con.algorithm.sigma import AdaptiveRule, PaperRule
-from iarqp_con.algorithm.unbounded import Runaway
 from iarqp_con.algorithm.view import View
-from iarqp_con.algorithm.vote import Vote
-from iarqp_con.algorithm.watch import Watch
-from iarqp_con.algorithm.worth import Worth
 from iarqp_con.arrays import Array, norm
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.objectives.accuracy import Accuracy

@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-from iarqp_con.algorithm.audit import last_look, with_precision
+from iarqp_con.algorithm.concerns.audit import last_look, with_precision
+from iarqp_con.algorithm.concerns.vote import Ballot
+from iarqp_con.algorithm.concerns.watch import HOPELESS
+from iarqp_con.algorithm.concerns.worth import PASSED
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.restart import sensitivity, start_afresh
 from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.state import State
-from iarqp_con.algorithm.vote import Ballot
-from iarqp_con.algorithm.watch import HOPELESS
-from iarqp_con.algorithm.worth import PASSED
 from iarqp_con.arrays import Array, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError

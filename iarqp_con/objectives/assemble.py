@@ -7,13 +7,13 @@ import numpy as np
 from iarqp_con.arrays import Matrix
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import ModelError
+from iarqp_con.objectives.automatic.jax_function import JaxFunction, JaxOracle
 from iarqp_con.objectives.combined import Combined, Zero
 from iarqp_con.objectives.estimated import Estimated
 from iarqp_con.objectives.finite_sum import FiniteSum, FiniteSumOracle
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Function, FunctionOracle
 from iarqp_con.objectives.inexact import Inexact, InexactOracle
-from iarqp_con.objectives.jax_function import JaxFunction, JaxOracle
 from iarqp_con.objectives.least_squares.oracle import LeastSquaresOracle
 from iarqp_con.objectives.least_squares.residuals import LeastSquares, Residuals
 from iarqp_con.objectives.oracle import Oracle

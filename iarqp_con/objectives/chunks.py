@@ -14,7 +14,7 @@ from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Counts
-from iarqp_con.objectives.workers import Workers
+from iarqp_con.objectives.parallel.workers import Workers
 from iarqp_con.operators import add
 
 Chunks: TypeAlias = Sequence[Array | range]

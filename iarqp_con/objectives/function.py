@@ -11,8 +11,8 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import precision
+from iarqp_con.objectives.parallel.workers import Route, Workers
 from iarqp_con.objectives.source import Source
-from iarqp_con.objectives.workers import Route, Workers
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.tensors import require_memory
 

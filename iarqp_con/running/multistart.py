@@ -18,7 +18,7 @@ from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Labels
 from iarqp_con.errors import Halt, StartError
 from iarqp_con.modeling.translation import Solution, Translation
-from iarqp_con.objectives.workers import Workers
+from iarqp_con.objectives.parallel.workers import Workers
 from iarqp_con.options import DEFAULT_TOLERANCE, Options
 from iarqp_con.reporting.messages import REASONS
 from iarqp_con.reporting.progress import Bar

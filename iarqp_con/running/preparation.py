@@ -11,8 +11,8 @@ from iarqp_con.algorithm.run import Run
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.assemble import build_oracle
+from iarqp_con.objectives.automatic.symbolic import BLOCK_BESIDE_PRODUCTS, Symbolic
 from iarqp_con.objectives.oracle import Counts, Oracle
-from iarqp_con.objectives.symbolic import BLOCK_BESIDE_PRODUCTS, Symbolic
 from iarqp_con.options import Options, choose_constants
 from iarqp_con.running.guard import ErrorState, guarded
 from iarqp_con.subproblems.geometry.feasibility import Feasibility

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.expressions.graph import Columns, Node, operations
 from iarqp_con.modeling.intersection import widened
-from iarqp_con.objectives.symbolic import Symbolic
-from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall, unsimplified
+from iarqp_con.objectives.automatic.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic_calls import BUILDING, Call, MatrixCall, unsimplified
 
 VECTOR_LENGTH = 50
 """With batches this long on average, MX differentiates faster than SX."""

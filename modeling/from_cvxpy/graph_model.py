@@ -35,7 +35,7 @@ from iarqp_con.modeling.from_cvxpy.nonlinear import (
     sort_sides,
 )
 from iarqp_con.modeling.linear_set import LazyLabels
-from iarqp_con.objectives.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic import Symbolic
 
 CHOICES = 8
 """The most choices of the defined variables that are tried."""

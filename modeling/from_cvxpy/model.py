@@ -42,7 +42,7 @@ from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.modeling.from_cvxpy.written import kinked_atoms, sides_at, smooth_order
 from iarqp_con.modeling.intersection import ray_parts
 from iarqp_con.modeling.translation import Translation
-from iarqp_con.objectives.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic import Symbolic
 
 KEPT_LISTS = 4
 """A problem's translation lives as long as the problem. Of lists, only the latest few are kept."""

@@ -40,7 +40,7 @@ from iarqp_con.modeling.from_pyomo.variables import (
 from iarqp_con.modeling.intersection import ray_parts
 from iarqp_con.modeling.linear_set import LinearSet, linear_set
 from iarqp_con.modeling.translation import Translation
-from iarqp_con.objectives.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic import Symbolic
 
 Pairs = list[tuple[Any, float]]
 

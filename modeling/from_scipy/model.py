@@ -10,8 +10,8 @@ from scipy.optimize import HessianUpdateStrategy
 
 from iarqp_con.modeling.from_scipy.problem import Problem, with_users_errors
 from iarqp_con.modeling.translation import Translation
+from iarqp_con.objectives.automatic.jax_function import JaxFunction
 from iarqp_con.objectives.function import Function, higher_callbacks
-from iarqp_con.objectives.jax_function import JaxFunction
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 

@@ -18,8 +18,8 @@ from iarqp_con.objectives.least_squares.losses import Loss
 from iarqp_con.objectives.least_squares.matrices import Products
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import all_finite, numbers, precision
+from iarqp_con.objectives.parallel.workers import Route, Workers
 from iarqp_con.objectives.source import Source
-from iarqp_con.objectives.workers import Route, Workers
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 FEW_COLUMNS = 100  # an operator with no more is made a matrix, which costs fewer products than a step would

@@ -32,7 +32,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.from_cvxpy.private import weighted_entries
 from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers, add, join, matmul, multiply
-from iarqp_con.objectives.symbolic_calls import unsimplified
+from iarqp_con.objectives.automatic.symbolic_calls import unsimplified
 
 Rule: TypeAlias = Callable[..., Entries]
 

@@ -16,8 +16,8 @@ from iarqp_con.modeling.from_cvxpy.smooth.atoms import rule_for
 from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers, casadi_matrix
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, hidden_arguments
 from iarqp_con.modeling.from_cvxpy.variables import Layout
-from iarqp_con.objectives.symbolic import Symbolic
-from iarqp_con.objectives.symbolic_calls import BUILDING
+from iarqp_con.objectives.automatic.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic_calls import BUILDING
 
 SCALAR_WORK, SCALAR_WORK_PER_NODE = 5_000, 20
 """Up to this many operations, in all or for each node, scalars differentiate faster than arrays."""

@@ -19,7 +19,7 @@ from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers
 from iarqp_con.modeling.from_cvxpy.smooth.objective import arguments_of, number_of, variable_entries, work_of
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe
 from iarqp_con.modeling.from_cvxpy.variables import Layout
-from iarqp_con.objectives.symbolic_calls import BUILDING
+from iarqp_con.objectives.automatic.symbolic_calls import BUILDING
 
 MAX_OPERATIONS = 2_000_000
 """The most scalar operations of the expressions that are read together."""

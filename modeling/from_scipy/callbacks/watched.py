@@ -8,7 +8,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.from_scipy.callbacks.probing import Comparison, Probed
-from iarqp_con.objectives.jax_function import JaxFunction
+from iarqp_con.objectives.automatic.jax_function import JaxFunction
 
 COUNTS = {"fun": "nfev", "residuals": "nfev", "jac": "njev", "hess": "nhev"}
 """The callbacks of an objective that may be the first to see a point, and what counts their calls."""

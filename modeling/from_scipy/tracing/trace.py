@@ -10,7 +10,7 @@ from iarqp_con.modeling.expressions.graph import Node
 from iarqp_con.modeling.from_scipy.tracing.arrays import Traced, unwrapped
 from iarqp_con.modeling.from_scipy.tracing.stand_ins import stand_in
 from iarqp_con.modeling.from_scipy.tracing.terms import Tape, node_of
-from iarqp_con.objectives.rebinding import rebound
+from iarqp_con.objectives.automatic.rebinding import rebound
 
 SHOWN = 80
 """The characters of an error's text that a message quotes."""

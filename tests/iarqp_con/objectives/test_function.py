@@ -16,7 +16,7 @@ import iarqp_con as iq
 from iarqp_con.arrays import dense
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.objectives.assemble import build_oracle
-from iarqp_con.objectives.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic import Symbolic
 from iarqp_con.tensors import DenseTensor
 
 H = np.array([[4.0, 1, 0], [1, 6, 2], [0, 2, 8]])

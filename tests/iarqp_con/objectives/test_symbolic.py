@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from iarqp_con.arrays import dense
+from iarqp_con.objectives.automatic.symbolic import Symbolic
 from iarqp_con.objectives.oracle import Counts
-from iarqp_con.objectives.symbolic import Symbolic
 
 pytestmark = pytest.mark.parametrize("kind", [ca.SX, ca.MX])
 

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from scipy.optimize import rosen
 
 import iarqp_con as iq
-from iarqp_con.objectives.workers import Workers
+from iarqp_con.objectives.parallel.workers import Workers
 
 
 def traced_sum(log):

@@ -31,7 +31,7 @@ def assert_is_best(result, status):
 def clock(monkeypatch):
     """Lets a test move the solver's time on, by adding to the list."""
     jumps = []
-    for module in ("objectives.oracle", "objectives.workers", "subproblems.geometry.membership"):
+    for module in ("objectives.oracle", "objectives.parallel.workers", "subproblems.geometry.membership"):
         monkeypatch.setattr(f"iarqp_con.{module}.monotonic", lambda: time.monotonic() + sum(jumps))
     return jumps
 

@@ -7,7 +7,7 @@ import pytest
 from shaped_sets import SETS
 
 import iarqp_con as iq
-from iarqp_con.objectives import symbolic
+from iarqp_con.objectives.automatic import symbolic
 from iarqp_con.subproblems.geometry.shapes import feasibility
 
 CHOSEN = [

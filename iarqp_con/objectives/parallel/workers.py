@@ -15,7 +15,7 @@ from typing import Any
 from uuid import uuid4
 
 from iarqp_con.errors import Halt
-from iarqp_con.objectives.shipping import Task, packed, unpacked
+from iarqp_con.objectives.parallel.shipping import Task, packed, unpacked
 from iarqp_con.result import Status
 
 Watch = Callable[[int, Any], None]

@@ -11,9 +11,9 @@ from math import inf, isfinite, nan
 
 import numpy as np
 
+from iarqp_con.algorithm.concerns.unbounded import Offer
 from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial, error_of
 from iarqp_con.algorithm.run import Concern
-from iarqp_con.algorithm.unbounded import Offer
 from iarqp_con.arrays import Array, Matrix, is_explicit, norm
 from iarqp_con.derivatives import Derivatives
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix
 from iarqp_con.derivatives import Derivatives
+from iarqp_con.objectives.automatic.symbolic_calls import BUILDING, Call, MatrixCall
 from iarqp_con.objectives.oracle import Counts, Oracle
-from iarqp_con.objectives.symbolic_calls import BUILDING, Call, MatrixCall
 from iarqp_con.operators import SymmetricOperator
 
 ENTRY_BUDGET = 10_000_000

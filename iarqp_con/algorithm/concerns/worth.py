@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iarqp_con.algorithm.concerns.lengths import Lengths
 from iarqp_con.algorithm.iterate import Iterate
-from iarqp_con.algorithm.lengths import Lengths
 from iarqp_con.algorithm.run import Concern
 from iarqp_con.arrays import EPS, Array
 from iarqp_con.options import DEFAULT_TOLERANCE

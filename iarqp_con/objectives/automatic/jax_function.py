@@ -45,7 +45,7 @@ class JaxOracle(Source):
     """Counts are of evaluations of the compiled value, gradient and higher derivatives."""
 
     def __init__(self, function: JaxFunction, frame: Frame) -> None:
-        from iarqp_con.objectives.jax_programs import Programs  # it imports JAX, which is an extra
+        from iarqp_con.objectives.automatic.jax_programs import Programs  # it imports JAX, which is an extra
 
         self.frame, self.n, self.counts = frame, frame.n, Counts()
         self._programs = Programs(function.fun, frame)

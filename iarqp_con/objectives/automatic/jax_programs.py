@@ -18,8 +18,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from iarqp_con.arrays import Array
+from iarqp_con.objectives.automatic.rebinding import LIBRARIES, rebound
 from iarqp_con.objectives.frame import Frame
-from iarqp_con.objectives.rebinding import LIBRARIES, rebound
 
 DENSE_SIZE = 500
 """With more variables, matrices are operators."""

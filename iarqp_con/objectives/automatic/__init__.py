@@ -1,0 +1,1 @@
+"""Objectives whose derivatives JAX or CasADi works out."""

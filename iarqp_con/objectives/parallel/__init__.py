@@ -1,0 +1,1 @@
+"""Sending an objective to an executor's workers."""
