@@ -68,6 +68,11 @@ class Table:
     """How far each column moves when the third probe is used too."""
     errors: Array
 
+    @property
+    def is_clear(self) -> Array:
+        """For each column, whether the probes show a slope or a bend that stands out from their error."""
+        return VISIBLE * self.misses < column_norms(self.jacobian) + column_norms(self.bend)
+
     def merged(self, other: "Table", taken: Array) -> "Table":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Table(*(_chosen(old, new, taken) for old, new in pairs))
@@ -173,7 +178,7 @@ class Differences:
             self.state["feared"] = np.zeros(())
             noise = self._by_column(self.noise(terms))
         turns, heading, open_ = np.zeros(n), np.zeros(n), self._movable.copy()
-        tried = np.abs(best.steps)
+        tried = first = np.abs(best.steps)
         for _ in range(CAREFUL_ROUNDS):
             steps, norms, bends = np.abs(best.steps), column_norms(best.jacobian), column_norms(best.bend)
             is_met = (best.errors <= target / n**0.5) & (best.misses < RESOLVED * (norms + bends))
@@ -190,12 +195,17 @@ class Differences:
             is_blind = (norms == 0) & (bends == 0) & (heading > 0)
             is_better = is_new & ((found.misses < best.misses) | (is_blind & (found.misses < np.inf)))
             is_better &= (column_norms(found.jacobian) > 0) | ~(best.misses < norms)  # not a stair's tread
+            # A step far across a narrow feature misses by little, but only because it sees as little.
+            is_better = np.where(best.is_clear == found.is_clear, is_better, is_new & found.is_clear)
             is_lost = is_new & (best.misses > norms / VISIBLE) & (wanted > shortest)
             best = best.merged(found, is_better)
             goes_on = is_better | is_lost
             turns += open_ * np.where(is_better, turns == 0, ~goes_on)  # a gain shows the way
             heading = np.where(goes_on, heading, -heading)
             tried = np.where(goes_on, wanted, np.abs(best.steps))
+            # If even the longest step is unclear, the first may already have been too long.
+            is_past = open_ & (2 * wanted >= longest) & (best.misses > 0) & ~best.is_clear
+            heading[is_past], tried[is_past], turns[is_past] = -1.0, first[is_past], 0
         if not np.isfinite(best.misses).all():
             raise EvaluationError("The residuals have no value at the probes of a finite difference.")
         self._learn(best, terms)

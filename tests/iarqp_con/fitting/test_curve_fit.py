@@ -79,3 +79,17 @@ def test_too_few_points_are_fitted_with_infinite_errors(count):
 def test_bad_data_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         iq.curve_fit(**{"f": decay, "xdata": T, "ydata": Y} | arguments)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(5e9, 1e5), (5e9, 3e4), (1.7e9, 3600), (1550, 0.01)])
+def test_a_narrow_peak_far_from_zero_has_the_errors_of_one_at_zero(centre, width):
+    def peak(x, height, middle, spread, floor):
+        return floor + height / (1 + ((x - middle) / spread) ** 2)
+
+    u = np.linspace(-10, 10, 101)
+    y = peak(u, 3, 1, 1, 0.1) + 0.05 * np.random.default_rng(1).standard_normal(101)
+    expected, covariance = optimize.curve_fit(peak, u, y, [2, 0, 2, 0])
+    units, errors = np.array([1, width, width, 1]), np.sqrt(np.diag(covariance))
+    popt, pcov = iq.curve_fit(peak, centre + width * u, y, [2, centre, 2 * width, 0])
+    assert (np.abs((popt - [0, centre, 0, 0]) / units - expected) < 0.01 * errors).all()
+    assert np.sqrt(np.diag(pcov)) / units == pytest.approx(errors, rel=1e-3)
