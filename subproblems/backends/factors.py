@@ -15,6 +15,7 @@ from iarqp_con.subproblems.backends.fill import fills_in, require_factors
 
 DENSE_GRAM = 400  # rows, up to which a dense factorisation of their products is the faster
 CROWDED = 50  # products of rows for each entry, past which the bordered matrix is the sparser
+FULL_ROWS = 50  # up to which a dense column for each of them is small beside the sparse factors
 BOTH_FACTORS = 32  # bytes that SuperLU takes for an entry of L and its twin in U, with room to grow
 PIVOT = 1e-3  # the least diagonal pivot, relative to its column
 
@@ -62,7 +63,7 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
         if fills_in(gram):
             with suppress(np.linalg.LinAlgError):  # rounding made a pivot negative, which LDLᵀ can bear
                 return _dense_solver(gram, shift)
-        return symmetric_factors(gram + shift * sp.eye_array(count)).solve
+        return _sparse_solver(sp.csr_array(gram + shift * sp.eye_array(count)))
     bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
     require_factors(bordered, BOTH_FACTORS)
     factors = splu(bordered.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=PIVOT)
@@ -74,6 +75,29 @@ def _dense_solver(gram: Matrix, shift: float) -> Callable[[Array], Array]:
     matrix[np.diag_indices_from(matrix)] += shift
     factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
     return lambda target: cho_solve(factor, target, check_finite=False)
+
+
+def _sparse_solver(matrix: Matrix) -> Callable[[Array], Array]:
+    """Full rows are eliminated last, by hand: SuperLU's ordering takes quadratic time over them."""
+    is_full = _is_full(matrix)
+    if not 0 < np.count_nonzero(is_full) <= FULL_ROWS:
+        return symmetric_factors(matrix).solve
+    thin, full = np.flatnonzero(~is_full), np.flatnonzero(is_full)
+    inner, border = symmetric_factors(matrix[thin][:, thin]), matrix[full][:, thin]
+    reach = inner.solve(border.T.toarray())
+    corner = symmetric_factors(sp.csr_array(matrix[full][:, full].toarray() - border @ reach))
+
+    def solve(target: Array) -> Array:
+        answer, part = np.empty(target.shape), inner.solve(target[thin])
+        answer[full] = corner.solve(target[full] - border @ part)
+        answer[thin] = part - reach @ answer[full]
+        return answer
+
+    return solve
+
+
+def _is_full(matrix: Matrix) -> Array:
+    return np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
 
 
 def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
@@ -95,7 +119,7 @@ def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
 def banded_work(matrix: Matrix) -> float:
     """The operations of a banded factorisation, with full rows last: more than a sparse one needs."""
     counts = np.diff(matrix.indptr)
-    thin = (counts <= 10 * len(counts) ** 0.5).nonzero()[0]
+    thin = np.flatnonzero(~_is_full(matrix))
     part = matrix[thin][:, thin] if len(thin) < len(counts) else matrix
     place = np.argsort(reverse_cuthill_mckee(part, symmetric_mode=True)) if len(thin) else thin
     starts = np.minimum(part.indptr[:-1], part.nnz - 1)
