@@ -39,6 +39,7 @@ VANISHING = 0.25  # a fall of this share of |f| leads to a zero, where |f| is no
 COARSEST = 1e-2  # no tol widens a share beyond this
 REMNANT, CRAWL = 1e-14, 12  # under this share of the largest |f|, so many iterations must gain COARSEST
 RENEWALS = 3  # promises in a row that steps may fail to keep
+MARGINAL = 1e-7  # a promise under this share of f's size gets only one try, since rough curvature makes such
 VANISHED = EPS * EPS  # of |f| when tol was first met: what is left of a tail such as that of exp(−x)
 SIGNIFICANT, FINER = 1e-8, 1e-4
 """A fall of this share of a sum of squares is a move that shows beside the error bars, however short it is
@@ -112,6 +113,8 @@ class Worth(Concern):
         self.restart_z, self.restart_value = iterate.point.z, iterate.total
         fall = step.decrement - iterate.derivatives.blur(step.s)
         self.was_promising = self.of(iterate, lengths, fall, step.s, PASSED)
+        if fall < MARGINAL * min(abs(iterate.total), lengths.size):
+            self.broken = RENEWALS
 
     def _has_gained(self, iterate: Iterate, lengths: Lengths) -> bool:
         fall, move = self.restart_value - iterate.total, iterate.point.z - self.restart_z
