@@ -53,9 +53,7 @@ class Secant(Concern):
         values, axes = spectrum
         damped = np.maximum(values, 0.0) + DAMPING * model.shift(step.length)
         correction = axes @ (-0.5 * ((bend * units) @ axes[: model.n]) / damped)
-        share = (
-            LARGEST_SHARE * step.length / norm(correction[: model.n]) if correction[: model.n].any() else 0.0
-        )
+        share = LARGEST_SHARE * step.length / (norm(correction[: model.n]) or np.inf)
         if not share > 0 or (share < 1 and correction @ step.s < ALIGNED * norm(correction) * norm(step.s)):
             return step
         share = min(1.0, share, point.longest(correction, face.rows))
