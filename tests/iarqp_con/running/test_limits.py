@@ -28,6 +28,14 @@ def assert_is_best(result, status):
 
 
 @pytest.fixture
+def ctrl_c():
+    """A job that a shell starts in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
 def clock(monkeypatch):
     """Lets a test move the solver's time on, by adding to the list."""
     jumps = []
@@ -142,7 +150,7 @@ def test_interrupt_at_the_first_value():
 @pytest.mark.parametrize(
     "method", ["objective", "gradient", "constraints", "jacobian", "hessian", "intermediate"]
 )
-def test_interrupt_on_entering_a_callback_of_ipopt(method, monkeypatch):
+def test_interrupt_on_entering_a_callback_of_ipopt(method, monkeypatch, ctrl_c):
     """A signal that comes while Ipopt computes is raised there, before any ``try`` of the callback."""
     original, log, sent = getattr(ipopt_backend._Programme, method), Log(), []
 
@@ -158,7 +166,7 @@ def test_interrupt_on_entering_a_callback_of_ipopt(method, monkeypatch):
     assert [result.nfev] == sent
 
 
-def test_interrupt_in_clarabel(monkeypatch):
+def test_interrupt_in_clarabel(monkeypatch, ctrl_c):
     solve, log = CLARABEL.solve_via_data, Log()
 
     def interrupted(*arguments):
