@@ -239,6 +239,7 @@ def test_a_bound_that_a_proof_rests_on_is_watched():
 
 def test_what_has_not_changed_is_not_translated_again(monkeypatch):
     model, read, original = changeable(), [], Reader.read
+    model.p[3] = 9  # a row that tightens a bound is part of the proofs that use it
     first = translate_xyz(model)
 
     def recording(self, expression, owner):
