@@ -23,6 +23,8 @@ def try_step(state: State, iterate: Iterate, step: Proposal) -> Trial:
     """An exact oracle's point is accepted only once its derivatives, too, have been evaluated."""
     run, z, trial, allowance = iterate.run, iterate.point.z, step.point.z, iterate.allowance
     is_exact, last = not run.oracle.is_random, state.history[-1] if state.watch.rejections else None
+    if 0 < -2 * step.decrement < iterate.resolution:  # the way to a cone's exact face may cost a margin
+        allowance = max(allowance, -4 * step.decrement * bool(iterate.point.set.cones))
     if not step.s.any() or step.decrement <= -0.5 * allowance * is_exact:
         return Trial(iterate, step, last, nan, 0.0, nan, -inf)
     accuracy = run.accuracy.of_values(step)

@@ -54,7 +54,7 @@ def _step(state: State, iterate: Iterate) -> Proposal:
 def _tell(state: State, trial: Trial) -> None:
     state.rule.tell(trial, state.watch.is_new_noise(trial), state.failures.would_avoid(trial))
     record = _record(state, trial)
-    for concern in (state.failures, state.audit, state.watch, state.secant, state.at):
+    for concern in (state.failures, state.audit, state.watch, state.worth, state.secant, state.at):
         concern.tell(trial)
     state.history.append(record)
 

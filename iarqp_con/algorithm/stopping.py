@@ -23,6 +23,10 @@ from iarqp_con.subproblems.steps.step import Step
 PATIENCE = 12  # iterations without any progress, after which an exact run has stalled
 IDLE = 2  # such iterations, after which a guessed Hessian is measured
 BLURRED, LOST = 30, 3  # multiples of the gradient's error, within which a bound on φ₁ is partly or all noise
+FAILING = (
+    "The derivatives promise a lower value nearby, but the objective fails or overflows there. If it falls "
+    "without limit, add the missing bound; if not, add its domain to the constraints."
+)
 
 
 @dataclass(frozen=True)
@@ -39,9 +43,8 @@ class Ending:
 
 def early_ending(state: State, iterate: Iterate) -> Ending | None:
     """The endings that need neither a step nor a certificate."""
-    if (
-        ray := state.runaway.probe(iterate, state.secant.last_move, state.history, state.at.offer)
-    ) is not None:
+    move, lengths = state.secant.last_move, state.lengths.overall
+    if (ray := state.runaway.probe(iterate, move, lengths, state.history, state.at.offer)) is not None:
         return Ending(Status.UNBOUNDED, direction=ray)
     limit = _limit(state, iterate)
     if limit is None and (why := state.audit.settle_if_due(iterate, len(state.history))):
@@ -92,6 +95,8 @@ def inspect(state: State, iterate: Iterate, step: Step | None) -> Ending | Itera
             Status.PRECISION_LIMIT,
             replace(certificate, floor=certificate.brackets[0].upper),
         )
+    if status is Status.PRECISION_LIMIT and state.worth.was_promising and state.worth.is_untested:
+        return Ending(Status.STALLED, None, FAILING)
     if status.is_success and ballot is not None:
         largest = max(state.watch.largest_value, abs(iterate.value))
         if why := last_look(iterate, ballot[1], largest, state.audit.cleared, state.at.offer):

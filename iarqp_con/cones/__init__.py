@@ -69,6 +69,12 @@ class Cones:
         """The same cones, of another affine function."""
         return replace(self, matrix=matrix, offset=self.offset if offset is None else offset)
 
+    def chosen(self, pieces: Array) -> "Cones":
+        """Those that a mask picks."""
+        rows = np.flatnonzero(np.repeat(pieces, self.size))
+        exponents = None if self.exponents is None else self.exponents[pieces]
+        return Cones(self.kind, self.size, self.matrix[rows], self.offset[rows], exponents)
+
     def slack(self, z: Array) -> Array:
         return self.matrix @ z + self.offset
 

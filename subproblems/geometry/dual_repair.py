@@ -80,6 +80,8 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
     """Multipliers of depth one or more, whose auxiliary residual is a multiple of the cost; and that factor.
 
     They come from the dual of a search for a ray along which only auxiliary variables move, at no cost.
+    Each constraint is loosened by one, which makes the multipliers the least such. Any larger would do too,
+    and an interior method drifts toward infinite ones.
     """
     convex_set, n = point.set, point.set.n
     rows, width = sp.csr_array(point.matrix)[:, n:], convex_set.size - n
@@ -91,9 +93,11 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
         homogeneous(convex_set.lower[n:]),
         homogeneous(convex_set.upper[n:]),
         sp.vstack([rows, sp.csr_array(cost[None, :])], format="csr"),
-        np.append(np.where(touched, homogeneous(point.below), -np.inf), -np.inf),
-        np.append(np.where(touched, homogeneous(point.above), np.inf), 0.0 if cost.any() else np.inf),
-        cones=tuple(c.mapped(sp.csr_array(c.matrix)[:, n:], 0 * c.offset) for c in convex_set.cones),
+        np.append(np.where(touched, homogeneous(point.below) - abs(sides), -np.inf), -np.inf),
+        np.append(
+            np.where(touched, homogeneous(point.above) + abs(sides), np.inf), 1.0 if cost.any() else np.inf
+        ),
+        cones=tuple(c.mapped(sp.csr_array(c.matrix)[:, n:], c.axis()) for c in convex_set.cones),
     )
     slope = rows.T @ sides - sum((cone.matrix.T @ cone.axis() for cone in rays.cones), np.zeros(width))
     answer = solve_conic(rays, np.zeros(width), slope, deadline=deadline)

@@ -21,6 +21,7 @@ from iarqp_con.tolerances import ROUNDING, TINY
 NUDGE = 1e-6  # a step off a boundary, relative to the violation or to the row's terms
 NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have room
 ALL_BUT_IN = 1e-13  # one at which the point's own sides do
+NEARER = 0.25  # a point with this share of the violation may touch constraints that the last one just missed
 REMOTE, ANCHORINGS = 1e3, 3  # the ``_remoteness`` at which a nearer inner point is sought, and how often
 FELT = 1e-9  # a retreat by a smaller share of the way to the inner point is worth no search for a better one
 QUICK_ROUNDS = 3  # of corrections on the active face of a large set, before the general method takes over
@@ -46,6 +47,8 @@ class Membership:
         self._faces: dict[bytes, Face] = {}
         self._known: Point | None = None
         self._room: Room | None = None
+        self._room_violation = 0.0
+        """By how much the point that showed the room missed the set."""
         self._interior: Array | None = None
         self._anchor: Array | None = None
         """A point inside the cones that serves in place of the interior one, where that lies far off."""
@@ -262,12 +265,12 @@ class Membership:
 
     def _learn_room(self, point: Point, violation: float) -> bool:
         """Looks for implied equalities, from a point that misses the set by little more than rounding."""
-        if self._room is not None or violation > NEARLY_IN * point.scale:
+        if violation > (NEARLY_IN * point.scale if self._room is None else NEARER * self._room_violation):
             return False
         room = find_room(point, 4 * violation if violation > ALL_BUT_IN * point.scale else 0.0, self.deadline)
         if room is None:
             return False
-        self._room = room
+        self._room, self._room_violation = room, violation
         self.tight |= room.rows
         return True
 

@@ -3,7 +3,7 @@
 Steps lose their accuracy far out, so values along a ray of the set decide, before the iterates get there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import isnan, nan
@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.run import Concern
-from iarqp_con.arrays import Array, norm
+from iarqp_con.arrays import Array, norm, power_of_two
+from iarqp_con.cones import Cones
 from iarqp_con.convex_set import ConvexSet, Quadratics, homogeneous
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
@@ -25,12 +26,19 @@ DEEP = -1e150  # relative to the first value and step: a fall that ends the sear
 LEVELLING = 1e-9  # a loss of this share of the rate of fall, from one stride to the next, is not rounding
 STRIDE, PROBES = 100.0, 24
 RUN_UP, PACE = 4, 1.4  # steps in a row, each of which falls by this factor more than the one before
+LAGGING = (
+    3e-2,
+    1e-4,
+    0.0,
+)  # shares of the fastest variable's pace, in the first lengths, that may go nowhere
 Offer = Callable[[Array, float], None]
 
 
 @dataclass
 class Runaway(Concern):
     start_scale: float = 1.0
+    start_lengths: Array | None = None
+    """The natural lengths before the run-up, which blows them up."""
     suspect_growth: float = 1e3
     """Once the iterates or the values have run away by this factor, a ray is tried."""
     suspect_fall: float = 0.0
@@ -42,10 +50,17 @@ class Runaway(Concern):
         return len(falls) == RUN_UP and is_growing and falls[-1] > self.suspect_fall
 
     def probe(
-        self, iterate: Iterate, move: Array | None, history: list[Iteration], offer: Offer
+        self,
+        iterate: Iterate,
+        move: Array | None,
+        lengths: Array | None,
+        history: list[Iteration],
+        offer: Offer,
     ) -> Array | None:
         """A ray of the set along which the values keep falling. The lowest point found is offered."""
         run = iterate.run
+        if self.start_lengths is None:
+            self.start_lengths = np.ones(iterate.taylor.n) if lengths is None else lengths
         if move is None:
             return None
         value = iterate.value + run.auxiliary_cost(iterate.point.z)
@@ -59,19 +74,56 @@ class Runaway(Concern):
             return None
         self.suspect_growth = max(self.suspect_growth, STRIDE * growth * is_suspect)
         self.suspect_fall = max(self.suspect_fall, STRIDE * (history[-1].fun - history[-1].trial_fun))
-        ray, deep = _ray(run.feasibility, move), DEEP * (1 + abs(history[0].fun) + abs(history[0].decrement))
-        if ray is None or run.oracle.is_random or (value < deep and iterate.taylor.slope @ ray < 0):
-            return ray
-        return ray if _keeps_falling(iterate, ray, self.start_scale, deep, offer) else None
-
-
-def _ray(feasibility: Feasibility, move: Array) -> Array | None:
-    """A direction near that of the move, in which the set never ends."""
-    if not move.any():
+        deep = DEEP * (1 + abs(history[0].fun) + abs(history[0].decrement))
+        for ray in _rays(run.feasibility, move, self.start_lengths):
+            is_settled = run.oracle.is_random or (value < deep and iterate.taylor.slope @ ray < 0)
+            if is_settled or _keeps_falling(iterate, ray, self.start_scale, deep, offer):
+                return ray
         return None
-    cone = Feasibility(_recession_cone(feasibility.set), feasibility.deadline)
-    found = cone.nearest(move / norm(move))
-    return None if found is None or norm(found.z) < 0.5 else found.z / np.abs(found.z).max()
+
+
+def _rays(feasibility: Feasibility, move: Array, lengths: Array) -> Iterator[Array]:
+    """Directions near that of the move, in which the set never ends.
+
+    The move also adjusts variables that are going nowhere, and a long stride would throw those far uphill.
+    So the first directions hold the variables that lag far behind the others.
+    """
+    n = len(lengths)
+    paces = np.abs(move[:n]) / lengths
+    if not 0 < (top := paces.max(initial=0.0)) < np.inf:
+        return
+    reach = np.append(lengths * top, np.abs(move[n:]))
+    units = power_of_two(reach / reach.max())
+    target = move / units / norm(move[:n] / units[:n])
+    whole = _recession_cone(feasibility.set).scaled(units)
+    for count in sorted({np.count_nonzero(paces > share * top) for share in LAGGING}):
+        moves = _with_followers(whole, paces >= np.sort(paces)[-count])
+        cone = Feasibility(_along(whole, moves), feasibility.deadline)
+        if (found := cone.nearest(target * moves)) is not None and norm(found.z[:n]) >= 0.5:
+            yield found.z * units / np.abs(found.z * units).max()
+
+
+def _with_followers(convex_set: ConvexSet, leaders: Array) -> Array:
+    """These of the user's variables, and the auxiliary ones that constraints link to them."""
+    moves, n = np.append(leaders, np.zeros(convex_set.size - len(leaders), bool)), len(leaders)
+    while True:
+        pulls = abs(convex_set.rows).T @ (abs(convex_set.rows) @ moves > 0)
+        for cone in convex_set.cones:
+            pulls += cone.magnitudes.T @ np.repeat(_is_moved(cone, moves), cone.size)
+        if not ((pulls > 0) & ~moves)[n:].any():
+            return moves
+        moves[n:] |= pulls[n:] > 0
+
+
+def _is_moved(cone: Cones, moves: Array) -> Array:
+    return (cone.magnitudes @ moves).reshape(-1, cone.size).any(axis=1)
+
+
+def _along(recession: ConvexSet, moves: Array) -> ConvexSet:
+    """With the other variables held. A cone that they leave at its tip is dropped, since it has no room."""
+    lower, upper = np.where(moves, [recession.lower, recession.upper], 0.0)
+    cones = [cone.chosen(kept) for cone in recession.cones if (kept := _is_moved(cone, moves)).any()]
+    return replace(recession, lower=lower, upper=upper, cones=tuple(cones))
 
 
 def _recession_cone(convex_set: ConvexSet) -> ConvexSet:

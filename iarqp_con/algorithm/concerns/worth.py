@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iarqp_con.algorithm.concerns.lengths import Lengths
-from iarqp_con.algorithm.iterate import Iterate
+from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.run import Concern
 from iarqp_con.arrays import EPS, Array
 from iarqp_con.options import DEFAULT_TOLERANCE
@@ -53,6 +53,8 @@ class Worth(Concern):
     restart_value: float = inf
     was_promising: bool = False
     """Where the run last started afresh, and whether its model then promised a fall worth having."""
+    is_untested: bool = False
+    """Whether an evaluation has failed since, so that the promise may hold for all that the values say."""
     broken: int = 0
     """How many promises in a row have brought nothing worth having."""
     measured_at: int = 0
@@ -72,6 +74,9 @@ class Worth(Concern):
             self.crawl_value, self.crawled = value, 0
         if iterate.is_within_tolerance and not self.met_value:
             self.met_value = abs(iterate.total)
+
+    def tell(self, trial: Trial) -> None:
+        self.is_untested |= trial.has_failed
 
     def of(
         self, iterate: Iterate, lengths: Lengths, fall: float, move: Array, limits: Negligible = AIMED
@@ -110,7 +115,7 @@ class Worth(Concern):
     def restart(self, iterate: Iterate, lengths: Lengths, step: Step) -> None:
         """``step`` is that of a fresh model."""
         self.broken = 0 if self.restart_z is None or self._has_gained(iterate, lengths) else self.broken + 1
-        self.restart_z, self.restart_value = iterate.point.z, iterate.total
+        self.restart_z, self.restart_value, self.is_untested = iterate.point.z, iterate.total, False
         fall = step.decrement - iterate.derivatives.blur(step.s)
         self.was_promising = self.of(iterate, lengths, fall, step.s, PASSED)
         if fall < MARGINAL * min(abs(iterate.total), lengths.size):
