@@ -106,6 +106,11 @@ class Subproblem:
         z = after.point.z
         return value - self.model.value(z) <= self.model.noise(z) and after.phi > 0.5 * before.phi
 
+    def is_spent(self, value: float, z: Array) -> bool:
+        """Whether a fresh model will gain more than another round like the one from this value to z."""
+        reached = self.model.value(z)
+        return norm(self.model.step(z)) > LONG and 0 <= value - reached < -self.forcing * reached
+
     @property
     def is_late(self) -> bool:
         return self.feasibility.is_late

@@ -119,6 +119,8 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
             continue
         before, value = current, model.value(current.point.z)
         current = _finish(problem, point, move[1])
+        if problem.is_spent(value, current.point.z):
+            break
         if problem.has_idled(before, value, current):
             caution, idle = caution * 30, idle + 1
             current = min(before, current, key=lambda c: c.phi)

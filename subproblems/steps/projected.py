@@ -17,7 +17,7 @@ from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import BoxProjector, cheap_projector
 from iarqp_con.subproblems.geometry.working_set import Duals
-from iarqp_con.subproblems.steps.candidate import LONG, SUFFICIENT, Candidate, Subproblem, Unsuited
+from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.model import Model
 from iarqp_con.tolerances import TINY
 
@@ -58,8 +58,8 @@ class Projected:
                     d -= np.sign(v) * np.abs(d).max() * (v * current.point.sides()[0] < 0)
                 z = _projected_search(model, projector, z, d)
                 current = problem.assess(feasibility.point(z))
-            if norm(model.step(z)) > LONG and 0 <= value - model.value(z) < -problem.forcing * model.value(z):
-                break  # a fresh model will gain more than another round on this one
+            if problem.is_spent(value, z):
+                break
             idle = idle + 1 if problem.has_idled(before, value, current) else 0
         point = (feasibility.admit(current.point.z) or start) if start.count else current.point
         return current if np.array_equal(point.z, current.point.z) else problem.assess(point, current.duals)
