@@ -267,5 +267,8 @@ class Geometry(Protocol):
     def interior(self) -> Array:
         """An accepted point of the relative interior. The first call may cost a conic solve."""
 
+    def inside_near(self, z: Array, lengths: Array) -> Array:
+        """The same, or one that lies deeper inside as seen from z in these lengths."""
+
     def hull_normals(self) -> Matrix:
         """Rows N, maybe dependent, for the stated and implied equalities: N @ d = 0 along the set."""

@@ -109,7 +109,8 @@ def _is_rounding(state: State, iterate: Iterate) -> bool:
     """Whether the noise that blurs the differences is mere rounding, and no fall worth having hides in it."""
     oracle, x = iterate.run.oracle, iterate.point.z[: iterate.taylor.n]
     is_smooth = max(oracle.noise, state.watch.noise) <= state.lengths.scale.roughest(x, iterate.total)
-    return is_smooth and not (oracle.counts.precision or state.worth.was_promising)
+    is_hidden = state.worth.was_promising or state.worth.may_hide(iterate, state.lengths)
+    return is_smooth and not (oracle.counts.precision or is_hidden)
 
 
 def _is_gaining(state: State, iterate: Iterate) -> bool:

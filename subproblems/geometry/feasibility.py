@@ -9,7 +9,7 @@ from iarqp_con.arrays import Array, Matrix, norm, stack
 from iarqp_con.cones import Balance, ConeKind
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.conic_move import require_conic_memory
-from iarqp_con.subproblems.geometry.interior import Room, deepest_point, find_room
+from iarqp_con.subproblems.geometry.interior import Room, deeper_way, deepest_point, find_room
 from iarqp_con.subproblems.geometry.membership import NUDGE, Membership
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import nearest_points
@@ -37,6 +37,7 @@ from iarqp_con.tolerances import ROUNDING, TINY
 FLAT = 1e-9  # the greatest depth, in each constraint's own unit, at which a set counts as having no room
 THROWN = 100.0  # how much farther, in the variables' own sizes, a start may lie for being the nearest
 AT_EDGE = 50  # a tilt of a cone, in powers of two, that only a side of size zero asks for
+SHARES = 0.25 ** np.arange(5)  # of a deeper way, which are tried in turn
 NAMED = 3  # rows that the note on a reconciliation names
 
 
@@ -302,6 +303,20 @@ class Feasibility(Membership):
                 ):
                     self._interior = found.z
         return self._interior
+
+    def inside_near(self, z: Array, lengths: Array) -> Array:
+        """The interior point's share keeps the move inside what is curved, which the rows know nothing of."""
+        inner = self.interior()
+        way = (inner - z) / max(1.0, float(np.abs((inner - z) / lengths).max()))
+        with np.errstate(all="ignore"):
+            if (deeper := deeper_way(self.point(z), self.room(), way, lengths, self.deadline)) is None:
+                return inner
+            for share in SHARES:
+                farther = z + 0.5 * (way + share * deeper)
+                is_in = (self.set.curved_values(farther) <= 0).all() and self._shortfall(farther) <= 0
+                if is_in and (point := self.admit(farther - 0.25 * share * deeper)) is not None:
+                    return point.z
+        return inner
 
     def hull_normals(self) -> Matrix:
         room = self.room()

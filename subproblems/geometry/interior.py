@@ -17,6 +17,8 @@ from iarqp_con.tolerances import TINY_ROOT
 
 UNEVEN = 1e-4  # an entry of a unit row below this calls for other units, or HiGHS may take it for zero
 PULL = 1e-4  # toward the given point, relative to the depth's slope, so that the deepest point is finite
+SHALLOW = 0.01  # a way that gains less depth than this, relative to its length, calls for a better one
+DEEPER = 4.0  # which must be deeper by this factor
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,35 @@ def find_room(point: Point, reach: float, deadline: float) -> Room | None:
         return None
     tight[active] = found[size:] < 0.5
     return Room(tight[:size], tight[size:], found[:size] * units)
+
+
+def deeper_way(point: Point, room: Room, way: Array, lengths: Array, deadline: float) -> Array | None:
+    """A move within ``lengths`` that leads far deeper into the bounds and rows than ``way``, if there is one.
+
+    The linear programme finds the centre of the largest ball, in those lengths, inside the rows' tangents.
+    """
+    size, tight = point.set.size, np.append(room.bounds, room.rows)
+    matrix = scale_columns(sp.vstack([sp.eye_array(size), sp.csr_array(point.matrix)], format="csr"), lengths)
+    norms = np.maximum(row_norms(matrix), TINY_ROOT)
+    matrix = scale_rows(matrix, 1 / norms)
+    gaps = np.concatenate([point.set.upper - point.z, point.above, point.z - point.set.lower, -point.below])
+    gaps, normals = gaps / np.tile(norms, 2), sp.vstack([matrix, -matrix], format="csr")
+    near = np.flatnonzero((gaps < abs(normals) @ np.ones(size)) & ~np.tile(tight, 2))
+    gaps, normals, held = np.maximum(gaps[near], 0.0), normals[near], matrix[np.flatnonzero(tight)]
+    depth = float((gaps - normals @ (way / lengths)).min(initial=np.inf))
+    if depth >= SHALLOW:
+        return None
+    found = solve_lp(
+        np.append(np.full(2 * size, PULL), -1.0),
+        (np.zeros(2 * size + 1), np.ones(2 * size + 1)),
+        widen(sp.hstack([normals, -normals], format="csr"), np.ones(len(near))),
+        gaps,
+        widen(sp.hstack([held, -held], format="csr"), np.zeros(held.shape[0])),
+        deadline,
+    )
+    if found is None or found[-1] <= DEEPER * max(depth, 0.0):
+        return None
+    return (found[:size] - found[size:-1]) * lengths
 
 
 def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:

@@ -112,6 +112,14 @@ class Worth(Concern):
         blur = iterate.derivatives.blur(step.s)
         return blur > step.decrement / 2 and self.of(iterate, lengths, step.decrement, step.s, PASSED)
 
+    def may_hide(self, iterate: Iterate, lengths: Lengths) -> bool:
+        """Whether slopes as large as the gradient's errors would lead to a fall worth having."""
+        spread, scale = iterate.derivatives.spread, lengths.scale
+        if spread is None:
+            return False
+        move = scale.lengths * np.minimum(1.0, spread * scale.lengths / scale.size)
+        return self.of(iterate, lengths, 0.5 * float(spread @ move), move, PASSED)
+
     def restart(self, iterate: Iterate, lengths: Lengths, step: Step) -> None:
         """``step`` is that of a fresh model."""
         self.broken = 0 if self.restart_z is None or self._has_gained(iterate, lengths) else self.broken + 1

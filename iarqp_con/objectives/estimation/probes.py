@@ -110,7 +110,8 @@ class Star:
 
     @cached_property
     def _inward(self) -> tuple[Array, float]:
-        """The direction to the interior point, of natural length, and the step that reaches that point."""
-        way = self._geometry.interior() - self.z
-        distance = norm(way / self._hull.scales(self.z))
+        """The direction to an interior point, of natural length, and the step that reaches that point."""
+        scales = self._hull.scales(self.z)
+        way = self._geometry.inside_near(self.z, scales) - self.z
+        distance = norm(way / scales)
         return way / (distance or 1.0), distance
