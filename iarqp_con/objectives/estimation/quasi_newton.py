@@ -17,6 +17,9 @@ BETTER = 0.01  # rank-one updates alone take over if they miss a change by this 
 CORRECTED = 0.3, 2.0  # the factors by which two values may change the curvature that two gradients show
 SHORTENED = 10.0, 1e3  # how much a rejected step's value may shorten the next: always, and at most
 FADING = 0.8  # the weight of a pair in the diagonal, relative to the next
+LEAD = np.log(2.0)
+"""Limited memory starts from the diagonal that its pairs show, in place of the units, once that has foreseen
+the next pairs better: by this much in the logarithm of their condition number."""
 
 State = dict[str, Array]
 
@@ -29,7 +32,7 @@ class QuasiNewton:
     """
 
     def __init__(self, n: int, is_random: bool) -> None:
-        self._n, self._is_limited = n, is_random or n > DENSE_SIZE
+        self._n, self._is_random, self._is_limited = n, is_random, is_random or n > DENSE_SIZE
         self._memory = MEMORY if self._is_limited else min(max(n, MEMORY), 3 * MEMORY)
         self._lengths = np.ones(n)
         self.state: State = {}
@@ -70,10 +73,7 @@ class QuasiNewton:
             return state["matrix"].diagonal() if "matrix" in state else state["diagonal"]
         if not len(state.get("steps", ())):
             return None
-        steps, changes = state["steps"] ** 2, state["changes"] ** 2
-        weights = FADING ** np.arange(len(steps))[::-1] / np.sqrt(steps * changes).sum(axis=1)
-        weights[~np.isfinite(weights)] = 0.0
-        return np.nan_to_num(np.sqrt((weights @ changes) / (weights @ steps)), posinf=0.0)
+        return state["seen"] if "seen" in state else _seen_diagonal(state)
 
     def use_scale(self, scale: Scale) -> bool:
         """Whether the matrix has changed."""
@@ -179,6 +179,7 @@ class QuasiNewton:
         scale = abs(step @ change) / (step @ step)
         rebuilt = {"steps": steps, "changes": changes, "scale": np.array(scale)}
         if self._is_limited:
+            rebuilt |= {"seen": _seen_diagonal(rebuilt)}
             return rebuilt | {"scale": np.array(change @ change / (step @ change))}
         both = dict.fromkeys(("matrix", "lean"), np.diag(scale / units**2))
         for step, change in zip(steps, changes, strict=True):
@@ -188,13 +189,35 @@ class QuasiNewton:
     def _remembered(self, known: State, step: Array, change: Array) -> State:
         """Where the function does not curve upward, the model's curvature along the step falls to a fifth."""
         units, curvature = self._units, step @ change
+        lead = known.get("lead", np.array(0.0))
         if curvature > SKEW * norm(step / units) * norm(change * units):
             scale = np.array(norm(change * units) ** 2 / curvature)
+            if "seen" in known and not self._is_random:
+                skews = (_skew(step, change, first) for first in (1 / units**2, _filled(known, units)))
+                lead = FADING * lead + (1 - FADING) * np.log(np.divide(*skews))
         else:
             change, scale = 0.2 * (_limited_memory(known, units) @ step), known["scale"] / 2
             if not step @ change > 0:
                 return {}
-        return self._appended(known, step, change) | {"scale": scale}
+        pairs = self._appended(known, step, change)
+        return pairs | {"scale": scale, "seen": _seen_diagonal(pairs), "lead": lead}
+
+
+def _seen_diagonal(pairs: State) -> Array:
+    """How much each slope has changed for the move of its own variable; zero if that has not moved."""
+    steps, changes = pairs["steps"] ** 2, pairs["changes"] ** 2
+    weights = FADING ** np.arange(len(steps))[::-1] / np.sqrt(steps * changes).sum(axis=1)
+    weights[~np.isfinite(weights)] = 0.0
+    return np.nan_to_num(np.sqrt((weights @ changes) / (weights @ steps)), posinf=0.0)
+
+
+def _filled(state: State, units: Array) -> Array:
+    return np.where(state["seen"] > 0, state["seen"], float(state["scale"]) / units**2)
+
+
+def _skew(step: Array, change: Array, diagonal: Array) -> float:
+    """But for a factor of the pair's own, the condition number that the pair shows beside this diagonal."""
+    return float(step @ (diagonal * step)) * float(change @ (change / diagonal))
 
 
 def _both_updated(matrix: Array, lean: Array, step: Array, change: Array, units: Array) -> State:
@@ -229,6 +252,9 @@ def _limited_memory(state: State, units: Array) -> Matrix:
     first = float(state["scale"]) / units**2
     if "diagonal" in state and not len(steps):
         first = np.abs(state["diagonal"])
+    elif state.get("lead", 0.0) > LEAD:
+        first = _filled(state, units)
+        first = first * (changes[-1] @ (changes[-1] / first) / (steps[-1] @ changes[-1]))
     factors, signs = np.empty((2 * len(steps), n)), np.tile([-1.0, 1.0], len(steps))
     for index, (step, change) in enumerate(zip(steps, changes, strict=True)):
         done = factors[: 2 * index]

@@ -22,6 +22,7 @@ STEADY = 2e-3  # the path has shown the face once an iteration changes less than
 LEAST_GAP = 1e-3  # that the path aims for, relative to the goal for φ₁
 STALE = 4  # iterations in which neither φ₁ nor the gap halves, once the gap is no longer what is left
 MANY = 40  # cones, from which arrays beat a loop over them even in a small set
+FEW_SIDES = 20  # inequalities, among which a projection finds the active ones in a round or two
 WIDE = 150  # variables, from which one conic solve with a dense Hessian costs more than the whole path
 THIN = 20  # entries for each variable
 LONGER = 10.0  # a step is expected to be at most this many times the last
@@ -134,5 +135,6 @@ def _crowding(rows: Matrix) -> int:
 def _projects_cheaply(problem: Subproblem) -> bool:
     convex_set = problem.feasibility.set
     rows = convex_set.rows
-    is_tangled = rows.shape[0] > DENSE_GRAM and _crowding(rows) > 1
+    sides = np.count_nonzero(convex_set.row_lower < convex_set.row_upper)
+    is_tangled = (rows.shape[0] > DENSE_GRAM or sides > FEW_SIDES) and _crowding(rows) > 1
     return not is_tangled and cheap_projector(convex_set) is not None
