@@ -8,7 +8,7 @@ from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import LowRank
 from iarqp_con.subproblems.backends.factors import cholesky
 
-DENSE_SIZE = 300
+ALWAYS_DENSE, DENSE_SIZE = 100, 300  # variables; between these, the matrix turns dense in a long run
 MEMORY = 10  # pairs of a step and its change in the gradient; a dense matrix keeps up to three times as many
 SKEW = 1e-8  # an update is skipped when the cosine of its two vectors is smaller
 STALE = 1e4  # a matrix that is this many times stiffer than any recent step has found is built again
@@ -32,11 +32,13 @@ class QuasiNewton:
     """
 
     def __init__(self, n: int, is_random: bool) -> None:
-        self._n, self._is_random, self._is_limited = n, is_random, is_random or n > DENSE_SIZE
-        self._memory = MEMORY if self._is_limited else min(max(n, MEMORY), 3 * MEMORY)
+        self._n, self._is_random = n, is_random
         self._lengths = np.ones(n)
         self.state: State = {}
         """What is known with the latest gradient; and under the same names with a prefix, without it."""
+
+    def _is_limited(self, state: State) -> bool:
+        return self._is_random or (self._n > ALWAYS_DENSE and "matrix" not in state)
 
     @property
     def _units(self) -> Array:
@@ -69,7 +71,7 @@ class QuasiNewton:
     def diagonal(self) -> Array | None:
         """The curvature in each variable, as far as it was observed; never that of the first guess."""
         state = self.state
-        if "diagonal" in state and not (self._is_limited and len(state["steps"])):
+        if "diagonal" in state and not (self._is_limited(state) and len(state["steps"])):
             return state["matrix"].diagonal() if "matrix" in state else state["diagonal"]
         if not len(state.get("steps", ())):
             return None
@@ -84,7 +86,7 @@ class QuasiNewton:
         if not state or (np.array_equal(units, self._units) and not is_unlearnt):
             return False
         state["units"] = units
-        if len(state["steps"]) and (self._is_limited or "diagonal" not in state):
+        if len(state["steps"]) and (self._is_limited(state) or "diagonal" not in state):
             self.state = state | self._rebuilt(state, scale.lengths)
         elif is_unlearnt:
             state["scale"] = np.array(norm(state["gradient"] * units) / scale.reach)
@@ -101,7 +103,7 @@ class QuasiNewton:
         The step solved (B + λ)s = −g on its face, so an update along that vector shortens it as a line search
         would, and leaves the rest of the matrix alone.
         """
-        if self._is_limited or not self.state:
+        if self._is_limited(self.state) or not self.state:
             return False
         matrix, units, slope = self.matrix(), self._units, -float(gradient @ step)
         image, seen = matrix @ step, 2 * (rise.entries + slope)
@@ -116,7 +118,7 @@ class QuasiNewton:
 
     def adopt(self, matrix: Matrix) -> None:
         """Takes a measured matrix for the latest point."""
-        if not self._is_limited:
+        if not self._is_limited(self.state):
             none = np.empty((0, self._n))
             self.state |= {"matrix": matrix, "lean": matrix, "diagonal": matrix.diagonal()}
             self.state |= {"steps": none, "changes": none}
@@ -139,8 +141,8 @@ class QuasiNewton:
             if not len(known["steps"]):  # over a long way, that shows that the first scale was too high
                 flatter = np.minimum(flatter, 2 * (error + float(known["error"])) / norm(step / units))
             return known | {"scale": flatter} | (anchor if error < known["error"] / 4 else {})
-        if self._is_limited:
-            return known | anchor | self._remembered(known, step, change)
+        if self._is_limited(known):
+            return self._matured(known | anchor | self._remembered(known, step, change))
         # The cubic through both values and slopes has its curvature at the new point, not half-way there.
         excess = 6 * (known.get("value", np.nan) - value.entries) + 3 * (gradient + known["gradient"]) @ step
         doubt = 12 * value.error + 3 * (error + known["error"]) * norm(step / units)
@@ -164,10 +166,20 @@ class QuasiNewton:
         return latest | self._rebuilt(latest, self._lengths)
 
     def _appended(self, known: State, step: Array, change: Array) -> State:
+        memory = MEMORY if self._is_limited(known) else min(max(self._n, MEMORY), 3 * MEMORY)
         return {
-            "steps": np.vstack([known["steps"][1 - self._memory :], step]),
-            "changes": np.vstack([known["changes"][1 - self._memory :], change]),
+            "steps": np.vstack([known["steps"][1 - memory :], step]),
+            "changes": np.vstack([known["changes"][1 - memory :], change]),
         }
+
+    def _matured(self, known: State) -> State:
+        """A dense matrix needs about a pair for each variable. A run that lasts so long goes on with one."""
+        known["count"] = np.array(known.get("count", 0) + 1)
+        if self._is_random or self._n > DENSE_SIZE or known["count"] < self._n:
+            return known
+        matrix = _limited_memory(known, self._units)
+        known.pop("seen", None)
+        return known | {"matrix": matrix, "diagonal": matrix.diagonal()}
 
     def _rebuilt(self, known: State, lengths: Array) -> State:
         """From the pairs that lie within the lengths of the latest point, and always from the last."""
@@ -178,7 +190,7 @@ class QuasiNewton:
         step, change = steps[-1] / units, changes[-1] * units
         scale = abs(step @ change) / (step @ step)
         rebuilt = {"steps": steps, "changes": changes, "scale": np.array(scale)}
-        if self._is_limited:
+        if self._is_limited(known):
             rebuilt |= {"seen": _seen_diagonal(rebuilt)}
             return rebuilt | {"scale": np.array(change @ change / (step @ change))}
         both = dict.fromkeys(("matrix", "lean"), np.diag(scale / units**2))
