@@ -41,7 +41,9 @@ def encode(value: Any) -> bytes:
 
 def _encoded(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return {"dtype": value.dtype.str, "shape": value.shape, "base64": b64encode(value.tobytes()).decode()}
+        layout = {"order": "F"} if np.isfortran(value) else {}  # it decides how products are rounded
+        text = b64encode(value.tobytes()).decode()
+        return {"dtype": value.dtype.str, "shape": value.shape, "base64": text, **layout}
     if isinstance(value, np.generic):
         return value.item()
     return {"record": type(value).__name__, **plain_fields(value)}
@@ -49,7 +51,8 @@ def _encoded(value: Any) -> Any:
 
 def _decoded(entries: dict[str, Any]) -> Any:
     if "base64" in entries:
-        return np.frombuffer(b64decode(entries["base64"]), entries["dtype"]).reshape(entries["shape"]).copy()
+        flat = np.frombuffer(b64decode(entries["base64"]), entries["dtype"])
+        return flat.reshape(entries["shape"]).copy(entries.get("order", "C"))
     entries = {name: tuple(item) if isinstance(item, list) else item for name, item in entries.items()}
     kind = RECORDS.get(entries.get("record", ""))
     return entries if kind is None else from_fields(kind, entries)
