@@ -136,6 +136,8 @@ class Feasibility(Membership):
         for attempt in attempts(rows.set, z, sizes, self.deadline):
             z = attempt.z
             if (point := rows.admit(z)) is not None:
+                # What a point outside the set suggested of the rows' room gives way to what this one shows.
+                self.tight[: len(rows.tight)], self._room = rows.tight, None
                 return self.point(point.z)
         if self.is_late:
             return None

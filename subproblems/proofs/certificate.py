@@ -132,7 +132,7 @@ class Examiner:
         if here.left.gap_rounding > tolerance and not self.feasibility.is_small:
             is_open = is_open and upper > self._floor(gradient, here, tolerance)  # a costly climb cannot help
         if upper and (is_open or self.subsolver != "auto"):
-            top = search.climb(witness.d, 1.0, CLIMB * min(tolerance, upper))
+            top = search.climb(witness.d, 1.0, max(CLIMB * min(tolerance, upper), TIGHT * witness.gain))
             witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
             own = Duals(top.duals.rows[: point.count], top.duals.cones[: len(convex_set.cones)])
 

@@ -26,6 +26,7 @@ ENGINES: tuple[type[Engine], ...] = (
     descent.WithCvxpy,
 )
 """The fastest first. The last takes every set."""
+DEAR = 100  # variables, above which a search for a witness is worth only one engine
 _AT_WORK: WeakKeyDictionary[WorkingSet, list[Engine]] = WeakKeyDictionary()
 _FLATTENED: WeakKeyDictionary[Feasibility, tuple[object, Flattened | None]] = WeakKeyDictionary()
 
@@ -75,7 +76,7 @@ def _by_engines(
 ) -> tuple[Candidate, str]:
     working = problem.feasibility.working
     engines = _AT_WORK.get(working) or _AT_WORK.setdefault(working, [kind() for kind in ENGINES])
-    best, name, is_large = None, "none", not problem.feasibility.is_small
+    best, name, is_large = None, "none", problem.feasibility.set.size > DEAR
     willing = [e for e in engines if subsolver in ("auto", e.name) and e.accepts(problem)]
     for engine in willing or engines[-1:]:
         point = start if best is None else best.point

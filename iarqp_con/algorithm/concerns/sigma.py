@@ -16,6 +16,7 @@ PAPER_RANGE = 1e-16  # the paper's least σ, relative to its first
 FAINT, FAR = 1e-6, 100.0  # the first σ pulls with this share of the slope, at this many lengths of x
 EXACT, CLOSE = 1e-7, 0.01  # values of |1 − ρ| for which the Taylor polynomial is exact, and nearly so
 GOOD, POOR, WILD = 0.75, 0.1, -1e3  # values of ρ
+UNMOVED = 0.9  # if a shorter step keeps this share of 1 − ρ, the model holds only far nearer
 ROOM = 1.0  # how much longer than a step that needed one correction the next may be, relative to it
 RESOLVED = 1e4 * EPS  # a step shorter than this, relative to x, changes the gradient by rounding alone
 
@@ -102,6 +103,8 @@ class AdaptiveRule(PaperRule):
             return self.sigma, 0.4 * length
         if not trial.accepted:
             share = min(0.5, max(0.2 if rho > WILD else 0.1, 0.7 * (2 - rho) ** (-1 / p)))
+            if (last := trial.rejected) is not None and 1 - rho > UNMOVED * (1 - last.rho):
+                share = min(share, max(0.1, (trial.step.length / (last.step_norm or inf)) ** 2))
             return sigma * run.options.gamma, share * length
         if (misfit := trial.misfit()) is not None:
             did_harm = (

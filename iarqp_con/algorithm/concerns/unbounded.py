@@ -26,11 +26,9 @@ DEEP = -1e150  # relative to the first value and step: a fall that ends the sear
 LEVELLING = 1e-9  # a loss of this share of the rate of fall, from one stride to the next, is not rounding
 STRIDE, PROBES = 100.0, 24
 RUN_UP, PACE = 4, 1.4  # steps in a row, each of which falls by this factor more than the one before
-LAGGING = (
-    3e-2,
-    1e-4,
-    0.0,
-)  # shares of the fastest variable's pace, in the first lengths, that may go nowhere
+STEADY = 32  # iterations, after which a fall that keeps its pace is suspect
+LAGGING = (0.3, 3e-2, 1e-4, 0.0)
+"""Shares of the fastest variable's pace, in the first lengths, that may go nowhere."""
 Offer = Callable[[Array, float], None]
 
 
@@ -43,6 +41,17 @@ class Runaway(Concern):
     """Once the iterates or the values have run away by this factor, a ray is tried."""
     suspect_fall: float = 0.0
     """On cones, where steps are dear, one is also tried once ever greater falls have passed this."""
+    mark: Array | None = None
+    """The point when the iterations were half as many, noted at each power of two."""
+
+    def _steady_move(self, z: Array, value: float, history: list[Iteration]) -> Array | None:
+        """The way from the mark, if f falls no slower than before it. Single steps may swing to and fro."""
+        count = len(history)
+        if count < STEADY // 2 or count & (count - 1):
+            return None
+        mark, self.mark = self.mark, z
+        middle, first = history[count // 2].fun, history[count // 4].fun
+        return z - mark if mark is not None and middle - value > PACE * (first - middle) > 0 else None
 
     def _is_gathering_pace(self, history: list[Iteration]) -> bool:
         falls = [record.fun - record.trial_fun for record in history[-RUN_UP:] if record.accepted]
@@ -70,10 +79,12 @@ class Runaway(Concern):
         is_early = (
             bool(iterate.point.set.cones) and not run.oracle.is_random and self._is_gathering_pace(history)
         )
-        if not (is_suspect or is_early):
+        steady = None if run.oracle.is_random else self._steady_move(iterate.point.z, value, history)
+        if is_suspect or is_early:
+            self.suspect_growth = max(self.suspect_growth, STRIDE * growth * is_suspect)
+            self.suspect_fall = max(self.suspect_fall, STRIDE * (history[-1].fun - history[-1].trial_fun))
+        elif (move := steady) is None:
             return None
-        self.suspect_growth = max(self.suspect_growth, STRIDE * growth * is_suspect)
-        self.suspect_fall = max(self.suspect_fall, STRIDE * (history[-1].fun - history[-1].trial_fun))
         deep = DEEP * (1 + abs(history[0].fun) + abs(history[0].decrement))
         for ray in _rays(run.feasibility, move, self.start_lengths):
             is_settled = run.oracle.is_random or (value < deep and iterate.taylor.slope @ ray < 0)

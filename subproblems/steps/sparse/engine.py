@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from iarqp_con.arrays import Matrix, norm
-from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.factors import DENSE_GRAM
 from iarqp_con.subproblems.backends.saddle_point import SaddlePoint, TooDense
 from iarqp_con.subproblems.geometry.point import Point
@@ -38,7 +37,7 @@ class Sparse:
     def accepts(self, problem: Subproblem) -> bool:
         convex_set = problem.feasibility.set
         pieces = sum(cones.count for cones in convex_set.cones)
-        is_dear = pieces >= MANY or (convex_set.size > WIDE and (pieces > 0 or _is_thinly_curved(convex_set)))
+        is_dear = pieces >= MANY or (convex_set.size > WIDE and (pieces > 0 or _is_thin(problem)))
         return (is_dear or not problem.feasibility.is_small) and can_factorise(problem)
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
@@ -118,9 +117,10 @@ class SparseLater(Sparse):
         return super().accepts(problem) and _projects_cheaply(problem)
 
 
-def _is_thinly_curved(convex_set: ConvexSet) -> bool:
-    """Whether the data are sparse, with curved rows, to which a dense step returns by many programmes."""
-    if not convex_set.curved:
+def _is_thin(problem: Subproblem) -> bool:
+    """Whether the data are sparse, with curved or tangled rows, which cost a dense step many programmes."""
+    convex_set = problem.feasibility.set
+    if not convex_set.curved and _projects_cheaply(problem):
         return False
     matrices = [convex_set.rows, *(block.factor for block in convex_set.quadratics)]
     return sum((matrix != 0).sum() for matrix in matrices) <= THIN * convex_set.size
