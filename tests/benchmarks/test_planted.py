@@ -9,6 +9,7 @@ import iarqp_con as iq
 from harness.planted.languages import SOLVERS
 from harness.planted.trial import attempt, judge, numbered, watched
 from iarqp_con.result import Status
+from iarqp_con.subproblems.geometry import feasibility
 
 SLICE = range(32, 52)
 HARD = {
@@ -16,6 +17,13 @@ HARD = {
     44: "a ray on its cone's boundary",
     72: "a shift",
     38: "a ray beside cones",
+    17: "a steady fall, under steps that swing",
+    317: "a ray with variables that lag",
+    433: "a ray in uneven units",
+    489: "room that is learnt again from a nearer point",
+    361: "multipliers that need repair",
+    872: "room that was misjudged from outside the set",
+    1996: "a first step that is 100,000 times too long",
 }
 
 
@@ -32,6 +40,20 @@ def test_a_disguise_changes_nothing(number):
 @pytest.mark.parametrize("number", HARD, ids=HARD.values())
 def test_hard_ones(number):
     assert_solved(numbered(number))
+
+
+@pytest.mark.parametrize("factor", [1.003, 1.007, 1.012, 1.019])
+def test_values_alone_at_a_vertex_in_uneven_units(factor):
+    problem = numbered(993)
+    assert_solved(replace(problem, size=factor * problem.size))
+
+
+@pytest.mark.parametrize("factor", [1.007, 1.012, 1.013])
+def test_differences_that_hide_a_fall_give_no_success(factor, monkeypatch):
+    monkeypatch.setattr(feasibility, "deeper_way", lambda *_: None)  # the probes then have hardly any room
+    problem = numbered(993)
+    outcome = attempt(replace(problem, size=factor * problem.size), verbose=False, maxiter=80)
+    assert outcome.word in ("solved", "unsolved"), outcome.detail
 
 
 def test_the_slice_holds_every_verdict_and_language():

@@ -165,3 +165,11 @@ def test_a_steep_start_is_not_unboundedness():
 def test_a_fall_that_levels_off_far_away_is_not_unboundedness():
     result = iq.minimize(lambda x: x[0] * (1e-26 * x[0] - 1), [0.0], jac=lambda x: 2e-26 * x - 1)
     assert result.success and result.x == pytest.approx([5e25], rel=1e-5)
+
+
+def test_a_promise_that_only_failures_have_stopped_is_no_success():
+    def valley(x):
+        return 1e6 * (x[0] - x[1]) ** 2 - 1e-3 * x[0] if abs(x[0]) < 1e9 else np.inf
+
+    result = iq.minimize(valley, [1, 1], jac=lambda x: 2e6 * (x - x[::-1]) - [1e-3, 0])
+    assert result.status == "stalled" and "fails or overflows" in result.message

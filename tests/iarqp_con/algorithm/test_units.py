@@ -224,3 +224,28 @@ def test_a_variable_that_cancels_out_gets_no_length_from_its_rounding(order, sta
     given = dict([*derivatives.items()][:order])
     result = iq.minimize(lambda x: -shares @ np.log(odds(x)), start, maxfev=200, **given)
     assert result.success and odds(result.x) == pytest.approx(shares, abs=1e-5) and abs(result.x[0]) < 100
+
+
+@pytest.mark.parametrize("n", [150, 500])
+@pytest.mark.parametrize("decades", [1, 3])
+def test_many_variables_in_uneven_units_with_a_gradient(n, decades):
+    rng = np.random.default_rng(n)
+    matrix, units = rng.standard_normal((3 * n, n)), 10 ** rng.uniform(-decades, decades, n)
+    truth = rng.standard_normal(n)
+
+    def cauchy(x):
+        misses = matrix @ (x / units - truth) / n**0.5
+        return np.log1p(misses**2).sum(), 2 * (misses / (1 + misses**2)) @ matrix / n**0.5 / units
+
+    result = iq.minimize(cauchy, np.zeros(n), jac=True, maxiter=300)
+    assert result.success and result.x / units == pytest.approx(truth, abs=1e-5)
+
+
+def test_an_ill_conditioned_run_outgrows_limited_memory():
+    n = 120
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
+    hessian = axes * np.logspace(0, 6, n) @ axes.T
+    result = iq.minimize(
+        lambda x: 0.5 * (x - 1) @ hessian @ (x - 1), np.zeros(n), jac=lambda x: hessian @ (x - 1)
+    )
+    assert result.success and result.x == pytest.approx(1, abs=1e-5)

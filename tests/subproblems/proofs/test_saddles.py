@@ -23,7 +23,7 @@ def quadratic(hessian, slope=0.0, **arguments):
 
 
 @pytest.mark.filterwarnings("ignore:.*is being approximated")
-@pytest.mark.parametrize("seed", [*ONCE_SADDLES, *range(12, 24)])
+@pytest.mark.parametrize("seed", [*ONCE_SADDLES, 127, 355, 954, *range(12, 24)])
 def test_a_seeded_trial_ends_at_no_saddle(seed):
     trial = Trial(seed)
     result = trial.solve()
