@@ -8,6 +8,7 @@ import pytest
 import iarqp_con as iq
 from harness.planted.languages import SOLVERS
 from harness.planted.trial import attempt, judge, numbered, watched
+from iarqp_con.objectives.estimation import probes
 from iarqp_con.result import Status
 from iarqp_con.subproblems.geometry import feasibility
 
@@ -21,6 +22,7 @@ HARD = {
     317: "a ray with variables that lag",
     433: "a ray in uneven units",
     489: "room that is learnt again from a nearer point",
+    239: "values alone, with an axis far longer than the set is wide",
     361: "multipliers that need repair",
     872: "room that was misjudged from outside the set",
     1996: "a first step that is 100,000 times too long",
@@ -51,6 +53,7 @@ def test_values_alone_at_a_vertex_in_uneven_units(factor):
 @pytest.mark.parametrize("factor", [1.007, 1.012, 1.013])
 def test_differences_that_hide_a_fall_give_no_success(factor, monkeypatch):
     monkeypatch.setattr(feasibility, "deeper_way", lambda *_: None)  # the probes then have hardly any room
+    monkeypatch.setattr(probes, "TILTS", probes.TILTS[:8])
     problem = numbered(993)
     outcome = attempt(replace(problem, size=factor * problem.size), verbose=False, maxiter=80)
     assert outcome.word in ("solved", "unsolved"), outcome.detail

@@ -118,7 +118,8 @@ class Worth(Concern):
         if spread is None:
             return False
         move = scale.lengths * np.minimum(1.0, spread * scale.lengths / scale.size)
-        return self.of(iterate, lengths, 0.5 * float(spread @ move), move, PASSED)
+        fall = 0.5 * float(spread @ move)
+        return fall > PASSED.fall * scale.size and self.of(iterate, lengths, fall, move, PASSED)
 
     def restart(self, iterate: Iterate, lengths: Lengths, step: Step) -> None:
         """``step`` is that of a fresh model."""

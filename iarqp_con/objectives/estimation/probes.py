@@ -15,7 +15,7 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.subproblems.backends.clock import halt_if_late
 
-TILTS = tuple(4.0**power for power in range(-1, 7))
+TILTS = tuple(4.0**power for power in range(-1, 14))  # an axis may be far longer than the set is wide
 SHORTEST_REACH = 1e-14  # relative to the lengths
 REPAIR = 1e-9
 """A probe may be moved into the set by this share of its step, beyond rounding."""
