@@ -17,7 +17,7 @@ EPS = float(np.finfo(float).eps)
 
 def norm(vector: Array) -> float:
     """The Euclidean norm, several times faster than NumPy's general one on short vectors."""
-    squared = float(vector @ vector)
+    squared = float(vector.dot(vector))
     return squared**0.5 if squared < inf else float(dnrm2(vector))  # which scales, and cannot overflow
 
 

@@ -1,6 +1,7 @@
 """The facts of one iteration, which never change: the point with its model, the step, and how it fared."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import isnan
 
 import numpy as np
@@ -37,9 +38,12 @@ class Iterate:
     @property
     def allowance(self) -> float:
         """The error to expect in a difference of two values."""
+        return 8 * EPS * self._terms + 2 * max(self.noise, self.run.oracle.noise)
+
+    @cached_property
+    def _terms(self) -> float:
         value = 0.0 if isnan(self.value) else abs(self.value)
-        size = value + float(np.abs(self.taylor.slope) @ np.abs(self.point.z))
-        return 8 * EPS * size + 2 * max(self.noise, self.run.oracle.noise)
+        return value + float(np.abs(self.taylor.slope).dot(np.abs(self.point.z)))
 
     @property
     def resolution(self) -> float:

@@ -59,7 +59,7 @@ def _solve_shift(
     for _ in range(100):
         shifted = gaps + mu
         u = linear / shifted
-        squared = float(u @ u) + offset * offset
+        squared = float(u.dot(u)) + offset * offset
         if not 0 < squared < np.inf:
             low, high = (mu, high) if squared else (low, mu)
             mu = low**0.5 * high**0.5
@@ -68,7 +68,7 @@ def _solve_shift(
         if abs(excess) < SOLVED:
             break
         low, high = (mu, high) if excess > 0 else (low, mu)
-        rate = (p - 1) * float(u @ (u * (mu / shifted))) / squared + mu / (least + mu)
+        rate = (p - 1) * float(u.dot(u * (mu / shifted))) / squared + mu / (least + mu)
         mu *= exp(max(-100.0, min(100.0, excess / rate)))
         if not low < mu < high:
             mu = low**0.5 * high**0.5

@@ -59,7 +59,7 @@ def _rates_and_room(point: Point, left: Residual) -> tuple[Array, Array]:
     """For each variable, how fast −v·d can grow, and for how far."""
     down, up, size = point.z - point.set.lower, point.set.upper - point.z, np.abs(left.vector)
     room = np.where(left.vector > 0, down, up)
-    if (unsure := size < left.error).any():
+    if np.count_nonzero(unsure := size < left.error):
         room = np.where(unsure, np.maximum(down, up), room)
     return (size + left.error) * (room > 0), room
 
@@ -71,9 +71,9 @@ def _fill(rates: Array, room: Array, delta: float) -> Array:
         return rates
     rates = rates / largest  # so that no norm overflows, or vanishes
     t = rates * (delta / norm(rates))
-    if (t <= room).all():
-        return t
     capped, count = t > room, 0
+    if not np.count_nonzero(capped):
+        return t
     while count < (count := int(np.count_nonzero(capped))):  # the level only rises, so the count does
         spent, rest = room[capped], np.where(capped, 0.0, rates)
         length = norm(rest)
@@ -104,7 +104,7 @@ def upper_bound(point: Point, left: Residual, proved: bool = False, sizes: Array
         gain = float(dnrm2(np.abs(left.vector[:n]) + left.error[:n]))
     else:
         rates, room = _rates_and_room(point, left)
-        gain = float(rates[:n] @ _fill(rates[:n], room[:n], 1.0))
+        gain = float(rates[:n].dot(_fill(rates[:n], room[:n], 1.0)))
     bound = left.gap + gain * (1 + 8 * EPS) + auxiliary_gain(point, left, proved, sizes)
     return bound if bound >= 0 else np.inf  # NaN proves nothing
 

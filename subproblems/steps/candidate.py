@@ -81,7 +81,7 @@ class Subproblem:
         point, model = candidate.point, self.model
         moved = norm(model.slope * (model.step(point.z) != 0).any())
         hessian = model.taylor_hessian(point.z)
-        regulariser = model.p * model.shift(norm(model.step(point.z))) * norm(point.z)
+        regulariser = model.p * model.shift(model.length(point.z)) * norm(point.z)
         own = rounding_floor(point, model.gradient(point.z), candidate.left, hessian, np.inf)
         return own + 4 * EPS * (moved + regulariser)
 
@@ -109,7 +109,7 @@ class Subproblem:
     def is_spent(self, value: float, z: Array) -> bool:
         """Whether a fresh model will gain more than another round like the one from this value to z."""
         reached = self.model.value(z)
-        return norm(self.model.step(z)) > LONG and 0 <= value - reached < -self.forcing * reached
+        return self.model.length(z) > LONG and 0 <= value - reached < -self.forcing * reached
 
     @property
     def is_late(self) -> bool:

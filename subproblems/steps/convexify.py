@@ -48,7 +48,7 @@ def _positive_part(matrix: Array) -> Array:
 def sparse_convex_hessian(problem: Subproblem, z: Array, floor: float) -> Matrix:
     """For large problems: the diagonal is raised until it dominates, and an operator becomes its norm."""
     model = problem.model
-    hessian, shift = model.taylor_hessian(z), floor + model.p * model.shift(norm(model.step(z)))
+    hessian, shift = model.taylor_hessian(z), floor + model.p * model.shift(model.length(z))
     if hessian is not None and is_explicit(hessian):
         hessian = sp.csr_array(hessian)
         missing = abs(hessian).sum(axis=1) - np.abs(hessian.diagonal()) - hessian.diagonal()

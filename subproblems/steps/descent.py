@@ -91,7 +91,7 @@ def _length(problem: Subproblem, point: Point) -> float:
         return point.scale
     curvature = abs(model.curvature(gradient))
     reach = min(model.reach(slope) if model.sigma else np.inf, slope / curvature if curvature else np.inf)
-    return min(max(LONGER * reach, norm(model.step(point.z)), SHORTEST * point.scale), point.scale)
+    return min(max(LONGER * reach, model.length(point.z), SHORTEST * point.scale), point.scale)
 
 
 def _finish(problem: Subproblem, point: Point, duals: Duals) -> Candidate:
@@ -107,7 +107,7 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
     for _ in range(rounds):
         if idle >= 3 or problem.is_finished(current, idle > 0) or problem.is_late:
             break
-        if norm(model.step(current.point.z)) > problem.longest:
+        if model.length(current.point.z) > problem.longest:
             break
         move = convex_move(problem, current, caution)
         point = None if move is None else _follow(problem, current.point, *move)
@@ -143,7 +143,7 @@ def _follow(problem: Subproblem, point: Point, d: Array, duals: Duals) -> Point 
 def _least_curvature(problem: Subproblem, current: Candidate) -> float:
     """The curvature that the regulariser will have at the end of the move, where it has none yet."""
     model = problem.model
-    length = norm(model.step(current.point.z))
+    length = model.length(current.point.z)
     slope = min(current.phi, norm(model.gradient(current.point.z)))
     if length or not slope:
         return 0.0

@@ -5,7 +5,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from iarqp_con.arrays import norm
 from iarqp_con.errors import ModelError
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.implied import Flattened, flattened
@@ -68,7 +67,7 @@ def _without_implied_equalities(problem: Subproblem, start: Point) -> Flattened 
 
 
 def _is_long(problem: Subproblem, found: Candidate) -> bool:
-    return norm(problem.model.step(found.point.z)) > LONG and problem.model.value(found.point.z) < 0
+    return problem.model.length(found.point.z) > LONG and problem.model.value(found.point.z) < 0
 
 
 def _by_engines(
@@ -93,7 +92,7 @@ def _by_engines(
             best, name = found, engine.name
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
             return best or stayed, engine.name
-        is_enough = norm(problem.model.step(found.point.z)) > LONG or (problem.is_search and is_large)
+        is_enough = problem.model.length(found.point.z) > LONG or (problem.is_search and is_large)
         if problem.is_late or found.is_final or (best is found and is_enough):
             break
     return best or problem.assess(start, duals), name

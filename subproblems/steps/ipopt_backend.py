@@ -77,7 +77,7 @@ class WithIpopt:
             judged = [problem.assess(p, duals) for p in points if p and problem.is_no_worse(p, current.point)]
             if judged:
                 current = min(judged, key=lambda candidate: candidate.phi)
-                length = norm(model.step(current.point.z)) or length
+                length = model.length(current.point.z) or length
             else:
                 length *= RETRY
         return current
@@ -87,7 +87,7 @@ def _expected_length(problem: Subproblem, current: Candidate) -> float:
     model, curvature = problem.model, problem.model.curvature(current.left.vector)
     length = min(model.reach(current.phi), current.point.scale)
     length = min(length, 10 * current.phi / curvature) if curvature > 0 else length
-    return max(length, norm(model.step(current.point.z)))
+    return max(length, model.length(current.point.z))
 
 
 def _keeping_errors(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -34,23 +34,23 @@ class Model:
     sigma: float = 0.0
     p: int = 2
     memory: Memory = field(default_factory=Memory, repr=False)
-    _last: tuple[Array, Array, float, Array] | None = field(default=None, init=False, repr=False)
+    _last: tuple[Array, Array, float, Array, float] | None = field(default=None, init=False, repr=False)
     _gradient: tuple[Array, Array] | None = field(default=None, init=False, repr=False)
 
-    def _expand(self, z: Array) -> tuple[Array, Array, float, Array]:
-        """z, the step in the user's variables, and the Taylor polynomial's value and gradient."""
+    def _expand(self, z: Array) -> tuple[Array, Array, float, Array, float]:
+        """z, the step in the user's variables, the Taylor polynomial's value and gradient, and the length."""
         if self._last is None or self._last[0] is not z:
             step = z - self.centre
-            s, value, gradient = step[: self.n], float(self.slope @ step), self.slope
+            s, value, gradient = step[: self.n], float(self.slope.dot(step)), self.slope
             if self.hessian is not None and z is not self.centre:
                 change = self.hessian @ s
-                value += 0.5 * float(change @ s)
+                value += 0.5 * float(change.dot(s))
                 for tensor in self.higher:
                     term = tensor.vector(s) / factorial(tensor.order - 1)
                     value += float(term @ s) / tensor.order
                     change = change + term
                 gradient = gradient + self.pad(change)
-            self._last = z, s, value, gradient
+            self._last = z, s, value, gradient, norm(s)
         return self._last
 
     def pad(self, vector: Array) -> Array:
@@ -61,6 +61,9 @@ class Model:
     def step(self, z: Array) -> Array:
         return self._expand(z)[1]
 
+    def length(self, z: Array) -> float:
+        return self._expand(z)[4]
+
     def decrement(self, z: Array) -> float:
         """ΔT(x, s)."""
         return -self._expand(z)[2]
@@ -70,14 +73,13 @@ class Model:
         return self.sigma * length ** (self.p - 1) / factorial(self.p)
 
     def value(self, z: Array) -> float:
-        _, s, value, _ = self._expand(z)
-        length = norm(s)
+        _, _, value, _, length = self._expand(z)
         return value + self.shift(length) * length * length / (self.p + 1)
 
     def gradient(self, z: Array) -> Array:
         if self._gradient is None or self._gradient[0] is not z:
-            _, s, _, gradient = self._expand(z)
-            self._gradient = z, gradient + self.pad(self.shift(norm(s)) * s)
+            _, s, _, gradient, length = self._expand(z)
+            self._gradient = z, gradient + self.pad(self.shift(length) * s)
         return self._gradient[1]
 
     def taylor_gradient(self, z: Array) -> Array:
@@ -91,8 +93,7 @@ class Model:
 
     def regulariser_hessian(self, z: Array) -> tuple[float, Array]:
         """λ and v such that the regulariser's Hessian is λI + vvᵀ."""
-        s = self.step(z)
-        length = norm(s)
+        s, length = self.step(z), self.length(z)
         shift = self.shift(length)
         return shift, s * (((self.p - 1) * shift) ** 0.5 / length) if length else s
 
@@ -115,8 +116,8 @@ class Model:
 
     def noise(self, z: Array) -> float:
         """How much the value can change when z is rounded into the set."""
-        _, _, value, gradient = self._expand(z)
-        return 32 * EPS * (float(np.abs(gradient) @ np.abs(z)) + abs(value))
+        _, _, value, gradient, _ = self._expand(z)
+        return 32 * EPS * (float(np.abs(gradient).dot(np.abs(z))) + abs(value))
 
 
 def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:

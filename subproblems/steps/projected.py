@@ -133,7 +133,7 @@ def _newton_move(problem: Subproblem, current: Candidate) -> Array:
     if not size:
         return d
     target = max(0.5 * problem.goal(point.z), 0.1 * size if problem.forcing else 0.01 * size)
-    reach = min(model.reach(size) + norm(model.step(point.z)), FARTHEST * point.scale * len(r) ** 0.5)
+    reach = min(model.reach(size) + model.length(point.z), FARTHEST * point.scale * len(r) ** 0.5)
     precondition = _preconditioner(model, point, face)
     y = precondition(r)
     direction, ry = y.copy(), float(r @ y)
@@ -167,7 +167,7 @@ def _overshoots(point: Point, d: Array) -> bool:
 
 def _preconditioner(model: Model, point: Point, face: Face) -> Product:
     """The diagonal; or, once that has proved too weak, the factors of the Hessian on the face."""
-    hessian, shift = model.hessian, model.shift(norm(model.step(point.z)))
+    hessian, shift = model.hessian, model.shift(model.length(point.z))
     if hessian is None or not is_explicit(hessian):
         return np.asarray
     if model.memory.diagonal is None:

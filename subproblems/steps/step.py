@@ -49,7 +49,7 @@ def find_step(
     begin = min(trials, key=lambda point: model.value(point.z), default=start)
     current, solver = minimise(problem, begin, duals, subsolver)
     for _ in range(10 + model.n):
-        if norm(model.step(current.point.z)) > problem.longest:
+        if model.length(current.point.z) > problem.longest:
             break
         lower = _escape(problem, current, tolerances)
         if lower is None or problem.is_late:
@@ -60,7 +60,7 @@ def find_step(
 
 def describe(problem: Subproblem, point: Point, duals: Duals, solver: str) -> Step:
     model, z = problem.model, point.z
-    return Step(point, duals, z - model.centre, norm(model.step(z)), model.decrement(z), solver)
+    return Step(point, duals, z - model.centre, model.length(z), model.decrement(z), solver)
 
 
 def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order: int) -> Point | None:
@@ -82,7 +82,7 @@ def _is_strict_minimiser(problem: Subproblem, current: Candidate) -> bool:
     if model.memory.spectrum is None or point.set.curved:
         return False
     face, values, _ = model.memory.spectrum
-    if values[0] + model.shift(norm(model.step(point.z))) <= 0:
+    if values[0] + model.shift(model.length(point.z)) <= 0:
         return False
     if face.free.all() and not len(face.rows):
         return True

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from iarqp_con.arrays import Matrix, norm
+from iarqp_con.arrays import Matrix
 from iarqp_con.subproblems.backends.factors import DENSE_GRAM
 from iarqp_con.subproblems.backends.saddle_point import SaddlePoint, TooDense
 from iarqp_con.subproblems.geometry.point import Point
@@ -50,7 +50,7 @@ class Sparse:
         except TooDense:
             raise Unsuited from None
         if not problem.is_search:
-            self._length = norm(problem.model.step(found.point.z)) or self._length
+            self._length = problem.model.length(found.point.z) or self._length
         return found
 
     def _improve(self, newton: Newton, current: Candidate) -> Candidate:
@@ -78,7 +78,7 @@ class Sparse:
                 break
             point, duals, gap, last, face = path.point, path.duals, path.gap, face, path.face()
             z, phi, goal = point.z, newton.phi(point, duals), problem.goal(point.z) or problem.tolerance
-            length, decrease = norm(model.step(z)), -model.value(z)
+            length, decrease = model.length(z), -model.value(z)
             is_idle = phi > 0.5 * least and gap < 0.1 * phi and not newton.damping
             stale = stale + 1 if is_idle and path.gain <= model.noise(z) + gap else 0
             if phi < least or not stale:
