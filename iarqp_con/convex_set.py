@@ -255,6 +255,10 @@ class Geometry(Protocol):
     @property
     def set(self) -> ConvexSet: ...
 
+    @property
+    def is_projected(self) -> bool:
+        """Whether it is a large curved set with a closed-form projection."""
+
     def contains(self, z: Array) -> bool:
         """Whether the feasibility promise allows a call at z."""
 

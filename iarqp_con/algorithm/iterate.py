@@ -10,6 +10,7 @@ from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.view import View
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.derivatives import Derivatives
+from iarqp_con.operators import LowRank
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.steps.candidate import Candidate
@@ -57,6 +58,11 @@ class Iterate:
     @property
     def is_within_tolerance(self) -> bool:
         return self.here.phi <= self.run.constants.tolerances[0]
+
+    @property
+    def has_limited_memory(self) -> bool:
+        """Such a guess converges linearly, for long after the values have ceased to resolve its steps."""
+        return isinstance(self.derivatives.hessian, LowRank)
 
     def is_negligible(self, step: Step) -> bool:
         return step.decrement <= self.resolution
@@ -111,6 +117,9 @@ class Trial:
         if self.derivatives is None or not self.iterate.is_negligible(self.step):
             return None
         error = taylor.pad(self.derivatives.gradient - taylor.taylor_gradient(point.z)[: taylor.n])
+        if self.iterate.has_limited_memory:  # it misses across every step, and need only not overshoot
+            excess = float(error @ self.step.s)
+            return excess / self.step.scaled.length if excess > 2 * self.step.decrement > 0 else 0.0
         return norm(view.feasibility.face(self.step.scaled.point).tangent(error * view.units))
 
 

@@ -20,11 +20,20 @@ CLEAR = 10.0  # a fall is told from the gradient's error if it is this many time
 FIRM = 1e-4  # a constraint holds if leaving it by the lengths costs this share of f's natural size
 
 
+def can_afford_curvature(state: State, iterate: Iterate) -> bool:
+    """Whether a guess may be measured before an ending. A part costs a quarter of the run's gradients."""
+    count = len(state.history)
+    is_cheap = iterate.taylor.n <= WHOLE or count - state.worth.measured_at >= count // 4
+    return is_cheap and iterate.derivatives.error(2) == inf
+
+
 def start_afresh(state: State, iterate: Iterate, step: Step | None) -> Iterate:
     """With measured curvature in place of a guess, and with a first σ. ``state.worth`` notes the promise."""
     run, old, lengths = iterate.run, state.rule, state.lengths
     if iterate.derivatives.error(2) == inf:
         state.watch.forget_noise()
+        if iterate.taylor.n > WHOLE:
+            state.worth.measured_at = len(state.history)
         for _ in range(ROUNDS):
             before = lengths.scale.spans
             iterate, step = _measured(state, iterate, afresh=True), None

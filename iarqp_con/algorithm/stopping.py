@@ -9,7 +9,7 @@ from iarqp_con.algorithm.concerns.watch import HOPELESS
 from iarqp_con.algorithm.concerns.worth import PASSED
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.proposal import propose
-from iarqp_con.algorithm.restart import sensitivity, start_afresh
+from iarqp_con.algorithm.restart import can_afford_curvature, sensitivity, start_afresh
 from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import Array, is_explicit
@@ -22,6 +22,7 @@ from iarqp_con.subproblems.steps.step import Step
 
 PATIENCE = 12  # iterations without any progress, after which an exact run has stalled
 IDLE = 2  # such iterations, after which a guessed Hessian is measured
+SPARED = 8  # under limited memory, one in so many of them gets a certificate, which costs two gradients
 BLURRED, LOST = 30, 3  # multiples of the gradient's error, within which a bound on φ₁ is partly or all noise
 FAILING = (
     "The derivatives promise a lower value nearby, but the objective fails or overflows there. If it falls "
@@ -71,13 +72,13 @@ def inspect(state: State, iterate: Iterate, step: Step | None) -> Ending | Itera
     ballot = _examine(state, iterate, step, is_last=limit is not None)
     certificate = None if ballot is None else ballot[0]
     status = None if ballot is None else _verdict(state, iterate, step, *ballot, is_last=limit is not None)
-    if status is None and limit is None and state.watch.idle > _patience(iterate):
+    if status is None and limit is None and _has_stalled(state, iterate):
         is_noise = ballot is not None and ballot[0].brackets[0].upper <= BLURRED * ballot[1].error(1)
         status = Status.NOISE_LIMIT if is_noise and is_exact else Status.STALLED
     if status is not None and (why := state.audit.settle(iterate)):
         return Ending(Status.STALLED, None, why)
     informed = iterate if ballot is None else _informed(state, iterate, *ballot)
-    is_idle = limit is None and state.watch.idle >= IDLE and iterate.derivatives.error(2) == inf
+    is_idle = limit is None and state.watch.idle >= IDLE and can_afford_curvature(state, iterate)
     if is_exact and (status or is_idle) and not state.worth.has_restarted(informed, state.lengths):
         informed = start_afresh(state, informed, step)
         if state.worth.was_promising:
@@ -182,6 +183,12 @@ def _patience(iterate: Iterate) -> int:
     return PATIENCE * (5 if iterate.run.oracle.is_random else 3 if iterate.derivatives.error(2) == inf else 1)
 
 
+def _has_stalled(state: State, iterate: Iterate) -> bool:
+    """A run that has converged slowly under limited memory also sets its new lows in φ₁ seldom."""
+    is_slow = iterate.has_limited_memory and not iterate.run.oracle.is_random
+    return state.watch.idle > max(_patience(iterate), is_slow * len(state.history) // 8)
+
+
 def _is_near(iterate: Iterate) -> bool:
     blur = 0.0 if iterate.run.oracle.is_random else 2 * iterate.derivatives.error(1)
     return iterate.is_within_tolerance or iterate.here.phi <= blur
@@ -189,7 +196,9 @@ def _is_near(iterate: Iterate) -> bool:
 
 def _deserves_a_look(state: State, iterate: Iterate, step: Step) -> bool:
     """Whether a certificate is worth its cost here."""
-    if iterate.is_negligible(step) or state.watch.idle > _patience(iterate):
+    is_converging = iterate.has_limited_memory and step.s.any() and not _is_near(iterate)
+    is_spared = is_converging and not iterate.run.oracle.is_random and state.watch.idle % SPARED != IDLE
+    if (iterate.is_negligible(step) and not is_spared) or _has_stalled(state, iterate):
         return True
     if iterate.run.oracle.is_random:
         return False

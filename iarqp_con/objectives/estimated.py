@@ -37,7 +37,7 @@ class Estimated(Oracle):
         """Every order up to this one is supplied."""
         self._differences, self._guess = (
             Differences(source.values, source.counts.check_time, geometry),
-            QuasiNewton(source.n, source.is_random),
+            QuasiNewton(source.n, source.is_random, geometry.is_projected),
         )
         self._target: float | None = None
         """The accuracy wanted of the gradient, once its differences are careful."""

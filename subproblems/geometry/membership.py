@@ -61,6 +61,10 @@ class Membership:
         return self.is_small
 
     @property
+    def is_projected(self) -> bool:
+        return False
+
+    @property
     def is_late(self) -> bool:
         return monotonic() > self.deadline
 

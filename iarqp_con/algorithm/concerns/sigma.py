@@ -107,10 +107,9 @@ class AdaptiveRule(PaperRule):
                 share = min(share, max(0.1, (trial.step.length / (last.step_norm or inf)) ** 2))
             return sigma * run.options.gamma, share * length
         if (misfit := trial.misfit()) is not None:
-            did_harm = (
-                misfit > max(phi, run.constants.tolerances[0] * trial.iterate.view.finest)
-                and length > RESOLVED * step.point.scale
-            )
+            usual = max(phi, run.constants.tolerances[0] * trial.iterate.view.finest)
+            harmless = 0.0 if trial.iterate.has_limited_memory else usual
+            did_harm = misfit > harmless and length > RESOLVED * step.point.scale
             factor = misfit / pull if did_harm else CLOSE if pull > CLOSE * phi else 1.0
             return sigma * factor, max(self.radius, 4 * length)
         if abs(1 - rho) < EXACT:

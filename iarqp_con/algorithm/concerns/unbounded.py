@@ -18,6 +18,7 @@ from iarqp_con.cones import Cones
 from iarqp_con.convex_set import ConvexSet, Quadratics, homogeneous
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.point import Point
 
 FAR, FAR_ENOUGH = 1e20, 1e12
 """Multiples of the start's size. The second serves where rounding leaves no room in the set at the first."""
@@ -86,11 +87,20 @@ class Runaway(Concern):
         elif (move := steady) is None:
             return None
         deep = DEEP * (1 + abs(history[0].fun) + abs(history[0].decrement))
+        if run.feasibility.is_projected and _ends_ahead(run.feasibility, iterate.point, move):
+            return None
         for ray in _rays(run.feasibility, move, self.start_lengths):
             is_settled = run.oracle.is_random or (value < deep and iterate.taylor.slope @ ray < 0)
             if is_settled or _keeps_falling(iterate, ray, self.start_scale, deep, offer):
                 return ray
         return None
+
+
+def _ends_ahead(feasibility: Feasibility, point: Point, move: Array) -> bool:
+    """Whether a far target falls back toward the point. One projection then spares the conic solves."""
+    n, far = point.set.n, STRIDE**3 * point.scale
+    found = feasibility.nearest(point.z[:n] + far / (norm(move[:n]) or 1.0) * move[:n])
+    return found is None or norm((found.z - point.z)[:n]) < far / STRIDE
 
 
 def _rays(feasibility: Feasibility, move: Array, lengths: Array) -> Iterator[Array]:

@@ -20,6 +20,7 @@ FADING = 0.8  # the weight of a pair in the diagonal, relative to the next
 LEAD = np.log(2.0)
 """Limited memory starts from the diagonal that its pairs show, in place of the units, once that has foreseen
 the next pairs better: by this much in the logarithm of their condition number."""
+SHIFT = 1.05  # relative to the steepest downward pair; much more would let the guess bend down too far
 
 State = dict[str, Array]
 
@@ -31,8 +32,9 @@ class QuasiNewton:
     is rejected; and what a gradient teaches is kept only once a step from its point has been taken.
     """
 
-    def __init__(self, n: int, is_random: bool) -> None:
-        self._n, self._is_random = n, is_random
+    def __init__(self, n: int, is_random: bool, is_projected: bool = False) -> None:
+        """``is_projected``: steps come from a projection, which is slow under an uneven diagonal."""
+        self._n, self._is_random, self._is_projected = n, is_random, is_projected
         self._lengths = np.ones(n)
         self.state: State = {}
         """What is known with the latest gradient; and under the same names with a prefix, without it."""
@@ -192,32 +194,39 @@ class QuasiNewton:
         rebuilt = {"steps": steps, "changes": changes, "scale": np.array(scale)}
         if self._is_limited(known):
             rebuilt |= {"seen": _seen_diagonal(rebuilt)}
-            return rebuilt | {"scale": np.array(change @ change / (step @ change))}
+            return rebuilt | {"scale": np.array(change @ change / abs(step @ change))}
         both = dict.fromkeys(("matrix", "lean"), np.diag(scale / units**2))
         for step, change in zip(steps, changes, strict=True):
             both = _both_updated(both["matrix"], both["lean"], step, change, units)
         return rebuilt | both
 
     def _remembered(self, known: State, step: Array, change: Array) -> State:
-        """Where the function does not curve upward, the model's curvature along the step falls to a fifth."""
+        """Where the function does not curve upward, the model's curvature along the step falls to a fifth.
+
+        But on a curved set such a model would creep along the boundary, so there the pair is kept as it is.
+        """
         units, curvature = self._units, step @ change
-        lead = known.get("lead", np.array(0.0))
+        lead, bends = known.get("lead", np.array(0.0)), {}
         if curvature > SKEW * norm(step / units) * norm(change * units):
             scale = np.array(norm(change * units) ** 2 / curvature)
-            if "seen" in known and not self._is_random:
-                skews = (_skew(step, change, first) for first in (1 / units**2, _filled(known, units)))
-                lead = FADING * lead + (1 - FADING) * np.log(np.divide(*skews))
+            if "seen" in known and not (self._is_random or self._is_projected):
+                plain, seen = (_skew(step, change, first) for first in (1 / units**2, _filled(known, units)))
+                lead = FADING * lead + (1 - FADING) * np.log(plain / seen if 0 < seen < np.inf else 1.0)
+        elif self._is_projected and not self._is_random and change.any():
+            scale = np.array(norm(change * units) / norm(step / units))
+            bends = {"bends_down": np.array(True)}
         else:
             change, scale = 0.2 * (_limited_memory(known, units) @ step), known["scale"] / 2
             if not step @ change > 0:
                 return {}
         pairs = self._appended(known, step, change)
-        return pairs | {"scale": scale, "seen": _seen_diagonal(pairs), "lead": lead}
+        return pairs | bends | {"scale": scale, "seen": _seen_diagonal(pairs), "lead": lead}
 
 
 def _seen_diagonal(pairs: State) -> Array:
     """How much each slope has changed for the move of its own variable; zero if that has not moved."""
-    steps, changes = pairs["steps"] ** 2, pairs["changes"] ** 2
+    steps = pairs["steps"] ** 2
+    changes = pairs["changes"] ** 2 * (steps > 0)
     weights = FADING ** np.arange(len(steps))[::-1] / np.sqrt(steps * changes).sum(axis=1)
     weights[~np.isfinite(weights)] = 0.0
     return np.nan_to_num(np.sqrt((weights @ changes) / (weights @ steps)), posinf=0.0)
@@ -229,7 +238,7 @@ def _filled(state: State, units: Array) -> Array:
 
 def _skew(step: Array, change: Array, diagonal: Array) -> float:
     """But for a factor of the pair's own, the condition number that the pair shows beside this diagonal."""
-    return float(step @ (diagonal * step)) * float(change @ (change / diagonal))
+    return float(step @ (diagonal * step)) * float(change @ (change / diagonal * (step != 0)))
 
 
 def _both_updated(matrix: Array, lean: Array, step: Array, change: Array, units: Array) -> State:
@@ -258,8 +267,18 @@ def _updated(matrix: Array, step: Array, change: Array, units: Array) -> Array:
     return lean
 
 
+def _shift(steps: Array, changes: Array) -> float:
+    """A multiple of the identity with which every pair curves upward."""
+    lengths, sizes = np.linalg.norm(steps, axis=1), np.linalg.norm(changes, axis=1)
+    is_downward = (steps * changes).sum(axis=1) <= SKEW * lengths * sizes
+    return SHIFT * float((sizes / lengths).max(initial=0.0, where=is_downward))
+
+
 def _limited_memory(state: State, units: Array) -> Matrix:
-    """The BFGS updates of a diagonal matrix, unrolled into a sum of terms of rank one."""
+    """The BFGS updates of a diagonal matrix, unrolled into a sum of terms of rank one.
+
+    Pairs that bend down are learnt for a shifted Hessian, and the shift is taken off again.
+    """
     steps, changes, n = state["steps"], state["changes"], len(units)
     first = float(state["scale"]) / units**2
     if "diagonal" in state and not len(steps):
@@ -267,6 +286,10 @@ def _limited_memory(state: State, units: Array) -> Matrix:
     elif state.get("lead", 0.0) > LEAD:
         first = _filled(state, units)
         first = first * (changes[-1] @ (changes[-1] / first) / (steps[-1] @ changes[-1]))
+    shift = _shift(steps / units, changes * units) if "bends_down" in state else 0.0
+    if shift:
+        changes = changes + shift * steps / units**2
+        first = norm(changes[-1] * units) ** 2 / (steps[-1] @ changes[-1]) / units**2
     factors, signs = np.empty((2 * len(steps), n)), np.tile([-1.0, 1.0], len(steps))
     for index, (step, change) in enumerate(zip(steps, changes, strict=True)):
         done = factors[: 2 * index]
@@ -274,6 +297,7 @@ def _limited_memory(state: State, units: Array) -> Matrix:
         curvature = step @ image
         factors[2 * index] = image / curvature**0.5 if curvature > 0 else 0.0
         factors[2 * index + 1] = change / (step @ change) ** 0.5
+    first = first - shift / units**2
     if n > DENSE_SIZE:
         return LowRank(first, factors, signs)
     lowered, raised = factors[::2], factors[1::2]

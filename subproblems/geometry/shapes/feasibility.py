@@ -65,6 +65,10 @@ class ShapedFeasibility(Feasibility):
         return self.is_small and self.shapes is None
 
     @property
+    def is_projected(self) -> bool:
+        return self.shapes is not None
+
+    @property
     def ball(self) -> tuple[Array, float] | None:
         """The centre and the radius, in a view from ``within``."""
         return None if self._ball is None else self._ball[1:]

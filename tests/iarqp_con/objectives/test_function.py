@@ -26,7 +26,7 @@ X = np.array([1.0, 2.0, -1.0])
 def oracle_of(python, shape=(3,), embedding=None, own=None, sign=1.0):
     n = int(np.prod(shape)) if embedding is None else embedding.shape[1]
     box = ConvexSet.box(np.full(n, -np.inf), np.full(n, np.inf))
-    geometry = SimpleNamespace(set=box, contains=lambda z: True)
+    geometry = SimpleNamespace(set=box, contains=lambda z: True, is_projected=False)
     return build_oracle(
         own, python, embedding, shape, sign, geometry, executor=None, rng=np.random.default_rng(0)
     )

@@ -7,6 +7,7 @@ import pytest
 from shaped_sets import SETS
 
 import iarqp_con as iq
+from iarqp_con.algorithm.concerns import unbounded
 from iarqp_con.objectives.automatic import symbolic
 from iarqp_con.subproblems.geometry.shapes import feasibility
 
@@ -150,3 +151,25 @@ def test_a_models_dense_hessian_is_used_by_its_products(monkeypatch):
     weights, x = np.linspace(1, 2, 700), cp.Variable(700)
     result = iq.solve(cp.Problem(cp.Minimize(cp.exp(weights @ x)), [cp.norm1(x) <= 1]))
     assert result.success and result.fun == pytest.approx(np.exp(-2))
+
+
+def test_a_gradient_alone_learns_the_downward_bends_that_a_ball_outweighs():
+    n = 400
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
+    matrix = axes * np.linspace(-1, 1, n) @ axes.T
+    x = cp.Variable(n, value=np.full(n, 0.01))
+    objective = iq.Function(lambda x: x @ matrix @ x, lambda x: 2 * matrix @ x)
+    result = iq.solve([cp.norm(x) <= 1], objective=objective, variables=x, maxiter=600)
+    assert result.success and result.fun == pytest.approx(-1, abs=1e-9)
+
+
+@pytest.mark.parametrize("is_bounded", [True, False])
+def test_a_projection_tells_whether_a_set_ends_ahead(is_bounded, monkeypatch):
+    searches, rays = [], unbounded._rays
+    monkeypatch.setattr(unbounded, "_rays", lambda *arguments: searches.append(1) or rays(*arguments))
+    monkeypatch.setattr(unbounded.Runaway, "_is_gathering_pace", lambda *_: True)
+    matrix = cp.Variable((20, 20), symmetric=True, value=np.eye(20) / 40)
+    objective = iq.Function(lambda x: -x[0, 0], lambda x: -np.diag(np.eye(20)[0]))
+    constraints = [matrix >> 0, cp.trace(matrix) <= 1][: 1 + is_bounded]
+    result = iq.solve(constraints, objective=objective, variables=matrix)
+    assert (result.status, bool(searches)) == (("converged", False) if is_bounded else ("unbounded", True))
