@@ -17,9 +17,10 @@ BETTER = 0.01  # rank-one updates alone take over if they miss a change by this 
 CORRECTED = 0.3, 2.0  # the factors by which two values may change the curvature that two gradients show
 SHORTENED = 10.0, 1e3  # how much a rejected step's value may shorten the next: always, and at most
 FADING = 0.8  # the weight of a pair in the diagonal, relative to the next
-LEAD = np.log(2.0)
+LEAD = np.log(5.0)
 """Limited memory starts from the diagonal that its pairs show, in place of the units, once that has foreseen
-the next pairs better: by this much in the logarithm of their condition number."""
+the next pairs better: by this much in the logarithm of their condition number. A smaller lead arises by
+chance, and then slows the training of a small network."""
 SHIFT = 1.05  # relative to the steepest downward pair; much more would let the guess bend down too far
 
 State = dict[str, Array]
