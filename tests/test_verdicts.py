@@ -108,3 +108,23 @@ def test_a_steep_penalty_on_a_row_excuses_no_other_variable():
         constraints=LinearConstraint([1, 1, -1], ub=4),
     )
     assert_solved(result, 0, abs=1e-8)
+
+
+@pytest.mark.parametrize("language", ["cvxpy", "pyomo"])
+def test_geometric_means_of_different_lengths(language):
+    prices = np.arange(1.0, 8.0)
+    least = 3 * np.prod(prices[:3]) ** (1 / 3) + 4 * np.prod(prices[3:]) ** (1 / 4)
+    if language == "cvxpy":
+        x = cp.Variable(7, nonneg=True)
+        means = [cp.geo_mean(part, approx=False) >= 1 for part in (x[:3], x[3:])]
+        model = cp.Problem(cp.Minimize(prices @ x), means)
+    else:
+        model = pyo.ConcreteModel()
+        model.x = pyo.Var(range(7), initialize=2)
+        model.first = pyo.Constraint(expr=sum(pyo.log(model.x[i]) for i in range(3)) >= 0)
+        model.second = pyo.Constraint(expr=sum(pyo.log(model.x[i]) for i in range(3, 7)) >= 0)
+        model.cost = pyo.Objective(expr=sum(prices[i] * model.x[i] for i in range(7)))
+    result = iq.solve(model)
+    assert result.success and result.fun == pytest.approx(least, rel=1e-7)
+    if language == "cvxpy":
+        assert sum(mean.dual_value for mean in means) == pytest.approx(least, rel=1e-5)

@@ -9,8 +9,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD
+from cvxpy.constraints import PSD, PowConeND
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dcp2cone import cone_matrix_stuffing
 from cvxpy.reductions.solution import Solution
 
 from iarqp_con.arrays import Array
@@ -26,7 +27,7 @@ class Reduced:
         curved = [variable for variable in problem.variables() if not variable.is_dpp()]
         # cvxpy does not see the parameters in a perspective, and would keep their first values.
         is_dpp = problem.is_dpp() and not curved and cp.perspective not in problem.atoms()
-        with np.errstate(all="ignore"), _with_numbers_for_bounds(curved):
+        with np.errstate(all="ignore"), _with_numbers_for_bounds(curved), _with_ragged_dims():
             self.data, self._chain, self._inverse = problem.get_problem_data(
                 cp.CLARABEL,
                 ignore_dpp=not is_dpp,
@@ -121,6 +122,26 @@ def _with_numbers_for_bounds(variables: Sequence[Any]) -> Iterator[None]:
     finally:
         for variable, pair in zip(variables, saved, strict=True):
             variable.bounds, variable.attributes["bounds"] = pair
+
+
+class _RaggedDims(cone_matrix_stuffing.ConeDims):
+    """cvxpy's own stacks the exponents of all power cones, and so fails on two of different lengths."""
+
+    def __init__(self, constr_map: Any) -> None:
+        super().__init__(constr_map | {PowConeND: []})
+        self.pnd = [
+            row for cone in constr_map[PowConeND] for row in np.atleast_2d(cone.alpha.value.T).tolist()
+        ]
+
+
+@contextmanager
+def _with_ragged_dims() -> Iterator[None]:
+    names = vars(cone_matrix_stuffing)
+    own, names["ConeDims"] = names["ConeDims"], _RaggedDims
+    try:
+        yield
+    finally:
+        names["ConeDims"] = own
 
 
 @contextmanager
