@@ -197,13 +197,25 @@ class Membership:
         if not (remoteness := _remoteness(point, self._inner())) > REMOTE:
             return False
         self._anchorings += 1
-        inner = inside_nearby(point, self.natural_sizes, self.deadline)
+        if (found := self._nearer_inner(point, self.natural_sizes, remoteness)) is not None:
+            self._anchor = found
+        return found is not None
+
+    def _nearer_inner(self, point: Point, sizes: Array, remoteness: float) -> Array | None:
+        inner = inside_nearby(point, sizes, self.deadline)
         found = None if inner is None else self._admit_rows(inner)
         if found is None or cone_shortfall(self.set.cones, found.z, None, False) > 0:
-            return False
-        if _remoteness(point, found.z) < remoteness:
-            self._anchor = found.z
-        return self._anchor is found.z
+            return None
+        return found.z if _remoteness(point, found.z) < remoteness else None
+
+    def _inner_seen_from(self, point: Point, sizes: Array) -> Array:
+        """The interior point, or one nearby if that is barely inside a cone as seen from here."""
+        inner = self.interior()
+        if not self.set.cones or self._is_flat or self.is_projected:
+            return inner
+        remoteness = _remoteness(point, inner)
+        found = self._nearer_inner(point, sizes, remoteness) if remoteness > REMOTE else None
+        return inner if found is None else found
 
     def _rows_hold(self, point: Point, tolerance: float) -> bool:
         if not point.count:

@@ -119,7 +119,7 @@ class Worth(Concern):
             return False
         move = scale.lengths * np.minimum(1.0, spread * scale.lengths / scale.size)
         fall = 0.5 * float(spread @ move)
-        return fall > PASSED.fall * scale.size and self.of(iterate, lengths, fall, move, PASSED)
+        return fall > MARGINAL * scale.size and self.of(iterate, lengths, fall, move, PASSED)
 
     def restart(self, iterate: Iterate, lengths: Lengths, step: Step) -> None:
         """``step`` is that of a fresh model."""
