@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import count
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ Columns = Mapping[int, int] | range
 """The position in x for the key of each variable."""
 Item = TypeVar("Item")
 _POSITIONS = count()
+_IS_SINGULAR = attrgetter("singular")
 
 
 class Node:
@@ -40,7 +42,7 @@ class Node:
         self.source: Any = None
         self.position = next(_POSITIONS)
         """Greater than that of each argument."""
-        self.singular: bool = partial or any(arg.singular for arg in args)
+        self.singular: bool = partial or (bool(args) and any(map(_IS_SINGULAR, args)))
         """Whether the value or a derivative may be undefined somewhere."""
 
 
@@ -160,7 +162,22 @@ def is_kinked(root: Node) -> bool:
 
 def operations(*roots: Node) -> list[Node]:
     """The operations that the roots depend on, each once and after its arguments. Leaves are not listed."""
-    return [node for node in postorder(roots, lambda node: node.args) if node.args]
+    found: list[Node] = []
+    seen: set[Node] = set()
+    path: list[Node] = []
+    waiting = [iter(roots)]
+    while waiting:  # ``postorder`` would take four times as long, much of it on the leaves
+        for node in waiting[-1]:
+            if node.args and node not in seen:
+                seen.add(node)
+                path.append(node)
+                waiting.append(iter(node.args))
+                break
+        else:
+            waiting.pop()
+            if path:
+                found.append(path.pop())
+    return found
 
 
 def postorder(
