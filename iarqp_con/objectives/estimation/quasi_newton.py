@@ -145,7 +145,7 @@ class QuasiNewton:
                 flatter = np.minimum(flatter, 2 * (error + float(known["error"])) / norm(step / units))
             return known | {"scale": flatter} | (anchor if error < known["error"] / 4 else {})
         if self._is_limited(known):
-            return self._matured(known | anchor | self._remembered(known, step, change))
+            return self._matured(known | anchor | self._remembered(known, step, change), step, change)
         # The cubic through both values and slopes has its curvature at the new point, not half-way there.
         excess = 6 * (known.get("value", np.nan) - value.entries) + 3 * (gradient + known["gradient"]) @ step
         doubt = 12 * value.error + 3 * (error + known["error"]) * norm(step / units)
@@ -175,12 +175,16 @@ class QuasiNewton:
             "changes": np.vstack([known["changes"][1 - memory :], change]),
         }
 
-    def _matured(self, known: State) -> State:
+    def _matured(self, known: State, step: Array, change: Array) -> State:
         """A dense matrix needs about a pair for each variable. A run that lasts so long goes on with one."""
-        known["count"] = np.array(known.get("count", 0) + 1)
-        if self._is_random or self._n > DENSE_SIZE or known["count"] < self._n:
+        if self._is_random or self._n > DENSE_SIZE:
             return known
-        matrix = _limited_memory(known, self._units)
+        known["count"], units = np.array(known.get("count", 0) + 1), self._units
+        lean = known["lean"] if "lean" in known else np.diag(known["scale"] / units**2)
+        known["lean"] = _by_rank_one(lean, step, change, units)
+        if known["count"] < self._n:
+            return known
+        matrix = _limited_memory(known, units)
         known.pop("seen", None)
         return known | {"matrix": matrix, "diagonal": matrix.diagonal()}
 
