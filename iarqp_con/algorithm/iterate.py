@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import isnan
+from math import inf, isnan
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.view import View
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.derivatives import Derivatives
-from iarqp_con.operators import LowRank
+from iarqp_con.objectives.estimation.quasi_newton import ALWAYS_DENSE
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.steps.candidate import Candidate
@@ -60,9 +60,10 @@ class Iterate:
         return self.here.phi <= self.run.constants.tolerances[0]
 
     @property
-    def has_limited_memory(self) -> bool:
-        """Such a guess converges linearly, for long after the values have ceased to resolve its steps."""
-        return isinstance(self.derivatives.hessian, LowRank)
+    def has_large_guess(self) -> bool:
+        """A guess in many variables converges linearly, long after the values cease to resolve its steps."""
+        oracle, is_guess = self.run.oracle, self.derivatives.error(2) == inf
+        return is_guess and self.taylor.n > ALWAYS_DENSE and not oracle.is_sum_of_squares
 
     def is_negligible(self, step: Step) -> bool:
         return step.decrement <= self.resolution
@@ -117,7 +118,7 @@ class Trial:
         if self.derivatives is None or not self.iterate.is_negligible(self.step):
             return None
         error = taylor.pad(self.derivatives.gradient - taylor.taylor_gradient(point.z)[: taylor.n])
-        if self.iterate.has_limited_memory:  # it misses across every step, and need only not overshoot
+        if self.iterate.has_large_guess:  # it misses across every step, and need only not overshoot
             excess = float(error @ self.step.s)
             return excess / self.step.scaled.length if excess > 2 * self.step.decrement > 0 else 0.0
         return norm(view.feasibility.face(self.step.scaled.point).tangent(error * view.units))

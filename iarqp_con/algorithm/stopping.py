@@ -22,7 +22,7 @@ from iarqp_con.subproblems.steps.step import Step
 
 PATIENCE = 12  # iterations without any progress, after which an exact run has stalled
 IDLE = 2  # such iterations, after which a guessed Hessian is measured
-SPARED = 8  # under limited memory, one in so many of them gets a certificate, which costs two gradients
+SPARED = 8  # under a large guess, one in so many of them gets a certificate, which costs two gradients
 BLURRED, LOST = 30, 3  # multiples of the gradient's error, within which a bound on φ₁ is partly or all noise
 FAILING = (
     "The derivatives promise a lower value nearby, but the objective fails or overflows there. If it falls "
@@ -184,8 +184,8 @@ def _patience(iterate: Iterate) -> int:
 
 
 def _has_stalled(state: State, iterate: Iterate) -> bool:
-    """A run that has converged slowly under limited memory also sets its new lows in φ₁ seldom."""
-    is_slow = iterate.has_limited_memory and not iterate.run.oracle.is_random
+    """A run that has converged slowly under a large guess also sets its new lows in φ₁ seldom."""
+    is_slow = iterate.has_large_guess and not iterate.run.oracle.is_random
     return state.watch.idle > max(_patience(iterate), is_slow * len(state.history) // 8)
 
 
@@ -196,7 +196,7 @@ def _is_near(iterate: Iterate) -> bool:
 
 def _deserves_a_look(state: State, iterate: Iterate, step: Step) -> bool:
     """Whether a certificate is worth its cost here."""
-    is_converging = iterate.has_limited_memory and step.s.any() and not _is_near(iterate)
+    is_converging = iterate.has_large_guess and step.s.any() and not _is_near(iterate)
     is_spared = is_converging and not iterate.run.oracle.is_random and state.watch.idle % SPARED != IDLE
     if (iterate.is_negligible(step) and not is_spared) or _has_stalled(state, iterate):
         return True

@@ -108,7 +108,7 @@ class AdaptiveRule(PaperRule):
             return sigma * run.options.gamma, share * length
         if (misfit := trial.misfit()) is not None:
             usual = max(phi, run.constants.tolerances[0] * trial.iterate.view.finest)
-            harmless = 0.0 if trial.iterate.has_limited_memory else usual
+            harmless = 0.0 if trial.iterate.has_large_guess else usual
             did_harm = misfit > harmless and length > RESOLVED * step.point.scale
             factor = misfit / pull if did_harm else CLOSE if pull > CLOSE * phi else 1.0
             return sigma * factor, max(self.radius, 4 * length)

@@ -9,7 +9,7 @@ from iarqp_con.algorithm.run import Concern
 NOISE_OF_VALUE = 1e-6  # the most that passes for noise, relative to |f| now
 NOISE_OF_LARGEST = 1e-11  # and to the largest |f| so far
 SHRUNK = 0.6  # a step this much shorter than the last tells a model's error, which shrinks, from noise
-GAIN, SLOW_GAIN = 0.5, 0.9  # a new least φ₁, relative to the last; limited memory converges only linearly
+GAIN, SLOW_GAIN = 0.5, 0.9  # a new least φ₁, relative to the last; a large guess converges only linearly
 HOPELESS = 60  # rejections in a row, after which no step counts as progress
 
 
@@ -48,7 +48,7 @@ class Watch(Concern):
         is_negligible = iterate.is_negligible(trial.step)
         if trial.accepted and not is_negligible:
             self.idle, self.least_phi = 0, inf
-        elif iterate.here.phi < (SLOW_GAIN if iterate.has_limited_memory else GAIN) * self.least_phi:
+        elif iterate.here.phi < (SLOW_GAIN if iterate.has_large_guess else GAIN) * self.least_phi:
             self.idle, self.least_phi = 0, iterate.here.phi
         elif is_negligible or self.rejections > HOPELESS:
             self.idle += 1
