@@ -309,9 +309,10 @@ class Feasibility(Membership):
     def inside_near(self, z: Array, lengths: Array) -> Array:
         """The interior point's share keeps the move inside what is curved, which the rows know nothing of."""
         with np.errstate(all="ignore"):
-            inner = self._inner_seen_from(self.point(z), lengths)
+            here = self.point(z)
+            inner = self._inner_seen_from(here, lengths)
             way = (inner - z) / max(1.0, float(np.abs((inner - z) / lengths).max()))
-            if (deeper := deeper_way(self.point(z), self.room(), way, lengths, self.deadline)) is None:
+            if (deeper := deeper_way(here, self.room(), way, lengths, self.deadline)) is None:
                 return inner
             for share in SHARES:
                 farther = z + 0.5 * (way + share * deeper)
