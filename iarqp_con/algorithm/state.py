@@ -84,6 +84,11 @@ class State:
         saved = {name: item for concern in self.concerns for name, item in concern.save().items()}
         return saved | {"iteration": len(self.history)}
 
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Takes what it knows of a ``save``, from this release or an earlier one."""
+        for concern in self.concerns:
+            concern.restore(saved)
+
     def take_lengths(self, run: Run, derivatives: Derivatives, afresh: bool = False) -> Derivatives:
         """Measures the natural lengths here. In new units, σ means the same for the last step."""
         at, before, move = self.at, self.lengths.units, self.secant.last_move
