@@ -42,10 +42,17 @@ class Translation:
     """The highest order of the derivatives that ``own`` has at x, if it has kinks."""
     completed: Callable[[Array], Array] | None = None
     """Gives x the values of the variables that equalities define. The solver holds those at zero."""
+    refresh: "Callable[[], Translation | None] | None" = None
+    """The translation for the parameters' present values and the variables' present start.
+
+    It keeps the very same ``set`` if no number of the set has changed, and gives None if the model's
+    structure has. Values that make the set nonconvex raise ``ModelError``, and it can be called again.
+    """
 
     def detached(self) -> "Translation":
         """Without the functions that refer to the user's model."""
-        return replace(self, nonsmooth=None, write_back=None, write_ray=None, written=None, smooth_order=None)
+        names = "nonsmooth", "write_back", "write_ray", "written", "smooth_order", "refresh"
+        return replace(self, **dict.fromkeys(names, None))  # type: ignore[arg-type]
 
     def point(self, x: Array) -> Array:
         """A point, as the user sees it."""
