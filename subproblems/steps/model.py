@@ -34,6 +34,8 @@ class Model:
     sigma: float = 0.0
     p: int = 2
     memory: Memory = field(default_factory=Memory, repr=False)
+    root: Array | None = None
+    """R with hessian = RᵀR, which keeps the digits that the product loses. Scaling multiplies its columns."""
     _last: tuple[Array, Array, float, Array, float] | None = field(default=None, init=False, repr=False)
     _gradient: tuple[Array, Array] | None = field(default=None, init=False, repr=False)
 
@@ -126,5 +128,7 @@ def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:
     if convex_set.size > convex_set.n:
         cost = np.zeros(convex_set.size - convex_set.n) if convex_set.cost is None else convex_set.cost
         slope = np.concatenate([slope, cost])
-    hessian = derivatives.hessian if degree > 1 else None
-    return Model(point.z, convex_set.n, slope, hessian, derivatives.higher[: max(0, degree - 2)], p=degree)
+    if degree < 2:
+        return Model(point.z, convex_set.n, slope, p=degree)
+    higher, root = derivatives.higher[: degree - 2], getattr(derivatives, "root", None)
+    return Model(point.z, convex_set.n, slope, derivatives.hessian, higher, p=degree, root=root)
