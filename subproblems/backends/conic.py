@@ -5,8 +5,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy import settings
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.cones import ConeKind, Cones
@@ -38,6 +36,9 @@ def solve_cone_programme(
     entries = matrix.nnz + (0 if hessian is None else hessian.nnz) + _block_entries(layout[2])
     if is_too_late(deadline, entries) or not fits(conic_bytes(hessian, matrix, layout[2])):
         return None
+    from cvxpy import settings
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
     data = {settings.A: matrix.tocsc(), settings.B: side, settings.C: slope}
     data |= {CLARABEL.DIMS: _dimensions(*layout)} | ({} if hessian is None else {settings.P: hessian})
     fallback = None

@@ -1,6 +1,7 @@
 """How large a sparse factorisation will be, from the pattern alone and before anything is allocated."""
 
-import casadi as ca
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -70,7 +71,9 @@ def factor_entries(matrix: Matrix) -> float:
     return order + float((depths[after] - ancestors).sum())
 
 
-def _sparsity(pattern: Matrix) -> ca.Sparsity:
+def _sparsity(pattern: Matrix) -> Any:
+    import casadi as ca
+
     pattern.sort_indices()
     order = int(pattern.shape[0])
     return ca.Sparsity(order, order, pattern.indptr.tolist(), pattern.indices.tolist())
