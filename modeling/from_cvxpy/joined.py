@@ -15,6 +15,7 @@ from iarqp_con.convex_set import Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import flatten
 from iarqp_con.modeling.expressions.graph import is_kinked
+from iarqp_con.modeling.expressions.model import Goal, GraphModel
 from iarqp_con.modeling.expressions.sides import Inequality, Side
 from iarqp_con.modeling.from_cvxpy.constraints import (
     TRANSLATING,
@@ -28,7 +29,6 @@ from iarqp_con.modeling.from_cvxpy.constraints import (
     variable_list,
     why_not_dcp,
 )
-from iarqp_con.modeling.from_cvxpy.graph_model import Goal, GraphModel
 from iarqp_con.modeling.from_cvxpy.smooth.scalars import UnreadableError, graphs_of
 from iarqp_con.modeling.from_cvxpy.terms import is_misread
 from iarqp_con.modeling.from_cvxpy.tree import Pieces

@@ -18,9 +18,9 @@ from iarqp_con.convex_set import Multipliers, Ray
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import affine_map
 from iarqp_con.modeling.expressions.graph import Node, is_kinked
+from iarqp_con.modeling.expressions.model import Goal, GraphModel
 from iarqp_con.modeling.expressions.sides import Side
 from iarqp_con.modeling.expressions.to_casadi import compiled
-from iarqp_con.modeling.from_cvxpy.graph_model import Goal, GraphModel
 from iarqp_con.modeling.from_pyomo.components import (
     check_components,
     dual_suffixes,

@@ -9,8 +9,8 @@ import numpy as np
 
 from iarqp_con.arrays import Array, Matrix, dense, stack
 from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.modeling.expressions.nonlinear import Nonlinear, sides_of, sort_sides
 from iarqp_con.modeling.expressions.sides import Inequality, Side
-from iarqp_con.modeling.from_cvxpy.nonlinear import Nonlinear, sides_of, sort_sides
 from iarqp_con.modeling.from_scipy.callbacks.assumed import AssumedRows
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading
 from iarqp_con.modeling.intersection import chained

@@ -1,5 +1,6 @@
 """The start, bounds and constraints of a SciPy-style call: as a set, and as a check on the answer."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial, wraps
@@ -9,12 +10,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints.constraint import Constraint
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import Escape, Halt, ModelError
-from iarqp_con.modeling.from_cvxpy.nonlinear import sides_as_written
+from iarqp_con.modeling.expressions.nonlinear import sides_as_written
 from iarqp_con.modeling.from_scipy.callbacks.assumed import KinkError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, read
@@ -25,7 +25,6 @@ from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
 from iarqp_con.modeling.from_scipy.tracing.terms import Tape
 from iarqp_con.modeling.from_scipy.unproved import caveats, check_unproved, kink, noise_limit
-from iarqp_con.modeling.from_scipy.with_cvxpy import CvxpyPart
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
 from iarqp_con.result import Result, Status
@@ -66,7 +65,11 @@ class Problem:
         if self.start.ndim > 1 and not conic:
             raise ValueError(f"x0 has shape {self.start.shape}: flatten it, and reshape x inside fun.")
         self._blocks = [_block(position, constraint, n) for position, constraint in linear.items()]
-        self._cvxpy = CvxpyPart(conic, n) if conic else None
+        self._cvxpy = None
+        if conic:
+            from iarqp_con.modeling.from_scipy.with_cvxpy import CvxpyPart
+
+            self._cvxpy = CvxpyPart(conic, n)
         self._readings: dict[int, Reading] = {}
         tape = Tape(self._region.start) if functions else None
         with np.errstate(all="ignore"):
@@ -211,7 +214,7 @@ def _sorted_constraints(constraints: Any) -> tuple[dict[int, Any], ...]:
     kinds: dict[Any, dict[int, Any]] = {
         (LinearConstraint, Bounds): {},
         (NonlinearConstraint, Mapping): {},
-        Constraint: {},
+        getattr(sys.modules.get("cvxpy"), "Constraint", ()): {},  # there is none before it is imported
     }
     for position, constraint in enumerate(constraints):
         found = next((found for kind, found in kinds.items() if isinstance(constraint, kind)), None)

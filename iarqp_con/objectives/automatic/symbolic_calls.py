@@ -1,8 +1,9 @@
-"""Calling CasADi functions on NumPy arrays, cheaply and from any thread."""
+"""CasADi's functions for an expression and its derivatives, called on NumPy arrays from any thread."""
 
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -14,7 +15,12 @@ SMALL = 100
 """A matrix with no more columns than this is returned dense."""
 FULL = 0.25
 """So is one with this share of its entries."""
+ENTRY_BUDGET = 10_000_000
+"""The most operations spent on listing the entries of a tensor, to bound its norm."""
+SAMPLES = 16
+"""The groups of columns that are tried in order to find a dense block of the Hessian."""
 
+Built = TypeVar("Built")
 BUILDING = threading.RLock()
 """Held while expressions are built: not every build of CasADi can do that in two threads at once."""
 
@@ -85,3 +91,114 @@ class MatrixCall(Call):
 
     def matrix(self, *arguments: Array) -> Matrix:
         return self.assemble(self(*arguments))
+
+
+def _once(method: Callable[..., Built]) -> Callable[..., Built]:
+    """Builds on first use, once for each argument, whichever thread asks."""
+
+    @wraps(method)
+    def remembered(self: "Program", *arguments: int) -> Built:
+        key = (method, *arguments)
+        if key not in self.built:
+            with BUILDING:
+                if key not in self.built:
+                    self.built[key] = method(self, *arguments)
+        return self.built[key]
+
+    return remembered
+
+
+class Program:
+    """The expression, and the functions compiled from it so far. They take (x, parameters[, s])."""
+
+    def __init__(self, expression: Any, x: Any, parameters: Any = None, extension: Any = None) -> None:
+        with BUILDING:
+            kind = type(x)
+            self.x, self.s, self.expression = x, kind.sym("s", x.shape), kind(expression)
+            self.parameters = kind.sym("parameters", 0) if parameters is None else parameters
+            self.extension = self.expression if extension is None else kind(extension)
+        self.built: dict[tuple[Any, ...], Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with BUILDING:
+            return _program_of, (ca.Function("both", self._inputs(False), [self.expression, self.extension]),)
+
+    @_once
+    def value(self) -> Call:
+        return Call([self.x, self.parameters], ca.densify(self.extension))
+
+    @_once
+    def vector(self, order: int) -> Call:
+        return Call(self._inputs(order > 1), ca.densify(self._vector(order)))
+
+    @_once
+    def matrix(self, order: int) -> MatrixCall:
+        return MatrixCall(self._inputs(order > 2), self._matrix(order))
+
+    @_once
+    def product(self, order: int) -> Call:
+        """``matrix(order)`` times a vector, which is the last argument."""
+        vector = type(self.x).sym("vector", self.x.shape)
+        product = ca.jtimes(self._vector(order - 1), self.x, vector)
+        return Call([*self._inputs(order > 2), vector], ca.densify(product))
+
+    @_once
+    def is_crowded(self, block: int) -> bool:
+        """Whether the Hessian has too many long rows to be stored, as that of (Σ x)² does.
+
+        Even its pattern would not fit, so this asks which rows meet each of a few random groups of columns.
+        """
+        n = self.x.numel()
+        if n <= block:
+            return False
+        weights = type(self.x).sym("weights", SAMPLES)
+        rows, groups = (np.random.default_rng(0).random((n, SAMPLES)) < 2 / block).nonzero()
+        seeds = ca.DM(ca.Sparsity.triplet(n, SAMPLES, rows.tolist(), groups.tolist()), 1.0)
+        shifted = self.vector(1).function.call([self.x + ca.mtimes(seeds, weights), self.parameters])[0]
+        hits = np.bincount(np.array(ca.jacobian_sparsity(shifted, weights).row(), dtype=int))
+        return bool((hits >= 0.75 * SAMPLES).sum() > block)
+
+    @_once
+    def entries(self, order: int, block: int) -> tuple[Call, Array] | None:
+        """The structural nonzeros of a derivative and the first index of each; None if they cost too much."""
+        if not ca.depends_on(self._vector(order - 1), self.x):
+            return Call(self._inputs(False), type(self.x)(0, 1)), np.empty(0, dtype=int)
+        if self.is_crowded(block):
+            return None
+        hessian = self.matrix(2)
+        # Each further order takes about one sweep of the graph for each entry of the fullest row.
+        sweeps = int(np.diff(hessian.starts).max()) ** (order - 2)
+        if sweeps * max(hessian.function.n_instructions(), len(hessian.rows)) > ENTRY_BUDGET:
+            return None
+        entries, first = self._matrix(2).T, hessian.rows
+        for _ in range(order - 2):
+            entries = ca.jacobian(ca.sparsity_cast(entries, ca.Sparsity.dense(entries.nnz())), self.x)
+            first = first[np.array(entries.sparsity().row(), dtype=int)]
+        return Call(self._inputs(False), entries), first
+
+    def _inputs(self, directed: bool) -> list[Any]:
+        return [self.x, self.parameters, self.s] if directed else [self.x, self.parameters]
+
+    @_once
+    def _vector(self, order: int) -> Any:
+        """∇^order f [s, ..., s, ·]."""
+        if order == 1:
+            return ca.gradient(self.expression, self.x)
+        return ca.jtimes(self._vector(order - 1), self.x, self.s)
+
+    @_once
+    def _matrix(self, order: int) -> Any:
+        """∇^order f [s, ..., s, ·, ·]."""
+        vector = self._vector(order - 1)
+        lengths = np.diff(ca.jacobian_sparsity(vector, self.x).colind())
+        # Colouring for symmetry is cubic in the length of rows, and pays only when a few of them stand out.
+        if lengths.max(initial=0) * len(lengths) > 4 * lengths.sum():
+            return ca.jacobian(vector, self.x, {"symmetric": True})
+        return ca.tril2symm(ca.tril(ca.jacobian(vector, self.x, {"allow_reverse": False})))
+
+
+def _program_of(function: Any) -> Program:
+    with BUILDING:
+        x, parameters = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+        expression, extension = function.call([x, parameters], True, False)  # inlined
+        return Program(expression, x, parameters, extension)

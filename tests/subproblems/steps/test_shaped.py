@@ -8,7 +8,7 @@ from shaped_sets import SETS
 
 import iarqp_con as iq
 from iarqp_con.algorithm.concerns import unbounded
-from iarqp_con.objectives.automatic import symbolic
+from iarqp_con.objectives.automatic import symbolic_calls
 from iarqp_con.subproblems.geometry.shapes import feasibility
 
 CHOSEN = [
@@ -147,7 +147,7 @@ def test_the_bracket_of_order_1_closes_on_cvxpys_value(name, any_size):
 
 
 def test_a_models_dense_hessian_is_used_by_its_products(monkeypatch):
-    monkeypatch.setattr(symbolic._Graph, "matrix", None)
+    monkeypatch.setattr(symbolic_calls.Program, "matrix", None)
     weights, x = np.linspace(1, 2, 700), cp.Variable(700)
     result = iq.solve(cp.Problem(cp.Minimize(cp.exp(weights @ x)), [cp.norm1(x) <= 1]))
     assert result.success and result.fun == pytest.approx(np.exp(-2))

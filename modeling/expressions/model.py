@@ -25,15 +25,15 @@ from iarqp_con.modeling.expressions.definitions import Definitions, Domain
 from iarqp_con.modeling.expressions.forms import Form, as_node
 from iarqp_con.modeling.expressions.graph import Columns, Node, keys_in
 from iarqp_con.modeling.expressions.kinks import Parts, split_objective
-from iarqp_con.modeling.expressions.sides import Inequality, Side
-from iarqp_con.modeling.expressions.to_casadi import Completion, jacobian_at
-from iarqp_con.modeling.forced_zeros import singular_zeros
-from iarqp_con.modeling.from_cvxpy.nonlinear import (
+from iarqp_con.modeling.expressions.nonlinear import (
     Nonlinear,
     bounds_of,
     sides_as_written,
     sort_sides,
 )
+from iarqp_con.modeling.expressions.sides import Inequality, Side
+from iarqp_con.modeling.expressions.to_casadi import Completion, jacobian_at
+from iarqp_con.modeling.forced_zeros import singular_zeros
 from iarqp_con.modeling.linear_set import LazyLabels
 from iarqp_con.objectives.automatic.symbolic import Symbolic
 

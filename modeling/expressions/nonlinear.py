@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,6 @@ from iarqp_con.modeling.expressions.forms import affine_map
 from iarqp_con.modeling.expressions.graph import Columns, evaluate
 from iarqp_con.modeling.expressions.intervals import Interval, implied_bounds
 from iarqp_con.modeling.expressions.sides import Ball, Cone, Inequality, Side
-from iarqp_con.modeling.expressions.to_casadi import AssumedConvex, Expressions, jacobian_at
-from iarqp_con.modeling.expressions.to_cvxpy import Writer
-from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING, CvxpySet, translate_lifted
 from iarqp_con.modeling.intersection import chained, intersection, shares
 from iarqp_con.modeling.linear_set import LazyLabels
 
@@ -32,7 +30,7 @@ class Nonlinear:
 
     set: ConvexSet | None
     columns: Columns
-    proved: CvxpySet | None
+    proved: Any
     proved_groups: list[list[Side]]
     curved_sides: list[Side]
     cone_groups: list[list[Side]]
@@ -75,6 +73,8 @@ def _as_written(pairs: list[tuple[Side, float]], columns: Columns, x: Array) -> 
     spelled = [(side, side.spelling) for side, y in pairs if side.spelling is not None and y != 0]
     if not spelled:
         return pairs
+    from iarqp_con.modeling.expressions.to_casadi import jacobian_at
+
     roots = [*(spelling for _, spelling in spelled), *(side.inequality.body for side, _ in spelled)]
     with np.errstate(all="ignore"):
         lengths = row_norms(jacobian_at(roots, columns, x)).reshape(2, -1)
@@ -122,6 +122,8 @@ def sort_sides(
     start = ConvexSet.box(np.full(n, -np.inf), np.full(n, np.inf)) if proved is None else proved.set
     curved: list[Curved] = [_quadratics(shapes[Ball], columns, start.size)] if shapes[Ball] else []
     if assumed:
+        from iarqp_con.modeling.expressions.to_casadi import AssumedConvex, Expressions
+
         bodies = Expressions([side.inequality.body for side in assumed], columns, n)
         signs, limits = np.array([(side.sign, side.limit) for side in assumed]).T
         curved.append(AssumedConvex(bodies, signs, limits))
@@ -173,8 +175,13 @@ def _name(group: list[Side]) -> str:
 
 def _compiled(
     sides: list[Side], columns: Columns, n: int, cost: Sum | None
-) -> tuple[CvxpySet | None, list[list[Side]], list[Side]]:
+) -> tuple[Any, list[list[Side]], list[Side]]:
     """The set of the sides that cvxpy's rules find convex too, those sides in its order, and the others."""
+    if not sides and cost is None:
+        return None, [], []
+    from iarqp_con.modeling.expressions.to_cvxpy import Writer
+    from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING, translate_lifted
+
     constraints, groups, doubted = [], [], []
     with TRANSLATING:
         writer = Writer(columns, n)
