@@ -9,6 +9,9 @@ from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.result import Result
 
+NAME, DESCRIPTION = "iarqp", "Certified minimisation of nonconvex objectives over convex sets"
+"""What the modeling languages call the solver."""
+
 
 @dataclass(frozen=True)
 class Translation:

@@ -15,11 +15,10 @@ from iarqp_con.modeling.from_cvxpy.geometric import InLogarithms
 from iarqp_con.modeling.from_cvxpy.model import translate_with_variables
 from iarqp_con.modeling.from_cvxpy.private import record_solve
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
-from iarqp_con.modeling.translation import Solver
+from iarqp_con.modeling.translation import NAME, Solver
 from iarqp_con.options import NAMES
 from iarqp_con.result import Result, Status
 
-METHOD = "iarqp"
 STATUSES = {
     Status.CONVERGED: cp.OPTIMAL,
     Status.PRECISION_LIMIT: cp.OPTIMAL,
@@ -32,15 +31,12 @@ IGNORED = {"qcp", "nlp", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex",
 RENAMED = {"best_of": "starts", "time_limit": "max_time", "time_limit_secs": "max_time"}
 
 
-def register(own: Solver) -> None:
-    def solve(problem: Any, solver: Any = None, *, gp: bool = False, **given: Any) -> float:
-        result = (_solve_in_logarithms if gp else _solve)(own, problem, **_own_options(given, solver))
-        if problem.status == cp.USER_LIMIT:
-            found = "" if np.isnan(problem.value) else "The point found is feasible, but not shown optimal. "
-            warnings.warn(found + result.message, stacklevel=3)
-        return problem.value
-
-    cp.Problem.register_solve(METHOD, solve)
+def solve(own: Solver, problem: Any, /, solver: Any = None, *, gp: bool = False, **given: Any) -> float:
+    result = (_solve_in_logarithms if gp else _solve)(own, problem, **_own_options(given, solver))
+    if problem.status == cp.USER_LIMIT:
+        found = "" if np.isnan(problem.value) else "The point found is feasible, but not shown optimal. "
+        warnings.warn(found + result.message, stacklevel=4)
+    return problem.value
 
 
 def _own_options(given: dict[str, Any], solver: Any) -> dict[str, Any]:
@@ -80,7 +76,7 @@ def _solve(
         assert translation.write_back is not None
         translation.write_back(solution.x, solution.multipliers)
         value = result.fun
-    stats = SolverStats(METHOD, time.perf_counter() - translated, num_iters=result.nit, extra_stats=result)
+    stats = SolverStats(NAME, time.perf_counter() - translated, num_iters=result.nit, extra_stats=result)
     record_solve(problem, _answer(problem, model_variables, status, value), translated - began, stats)
     return result
 

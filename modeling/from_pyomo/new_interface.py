@@ -4,19 +4,20 @@ import datetime
 import sys
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common import solution_loader, util
 from pyomo.contrib.solver.common.base import Availability, SolverBase
-from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 
-from iarqp_con.modeling.from_pyomo.model import Pairs, PyomoModel
-from iarqp_con.modeling.from_pyomo.plugin import DESCRIPTION, NAME, Runner, own_version
-from iarqp_con.modeling.translation import Solution
+from iarqp_con.modeling.from_pyomo.plugin import Runner, own_version
+from iarqp_con.modeling.translation import DESCRIPTION, NAME, Solution
 from iarqp_con.result import Status
+
+if TYPE_CHECKING:
+    from iarqp_con.modeling.from_pyomo.model import Pairs, PyomoModel
 
 ENDINGS = {
     Status.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,
@@ -33,10 +34,10 @@ _LoaderBase: Any = vars(solution_loader).get("SolutionLoader") or solution_loade
 """Pyomo 6.9 has the second name."""
 
 
-def register(runner: Runner) -> None:
+def register(factory: Any, runner: Runner) -> None:
     """Pyomo also lists each such solver in its older factory, where the plain name is taken."""
     bound = type(Interface.__name__, (Interface,), {"runner": runner, "__doc__": Interface.__doc__})
-    SolverFactory.register(NAME, legacy_name=f"{NAME}_v2", doc=DESCRIPTION)(bound)
+    factory.register(NAME, legacy_name=f"{NAME}_v2", doc=DESCRIPTION)(bound)
 
 
 class Interface(SolverBase):
@@ -88,7 +89,7 @@ class Interface(SolverBase):
 
 
 class Loader(_LoaderBase):
-    def __init__(self, translated: PyomoModel, solution: Solution) -> None:
+    def __init__(self, translated: "PyomoModel", solution: Solution) -> None:
         self._pyomo_model, self._translated, self._solution = translated.model, translated, solution
 
     def get_number_of_solutions(self) -> int:
@@ -113,13 +114,13 @@ class Loader(_LoaderBase):
         if x is not None:
             self._translated.set_suffixes(x, [] if multipliers is None else [multipliers], is_ray=False)
 
-    def _sensitivities(self, error: type[Exception]) -> dict[str, Pairs]:
+    def _sensitivities(self, error: type[Exception]) -> dict[str, "Pairs"]:
         if self._solution.x is None or self._solution.multipliers is None:
             raise error
         return self._translated.sensitivities(self._solution.x, self._solution.multipliers)
 
 
-def _chosen(pairs: Pairs, items: Sequence[Any] | None) -> Any:
+def _chosen(pairs: "Pairs", items: Sequence[Any] | None) -> Any:
     """An item that the model does not use has no entry."""
     found = ComponentMap(pairs)
     return found if items is None else ComponentMap((item, found[item]) for item in items if item in found)

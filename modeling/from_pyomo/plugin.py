@@ -3,23 +3,22 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from pyomo.common.collections import Bunch
 from pyomo.core.base import SymbolMap, maximize, minimize
 from pyomo.core.base.PyomoModel import ModelSolutions
-from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.core.kernel.block import IBlock
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from iarqp_con.modeling.from_pyomo.components import is_kernel
 from iarqp_con.modeling.from_pyomo.conventions import own_options, parsed
-from iarqp_con.modeling.from_pyomo.model import PyomoModel
-from iarqp_con.modeling.translation import Solution, Solver
+from iarqp_con.modeling.translation import NAME, Solution, Solver
 from iarqp_con.result import Result, Status
 
-NAME = "iarqp"
+if TYPE_CHECKING:
+    from iarqp_con.modeling.from_pyomo.model import PyomoModel
 
 ENDINGS = {
     Status.CONVERGED: (SolverStatus.ok, TerminationCondition.optimal),
@@ -33,7 +32,6 @@ ENDINGS = {
     Status.STALLED: (SolverStatus.warning, TerminationCondition.minStepLength),
 }
 OTHER_ENDING = SolverStatus.warning, TerminationCondition.other
-DESCRIPTION = "Certified minimisation of nonconvex objectives over convex sets"
 
 
 class Runner(NamedTuple):
@@ -42,8 +40,10 @@ class Runner(NamedTuple):
     solver: Solver
     log: Callable[[Result], str]
 
-    def run(self, model: Any, given: Mapping[str, Any]) -> tuple[PyomoModel, Solution]:
+    def run(self, model: Any, given: Mapping[str, Any]) -> tuple["PyomoModel", Solution]:
         """Leaves the model alone. The log file is opened first, so that a bad path loses no run."""
+        from iarqp_con.modeling.from_pyomo.model import PyomoModel  # this file loads during Pyomo's import
+
         options = own_options(given)
         logfile, objective, variables = (options.pop(k, None) for k in ("logfile", "objective", "variables"))
         translated = PyomoModel(model, objective, variables, bool(options.get("assume_convex")))
@@ -53,10 +53,6 @@ class Runner(NamedTuple):
             if file is not None:
                 file.write(self.log(solution.result))
         return translated, solution
-
-
-def register(runner: Runner) -> None:
-    SolverFactory.register(NAME, doc=DESCRIPTION)(partial(PyomoSolver, runner))
 
 
 def own_version() -> tuple[int, ...]:
@@ -120,11 +116,13 @@ class PyomoSolver:
         translated, solution = self._runner.run(model, chosen)
         self.result = solution.result
         results = _results(translated, solution)
-        if not (is_kernel(model) or hasattr(model, "solutions")):  # a block gets these from the solver
+        if not (
+            isinstance(model, IBlock) or hasattr(model, "solutions")
+        ):  # a block gets these from the solver
             model.solutions = ModelSolutions(model)
         if solution.x is not None:
             _attach(results, translated, solution)
-            if load_solutions and is_kernel(model):
+            if load_solutions and isinstance(model, IBlock):
                 translated.write_back(solution.x, solution.multipliers)
             elif load_solutions:
                 _load(results, model.solutions)
@@ -134,7 +132,7 @@ class PyomoSolver:
         return results
 
 
-def _results(translated: PyomoModel, solution: Solution) -> SolverResults:
+def _results(translated: "PyomoModel", solution: Solution) -> SolverResults:
     results, result = SolverResults(), solution.result
     results.solver.name = NAME
     results.solver.status, results.solver.termination_condition = ENDINGS.get(result.status, OTHER_ENDING)
@@ -150,13 +148,13 @@ def _results(translated: PyomoModel, solution: Solution) -> SolverResults:
     return results
 
 
-def _attach(results: SolverResults, translated: PyomoModel, solution: Solution) -> None:
+def _attach(results: SolverResults, translated: "PyomoModel", solution: Solution) -> None:
     """Puts the answer in the results, for ``model.solutions.load_from`` or a kernel's ``load_solution``."""
     assert solution.x is not None
     entry, symbols = results.solution.add(), SymbolMap()
     entry.status = SolutionStatus.optimal if solution.result.success else SolutionStatus.feasible
     results._smap = symbols
-    if is_kernel(translated.model):
+    if isinstance(translated.model, IBlock):
         entry.symbol_map, entry.default_variable_value = symbols, None
 
     def label(component: Any) -> str:
