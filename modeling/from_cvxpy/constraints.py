@@ -13,8 +13,9 @@ from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_cvxpy.compiled.assemble import Assembly
-from iarqp_con.modeling.from_cvxpy.compiled.conic import Compiler, ConicData, Kind
-from iarqp_con.modeling.from_cvxpy.compiled.presolve import presolve
+from iarqp_con.modeling.from_cvxpy.compiled.conic import Compiled
+from iarqp_con.modeling.from_cvxpy.compiled.presolve import Presolver
+from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, ConicData, Kind
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, leaf_value
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
@@ -171,7 +172,8 @@ class SetTranslator:
             }
             self._members += links.values()
         self._parameters = pieces.parameters([*(source.constraint for source in sources), *layout.variables])
-        self._compiler = Compiler(layout, [member.constraint for member in self._members], self._cost)
+        self._compiled: Compiled | None = None
+        self._presolver = Presolver()
         self._names: dict[int, str] = {}
         self._latest: tuple[list[Array], CvxpySet] | None = None
 
@@ -184,12 +186,16 @@ class SetTranslator:
         if self._latest is None or not same_values(values, self._latest[0]):
             self._pieces.refresh()
             try:
-                data, dual_values = self._compiler.compile()
+                if self._compiled is None or not self._compiled.reduced.is_parametric:
+                    self._compiled = Compiled(self._layout, [m.constraint for m in self._members], self._cost)
+                compiled, data = self._compiled, self._compiled.data()
             except Exception as error:
                 raise self._blame(error) from error
             self._check_finite(data)
-            assembly = Assembly(presolve(data), self._name)
-            translated = CvxpySet(assembly.set, self._embedding, self._constraints, assembly, dual_values)
+            assembly = Assembly(self._presolver(data, compiled.is_varying, compiled.is_priced), self._name)
+            translated = CvxpySet(
+                assembly.set, self._embedding, self._constraints, assembly, compiled.reduced.dual_values
+            )
             self._latest = values, translated
         return self._latest[1]
 
@@ -205,12 +211,11 @@ class SetTranslator:
         return f"variable {variable.name()} ({', '.join(names)})" if names else "the objective"
 
     def _check_finite(self, data: ConicData) -> None:
-        entries = data.matrix.tocoo()
-        may_be_infinite = (entries.col == len(data.cost) - 1) & (data.kind[entries.row] == Kind.NONNEG)
-        bad = entries.row[np.isnan(entries.data) | (np.isinf(entries.data) & ~may_be_infinite)]
+        row, column, value = data.matrix.entries
+        may_be_infinite = (column == CONSTANT) & (data.kind[row] == Kind.NONNEG)
+        bad = row[np.isnan(value) | (np.isinf(value) & ~may_be_infinite)]
         if len(bad) or not np.isfinite(data.cost).all():
-            place = (data.owner[bad[0]], data.matrix[bad[:1]].indices[0]) if len(bad) else (-1, -1)
-            name = self._name(*place)
+            name = self._name(data.owner[bad[0]], column[row == bad[0]][-1]) if len(bad) else "the objective"
             raise ModelError(
                 f"There is NaN or infinity in the data of {name}. Mend its constants and parameters: "
                 "only the constant side of an inequality may be infinite."
@@ -221,7 +226,7 @@ class SetTranslator:
         name = "the constraints and the objective's nonsmooth terms, taken together,"
         for member in self._members:
             try:
-                Compiler(self._layout, [member.constraint], 0.0).compile()
+                Compiled(self._layout, [member.constraint], 0.0)
             except Exception:
                 name = member.name()
                 break

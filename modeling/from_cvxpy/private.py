@@ -9,36 +9,62 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.constraints import PSD, PowConeND
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dcp2cone import cone_matrix_stuffing
 from cvxpy.reductions.solution import Solution
 
 from iarqp_con.arrays import Array
+from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 
 
 class Reduced:
     """A problem as cvxpy would hand it to Clarabel, and the way back."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, variables: Sequence[Any]) -> None:
         """The arguments are those that cvxpy would fall back on, with a warning."""
         is_plain = problem._supports_cpp() and problem._max_ndim() <= 2
-        self._constraints = problem.constraints
-        curved = [variable for variable in problem.variables() if not variable.is_dpp()]
-        # cvxpy does not see the parameters in a perspective, and would keep their first values.
-        is_dpp = problem.is_dpp() and not curved and cp.perspective not in problem.atoms()
-        with np.errstate(all="ignore"), _with_numbers_for_bounds(curved), _with_ragged_dims():
-            self.data, self._chain, self._inverse = problem.get_problem_data(
+        self._problem, curved = problem, [variable for variable in variables if not variable.is_dpp()]
+        # cvxpy does not see the parameters in a perspective or a cone's exponents: it keeps the first values.
+        self.is_parametric = (
+            not curved
+            and problem.is_dpp()
+            and cp.perspective not in problem.atoms()
+            and not any(one.alpha.parameters() for one in problem.constraints if hasattr(one, "alpha"))
+        )
+        with np.errstate(all="ignore"), _as_cvxpy_needs(variables, curved), _with_ragged_dims():
+            data, self._chain, self._inverse = problem.get_problem_data(
                 cp.CLARABEL,
-                ignore_dpp=not is_dpp,
+                ignore_dpp=not self.is_parametric,
                 canon_backend=None if is_plain else cp.SCIPY_CANON_BACKEND,
                 solver_opts={"use_quad_obj": False},
             )
+        self._program, self.dims, self.size = data["param_prob"], data["dims"], len(data["c"])
+        self.parameter_count = self._program.total_param_size
 
-    @property
-    def offset(self) -> Array:
-        """The constant of the cost."""
-        return np.ravel(self._inverse[-1]["offset"])
+    def entries(self) -> tuple[Array, ...]:
+        """The row, column, parameter and value of each. The cost, the constant and the number 1 are last."""
+        count, (rows, cost) = self._program.constr_size, map(sp.coo_array, (self._program.A, self._program.q))
+        column, row = np.divmod(rows.row.astype(int), count)
+        pairs = (
+            (row, np.full(cost.nnz, count)),
+            (column, cost.row),
+            (rows.col, cost.col),
+            (rows.data, cost.data),
+        )
+        *places, values = map(np.concatenate, pairs)
+        return tuple(part[values != 0] for part in (*places, values))
+
+    def parameters(self) -> Array:
+        """Their present values, and 1. cvxpy has twins for those that are complex, symmetric or sparse."""
+        for reduction in self._chain.reductions:
+            reduction.update_parameters(self._problem)
+        values = np.ones(self.parameter_count + 1)
+        for parameter in self._program.parameters:
+            first = self._program.param_id_to_col[parameter.id]
+            values[first : first + parameter.size] = leaf_value(parameter).ravel(order="F")
+        return values
 
     @cached_property
     def _imaginary(self) -> dict[int, int]:
@@ -48,14 +74,16 @@ class Reduced:
     @cached_property
     def _rows(self) -> dict[int, Array]:
         """By the id of a compiled constraint."""
-        blocks = self.data["param_prob"].constraints
+        blocks = self._program.constraints
         ends = np.cumsum([block.size for block in blocks])
         return {block.id: np.arange(end - block.size, end) for block, end in zip(blocks, ends, strict=True)}
 
     @cached_property
     def _dilations(self) -> list[Array]:
         """The rows of each real semidefinite cone that stands for a complex one."""
-        cones = [one for one in self._constraints if isinstance(one, PSD) and one.args[0].is_complex()]
+        cones = [
+            one for one in self._problem.constraints if isinstance(one, PSD) and one.args[0].is_complex()
+        ]
         renamed = self._chain.compose_constr_id_map() if cones else {}
         names = [renamed.get(cone.id, cone.id) for cone in cones if len(cone.shape) == 2]
         return [self._rows[name] for name in names if name in self._rows]
@@ -82,7 +110,7 @@ class Reduced:
         owners, owner = {}, -1
         for name in reversed(inverse[-2].id2cons):
             owner = owners[name] = stated.get(name, owner)
-        blocks = self.data["param_prob"].constraints
+        blocks = self._program.constraints
         sizes = [block.size for block in blocks]
         return (
             np.repeat([owners[block.id] for block in blocks], sizes),
@@ -92,7 +120,7 @@ class Reduced:
     def dual_values(self, multipliers: Array) -> dict[int, Any]:
         """By constraint id, from the multipliers of the rows."""
         answer = SimpleNamespace(status="Solved", obj_val=0.0, solve_time=0, iterations=0)
-        answer.x, answer.z = np.zeros(len(self.data["c"])), multipliers.copy()
+        answer.x, answer.z = np.zeros(self.size), multipliers.copy()
         for rows in self._dilations:
             answer.z[rows] = _with_complex_structure(multipliers[rows])
         return self._chain.invert(answer, self._inverse).dual_vars
@@ -108,20 +136,24 @@ def _with_complex_structure(triangle: Array) -> Array:
 
 
 @contextmanager
-def _with_numbers_for_bounds(variables: Sequence[Any]) -> Iterator[None]:
-    """When a problem is not DPP, cvxpy puts in the parameters' values everywhere but in bounds."""
-    saved = [(variable.bounds, variable.attributes["bounds"]) for variable in variables]
+def _as_cvxpy_needs(variables: Sequence[Any], curved: Sequence[Any]) -> Iterator[None]:
+    """Without values, since cvxpy evaluates some atoms at the start and fails if that is outside a domain.
+
+    With numbers for the ``curved`` variables' bounds: outside DPP, cvxpy puts values everywhere but there.
+    """
+    saved = [(variable._value, variable.bounds, variable.attributes["bounds"]) for variable in variables]
     try:
         for variable in variables:
-            numbers = [
+            variable._value = None
+        for variable in curved:
+            variable.bounds = variable.attributes["bounds"] = [
                 np.zeros(variable.shape) + end.value if isinstance(end, cp.Expression) else end
                 for end in variable.bounds
             ]
-            variable.bounds = variable.attributes["bounds"] = numbers
         yield
     finally:
-        for variable, pair in zip(variables, saved, strict=True):
-            variable.bounds, variable.attributes["bounds"] = pair
+        for variable, state in zip(variables, saved, strict=True):
+            variable._value, variable.bounds, variable.attributes["bounds"] = state
 
 
 class _RaggedDims(cone_matrix_stuffing.ConeDims):
@@ -142,18 +174,6 @@ def _with_ragged_dims() -> Iterator[None]:
         yield
     finally:
         names["ConeDims"] = own
-
-
-@contextmanager
-def without_values(variables: Sequence[Any]) -> Iterator[None]:
-    values = [variable._value for variable in variables]
-    try:
-        for variable in variables:
-            variable._value = None
-        yield
-    finally:
-        for variable, value in zip(variables, values, strict=True):
-            variable._value = value
 
 
 def record_solve(problem: Any, solution: Solution, compilation_time: float, stats: SolverStats) -> None:

@@ -1,17 +1,20 @@
 """Presolved rows as a ``ConvexSet``, and that set's multipliers as the rows' own."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, scale_rows
+from iarqp_con.arrays import Array, Matrix
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
-from iarqp_con.modeling.from_cvxpy.compiled.conic import Kind
-from iarqp_con.modeling.from_cvxpy.compiled.rows import Rows
+from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, Kind, Rows, grouped, where
 from iarqp_con.modeling.linear_set import LazyLabels, reconciled
 
+CONE_KINDS = {
+    getattr(Kind, name): ConeKind[name] for name in ("SECOND_ORDER", "SEMIDEFINITE", "EXPONENTIAL", "POWER")
+}
 MAX_BLOCKS = 100
 """Beyond this, cones of one kind and size share a block and a label, whichever constraints they come from."""
 
@@ -21,21 +24,21 @@ class Assembly:
 
     def __init__(self, rows: Rows, name: Callable[[int, int], str]) -> None:
         self._rows, self._name = rows, name
-        used = np.union1d(rows.matrix.indices, np.flatnonzero(rows.cost))
-        used = np.r_[np.arange(rows.n), used[(used >= rows.n) & (used < len(rows.cost) - 1)]]
-        matrix, offset, cost = sp.csr_array(rows.matrix[:, used]), rows.offset, rows.cost[used]
-        matrix.sort_indices()
-        self._matrix = matrix
+        entries, offset = rows.matrix.where(rows.matrix.column != CONSTANT), rows.matrix.offset
+        is_used = rows.cost != 0
+        is_used[: rows.n] = is_used[entries.column] = True
+        self._entries, self._places, cost = entries, is_used.cumsum() - 1, rows.cost[is_used]
+        self._size = len(cost)
 
         singles, is_equality = rows.singletons(), rows.kind == Kind.ZERO
-        self._sides = [_Bounds(matrix, offset, rows.tightest(singles, side), side) for side in (1, -1)]
+        self._sides = [_Bounds(rows, self._places, rows.tightest(singles, side), side) for side in (1, -1)]
         low, high = self._sides
         is_exact = [(abs(side.factor) == 1) & ~rows.is_rounded[side.row] for side in self._sides]
         lower, upper = reconciled(low.value, high.value, ~(is_exact[0] & is_exact[1]), is_exact[0])
-        is_linear = (rows.kind <= Kind.NONNEG) & (rows.square_counts == 0)
-        is_idle = (rows.lengths == 0) & np.where(is_equality, offset == 0, offset >= 0)
-        self._linear = np.flatnonzero(is_linear & ~is_idle & ~rows.mask(singles))
-        self._curved = np.flatnonzero(rows.square_counts)
+        is_linear = (rows.kind <= Kind.NONNEG) & (rows.weights.counts == 0)
+        is_idle = (rows.matrix.lengths == 0) & np.where(is_equality, offset == 0, offset >= 0)
+        self._linear = where(is_linear & ~is_idle & ~rows.mask(singles))
+        self._curved = where(rows.weights.counts)
         self._cones = _cone_blocks(rows)
 
         row_upper = offset[self._linear]
@@ -43,7 +46,7 @@ class Assembly:
             n=rows.n,
             lower=lower,
             upper=upper,
-            rows=-matrix[self._linear],
+            rows=self._matrix(self._linear, -1.0),
             row_lower=np.where(is_equality[self._linear], row_upper, -np.inf),
             row_upper=row_upper,
             curved=(self._quadratics(offset),) if len(self._curved) else (),
@@ -69,21 +72,24 @@ class Assembly:
             y[block] = values
         return self._rows.original_multipliers(x, y)
 
+    def _matrix(self, rows: Array, factors: Any = 1.0) -> Matrix:
+        """These rows, each times its factor, over the variables that are left."""
+        taken = self._entries.take(rows)
+        values = taken.value * (factors[taken.row] if np.ndim(factors) else factors)
+        pattern = self._places[taken.column].astype(np.int32), taken.starts.astype(np.int32)
+        return sp.csr_array((values, *pattern), shape=(len(rows), self._size))
+
     def _quadratics(self, offset: Array) -> Quadratics:
-        weights = self._rows.weights[self._curved].tocoo()
-        roots = np.sqrt(weights.data)
+        group, squared, weights = self._rows.weights.take(self._curved).entries
+        roots, linear = np.sqrt(weights), self._matrix(self._curved, -1.0)
         return Quadratics(
-            factor=scale_rows(self._matrix[weights.col], roots),
-            offset=roots * offset[weights.col],
-            group=weights.row.astype(int),
-            linear=-self._matrix[self._curved],
-            bound=offset[self._curved],
+            self._matrix(squared, roots), roots * offset[squared], group, linear, offset[self._curved]
         )
 
     def _cone(self, block: Array, offset: Array) -> Cones:
-        kind, size = Kind(self._rows.kind[block[0]]), int(self._rows.cone_size[block[0]])
-        exponents = self._rows.exponent[block].reshape(-1, size)[:, :-1] if kind is Kind.POWER else None
-        return Cones(ConeKind[kind.name], size, self._matrix[block], offset[block], exponents)
+        kind, size = self._rows.kind[block[0]], int(self._rows.cone_size[block[0]])
+        exponents = self._rows.exponent[block].reshape(-1, size)[:, :-1] if kind == Kind.POWER else None
+        return Cones(CONE_KINDS[kind], size, self._matrix(block), offset[block], exponents)
 
     def _labels(self, rows: Array) -> LazyLabels:
         return LazyLabels(len(rows), lambda i: self._label(rows[i]))
@@ -91,7 +97,7 @@ class Assembly:
     def _label(self, row: int) -> str:
         if row < 0:
             return ""
-        columns = self._matrix[[row]].indices
+        columns = self._entries.take(np.array([row])).column
         return self._name(self._rows.owner[row], columns[0] if len(columns) else -1)
 
     def _block_label(self, block: Array) -> str:
@@ -103,24 +109,27 @@ class Assembly:
 class _Bounds:
     """The lower (side 1) or upper (side -1) bound of each variable, and the row that gives it, or -1."""
 
-    def __init__(self, matrix: Matrix, offset: Array, rows: Array, side: int) -> None:
-        singles, size = matrix[rows], matrix.shape[1]
+    def __init__(self, rows: Rows, places: Array, chosen: Array, side: int) -> None:
+        (columns, factors), offset, size = (
+            rows.last_entries(chosen),
+            rows.matrix.offset[chosen],
+            places[-1] + 1,
+        )
         self.side, self.row, self.factor = side, np.full(size, -1), np.ones(size)
-        self.row[singles.indices], self.factor[singles.indices] = rows, singles.data
-        nearest = -offset[rows] / singles.data + 0.0
+        self.value, columns, nearest = np.full(size, -side * np.inf), places[columns], -offset / factors + 0.0
         # The row must hold as it is computed: an entry of a symmetric matrix is a rounded multiple of x.
-        outside = side * np.sign(singles.data) * (singles.data * nearest + offset[rows]) < 0
-        self.value = np.full(size, -side * np.inf)
-        self.value[singles.indices] = np.where(outside, np.nextafter(nearest, side * np.inf), nearest)
+        outside = side * np.sign(factors) * (factors * nearest + offset) < 0
+        nearest[outside] = np.nextafter(nearest[outside], side * np.inf)
+        self.row[columns], self.factor[columns], self.value[columns] = chosen, factors, nearest
 
 
 def _cone_blocks(rows: Rows) -> list[Array]:
     """The rows of each block: the cones of one kind and size, from one constraint."""
-    members = np.flatnonzero((rows.kind >= Kind.SECOND_ORDER) & (rows.kind <= Kind.POWER))
+    members = where((rows.kind >= Kind.SECOND_ORDER) & (rows.kind <= Kind.POWER))
     if not len(members):
         return []
-    keys = np.column_stack([rows.kind, rows.cone_size, rows.owner[rows.head]])[members]
-    block = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    if block.max() >= MAX_BLOCKS:
-        block = np.unique(keys[:, :2], axis=0, return_inverse=True)[1].ravel()
-    return np.split(members[np.argsort(block, kind="stable")], np.cumsum(np.bincount(block))[:-1])
+    shapes, owners = rows.kind[members] * 2**27 + rows.cone_size[members], rows.owner[rows.head[members]]
+    order, firsts = grouped(shapes, owners)
+    if len(firsts) > MAX_BLOCKS:
+        order, firsts = grouped(shapes, 0 * owners)
+    return np.split(members[order], firsts[1:])

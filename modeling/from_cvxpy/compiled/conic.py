@@ -1,8 +1,6 @@
 """cvxpy's own reductions, from DCP constraints to conic data and from multipliers back to dual values."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -10,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Zero
 
-from iarqp_con.arrays import Array, Matrix, scale_rows
-from iarqp_con.modeling.from_cvxpy.private import Reduced, without_values
+from iarqp_con.arrays import Array
+from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, ConicData, Kind, Triplets, grouped, where
+from iarqp_con.modeling.from_cvxpy.private import Reduced
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
 EQUALITIES = Equality, Zero
@@ -19,107 +18,76 @@ ROUNDED_PART = 1e-13
 """One part of a complex equality is only rounding if its coefficients are below this share of the other's."""
 
 
-class Kind(IntEnum):
-    """What is asked of a row's slack. The last three arise in the presolve."""
+class Compiled:
+    """Constraints and a cost as conic data whose entries are ``tensor @ (parameters, 1)``.
 
-    ZERO = 0
-    NONNEG = 1
-    SECOND_ORDER = 2
-    SEMIDEFINITE = 3
-    EXPONENTIAL = 4
-    POWER = 5
-    SQUARED = 6
-    DROPPED = 7
-    ROTATED = 8
-    """(a, b, u) with ‖u‖² ≤ a b, and neither a nor b negative."""
-
-
-@dataclass(frozen=True)
-class ConicData:
-    """Minimise cost @ (z, 1), with the slack ``matrix @ (z, 1)`` in cones. The user's x is z[:n]."""
-
-    n: int
-    matrix: Matrix
-    cost: Array
-    kind: Array
-    head: Array
-    """For each row, the first row of its cone."""
-    exponent: Array
-    """For each row that is a base of a power cone."""
-    owner: Array
-    """For each row, the index of the constraint that it comes from. A variable's attribute has -1."""
-    stated: Array
-    """Whether the row is that constraint itself, as opposed to the graph of an atom in it."""
-
-
-class Compiler:
-    """Compiles once. After that cvxpy only applies new values of the parameters, if the model is DPP."""
+    Unless ``reduced.is_parametric``, the parameters' present values are built in.
+    """
 
     def __init__(self, layout: Layout, constraints: Sequence[Any], cost: Any) -> None:
-        self._layout = layout
-        self._stated = [*constraints, layout.probe() == 0]
         # cvxpy puts the graphs of a constraint's atoms just before it, and those of the cost and the
         # attributes before all: the probe comes first, to mark where these end.
-        self._problem = cp.Problem(
-            cp.Minimize(cost), [*layout.structural_zeros(), self._stated[-1], *constraints]
+        stated = [*constraints, layout.probe() == 0]
+        problem = cp.Problem(cp.Minimize(cost), [*layout.structural_zeros(), stated[-1], *constraints])
+        self.reduced = reduced = Reduced(problem, layout.variables)
+        (owner, is_stated), (kind, head, exponent) = reduced.owners(stated), _cones(reduced.dims)
+        is_probe, count = np.append(is_stated & (owner == len(constraints)), False), len(kind)
+        owner[owner == len(constraints)], kind[is_probe[:-1]] = -1, Kind.DROPPED
+
+        size, (row, column, parameter, value) = reduced.size, reduced.entries()
+        probe = column[is_probe[row]][row[is_probe[row]].argsort()]
+        assert len(probe) == layout.n, "each coordinate is one column"
+        places, scale = np.full(size + 1, CONSTANT), np.ones(size + 1)
+        places[probe], scale[probe] = np.arange(layout.n), layout.scale
+        places[where(places[:-1] < 0)] = np.arange(layout.n, size)
+        row, column, parameter, value = (
+            part[~is_probe[row]] for part in (row, places[column], parameter, value * scale[column])
         )
+        if (is_moved := (row == count) & (column < layout.n)).any():
+            # Any cost of x, and any constant, go to one more auxiliary variable, defined in a spare row.
+            row[is_moved] = spare = is_probe.argmax()
+            row, column, value = np.r_[row, spare, count], np.r_[column, size, size], np.r_[value, -1.0, 1.0]
+            parameter = np.append(parameter, [reduced.parameter_count] * 2)
+            kind[spare], size = Kind.ZERO, size + 1
 
-    def compile(self) -> tuple[ConicData, Callable[[Array], dict[int, Any]]]:
-        """The data, and a function from the multipliers of its rows to dual values by constraint id."""
-        layout = self._layout
-        try:
-            reduced = Reduced(self._problem)
-        except ValueError:  # cvxpy evaluates some atoms at the start, and fails if that is outside a domain
-            with without_values(layout.variables):
-                reduced = Reduced(self._problem)
-        data, (owner, stated) = reduced.data, reduced.owners(self._stated)
-        is_probe = stated & (owner == len(self._stated) - 1)
-        owner[owner == len(self._stated) - 1] = -1
-        matrix = sp.csr_array(-data["A"])
-        matrix.eliminate_zeros()
-        probe = matrix[np.flatnonzero(is_probe)]
-        assert probe.nnz == layout.n, "each coordinate is one column"
-        order = np.r_[probe.indices, np.setdiff1d(np.arange(matrix.shape[1]), probe.indices)]
-        scale = np.r_[layout.scale, np.ones(len(order) - layout.n)]
-        matrix = matrix[:, order]
-        matrix.data *= scale[matrix.indices]
-        kind, head, exponent = _cones(data["dims"])
-        kind[is_probe] = Kind.DROPPED
-        matrix = sp.hstack([matrix, sp.csr_array(data["b"][:, None])], format="csr")
-        cost = np.r_[data["c"][order] * scale, reduced.offset]
-        if any(constraint.is_complex() for constraint in self._stated if isinstance(constraint, EQUALITIES)):
-            matrix = _without_rounded_parts(matrix, *reduced.complex_rows(self._stated))
-        conic = ConicData(layout.n, matrix, cost, kind, head, exponent, owner, stated)
-        return _with_auxiliary_cost(conic, np.flatnonzero(is_probe)[0]), reduced.dual_values
+        order, firsts = grouped(row, column)
+        shape = len(firsts), reduced.parameter_count + 1
+        self.tensor = sp.csr_array((value[order], parameter[order], np.append(firsts, len(order))), shape)
+        is_varying = np.logical_or.reduceat(parameter[order] < reduced.parameter_count, firsts)
+        row, column = row[order[firsts]], column[order[firsts]]
+        end = row.searchsorted(count)
+        self._priced, row, column = column[end:], row[:end], column[:end]
+        self.is_priced = np.bincount(self._priced, minlength=size) > 0
+        # In a cone, a row varies as a whole: it may have to cancel with the next, as a + b and a - b do.
+        varies_whole = (np.bincount(row, is_varying[:end], count) > 0) & (kind > Kind.NONNEG)
+        self.is_varying = is_varying[:end] | varies_whole[row]
+        pattern = Triplets(count, row, column, np.zeros(end))
+        self._data = ConicData(layout.n, pattern, np.zeros(size), kind, head, exponent, owner, is_stated)
+        is_complex = any(one.is_complex() for one in constraints if isinstance(one, EQUALITIES))
+        self._complex = reduced.complex_rows(stated) if is_complex else None
+
+    def data(self) -> ConicData:
+        """For the parameters' present values."""
+        values, pattern, cost = (
+            self.tensor @ self.reduced.parameters(),
+            self._data.matrix,
+            self._data.cost.copy(),
+        )
+        matrix = Triplets(pattern.count, pattern.row, pattern.column, values[: len(pattern.row)])
+        cost[self._priced] = values[len(pattern.row) :]
+        if self._complex is not None:
+            matrix.value[_rounded_parts(matrix, *self._complex)[matrix.row]] = 0.0
+        return self._data._replace(matrix=matrix, cost=cost)
 
 
-def _without_rounded_parts(matrix: Matrix, real: Array, imaginary: Array) -> Matrix:
+def _rounded_parts(matrix: Triplets, real: Array, imaginary: Array) -> Array:
     """trace(A @ X) is real only up to the rounding of A, and that rounding is no second constraint."""
-    sizes = np.ravel(abs(matrix[:, :-1]).max(axis=1).toarray())
-    constants, kept = np.ravel(abs(matrix[:, [-1]]).toarray()), np.ones(len(sizes))
+    (sizes, constants), is_rounded = (largest := np.zeros((2, matrix.count))), np.zeros(matrix.count, bool)
+    np.maximum.at(largest, (1 * (matrix.column == CONSTANT), matrix.row), abs(matrix.value))
     for rows, others in ((real, imaginary), (imaginary, real)):
-        is_rounding = sizes[rows] <= ROUNDED_PART * sizes[others]
-        kept[rows[is_rounding & (constants[rows] <= ROUNDED_PART * (sizes + constants)[others])]] = 0.0
-    matrix = sp.csr_array(scale_rows(matrix, kept))
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _with_auxiliary_cost(data: ConicData, spare: int) -> ConicData:
-    """Moves any cost of x, and any constant, to one more auxiliary variable, defined in the spare row."""
-    moved = np.r_[data.cost[: data.n], np.zeros(len(data.cost) - data.n - 1), data.cost[-1]]
-    if not moved.any():
-        return data
-    matrix = sp.hstack([data.matrix[:, :-1], sp.csr_array((len(data.kind), 1)), data.matrix[:, [-1]]], "csr")
-    definition = sp.csr_array(np.r_[moved[:-1], -1.0, moved[-1]][None])
-    kind = data.kind.copy()
-    kind[spare] = Kind.ZERO
-    return replace(
-        data,
-        matrix=sp.vstack([matrix[:spare], definition, matrix[spare + 1 :]], "csr"),
-        cost=np.r_[(data.cost - moved)[:-1], 1.0, 0.0],
-        kind=kind,
-    )
+        is_small = sizes[rows] <= ROUNDED_PART * sizes[others]
+        is_rounded[rows] = is_small & (constants[rows] <= ROUNDED_PART * (sizes + constants)[others])
+    return is_rounded
 
 
 def _cones(dims: Any) -> tuple[Array, Array, Array]:

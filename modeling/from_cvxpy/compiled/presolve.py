@@ -1,11 +1,9 @@
 """Exact simplifications of conic data: auxiliary variables go, and cones become rows or quadratics."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix
-from iarqp_con.modeling.from_cvxpy.compiled.conic import ConicData, Kind
-from iarqp_con.modeling.from_cvxpy.compiled.rows import Rows
+from iarqp_con.arrays import Array
+from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, ConicData, Kind, Rows, Triplets, where
 from iarqp_con.modeling.from_cvxpy.compiled.small_cones import (
     join_factors,
     lower_to_rows,
@@ -19,10 +17,52 @@ PIVOT_SHARE = 0.01
 """An equality is solved only for an auxiliary variable with this share of the largest such coefficient."""
 
 
-def presolve(data: ConicData) -> Rows:
-    rows = Rows(data)
+class Presolver:
+    """Presolves one model's data for any values of its parameters. Most of the work is done only once.
+
+    For that, one stand-in variable takes the place of a row's varying entries. Every step is exact whatever
+    the stand-ins' values. When the entries are put back, the same steps do what depends on their numbers.
+    """
+
+    def __init__(self) -> None:
+        self._fixed: tuple[list[Array], Rows] | None = None
+
+    def __call__(self, data: ConicData, is_varying: Array, is_priced: Array) -> Rows:
+        """``is_varying`` marks the entries that hold a parameter, ``is_priced`` the columns with a cost."""
+        if is_varying.any():
+            rows = self._with_entries_put_back(data, is_varying, is_priced)
+        else:
+            rows = Rows(data._replace(matrix=data.matrix.where(data.matrix.value != 0)))
+        _simplify(rows)
+        join_factors(rows, rows.heads(Kind.ROTATED))
+        _lower_quadratics(rows)
+        return rows
+
+    def _with_entries_put_back(self, data: ConicData, is_varying: Array, is_priced: Array) -> Rows:
+        matrix, size = data.matrix, len(data.cost)
+        is_varying = is_varying & np.isfinite(matrix.value)  # an infinite side is another structure
+        varying = matrix.where(is_varying)
+        key = [is_varying, matrix.value[~is_varying]]
+        if self._fixed is None or not all(map(np.array_equal, self._fixed[0], key)):
+            fixed = matrix.where(~is_varying & (matrix.value != 0))
+            is_kept = is_priced | (np.bincount(varying.column + 1, minlength=size + 1)[1:] > 0)
+            hosts = where(varying.counts > 0)
+            places = fixed.starts[hosts + 1]
+            added = zip(fixed.entries, (hosts, size + hosts, 1.0), strict=True)
+            held = Triplets(fixed.count, *(np.insert(old, places, new) for old, new in added))
+            _simplify(rows := Rows(data._replace(matrix=held, cost=is_kept.astype(float))))
+            self._fixed = key, rows
+        rows = self._fixed[1].copy()
+        is_stand_in = rows.matrix.column >= size
+        targets, columns, factors = rows.matrix.where(is_stand_in).entries
+        rows.matrix = rows.matrix.where(~is_stand_in).plus(varying.moved(targets, columns - size, factors))
+        rows.cost = data.cost
+        return rows
+
+
+def _simplify(rows: Rows) -> None:
     _settle_infinities(rows)
-    limit = max(GROWTH * rows.matrix.nnz, LEAST_ROOM)
+    limit = max(GROWTH * len(rows.matrix.row), LEAST_ROOM)
     _lower_diagonal_matrices(rows)
     _remove_absolute_values(rows)
     separate_factors(rows)
@@ -30,21 +70,17 @@ def presolve(data: ConicData) -> Rows:
         _lower_rotated_cones(rows)
         lower_to_rows(rows)
         _lower_second_order_cones(rows)
-        if not _eliminate(rows, limit - rows.matrix.nnz - rows.weights.nnz):
-            break
-    join_factors(rows, np.flatnonzero((rows.kind == Kind.ROTATED) & (rows.position == 0)))
-    _lower_quadratics(rows)
-    return rows
+        if not _eliminate(rows, limit - len(rows.matrix.row) - len(rows.weights.row)):
+            return
 
 
 def _settle_infinities(rows: Rows) -> None:
     """An inequality with an infinite side always holds, or never does."""
-    offset = rows.offset
-    rows.drop(np.flatnonzero(np.isinf(offset)))
-    never = np.flatnonzero(offset == -np.inf)
-    if len(never):
+    offset = rows.matrix.offset
+    rows.drop(where(np.isinf(offset)))
+    if len(never := where(offset == -np.inf)):
         rows.kind[never] = Kind.NONNEG
-        rows.matrix = rows.matrix + rows.constants(never, -np.ones(len(never)))
+        rows.shift(never, -np.ones(len(never)))
 
 
 def _on_diagonal(position: Array) -> Array:
@@ -54,9 +90,9 @@ def _on_diagonal(position: Array) -> Array:
 
 def _lower_diagonal_matrices(rows: Rows) -> None:
     """A diagonal matrix is semidefinite when its entries are nonnegative."""
-    filled = np.diff(rows.matrix.indptr) > 0
-    coupled = rows.in_cone(filled & ~_on_diagonal(rows.position))
-    rows.kind[(rows.kind == Kind.SEMIDEFINITE) & ~coupled] = Kind.NONNEG
+    if (is_matrix := rows.kind == Kind.SEMIDEFINITE).any():
+        coupled = rows.in_cone((rows.matrix.counts > 0) & ~_on_diagonal(rows.position))
+        rows.kind[is_matrix & ~coupled] = Kind.NONNEG
 
 
 def _remove_absolute_values(rows: Rows) -> None:
@@ -64,30 +100,30 @@ def _remove_absolute_values(rows: Rows) -> None:
 
     cvxpy puts such an absolute value under every norm of a model that has complex numbers in it.
     """
-    free = rows.n + np.flatnonzero(rows.cost[rows.n : -1] == 0)
-    columns = rows.matrix[:, free].tocsc()
-    columns = columns[:, np.diff(columns.indptr) == 3].sorted_indices()
-    (first, second, entry), values = columns.indices.reshape(-1, 3).T, columns.data.reshape(-1, 3).T
-    is_graph, counts = (rows.kind == Kind.NONNEG) & ~rows.stated, np.diff(rows.matrix.indptr)
+    row, column, value = rows.free_entries().entries
+    if not len(places := where(np.bincount(column)[column] == 3)):
+        return
+    places = places[column[places].argsort(kind="stable")].reshape(-1, 3).T
+    (first, second, entry), values = row[places], value[places]
+    is_graph, counts = (rows.kind == Kind.NONNEG) & ~rows.stated, rows.matrix.counts
     found = is_graph[first] & is_graph[second] & (values[0] == values[1])
     found &= (rows.kind[entry] == Kind.SECOND_ORDER) & (rows.position[entry] > 0) & (counts[entry] == 1)
     first, second = first[found], second[found]
-    are_mirrored = np.diff((rows.matrix[first] + rows.matrix[second]).indptr) == 1
+    are_mirrored = rows.matrix.pair_counts(first, second, 1) == 1
     rows.kind[first[are_mirrored]] = Kind.ZERO
     rows.drop(second[are_mirrored])
 
 
 def _lower_rotated_cones(rows: Rows) -> None:
     """‖u‖² ≤ a b is quadratic when a or b is a positive constant. When one is zero or less, so is u."""
-    heads = np.flatnonzero((rows.kind == Kind.ROTATED) & (rows.position == 0))
+    heads = rows.heads(Kind.ROTATED)
     if not len(heads):
         return
-    is_constant, offset = rows.lengths == 0, rows.offset
+    is_constant, offset = rows.matrix.lengths == 0, rows.matrix.offset
     is_closed = rows.in_cone(is_constant & (offset <= 0) & (rows.position < 2)) & (rows.kind == Kind.ROTATED)
     if is_closed.any():
         _close_rotated(rows, is_closed)
-    has_auxiliary = np.diff(rows.matrix[:, rows.n : -1].indptr) > 0
-    heads = heads[~is_closed[heads] & ~rows.in_cone(has_auxiliary & (rows.position > 1))[heads]]
+    heads = heads[~is_closed[heads] & ~rows.in_cone(rows.has_auxiliary() & (rows.position > 1))[heads]]
     heads = heads[
         (is_constant[heads] | is_constant[heads + 1])
         & rows.in_cone(~is_constant & (rows.position > 1))[heads]
@@ -101,10 +137,10 @@ def _lower_rotated_cones(rows: Rows) -> None:
 
 def _close_rotated(rows: Rows, is_closed: Array) -> None:
     """The cone has no multiplier then, unless u = 0 needs none."""
-    tails = np.flatnonzero(is_closed & (rows.position > 1))
+    tails = where(is_closed & (rows.position > 1))
     rows.kind[is_closed] = Kind.NONNEG
     rows.kind[tails] = Kind.ZERO
-    zeros = np.flatnonzero(is_closed & (rows.position < 2) & (rows.lengths == 0) & (rows.offset == 0))
+    zeros = where(is_closed & (rows.position < 2) & (rows.matrix.lengths == 0) & (rows.matrix.offset == 0))
 
     def undo(x: Array, y: Array) -> None:
         y[zeros[np.isin(rows.head[zeros], rows.head[tails[y[tails] != 0]])]] = np.nan
@@ -117,25 +153,26 @@ def _lower_second_order_cones(rows: Rows) -> None:
     if not (rows.kind == Kind.SECOND_ORDER).any():
         return
     _close_tips(rows)
-    heads = np.flatnonzero((rows.kind == Kind.SECOND_ORDER) & (rows.position == 0))
+    heads = rows.heads(Kind.SECOND_ORDER)
     rows.kind[heads[rows.cone_size[heads] == 1]] = Kind.NONNEG
     pairs, heads = heads[rows.cone_size[heads] == 2], heads[rows.cone_size[heads] > 2]
     if len(pairs):
         rotate(rows, pairs, np.ones(len(pairs)))
         rows.kind[np.r_[pairs, pairs + 1]] = Kind.NONNEG
-    has_auxiliary = np.diff(rows.matrix[:, rows.n : -1].indptr) > 0
-    is_ball = (rows.lengths[heads] == 0) & ~rows.in_cone(has_auxiliary)[heads]
+    is_ball = (rows.matrix.lengths[heads] == 0) & ~rows.in_cone(rows.has_auxiliary())[heads]
     if is_ball.any():
         balls = heads[is_ball]
-        _square(rows, balls, balls, rows.offset[balls])
+        _square(rows, balls, balls, rows.matrix.offset[balls])
 
 
 def _close_tips(rows: Rows) -> None:
     """A radius of zero asks u = 0. A negative one stays behind as a row that nothing satisfies."""
-    tips = (rows.kind == Kind.SECOND_ORDER) & ((rows.lengths == 0) & (rows.offset <= 0))[rows.head]
+    tips = (rows.kind == Kind.SECOND_ORDER) & ((rows.matrix.lengths == 0) & (rows.matrix.offset <= 0))[
+        rows.head
+    ]
     if not tips.any():
         return
-    tails = np.flatnonzero(tips & (rows.position > 0))
+    tails = where(tips & (rows.position > 0))
     rows.kind[tips] = Kind.NONNEG
     rows.kind[tails] = Kind.ZERO
 
@@ -150,21 +187,19 @@ def _square(rows: Rows, heads: Array, constants: Array, factors: Array) -> None:
     which = np.full(rows.count, -1)
     which[heads] = np.arange(len(heads))
     which = which[rows.head]
-    squared = np.flatnonzero((which >= 0) & (np.arange(rows.count) > constants[which]))
+    squared = where((which >= 0) & (np.arange(rows.count) > constants[which]))
     which = which[squared]
-    sizes = rows.offset[constants][which]
+    sizes = rows.matrix.offset[constants][which]
     weights = factors[which] / sizes
-    inner = rows.matrix[squared]
-    inner = sp.hstack([inner[:, : rows.n], inner[:, [-1]]], format="csr")
-    rows.kind[heads], rows.kind[squared] = Kind.NONNEG, Kind.SQUARED
+    inner, scale = rows.matrix.take(squared), np.ones(rows.count)
+    rows.kind[heads], rows.kind[squared], scale[heads] = Kind.NONNEG, Kind.SQUARED, factors
     rows.drop(constants[constants != heads])
-    scale = np.ones(rows.count)
-    scale[heads] = factors
-    rows.matrix.data *= np.repeat(scale, np.diff(rows.matrix.indptr))
-    rows.weights = rows.weights + rows.sparse(weights, heads[which], squared)
+    row, column, value = rows.matrix.entries
+    rows.matrix = Triplets(rows.count, row, column, value * scale[row])
+    rows.weights = rows.weights.plus((heads[which], squared, weights))
 
     def undo(x: Array, y: Array) -> None:
-        values, pull = inner @ np.r_[x, 1.0], weights * y[heads[which]]
+        values, pull = inner.times(np.append(x, 1.0)), weights * y[heads[which]]
         y[squared] = -2 * pull * values
         y[heads] *= factors
         y[constants] += np.bincount(which, pull * values**2 / sizes, len(heads))
@@ -178,23 +213,22 @@ def _eliminate(rows: Rows, room: int) -> bool:
     An equality can be solved for any of them. So can an inequality, if it is the only thing that stops the
     variable from moving in a direction that keeps every other row and cone satisfied.
     """
-    free = rows.n + np.flatnonzero(rows.cost[rows.n : -1] == 0)
-    if not rows.matrix[:, free].nnz:
+    if not len(rows.free_entries().row):
         return False
     _drop_weaker_bounds(rows)
-    entries = rows.matrix[:, free].tocoo()
-    row, column, value, kind = entries.row, entries.col, entries.data, rows.kind[entries.row]
+    row, column, value = rows.free_entries().entries
+    kind, lengths, squares = rows.kind[row], rows.matrix.lengths[row], rows.weights.counts[row]
 
     def per_column(flags: Array) -> Array:
-        return np.bincount(column, flags, len(free))[column]
+        return np.bincount(column, flags)[column]
 
-    auxiliary = rows.matrix[:, rows.n : -1]
-    is_inequality = kind == Kind.NONNEG
-    usable = (kind == Kind.ZERO) & (abs(value) >= PIVOT_SHARE * abs(auxiliary).max(axis=1).toarray()[row])
+    auxiliary = rows.matrix.where((rows.matrix.column >= rows.n) & (rows.matrix.column < len(rows.cost)))
+    largest, is_inequality = np.zeros(rows.count), kind == Kind.NONNEG
+    np.maximum.at(largest, auxiliary.row, abs(auxiliary.value))
+    usable = (kind == Kind.ZERO) & (abs(value) >= PIVOT_SHARE * largest[row])
     # Solving a long sum for one of its terms would gain one variable and fill the rows of that term.
-    is_simple = np.diff(auxiliary.indptr)[row] <= 2
-    is_simple &= (rows.square_counts[row] == 0) | (per_column(~is_inequality) == 0)
-    offset, is_alone = rows.offset[row], (rows.lengths == 1)[row] & (rows.square_counts[row] == 0)
+    is_simple = (auxiliary.counts[row] <= 2) & ((squares == 0) | (per_column(~is_inequality) == 0))
+    offset, is_alone = rows.matrix.offset[row], (lengths == 1) & (squares == 0)
     is_last = (kind == Kind.POWER) & (rows.position == rows.cone_size - 1)[row]
     is_entry = is_alone & (offset == 0) & (is_last | ((kind == Kind.ROTATED) & (rows.position[row] > 1)))
     is_bound = is_alone & is_inequality
@@ -205,27 +239,32 @@ def _eliminate(rows: Rows, room: int) -> bool:
         stops = per_column(leeway < 0)
         slack = (stops == 0) & (leeway > 0) & (kind <= Kind.SECOND_ORDER)
         if slack.any():  # the variable can go as far as these rows need
-            rows.drop(np.flatnonzero(rows.in_cone(rows.mask(row[slack]))))
+            rows.drop(where(rows.in_cone(rows.mask(row[slack]))))
             return True
         usable |= is_inequality & (leeway < 0) & (stops == 1) & is_simple
-    length, height = (rows.lengths + rows.square_counts)[row], per_column(np.ones(len(row)))
+    length, height = lengths + squares, per_column(np.ones(len(row)))
     fill = (length - 1) * (height - 1) - length - height + 1
-    chosen = np.flatnonzero(usable)
+    chosen = where(usable)
     chosen = chosen[np.argsort(fill[chosen], kind="stable")]
     for index in (column, row):
         chosen = chosen[np.sort(np.unique(index[chosen], return_index=True)[1])]
     chosen = chosen[np.cumsum(fill[chosen]) <= max(room, 0)]
     if not len(chosen):
         return False
-    chosen = chosen[_independent(rows.matrix[row[chosen]][:, free[column[chosen]]])]
-    _pivot(rows, row[chosen], free[column[chosen]], value[chosen])
+    pivot_of_row, pivot_of_column = np.full(rows.count, -1), np.full(len(rows.cost), -1)
+    pivot_of_row[row[chosen]] = pivot_of_column[column[chosen]] = np.arange(len(chosen))
+    is_taken = _independent(len(chosen), pivot_of_row[row], pivot_of_column[column])
+    changed = where(is_taken[pivot_of_column[column]])
+    pivots = chosen[pivot_of_column[column[changed]]]
+    _pivot(rows, -value[changed] / value[pivots], row[pivots], row[changed])
     return True
 
 
 def _drop_weaker_bounds(rows: Rows) -> None:
     singles = rows.singletons()
     singles = singles[rows.kind[singles] == Kind.NONNEG]
-    rows.drop(np.setdiff1d(singles, np.r_[rows.tightest(singles, 1), rows.tightest(singles, -1)]))
+    is_tightest = rows.mask(rows.tightest(singles, 1)) | rows.mask(rows.tightest(singles, -1))
+    rows.drop(singles[~is_tightest[singles]])
 
 
 def _leeway(rows: Rows, row: Array, column: Array, change: Array) -> Array:
@@ -246,19 +285,21 @@ def _leeway(rows: Rows, row: Array, column: Array, change: Array) -> Array:
     return np.where(kind == Kind.SECOND_ORDER, depth[group], leeway)
 
 
-def _independent(block: Matrix) -> Array:
-    """Pivots of which none has another's variable in its row. Random ranks shorten a chain by a third."""
-    rank = np.random.default_rng(0).permutation(block.shape[0])
-    pairs = block.tocoo()
-    first, second = pairs.row[pairs.row != pairs.col], pairs.col[pairs.row != pairs.col]
-    return np.setdiff1d(np.arange(len(rank)), np.where(rank[first] > rank[second], first, second))
+def _independent(count: int, first: Array, second: Array) -> Array:
+    """Marks pivots of which none has another's variable in its row. Random ranks shorten a chain by a third.
+
+    Each entry is in the ``first`` pivot's row and the ``second`` one's column. -1 is none, and is not marked.
+    """
+    is_taken, clashes = np.arange(count + 1) < count, (first >= 0) & (second >= 0) & (first != second)
+    if clashes.any():
+        rank, first, second = np.random.default_rng(0).permutation(count), first[clashes], second[clashes]
+        is_taken[np.where(rank[first] > rank[second], first, second)] = False
+    return is_taken
 
 
-def _pivot(rows: Rows, pivots: Array, columns: Array, values: Array) -> None:
-    entries = rows.matrix[:, columns].tocoo()
-    sources, targets = pivots[entries.col], entries.row
-    rows.add(-entries.data / values[entries.col], sources, targets)
-    rows.drop(pivots)
+def _pivot(rows: Rows, factors: Array, sources: Array, targets: Array) -> None:
+    rows.add(factors, sources, targets)
+    rows.drop(sources)
     # cvxpy shares the graph of an atom between constraints. It now belongs to the one that it was joined to.
     joined = rows.stated[sources] & ~rows.stated[targets]
     rows.owner[targets[joined]] = rows.owner[sources[joined]]
@@ -267,27 +308,23 @@ def _pivot(rows: Rows, pivots: Array, columns: Array, values: Array) -> None:
 
 def _lower_quadratics(rows: Rows) -> None:
     """Squares that sum to at most zero are equalities, and one square under a constant is two rows."""
-    offset, counts = rows.offset, rows.square_counts
-    is_plain = (counts > 0) & (rows.lengths == 0)
-    users = np.bincount(rows.weights.indices, minlength=rows.count)
-    is_plain &= ~((rows.weights @ (users > 1)) > 0)
-    points = np.flatnonzero(is_plain & (offset == 0))
-    slabs = np.flatnonzero(is_plain & (offset > 0) & (counts == 1))
-    if not len(points) + len(slabs):
+    offset, weights = rows.matrix.offset, rows.weights
+    is_plain = (weights.counts > 0) & (rows.matrix.lengths == 0)
+    is_plain &= (offset == 0) | ((offset > 0) & (weights.counts == 1))
+    if not is_plain.any():
         return
-    zeros, squares = rows.weights[points], rows.weights[slabs]
-    inner, radii = squares.indices, np.sqrt(offset[slabs] / squares.data)
-    both = np.r_[slabs, inner]
-    sides = rows.sparse(np.repeat([-1.0, 1.0], len(slabs)), both, np.r_[inner, inner]) @ rows.matrix
+    is_plain &= weights.times(np.bincount(weights.column) > 1) == 0
+    points, slabs = where(is_plain & (offset == 0)), where(is_plain & (offset > 0))
+    zeros, (_, inner, squares) = weights.take(points), weights.take(slabs).entries
+    radii, both = np.sqrt(offset[slabs] / squares), np.r_[slabs, inner]
+    sides = rows.matrix.moved(both, np.r_[inner, inner], np.repeat([-1.0, 1.0], len(slabs)))
     rows.drop(np.r_[points, both])
-    rows.matrix = rows.matrix + sides + rows.constants(both, np.r_[radii, radii])
-    rows.kind[both], rows.kind[zeros.indices] = Kind.NONNEG, Kind.ZERO
-    rows.is_rounded[both] = True
-    rows.owner[inner] = rows.owner[slabs]
-    rows.owner[zeros.indices] = np.repeat(rows.owner[points], np.diff(zeros.indptr))
+    rows.matrix = rows.matrix.plus(sides, (both, np.full(len(both), CONSTANT), np.r_[radii, radii]))
+    rows.kind[both], rows.kind[zeros.column], rows.is_rounded[both] = Kind.NONNEG, Kind.ZERO, True
+    rows.owner[inner], rows.owner[zeros.column] = rows.owner[slabs], rows.owner[points[zeros.row]]
 
     def undo(x: Array, y: Array) -> None:
-        y[slabs] = (y[slabs] + y[inner]) / (2 * squares.data * radii)
-        y[points] = np.where(zeros @ abs(y) > 0, np.nan, 0.0)  # the gradient is zero, so no multiplier exists
+        y[slabs] = (y[slabs] + y[inner]) / (2 * squares * radii)
+        y[points] = np.where(zeros.times(abs(y)) > 0, np.nan, 0.0)  # the gradient is zero: no multiplier
 
     rows.undo.append(undo)

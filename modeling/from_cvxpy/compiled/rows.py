@@ -1,17 +1,128 @@
 """Conic data while it is being presolved: the rows, the operations on them, and their way back."""
 
+import copy
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix
-from iarqp_con.modeling.from_cvxpy.compiled.conic import ConicData, Kind
+from iarqp_con.arrays import EPS, Array
 
 ROUNDING = 4 * EPS
 """What a few operations on the data may lose, relative to the sum of their terms' sizes."""
+CONSTANT = -1
+"""The column of a row's constant."""
 Undo = Callable[[Array, Array], None]
 """Given x, turns the multipliers of the rows after one operation into those before it, in place."""
+
+
+class Kind:
+    """What is asked of a row's slack. The last three arise in the presolve.
+
+    ROTATED is (a, b, u) with ‖u‖² ≤ a b, and neither a nor b negative. NumPy is slow to read an ``IntEnum``.
+    """
+
+    ZERO, NONNEG, SECOND_ORDER, SEMIDEFINITE, EXPONENTIAL, POWER, SQUARED, DROPPED, ROTATED = range(9)
+
+
+class Triplets:
+    """The entries of ``count`` rows, sorted by row and then by column. They never change.
+
+    One operation of ``scipy.sparse`` on a small model costs as much as fifty on these arrays.
+    """
+
+    def __init__(self, count: int, row: Array, column: Array, value: Array) -> None:
+        self.count, self.row, self.column, self.value = count, row, column, value
+
+    @classmethod
+    def summed(cls, count: int, *parts: tuple[Array, Array, Array]) -> "Triplets":
+        """From entries in any order. A sum that is only rounding is left out: it might pass for a bound."""
+        row, column, value = map(np.concatenate, zip(*parts, strict=True))
+        order, firsts = grouped(row, column)
+        value, places = value[order], order[firsts]
+        sums = np.add.reduceat(value, firsts)
+        kept = abs(sums) > ROUNDING * np.add.reduceat(abs(value), firsts)
+        return cls(count, row[places[kept]], column[places[kept]], sums[kept])
+
+    @cached_property
+    def starts(self) -> Array:
+        return self.row.searchsorted(np.arange(self.count + 1))
+
+    @cached_property
+    def counts(self) -> Array:
+        return self.starts[1:] - self.starts[:-1]
+
+    @cached_property
+    def offset(self) -> Array:
+        offset, is_constant = np.zeros(self.count), self.column == CONSTANT
+        offset[self.row[is_constant]] = self.value[is_constant]
+        return offset
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of variables in each row."""
+        return self.counts - (self.offset != 0)
+
+    @property
+    def entries(self) -> tuple[Array, Array, Array]:
+        return self.row, self.column, self.value
+
+    def where(self, flags: Array) -> "Triplets":
+        return Triplets(self.count, self.row[flags], self.column[flags], self.value[flags])
+
+    def take(self, rows: Array) -> "Triplets":
+        """These rows, numbered afresh."""
+        counts = self.counts[rows]
+        row = np.arange(len(rows)).repeat(counts)
+        places = np.arange(len(row)) + (self.starts[rows + 1] - counts.cumsum())[row]
+        return Triplets(len(rows), row, self.column[places], self.value[places])
+
+    def moved(self, targets: Array, sources: Array, factors: Array) -> tuple[Array, Array, Array]:
+        """The entries that put each factor times its source row in its target row."""
+        row, column, value = self.take(sources).entries
+        return targets[row], column, factors[row] * value
+
+    def plus(self, *parts: tuple[Array, Array, Array]) -> "Triplets":
+        return Triplets.summed(self.count, self.entries, *parts)
+
+    def times(self, vector: Array) -> Array:
+        return np.bincount(self.row, self.value * vector[self.column], self.count)
+
+    def pair_counts(self, first: Array, second: Array, sign: float) -> Array:
+        """The number of entries in each first row plus ``sign`` times its second."""
+        row, column, value = self.take(second).entries
+        return self.take(first).plus((row, column, sign * value)).counts
+
+
+def grouped(major: Array, minor: Array) -> tuple[Array, Array]:
+    """The order that sorts pairs of integers, and where in that order each distinct pair begins."""
+    keys = (major.astype(np.int64) << 32) + minor
+    order, is_first = keys.argsort(kind="stable"), np.ones(len(keys), dtype=bool)
+    keys = keys[order]
+    is_first[1:] = keys[1:] != keys[:-1]
+    return order, where(is_first)
+
+
+def where(flags: Array) -> Array:
+    return flags.nonzero()[0]
+
+
+class ConicData(NamedTuple):
+    """Minimise cost @ z, with the slack ``matrix @ (z, 1)`` in cones. The user's x is z[:n]."""
+
+    n: int
+    matrix: Triplets
+    cost: Array
+    kind: Array
+    head: Array
+    """For each row, the first row of its cone."""
+    exponent: Array
+    """For each row that is a base of a power cone."""
+    owner: Array
+    """For each row, the index of the constraint that it comes from. A variable's attribute has -1."""
+    stated: Array
+    """Whether the row is that constraint itself, as opposed to the graph of an atom in it."""
 
 
 class Rows:
@@ -22,11 +133,9 @@ class Rows:
     """
 
     def __init__(self, data: ConicData) -> None:
-        self.n, self.cost, self.head, self.exponent = data.n, data.cost, data.head, data.exponent
-        self.count = len(data.kind)
-        self.kind, self.owner, self.stated = data.kind.copy(), data.owner.copy(), data.stated.copy()
-        self.matrix = data.matrix.copy()
-        self.weights = sp.csr_array((self.count, self.count))
+        self.n, self.matrix, self.cost, kind, self.head, self.exponent, owner, stated = data
+        self.kind, self.owner, self.stated, self.count = kind.copy(), owner.copy(), stated.copy(), len(kind)
+        self.weights = Triplets(self.count, np.empty(0, int), np.empty(0, int), np.empty(0))
         self.position = np.arange(self.count) - self.head
         """Of each row within its cone."""
         self.cone_size = np.bincount(self.head, minlength=self.count)[self.head]
@@ -34,26 +143,14 @@ class Rows:
         """Whether a row's numbers were worked out through a function, and not given."""
         self.undo: list[Undo] = []
 
-    @property
-    def offset(self) -> Array:
-        offset, is_last = np.zeros(self.count), self.matrix.indices == self.matrix.shape[1] - 1
-        rows = np.searchsorted(self.matrix.indptr, np.flatnonzero(is_last), "right") - 1
-        offset[rows] = self.matrix.data[is_last]
-        return offset
+    def copy(self) -> "Rows":
+        other = copy.copy(self)
+        for name in ("kind", "owner", "stated", "is_rounded", "undo"):
+            setattr(other, name, getattr(self, name).copy())
+        return other
 
-    @property
-    def lengths(self) -> Array:
-        """The number of variables in each row."""
-        return np.diff(self.matrix.indptr) - (self.offset != 0)
-
-    @property
-    def square_counts(self) -> Array:
-        return np.diff(self.weights.indptr)
-
-    def constants(self, where: Array, values: Array) -> Matrix:
-        """A matrix that adds the values to the offsets of these rows."""
-        last = np.full(len(where), self.matrix.shape[1] - 1)
-        return sp.csr_array((values, (where, last)), shape=self.matrix.shape)
+    def heads(self, kind: int) -> Array:
+        return where((self.kind == kind) & (self.position == 0))
 
     def mask(self, rows: Array) -> Array:
         chosen = np.zeros(self.count, dtype=bool)
@@ -64,55 +161,61 @@ class Rows:
         """For each row, whether any row of its cone is flagged."""
         return self.mask(self.head[flags])[self.head]
 
-    def sparse(self, values: Array, rows: Array, columns: Array) -> Matrix:
-        return sp.csr_array((values, (rows, columns)), shape=(self.count, self.count))
+    def has_auxiliary(self) -> Array:
+        return self.mask(self.matrix.row[self.matrix.column >= self.n])
+
+    def free_entries(self) -> Triplets:
+        """Those of the auxiliary variables that have no cost."""
+        is_free = np.zeros(len(self.cost) + self.count + 1, dtype=bool)  # with room for stand-ins
+        is_free[self.n : len(self.cost)] = self.cost[self.n :] == 0
+        return self.matrix.where(is_free[self.matrix.column])
+
+    def shift(self, rows: Array, amounts: Array) -> None:
+        self.matrix = self.matrix.plus((rows, np.full(len(rows), CONSTANT), amounts))
 
     def add(self, factors: Array, sources: Array, targets: Array, keep: Array | None = None) -> None:
         """Adds each factor times its source row to its target row, which is first multiplied by ``keep``."""
-        keep = np.ones(self.count) if keep is None else keep
-        change = sp.csr_array(sp.diags_array(keep) + self.sparse(factors, targets, sources))
-        self.matrix, self.weights = product(change, self.matrix), product(change, self.weights)
-        self.is_rounded = abs(change) @ self.is_rounded > 0
+        every, keep = np.arange(self.count), np.ones(self.count) if keep is None else keep
+        change = Triplets.summed(self.count, (every, every, keep), (targets, sources, factors))
+        self.matrix = Triplets.summed(self.count, self.matrix.moved(*change.entries))
+        if len(self.weights.row):
+            self.weights = Triplets.summed(self.count, self.weights.moved(*change.entries))
+        self.is_rounded = self.mask(change.row[self.is_rounded[change.column]])
 
         def undo(x: Array, y: Array) -> None:
-            y[:] = change.T @ y
+            y[:] = np.bincount(change.column, change.value * y[change.row], len(y))
 
         self.undo.append(undo)
 
     def drop(self, rows: Array) -> None:
         """Forgets rows. Their multipliers are zero, unless an operation's way back says otherwise."""
-        self.kind[rows] = Kind.DROPPED
-        for matrix in (self.matrix, self.weights):
-            matrix.data[np.repeat(self.kind == Kind.DROPPED, np.diff(matrix.indptr))] = 0
-            matrix.eliminate_zeros()
+        if len(rows):
+            self.kind[rows] = Kind.DROPPED
+            is_kept = self.kind != Kind.DROPPED
+            self.matrix, self.weights = (one.where(is_kept[one.row]) for one in (self.matrix, self.weights))
+
+    def singletons(self) -> Array:
+        return where((self.kind <= Kind.NONNEG) & (self.matrix.lengths == 1) & (self.weights.counts == 0))
+
+    def last_entries(self, rows: Array) -> tuple[Array, Array]:
+        """The column and the coefficient of each row's last variable."""
+        places = self.matrix.starts[rows + 1] - 1
+        return self.matrix.column[places], self.matrix.value[places]
 
     def tightest(self, rows: Array, side: int) -> Array:
         """Of rows with one variable, those that give its best lower bound (side 1) or upper bound (-1).
 
         A tie goes to the user's earliest constraint, which then gets the multiplier.
         """
-        singles = self.matrix[rows][:, :-1]
-        bounding = (self.kind[rows] == Kind.ZERO) | (side * singles.data > 0)
-        rows, columns, factors = rows[bounding], singles.indices[bounding], singles.data[bounding]
-        owner = self.owner[rows]
-        order = np.lexsort((owner, owner < 0, side * self.offset[rows] / factors, columns))
-        return rows[order[np.unique(columns[order], return_index=True)[1]]]
-
-    def singletons(self) -> Array:
-        return np.flatnonzero((self.kind <= Kind.NONNEG) & (self.lengths == 1) & (self.square_counts == 0))
+        rows = rows[(self.kind[rows] == Kind.ZERO) | (side * self.last_entries(rows)[1] > 0)]
+        (columns, factors), owner = self.last_entries(rows), self.owner[rows]
+        order = np.lexsort((owner, owner < 0, side * self.matrix.offset[rows] / factors, columns))
+        columns, is_first = columns[order], np.ones(len(rows), dtype=bool)
+        is_first[1:] = columns[1:] != columns[:-1]
+        return rows[order[is_first]]
 
     def original_multipliers(self, x: Array, y: Array) -> Array:
         y = y.copy()
         for undo in reversed(self.undo):
             undo(x, y)
         return y
-
-
-def product(left: Matrix, right: Matrix) -> Matrix:
-    """left @ right, without the entries that are only rounding error: one might pass for a bound."""
-    if not right.nnz:
-        return sp.csr_array((left.shape[0], right.shape[1]))
-    result = left @ right
-    result = sp.csr_array(result.multiply(abs(result) > ROUNDING * (abs(left) @ abs(right))))
-    result.eliminate_zeros()
-    return result

@@ -1,11 +1,9 @@
 """Presolve steps for cones that hold constants, which must not be added to numbers of another size."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, row_norms
-from iarqp_con.modeling.from_cvxpy.compiled.conic import Kind
-from iarqp_con.modeling.from_cvxpy.compiled.rows import Rows, product
+from iarqp_con.arrays import Array
+from iarqp_con.modeling.from_cvxpy.compiled.rows import Kind, Rows, where
 from iarqp_con.modeling.linear_set import INWARD
 
 IMBALANCE = 10
@@ -21,12 +19,12 @@ def rotate(rows: Rows, heads: Array, signs: Array) -> None:
 
 def separate_factors(rows: Rows) -> None:
     """cvxpy states ‖u‖² ≤ a b through a + b and a - b. Were 1e-20 put in for a, b = 1 would swallow it."""
-    heads = np.flatnonzero((rows.kind == Kind.SECOND_ORDER) & (rows.position == 0) & (rows.cone_size > 2))
+    heads, matrix = rows.heads(Kind.SECOND_ORDER), rows.matrix
+    heads = heads[rows.cone_size[heads] > 2]
     if not len(heads):
         return
-    pick, counts = sp.eye_array(rows.count, format="csr"), np.diff(rows.matrix.indptr)
-    after = sum(np.diff(product(pick[heads] + s * pick[heads + 1], rows.matrix).indptr) for s in (1, -1))
-    heads = heads[after <= counts[heads] + counts[heads + 1]]
+    after = sum(matrix.pair_counts(heads, heads + 1, sign) for sign in (1, -1))
+    heads = heads[after <= matrix.counts[heads] + matrix.counts[heads + 1]]
     if len(heads):
         rotate(rows, heads, np.ones(len(heads)))
         rows.kind[rows.in_cone(rows.mask(heads))] = Kind.ROTATED
@@ -36,7 +34,8 @@ def join_factors(rows: Rows, heads: Array) -> None:
     """Makes these rotated cones second-order cones again, from factors of like size."""
     if not len(heads):
         return
-    first, second = (np.frexp(row_norms(rows.matrix[heads + k]))[1] for k in (0, 1))
+    norms = np.sqrt(np.bincount(rows.matrix.row, rows.matrix.value**2, rows.count))
+    first, second = (np.frexp(norms[heads + k])[1] for k in (0, 1))
     factor = np.exp2(np.where(abs(second - first) > IMBALANCE, (second - first) // 2, 0))
     keep = np.ones(rows.count)
     keep[heads], keep[heads + 1] = factor / 2, 0.5 / factor
@@ -49,12 +48,12 @@ def lower_to_rows(rows: Rows) -> None:
 
     Each bound is the cone's tangent plane there, so its multiplier gives the cone's.
     """
-    is_kind = np.isin(rows.kind, [Kind.EXPONENTIAL, Kind.POWER, Kind.ROTATED])
-    heads = np.flatnonzero(is_kind & (rows.position == 0) & (rows.cone_size == 3))
+    is_kind = (rows.kind == Kind.EXPONENTIAL) | (rows.kind == Kind.POWER) | (rows.kind == Kind.ROTATED)
+    heads = where(is_kind & (rows.position == 0) & (rows.cone_size == 3))
     if not len(heads):
         return
     members = heads[:, None] + np.arange(3)
-    varies, values, kind = rows.lengths[members] > 0, rows.offset[members], rows.kind[heads]
+    varies, values, kind = rows.matrix.lengths[members] > 0, rows.matrix.offset[members], rows.kind[heads]
     exponents = np.where(kind == Kind.POWER, rows.exponent[heads], 0.5)
     with np.errstate(all="ignore"):
         is_exponential = (kind == Kind.EXPONENTIAL)[:, None, None]
@@ -68,7 +67,7 @@ def lower_to_rows(rows: Rows) -> None:
     sources, targets = np.broadcast_arrays(members[:, None, :], members[:, :2, None])
     rows.add(normals.ravel(), sources.ravel(), targets.ravel(), 1.0 - rows.mask(members.ravel()))
     bounds = members[:, :2].ravel()
-    rows.matrix = rows.matrix - rows.constants(bounds, INWARD * abs(rows.offset[bounds]))
+    rows.shift(bounds, -INWARD * abs(rows.matrix.offset[bounds]))
     rows.kind[bounds], rows.is_rounded[bounds] = Kind.NONNEG, True
     rows.drop(np.r_[members[:, 2], members[~normals[:, 1].any(axis=1), 1]])
 

@@ -286,7 +286,7 @@ def count_calls(monkeypatch, owner, name):
 def test_only_what_changed_is_translated_again(monkeypatch):
     builds = count_calls(monkeypatch, cvxpy_objective.SmoothObjective, "_build")
     reductions = count_calls(monkeypatch, cp.reductions.Dcp2Cone, "apply")
-    compilations = count_calls(monkeypatch, cvxpy_conic.Compiler, "compile")
+    compilations = count_calls(monkeypatch, cvxpy_conic.Compiled, "data")
     gain, radius, floor = cp.Parameter(value=2.0), cp.Parameter(value=1.0), cp.Parameter(value=-1.0)
     x = cp.Variable(2, bounds=[floor, None])
     problem = cp.Problem(cp.Minimize(cp.abs(gain) * x[0] * x[1]), [cp.norm(x) <= radius])
