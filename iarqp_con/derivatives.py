@@ -1,6 +1,7 @@
 """The derivatives of the objective at one point: what objectives produce and subproblems consume."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Protocol
 
 from iarqp_con.arrays import Array, Matrix, norm
@@ -22,9 +23,24 @@ class Tensor(Protocol):
         """A proved bound on |T[s, ..., s]| over unit vectors; infinite if none can be afforded."""
 
 
-@dataclass(frozen=True)
+class Curvature(Enum):
+    """Where a Hessian comes from, and so what may rest on it."""
+
+    NONE = "none"
+    SUPPLIED = "supplied"
+    """Given, or differenced with a bounded error. No other kind can bear a certificate of order 2."""
+    QUASI_NEWTON = "quasi-Newton"
+    MEASURED = "measured"
+    """What ``Oracle.curvature`` has just measured at this point, along the active face."""
+    GAUSS_NEWTON = "Gauss-Newton"
+    """From the Jacobian of residuals, perhaps with a secant estimate of their own curvature."""
+    SAMPLED = "sampled"
+    """The mean over some rows of a sum."""
+
+
+@dataclass(slots=True)
 class Derivatives:
-    """Derivatives of orders 1 to p with respect to the user's variables."""
+    """Derivatives of orders 1 to p with respect to the user's variables. Nothing changes one in place."""
 
     gradient: Array
     hessian: Matrix | None = None
@@ -32,12 +48,24 @@ class Derivatives:
     errors: tuple[float, ...] = ()
     """A bound on the norm of each order's error. Orders beyond the tuple are exact.
 
-    It is infinite for a guess, such as a quasi-Newton matrix, from which nothing can be proved.
+    It is infinite for a Hessian that is not ``SUPPLIED``, from which nothing can be proved.
     """
     spread: Array | None = None
     """The error of each entry of the gradient, where they differ."""
     downhill: Array | None = None
     """A move along which a measured Hessian curves downward."""
+    kind: Curvature = Curvature.NONE
+    """A Hessian that is given with no kind is ``SUPPLIED``."""
+    root: Array | None = None
+    """An upper triangular R with ``hessian`` = RᵀR, which keeps the digits that the product has lost."""
+    flat: tuple[int, ...] = ()
+    """The variables that no width of a difference has been felt by."""
+
+    def __post_init__(self) -> None:
+        if self.hessian is None:
+            self.kind = Curvature.NONE
+        elif self.kind is Curvature.NONE:
+            self.kind = Curvature.SUPPLIED
 
     @property
     def degree(self) -> int:

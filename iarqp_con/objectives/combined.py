@@ -123,8 +123,9 @@ class Combined(Oracle):
         if part is None or (better := revise(part)) is part or self._latest[0] is None:
             return working
         terms = (better.hessian,) if self._exact_hessian is None else (better.hessian, self._exact_hessian)
-        self._latest = replace(self._latest[0], hessian=self._signed_sum(terms, 2)), better
-        return replace(working, hessian=self._latest[0].hessian, downhill=better.downhill)  # type: ignore[union-attr]
+        hessian = self._signed_sum(terms, 2)
+        self._latest = replace(self._latest[0], hessian=hessian, kind=better.kind), better
+        return replace(working, hessian=hessian, downhill=better.downhill, kind=better.kind)
 
     def caveat(self) -> str:
         return self._main.caveat()
@@ -158,7 +159,7 @@ class Combined(Oracle):
             parts, self._exact_hessian = [part, exact], exact.hessian
         by_order = zip(*map(terms_of, parts), strict=True)
         sums = [self._signed_sum(terms, order) for order, terms in enumerate(by_order, 1)]
-        return replace(bundle(sums, part.errors), spread=part.spread)
+        return replace(bundle(sums, part.errors), spread=part.spread, kind=part.kind, flat=part.flat)
 
     def _signed_sum(self, terms: tuple[Any, ...], order: int) -> Any:
         if order > 2:

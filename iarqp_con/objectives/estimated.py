@@ -9,7 +9,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Geometry
-from iarqp_con.derivatives import Derivatives
+from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.curvature import Survey, Tangent
 from iarqp_con.objectives.estimation.differences import Differences, probe_accuracy
@@ -130,7 +130,9 @@ class Estimated(Oracle):
         self._scale = scale
         self._differences.use_scale(scale)
         is_new = self._is_guess(working) and self._guess.use_scale(scale)
-        return replace(working, hessian=self._guess.matrix()) if is_new else working
+        return (
+            replace(working, hessian=self._guess.matrix(), kind=Curvature.QUASI_NEWTON) if is_new else working
+        )
 
     def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
         source, scale = self._source, self._scale
@@ -146,7 +148,7 @@ class Estimated(Oracle):
         self._guess.adopt(measured)
         if (latest := self._careful[0]) is not None and np.array_equal(z, self._careful_at):
             self._careful = replace(latest, downhill=downhill), self._careful[1]
-        return replace(working, hessian=measured, downhill=downhill)
+        return replace(working, hessian=measured, downhill=downhill, kind=Curvature.MEASURED)
 
     def revised(self, z: Array, working: Derivatives) -> Derivatives:
         if self._given or not self._differences.are_outdated:
@@ -184,7 +186,7 @@ class Estimated(Oracle):
         error = working.blur(step) + 2 * self._value_error(z, here)
         if not (isfinite(there) and self._guess.stiffen(working.gradient, step, Sample(there - here, error))):
             return working
-        return replace(working, hessian=self._guess.matrix())
+        return replace(working, hessian=self._guess.matrix(), kind=Curvature.QUASI_NEWTON)
 
     def _cheap_gradient(self, z: Array) -> Array:
         return self._term(z, 1, [], 0.0, is_final=False).entries

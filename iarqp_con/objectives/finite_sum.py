@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from iarqp_con.arrays import Array, norm
-from iarqp_con.derivatives import Derivatives
+from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Sampled
 from iarqp_con.objectives.chunks import Chunks, Evaluator, draw_chunks, mean_of, variance_of
@@ -125,7 +125,8 @@ class FiniteSumOracle(Source):
             hessian, along = self._sampled(2, wanted[1], partial(self._measure, z, 2))
         except EvaluationError:
             return None
-        return bundle([gradient, hessian], [error, inf if along else 0.0])
+        kind = Curvature.SAMPLED if along else Curvature.SUPPLIED
+        return Derivatives(gradient, hessian, (), (error, inf if along else 0.0), kind=kind)
 
     def conclusive(
         self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]

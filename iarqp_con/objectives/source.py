@@ -2,10 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from math import inf
 from typing import Any
 
 from iarqp_con.arrays import Array
-from iarqp_con.derivatives import Derivatives
+from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.sampling import Prober
 from iarqp_con.objectives.frame import Frame
@@ -62,7 +63,9 @@ class Source(Oracle):
 
 def bundle(terms: Sequence[Any], errors: Sequence[float] = ()) -> Derivatives:
     """The derivatives of orders 1, 2, ... as one object."""
-    return Derivatives(terms[0], terms[1] if len(terms) > 1 else None, tuple(terms[2:]), tuple(errors))
+    kind = Curvature.QUASI_NEWTON if len(errors) > 1 and errors[1] == inf else Curvature.SUPPLIED
+    hessian = terms[1] if len(terms) > 1 else None
+    return Derivatives(terms[0], hessian, tuple(terms[2:]), tuple(errors), kind=kind)
 
 
 def terms_of(derivatives: Derivatives) -> list[Any]:

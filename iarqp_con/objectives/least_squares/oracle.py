@@ -8,7 +8,7 @@ import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.convex_set import Geometry
-from iarqp_con.derivatives import Derivatives
+from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimated import Estimated
 from iarqp_con.objectives.estimation.curvature import Survey, Tangent
@@ -113,7 +113,7 @@ class LeastSquaresOracle(Oracle):
                 hessian, downhill = survey.measure(hessian, here.gradient, calls)
         except EvaluationError:
             return working
-        return replace(working, hessian=hessian, downhill=downhill)
+        return replace(working, hessian=hessian, downhill=downhill, kind=Curvature.MEASURED, root=None)
 
     def gram(self) -> Matrix | None:
         return None if self._here is None else self._here.gram
@@ -219,7 +219,8 @@ class LeastSquaresOracle(Oracle):
             found = self._general.derivatives(here.z, degree)
             return found and _with_gradient(found, here)
         hessian = self._bend.hessian(here) if degree == 2 else None
-        return _with_gradient(Derivatives(here.gradient, hessian, (), (0.0, inf)[:degree]), here)
+        found = Derivatives(here.gradient, hessian, (), (0.0, inf)[:degree], kind=Curvature.GAUSS_NEWTON)
+        return _with_gradient(found, here)
 
     def _adopt(self, here: Linearisation) -> None:
         self._here, noise = here, self._residual_noise(here)
