@@ -4,7 +4,7 @@ A point is z = (x, auxiliary): the ``n`` variables of the user, then any that a 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -48,7 +48,7 @@ class Quadratics:
     linear: Matrix
     bound: Array
 
-    @property
+    @cached_property
     def count(self) -> int:
         return len(self.bound)
 
@@ -58,9 +58,9 @@ class Quadratics:
 
     def terms(self, z: Array) -> Array:
         inner, size = self.factor @ z + self.offset, np.abs(z)
-        products = np.abs(inner) * (abs(self.factor) @ size + np.abs(self.offset))
+        products = np.abs(inner) * (self._magnitudes[0] @ size + np.abs(self.offset))
         squares = 2 * np.bincount(self.group, products, self.count)
-        return squares + abs(self.linear) @ size + np.abs(self.bound)
+        return squares + self._magnitudes[1] @ size + np.abs(self.bound)
 
     def jacobian(self, z: Array) -> Matrix:
         return self._sums @ scale_rows(self.factor, 2 * (self.factor @ z + self.offset)) + self.linear
@@ -70,7 +70,11 @@ class Quadratics:
 
     def scaled(self, lengths: Array) -> "Quadratics":
         factor, linear = scale_columns(self.factor, lengths), scale_columns(self.linear, lengths)
-        return replace(self, factor=factor, linear=linear)
+        return Quadratics(factor, self.offset, self.group, linear, self.bound)
+
+    @cached_property
+    def _magnitudes(self) -> tuple[Matrix, Matrix]:
+        return abs(self.factor), abs(self.linear)
 
     @cached_property
     def _sums(self) -> Matrix:
@@ -142,7 +146,7 @@ class ConvexSet:
     def box(cls, lower: Array, upper: Array) -> "ConvexSet":
         return cls(len(lower), lower, upper, np.empty((0, len(lower))), np.empty(0), np.empty(0))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.lower)
 
@@ -158,11 +162,11 @@ class ConvexSet:
     def is_assumed_convex(self) -> bool:
         return len(self.quadratics) < len(self.curved)
 
-    @property
+    @cached_property
     def is_polyhedron(self) -> bool:
         return not (self.curved or self.cones)
 
-    @property
+    @cached_property
     def is_box(self) -> bool:
         return self.is_polyhedron and not len(self.row_lower)
 
@@ -170,7 +174,7 @@ class ConvexSet:
     def is_whole_space(self) -> bool:
         return self.is_box and bool((self.lower == -np.inf).all() and (self.upper == np.inf).all())
 
-    @property
+    @cached_property
     def is_crossed(self) -> bool:
         return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
 
@@ -179,18 +183,12 @@ class ConvexSet:
 
         Auxiliary variables stay as they are, unless ``lengths`` covers them too.
         """
-        d = np.append(lengths, np.ones(self.size - len(lengths)))
-        return replace(
-            self,
-            lower=self.lower / d,
-            upper=self.upper / d,
-            rows=scale_columns(self.rows, d),
-            curved=tuple(
-                b.scaled(d) if isinstance(b, Quadratics) else ScaledCurved(b, d) for b in self.curved
-            ),
-            cones=tuple(cone.mapped(scale_columns(cone.matrix, d)) for cone in self.cones),
-            cost=None if self.cost is None else self.cost * d[self.n :],
-        )
+        d = np.concatenate([lengths, np.ones(self.size - len(lengths))])
+        curved = tuple(b.scaled(d) if isinstance(b, Quadratics) else ScaledCurved(b, d) for b in self.curved)
+        cones = tuple(cone.mapped(scale_columns(cone.matrix, d)) for cone in self.cones)
+        linear = self.lower / d, self.upper / d, scale_columns(self.rows, d), self.row_lower, self.row_upper
+        cost = None if self.cost is None else self.cost * d[self.n :]
+        return ConvexSet(self.n, *linear, curved, cones, cost, self.labels)
 
     def lifted(self, most: float, columns: Sequence[Array]) -> "ConvexSet":
         """The bounds, rows and cones with one more variable, up to ``most``, and its column in each cone."""
@@ -201,18 +199,24 @@ class ConvexSet:
         return ConvexSet(self.n, lower, upper, rows, self.row_lower, self.row_upper, cones=cones)
 
     def curved_values(self, z: Array) -> Array:
-        return np.concatenate([np.empty(0), *(block.values(z) for block in self.curved)])
+        return _joined([block.values(z) for block in self.curved])
 
     def curved_terms(self, z: Array) -> Array:
-        return np.concatenate([np.empty(0), *(block.terms(z) for block in self.curved)])
+        return _joined([block.terms(z) for block in self.curved])
 
     def curved_jacobian(self, z: Array) -> Matrix:
         return stack([block.jacobian(z) for block in self.curved])
 
     def curved_hessian(self, z: Array, weights: Array) -> Matrix:
-        pieces = np.split(weights, np.cumsum([block.count for block in self.curved])[:-1])
-        first, *rest = (block.hessian(z, piece) for block, piece in zip(self.curved, pieces, strict=True))
-        return sum(rest, first)
+        total, first = None, 0
+        for block in self.curved:
+            part = block.hessian(z, weights[first : (first := first + block.count)])
+            total = part if total is None else total + part
+        return total
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
 
 
 def widen(matrix: Matrix, column: Array | None = None) -> Matrix:

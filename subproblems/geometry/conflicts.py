@@ -8,10 +8,10 @@ import numpy as np
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Curved, Multipliers, Quadratics, Ray
-from iarqp_con.subproblems.geometry.reduction import deepest_in_cones
-from iarqp_con.subproblems.geometry.search.curved import DECIDED, soundings
-from iarqp_con.subproblems.geometry.search.rays import polished
-from iarqp_con.subproblems.geometry.search.rows import attempts, natural_sizes
+from iarqp_con.subproblems.geometry.phase_one.curved import DECIDED, deepening
+from iarqp_con.subproblems.geometry.phase_one.rays import polished
+from iarqp_con.subproblems.geometry.phase_one.reduction import deepest_in_cones
+from iarqp_con.subproblems.geometry.phase_one.rows import attempts, natural_sizes
 from iarqp_con.subproblems.geometry.working_set import ConicView, Duals
 
 MOST_SEARCHES = 60  # spent on making the group smaller
@@ -75,12 +75,12 @@ def _rays(part: ConvexSet, z: Array, sizes: Array, deadline: float) -> Iterator[
     if part.is_polyhedron:
         return
     units = sizes
-    for sounding in soundings(part, z, sizes, deadline):
-        z, units = sounding.z, np.maximum(sounding.units, np.abs(sounding.z) * DECIDED)
-        if sounding.depth > DECIDED and (part.curved_values(z) <= 0).all():
+    for deepest in deepening(part, z, sizes, deadline):
+        z, units = deepest.z, np.maximum(deepest.units, np.abs(deepest.z) * DECIDED)
+        if deepest.depth > DECIDED and (part.curved_values(z) <= 0).all():
             return
-        if sounding.depth < 0:
-            yield from polished(part, sounding.duals, z, units)
+        if deepest.depth < 0:
+            yield from polished(part, deepest.duals, z, units)
     view = ConicView(part)
     if view.set.cones and (found := deepest_in_cones(view.set, z, deadline)) is not None:
         duals = replace(found[1], rows=np.append(found[1].rows, np.zeros(view.set.curved_count)))

@@ -22,11 +22,16 @@ def shortest_move(
     """The least d, of about ``unit``, with below ≤ matrix @ d ≤ above. ``hold`` keeps the active bounds."""
     lower, upper = point.set.lower - point.z, point.set.upper - point.z
     free = (lower < 0) & (upper > 0) if hold else lower < upper
+    if is_dense and point.count == 1:  # along the row's normal, unless a bound stops that
+        normal = dense(point.matrix)[0] * free
+        d = normal * (min(max(0.0, below[0]), above[0]) / (normal @ normal))
+        if ((lower <= d) & (d <= upper)).all():
+            return d
     if not free.any():
         return None
-    weights = np.broadcast_to(1 / point.lengths, below.shape)
+    weights = np.ones(point.count) / point.lengths
     below, above = below * weights / unit, above * weights / unit
-    near = np.flatnonzero((np.minimum(above, -below) < FAR_ROW) | (not hold))
+    near = ((np.minimum(above, -below) < FAR_ROW) | (not hold)).nonzero()[0]
     matrix, below, above = scale_rows(point.matrix, weights)[near], below[near], above[near]
     lower, upper, d = lower[free] / unit, upper[free] / unit, np.zeros(len(free))
     zero = np.zeros(len(lower))

@@ -1,344 +1,241 @@
-"""Points of the set, wherever it lies: the nearest, the first, and one well inside."""
+"""A set as a solve sees it: its start, its parts, and its closed-form projection if it has one."""
 
+from contextlib import suppress
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, norm, stack
-from iarqp_con.cones import Balance, ConeKind
+from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.subproblems.geometry.conic_move import require_conic_memory
-from iarqp_con.subproblems.geometry.interior import Room, deeper_way, deepest_point, find_room
-from iarqp_con.subproblems.geometry.membership import NUDGE, Membership
+from iarqp_con.errors import Halt
+from iarqp_con.subproblems.backends.clock import halting_at
+from iarqp_con.subproblems.geometry.conic_move import solve_conic
+from iarqp_con.subproblems.geometry.interior import Room
+from iarqp_con.subproblems.geometry.phase_one.search import PhaseOne
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.projection import nearest_points
-from iarqp_con.subproblems.geometry.reduction import (
-    clearance,
-    deepest_in_cones,
-    has_room,
-    has_sharp_ball,
-    is_asymptotic,
-    proves_empty,
-    reduce_to_face,
-)
-from iarqp_con.subproblems.geometry.search.curved import DECIDED, Sounding, soundings
-from iarqp_con.subproblems.geometry.search.parallel import merge_parallel
-from iarqp_con.subproblems.geometry.search.rows import (
-    Reconciliation,
-    attempts,
-    meeting_point,
-    reconcile,
-    uncrossed,
-)
-from iarqp_con.subproblems.geometry.working_set import Balancing, ConicView, Rewriting
-from iarqp_con.tolerances import ROUNDING, TINY
+from iarqp_con.subproblems.geometry.shapes.recognise import Recognised, recognise
+from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet, with_ball
 
-FLAT = 1e-9  # the greatest depth, in each constraint's own unit, at which a set counts as having no room
+FEWEST, FEWEST_IN_CONES = 64, 20
+"""Variables. Below this a dense or conic solve takes milliseconds, and is exact whatever the conditioning."""
+PROVABLE = 500
+"""Variables, auxiliary ones too, up to which dense algebra on cones costs about as much as a run."""
+DEPTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # tried for the interior point, relative to each constraint's terms
+FIRST_MARGIN, LAST_MARGIN = 8 * EPS, 1e-11  # what admitted points keep to spare, relative to the same
+RESOLVED = 1e-2  # the move that finds multipliers is at least this share of x, so that it keeps its digits
+CRUMB = 1e-9  # what a conic projection may be off by, relative to the point's scale
 THROWN = 100.0  # how much farther, in the variables' own sizes, a start may lie for being the nearest
-AT_EDGE = 50  # a tilt of a cone, in powers of two, that only a side of size zero asks for
-SHARES = 0.25 ** np.arange(5)  # of a deeper way, which are tried in turn
-NAMED = 3  # rows that the note on a reconciliation names
+ASTRAY = 10.0  # a projection that moves no variable by this many times its own size has thrown none
 
 
-class Feasibility(Membership):
-    """A set, with what has been learnt about its geometry. It is the objectives' ``Geometry``."""
+class Start(NamedTuple):
+    point: Point
+    distance: float
+    """From the given entries of x to the set."""
 
-    def __init__(self, convex_set: ConvexSet, deadline: float = np.inf) -> None:
+
+class Feasibility(PhaseOne):
+    """It is the objectives' ``Geometry``, and serves any number of solves: see ``set_deadline``.
+
+    With ``may_project``, shapes are looked for. Points, the interior and multipliers then come from their
+    projection, but every point is still judged by the set's own constraints.
+    """
+
+    def __init__(self, convex_set: ConvexSet, deadline: float = np.inf, may_project: bool = False) -> None:
+        self._may_project = may_project
         super().__init__(convex_set, deadline)
-        self.original = convex_set
-        self.is_proved_empty = False
-        """Whether the search for room showed that there is no point at all."""
-        self.reconciled = 0.0
-        """The largest change that was made to a row's limit, relative to that limit."""
-        self.note = ""
-        """A sentence that states those changes."""
-        self._is_explored = False
-        self._merge_rows()
 
-    def _rewrite(self, *rewritings: Rewriting) -> None:
-        self._adopt(self.working.rewritten(*rewritings))
+    def _adopt(self, working: WorkingSet) -> None:
+        super()._adopt(working)
+        self._forget_shapes()
+        self.ball: tuple[Array, float] | None = None
+        """The centre and the radius, in a view from ``within``."""
+        self._whole: Feasibility | None = None
+        """The set that admits such a view's points, which are then drawn toward the centre."""
 
-    def _merge_rows(self) -> None:
-        if (merging := merge_parallel(self.set)) is not None:
-            self._rewrite(merging)
+    def _forget_shapes(self) -> None:
+        for name in ("shapes", "has_dense_steps"):
+            vars(self).pop(name, None)
+        self._margin = FIRST_MARGIN
+        """It only grows, so that the two ends of a short step give up the same."""
 
-    def nearest(self, x: Array) -> Point | None:
-        """The projection of x, in the user's variables; None if no point of the set is found.
+    def within(self, centre: Array, radius: float) -> Self:
+        """The part of the set within ``radius`` of a feasible ``centre``. It keeps the whole's shapes."""
+        is_radial, part = self.shapes is not None or self.set.cones, copy(self)
+        part.set, part._faces, part._room = with_ball(self.set, centre, radius), {}, None
+        part.tight = self.tight.copy() if self.set.cones else np.append(self.tight, False)
+        part.ball, part._whole = (centre, radius), self if is_radial else None
+        return part
 
-        The first call may replace ``set`` by a better description of the same points. Where the variables are
-        of such different sizes that the projection fails, distance is measured in those sizes.
-        """
-        z = np.concatenate([x, np.zeros(self.set.size - self.set.n)]) if self.set.size > len(x) else x
-        if self.set.is_crossed and (change := uncrossed(self.set)) is not None:
-            self._reconcile(change)
-        if self.set.is_crossed or self.is_proved_empty:
+    def narrowed(self, lower: Array, upper: Array, **rows: Array) -> Self:
+        """The part of the set within tighter bounds, and perhaps ``row_lower`` and ``row_upper``."""
+        part = copy(self)
+        part.set, part.tight = replace(self.set, lower=lower, upper=upper, **rows), self.tight.copy()
+        part._room = part._interior = part._anchor = None
+        part._forget_shapes()
+        return part
+
+    @cached_property
+    def shapes(self) -> Recognised | None:
+        """A set without an interior is left to the general methods, which reduce it or prove it empty."""
+        convex_set = self.set
+        is_large = convex_set.size >= FEWEST or (convex_set.cones and convex_set.n >= FEWEST_IN_CONES)
+        if not (self._may_project and is_large) or (found := recognise(convex_set)) is None:
             return None
-        if self._is_explored:
-            return self._nearest(z) or self._nearest_in_own_units(z)
-        if self.set.cones and not self.is_late:
-            require_conic_memory(self.set)
-        self._is_explored = True
-        if has_sharp_ball(self.set):
-            self._rewrite(ConicView(self.set))
-        point = self._nearest(z)
-        is_plain = point is not None and not _is_lopsided(point) and self._shows_room(point)
-        return point if is_plain else self._explore(z, point)
-
-    def _nearest(self, z: Array) -> Point | None:
-        candidates = nearest_points(self.set, z, self.is_medium, self.deadline)
-        return next((point for near in candidates if (point := self.admit(near)) is not None), None)
-
-    def unthrown(self, x: Array, nearest: Point) -> Point:
-        """The projection of x, unless a point is far nearer when each variable counts in its own size.
-
-        In the user's units, a variable of small size is cheap to move, and is thrown far beyond its range.
-        """
-        z = np.append(x, nearest.z[len(x) :])
-        if np.allclose(z, nearest.z, NUDGE**2, 0.0) or not _is_uneven(nearest):
-            return nearest
-        if (other := self._nearest_in_own_units(z, np.append(x, np.zeros(len(z) - len(x))))) is None:
-            return nearest
-        sizes = np.maximum(self.natural_sizes, np.abs(z))[: len(x)]
-        near, far = (norm((point.z[: len(x)] - x) / sizes) for point in (other, nearest))
-        return other if THROWN * near < far else nearest
-
-    def _nearest_in_own_units(self, z: Array, sized_at: Array | None = None) -> Point | None:
-        if self._known is None:
+        with np.errstate(all="ignore"):
+            z = self._inside_shapes(found)
+        if z is None:
+            self._clock.has_cut_short |= self.is_late
             return None
-        if (own := self._in_own_units(self._known.z if sized_at is None else sized_at)) is None:
-            return None
-        point = own[0]._nearest(z / own[1])
-        return None if point is None else self.point(point.z * own[1])
-
-    def _explore(self, z: Array, point: Point | None) -> Point | None:
-        """For a set that the projection missed, or that may lack room. ``point`` is z's projection yet."""
-        inner = point or self._meet_rows(z)
-        if inner is None:
-            return None
-        if not self.set.is_polyhedron:
-            found = self._sound(inner.z)
-            if found is None or not self._is_roomy(found):
-                return self._make_room(z, point, found)
-            return self._settle_at(found, z)
-        self._known = inner
-        return self._best_known(z)
-
-    def _best_known(self, z: Array) -> Point | None:
-        point = self._nearest(z) or self._nearest_in_own_units(z)
-        return point or (self._known and self.admit(self._known.z))
-
-    def _meet_rows(self, z: Array) -> Point | None:
-        """A point of the bounds and linear rows, which are reconciled if that is all that they lack."""
-        rows = Membership(replace(self.set, curved=(), cones=()), self.deadline)
-        sizes, z = self.natural_sizes, np.clip(0 * z, self.set.lower, self.set.upper)
-        attempt = None
-        for attempt in attempts(rows.set, z, sizes, self.deadline):
-            z = attempt.z
-            if (point := rows.admit(z)) is not None:
-                # What a point outside the set suggested of the rows' room gives way to what this one shows.
-                self.tight[: len(rows.tight)], self._room = rows.tight, None
-                return self.point(point.z)
-        if self.is_late:
-            return None
-        if self.reconciled or (found := reconcile(self.set, z, sizes, self.deadline)) is None:
-            far = None if attempt is None else meeting_point(rows.set, attempt, sizes)
-            point = None if far is None else rows.admit(far)
-            return None if point is None else self.point(point.z)
-        self._reconcile(found[0])
-        rows = Membership(replace(self.set, curved=(), cones=()), self.deadline)
-        point = rows.admit(found[1])
-        return self._meet_rows(z) if point is None else self.point(point.z)
-
-    def _reconcile(self, change: Reconciliation) -> None:
-        marks = replace(self.point(np.zeros(self.set.size)).no_duals(), bounds=None)
-        marks.rows[: len(change.shifts)] = np.sign(change.shifts)
-        factors = np.abs(self.working.restore(marks, np.zeros(self.set.size)).rows)
-        marks.rows[: len(change.shifts)] = change.shifts
-        moved = (
-            np.abs(self.working.restore(marks, np.zeros(self.set.size)).rows) / np.maximum(factors, TINY) ** 2
-        )
-        labels, order = self.original.labels.rows, np.argsort(-moved)[: np.count_nonzero(moved)]
-        named = [
-            f"{labels[i] if i < len(labels) else f'row {i}'} by {moved[i]:.2g}"
-            for i in order[:NAMED].tolist()
-        ]
-        more = f", and of {len(order) - NAMED} more rows by less" if len(order) > NAMED else ""
-        self.note = (
-            "The rows conflict from the eighth digit of their data on, and were reconciled by moving the "
-            f"limit of {', of '.join(named)}{more}."
-        )
-        self.reconciled = change.relative
-        self._rewrite(change)
-        self._merge_rows()
-
-    def _sound(self, z: Array) -> Sounding | None:
-        """The first point that is clearly inside what is curved, or else the last one tried."""
-        found, spreads = None, (1.0, -1.0, NUDGE, 1 / NUDGE)
-        starts = (z + share * (1 + np.arange(len(z)) / len(z)) for share in (0.0, *spreads))
-        z = next((start for start in starts if np.isfinite(self.set.curved_values(start)).all()), z)
-        for found in soundings(self.set, z, self.natural_sizes, self.deadline):
-            if self._is_roomy(found):
-                break
+        self._is_explored, self._known, self._interior = True, self.point(z), z
+        self._room = Room(convex_set.lower == convex_set.upper, self.tight, np.zeros(convex_set.size))
+        if convex_set.cones or convex_set.size > convex_set.n:
+            self.is_medium = self.is_medium and (self.is_small or convex_set.size <= PROVABLE)
         return found
 
-    def _is_roomy(self, found: Sounding) -> bool:
-        if not found.depth > 0 or (point := self._admit_rows(found.z)) is None or not self.contains(point.z):
-            return False
-        return found.depth > DECIDED or has_room(point)
+    def _inside_shapes(self, found: Recognised) -> Array | None:
+        if (anchor := found.product.project(np.zeros(self.set.n), None, self.deadline)) is not None:
+            for depth in DEPTHS:
+                inner = found.product.inset(anchor.x, depth, 1.0).project(anchor.x, None, self.deadline)
+                if inner is not None and self.contains(z := found.lift(inner, depth, 1.0)):
+                    return z
+        return None
 
-    def _settle_at(self, found: Sounding, z: Array) -> Point | None:
-        """Takes the point as the interior one, and projects z.
+    @cached_property
+    def has_dense_steps(self) -> bool:
+        """Whether a step is cheap and exact by dense algebra, so that the whole Hessian is worth forming."""
+        return self.is_small and self.shapes is None
 
-        Rotated cones are evened out, for their duals' sake, as far as both points show them to be uneven.
-        """
-        self._take_as_interior(found.z)
-        point = self._nearest(z) or self._nearest_in_own_units(z)
-        places = [found.z] if point is None else [found.z, point.z]
-        rotated = [
-            min((cone.balance(place, 0.0 * z) for place in places), key=_steepest)
-            if cone.kind is ConeKind.SECOND_ORDER
-            else Balance(cone, cone, None)
-            for cone in self.set.cones
-        ]
-        if not (even := Balancing(self.set, rotated)).is_needed:
-            return point or (self._known and self.admit(self._known.z))
-        self._rewrite(even)
-        self._take_as_interior(found.z)
-        return (point and self.admit(point.z)) or self._best_known(z)
+    @property
+    def is_projected(self) -> bool:
+        return self.shapes is not None
 
-    def _take_as_interior(self, z: Array) -> None:
-        self._known = self._admit_rows(z)
-        if self._known is not None and self.set.cones:
-            self._interior = self._known.z
+    def room(self) -> Room:
+        _ = self.shapes  # which settle it, if there are any
+        return super().room()
 
-    def _make_room(self, z: Array, point: Point | None, sounding: Sounding | None) -> Point | None:
-        """Reduces the set until its quadratics and cones have room."""
-        working, inners = self.working, [] if sounding is None else [sounding.z]
-        for attempt in range(self.set.size + 1):
-            if not (self.set.cones or self.set.quadratics) or (attempt and point and self._shows_room(point)):
+    def interior(self) -> Array:
+        _ = self.shapes
+        return super().interior()
+
+    def inside_near(self, z: Array, lengths: Array) -> Array:
+        if self.set.cones and self.shapes is None:
+            with np.errstate(all="ignore"):
+                self._has_anchored(self.point(z), lengths)
+        return super().inside_near(z, lengths)
+
+    def admit(self, z: Array) -> Point | None:
+        if self._whole is not None and self.ball is not None:
+            centre, radius = self.ball
+            length = norm((z - centre)[: self.set.n])
+            point = self._whole.admit(centre + (z - centre) * (radius / length) if length > radius else z)
+            return None if point is None else self.point(point.z)
+        if self.shapes is None:
+            return super().admit(z)
+        return self.point(z) if self.contains(z) else self.landed(z[: self.set.n]) or super().admit(z)
+
+    def landed(self, x: Array) -> Point | None:
+        """The admitted point for an x that is in the shapes but for rounding, with auxiliary variables."""
+        shapes, margin = self.shapes, self._margin
+        while shapes is not None and margin <= LAST_MARGIN:
+            if (found := shapes.product.inset(x, margin).project(x)) is None:
                 break
-            view = ConicView(self.set)
-            near = point.z if point is not None else inners[-1] if inners else z
-            if (found := deepest_in_cones(view.set, near, self.deadline)) is None:
-                break
-            if proves_empty(*found):  # even if the tolerance for implied equalities let a point through
-                self.is_proved_empty, self._known = True, None
-                return None
-            inners.append(found[0].z)
-            if has_room(self.point(inners[-1])) or (face := reduce_to_face(view.set, *found)) is None:
-                break
-            self._rewrite(view, face)
-            point = self._nearest(z)
-        point = self._from_deepest(z, point, inners, sounding)
-        if self.working is not working and (point is None or is_asymptotic(working.set, point.z)):
-            self._adopt(working)
-            return self._from_deepest(z, self._nearest(z), inners, sounding)
-        return point
+            if self.contains(z := shapes.lift(found, margin)):
+                self._margin = margin if norm(found.x - x) <= RESOLVED * norm(x) else self._margin
+                return self.point(z)
+            x, margin = found.x, 2 * margin
+        return None
 
-    def _from_deepest(
-        self, z: Array, point: Point | None, inners: list[Array], sounding: Sounding | None
-    ) -> Point | None:
-        """Takes the deepest of these points as the interior one, and projects again if that is news."""
-        points = [inner for inner in map(self._admit_rows, inners) if inner is not None]
-        if not (points and self.set.cones):
-            return point or next(iter(points), None)
-        deepest = max(points, key=lambda inner: self._depth(inner.z))
-        if self._depth(deepest.z) > self._depth(self._interior):
-            self._interior = deepest.z
-        self._known = self.point(self.interior())
-        is_shown = sounding is not None and sounding.flattest <= FLAT
-        self._is_flat = is_shown and self._depth(self._interior) <= ROUNDING
-        return self._nearest(z) or point or self.admit(self._known.z)
-
-    def _depth(self, z: Array | None) -> float:
-        return -np.inf if z is None else min(float(clearance(cone, z).min()) for cone in self.set.cones)
-
-    def _shows_room(self, point: Point) -> bool:
-        """A cheap search, from a point of the set, for one that is clearly inside what is curved."""
-        if has_room(point):
-            return True
-        if self.set.cones:
-            return has_room(self.point(self.interior()))
-        spare = NUDGE * point.terms * (np.arange(point.count) >= point.linear)
-        unit = float((spare / point.lengths).max())
-        below, above = np.minimum(point.below, 0.0), np.maximum(point.above, 0.0) - spare
-        d = self._least_move(point, below, above, unit, hold=True) if 0 < unit < point.scale else None
-        return d is not None and has_room(self.point(np.clip(point.z + d, self.set.lower, self.set.upper)))
+    def nearest(self, x: Array) -> Point | None:
+        if self.shapes is None or self.ball is not None:
+            return super().nearest(x)
+        if self.set.size == self.set.n and self.contains(x):
+            return self.point(x)
+        found = self.shapes.product.project(x[: self.set.n], None, self.deadline)
+        point = None if found is None else self.landed(found.x)
+        return point if point is not None or self.is_late else super().nearest(x)
 
     def project(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
             point = self.nearest(x[: self.set.n])
         return self.interior() if point is None else point.z
 
-    def _some_point(self) -> Point:
-        if self._known is None:
-            self.nearest(np.zeros(self.set.n))
-        if self._known is None:
-            raise ValueError("The set is empty, so it has no interior point.")
-        return self.point(self._known.z)
+    def projected_duals(self, point: Point, gradient: Array) -> Duals | None:
+        """With y = P(x − t·g), the normal (x − y)/t − g, whose bound on φ₁ improves with t until ‖y − x‖ = 1.
 
-    def room(self) -> Room:
-        if self._room is None:
-            point = self._some_point()
-            stated = Room(self.set.lower == self.set.upper, self.tight, np.zeros(self.set.size))
-            self._room = find_room(point, 0.0, self.deadline) or stated
-            self.tight |= self._room.rows
-        return self._room
+        None for a set without shapes, and for the part of one within a ball.
+        """
+        if self.shapes is None or self.ball is not None:
+            return None
+        n = point.set.n
+        x, size = point.z[:n], norm(gradient[:n])
+        t = max(1.0, RESOLVED * norm(x)) / size if size else np.inf
+        found = self.shapes.product.project(x - t * gradient[:n], None, self.deadline)
+        return point.no_duals() if found is None else self.shapes.duals(found, t)
 
-    def interior(self) -> Array:
-        if self._interior is None:
-            with np.errstate(all="ignore"):
-                point, room = self._some_point(), self.room()
-                self._interior = point.z
-                if self.set.cones or (self.set.curved and not self.set.is_assumed_convex):
-                    inner = deepest_point(point, room, self.deadline)
-                else:
-                    inward = room.inward * ~room.bounds
-                    longest = point.longest(inward, np.flatnonzero(room.rows))
-                    inner = point.z + inward * min(0.5 * longest, 1 / max(np.abs(inward).max(), TINY))
-                    while not (self.set.curved_values(inner) <= 0).all() and (inner != point.z).any():
-                        inner = point.z + 0.25 * (inner - point.z)
-                found = None if inner is None else self._admit_rows(inner)
-                if found is not None and not (
-                    self.set.cones and self._depth(found.z) < min(self._depth(point.z), ROUNDING)
-                ):
-                    self._interior = found.z
-        return self._interior
+    def start(self, x: Array, is_nearest: bool = False) -> Start | None:
+        """The projection of x; but unless ``is_nearest``, not one that uneven units have thrown far away.
 
-    def inside_near(self, z: Array, lengths: Array) -> Array:
-        """The interior point's share keeps the move inside what is curved, which the rows know nothing of."""
-        with np.errstate(all="ignore"):
-            here = self.point(z)
-            inner = self._inner_seen_from(here, lengths)
-            way = (inner - z) / max(1.0, float(np.abs((inner - z) / lengths).max()))
-            if (deeper := deeper_way(here, self.room(), way, lengths, self.deadline)) is None:
-                return inner
-            for share in SHARES:
-                farther = z + 0.5 * (way + share * deeper)
-                is_in = (self.set.curved_values(farther) <= 0).all() and self._shortfall(farther) <= 0
-                if is_in and (point := self.admit(farther - 0.25 * share * deeper)) is not None:
-                    return point.z
-        return inner
+        A NaN entry starts at 0, or a little inside a bound that excludes it. None if none is found.
+        """
+        n, is_given = len(x), x == x
+        if not is_given.all():
+            lower, upper = self.set.lower[:n], self.set.upper[:n]
+            inset = np.minimum(0.5 * (upper - lower), 1.0)
+            inside = np.where(lower >= 0, lower + inset, np.where(upper <= 0, upper - inset, 0.0))
+            x = np.where(is_given, x, inside)
+        found = None
+        with suppress(Halt), halting_at(self.deadline):
+            if (point := self.nearest(x)) is None:
+                return None
+            point = self._without_crumbs(point, x) if self.set.cones else point
+            found = Start(point, norm((point.z[:n] - x) * is_given))
+            if found.distance and not (is_nearest or self.set.is_box):
+                point = self._unthrown(np.where(is_given, x, point.z[:n]), point)
+            found = Start(self.with_least_cost(point), found.distance)
+        return found
 
-    def hull_normals(self) -> Matrix:
-        room = self.room()
-        identity = sp.eye_array(self.set.size, format="csr")[np.flatnonzero(room.bounds)]
-        return stack([identity, self._some_point().matrix[np.flatnonzero(room.rows)]])
+    def _without_crumbs(self, point: Point, x: Array) -> Point:
+        """An interior method leaves a start of zero a little off it, and that would pass for its size."""
+        z = point.z.copy()
+        z[: len(x)][(x == 0) & (np.abs(z[: len(x)]) <= CRUMB * point.scale)] = 0.0
+        return self.point(z) if (z != point.z).any() and self.contains(z) else point
 
+    def _unthrown(self, x: Array, nearest: Point) -> Point:
+        """In the user's units, a variable of small size is cheap to move, and is thrown far beyond its range.
 
-def _steepest(balance: Balance) -> float:
-    return 0.0 if balance.tilts is None else float(np.abs(balance.tilts).max())
+        Only then is x projected again, with each variable counted in its own size.
+        """
+        n = len(x)
+        if (np.abs(nearest.z[:n] - x) <= ASTRAY * np.abs(x)).all() or not _is_uneven(nearest):
+            return nearest
+        sizes = np.maximum(self.natural_sizes[:n], np.abs(x))
+        if np.abs(moves := (nearest.z[:n] - x) / sizes).max() <= ASTRAY:
+            return nearest
+        other = self._nearest_in_own_units(np.append(x, nearest.z[n:]), np.append(x, 0 * nearest.z[n:]))
+        return other if other and THROWN * norm((other.z[:n] - x) / sizes) < norm(moves) else nearest
 
+    def with_least_cost(self, point: Point) -> Point:
+        """The same x, with the auxiliary variables of the objective's epigraph as low as they go."""
+        convex_set, n = self.set, self.set.n
+        if convex_set.cost is None:
+            return point
+        held, slope = np.arange(convex_set.size) < n, np.concatenate([np.zeros(n), convex_set.cost])
+        lower, upper = np.where(held, point.z, [convex_set.lower, convex_set.upper])
+        fibre = replace(convex_set, lower=lower, upper=upper)
+        answer = solve_conic(fibre, point.z, slope, None, point.scale, self.deadline)
+        lowered = None if answer is None or answer.is_infeasible else self.admit(point.z + answer.d * ~held)
+        return lowered if lowered is not None and slope @ lowered.z < slope @ point.z else point
 
-def _is_lopsided(point: Point) -> bool:
-    """Whether a rotated cone's two sides differ so much that its duals would lose their digits."""
-    rotated = (cone for cone in point.set.cones if cone.kind is ConeKind.SECOND_ORDER)
-    return any(0 < _steepest(cone.balance(point.z, 0.0 * point.z)) < AT_EDGE for cone in rotated)
+    def unthrown(self, x: Array, nearest: Point) -> Point:
+        return self._unthrown(x, nearest)
 
 
 def _is_uneven(point: Point) -> bool:
     """Whether the variables weigh so differently in the constraints that a projection could throw one."""
     blocks = [point.magnitudes, *(cone.magnitudes for cone in point.set.cones)]
-    weights = np.sum([block.T @ np.ones(block.shape[0]) for block in blocks], axis=0)[: point.set.n]
+    weights = sum(np.ones(block.shape[0]) @ block for block in blocks)[: point.set.n]
     return bool(weights.max(initial=0.0) > THROWN * weights.min(initial=np.inf, where=weights > 0))

@@ -4,7 +4,7 @@ An implied equality's multiplier may have either sign. Some multipliers of the r
 enough of those mend every sign. The result is judged on the set as it was, so nothing here is trusted.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,6 +48,5 @@ def flattened(feasibility: Feasibility, point: Point) -> Flattened | None:
     if found is None:
         return None
     lower, upper = np.where(sides > 0, upper, lower), np.where(sides < 0, lower, upper)
-    part = feasibility.narrowed(lower[:size], upper[:size])
-    part.set = replace(part.set, row_lower=lower[size:], row_upper=upper[size:])
+    part = feasibility.narrowed(lower[:size], upper[:size], row_lower=lower[size:], row_upper=upper[size:])
     return Flattened(part, sides, np.bincount(used, found, len(sides)))

@@ -1,72 +1,77 @@
 """The feasibility promise: which points may be evaluated, and how a nearly feasible one becomes such."""
 
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, norm, power_of_two
+from iarqp_con.arrays import EPS, Array, Matrix, power_of_two, stack
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
 from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_move
 from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
-from iarqp_con.subproblems.geometry.interior import Room, find_room
+from iarqp_con.subproblems.geometry.interior import Room, deeper_way, deepest_point, find_room
+from iarqp_con.subproblems.geometry.phase_one.curved import inside_nearby, remoteness
+from iarqp_con.subproblems.geometry.phase_one.reduction import least_clearance
+from iarqp_con.subproblems.geometry.phase_one.rows import LEFTOVER, natural_sizes
 from iarqp_con.subproblems.geometry.point import STRETCH, Point
-from iarqp_con.subproblems.geometry.search.curved import inside_nearby
-from iarqp_con.subproblems.geometry.search.rows import LEFTOVER, natural_sizes
-from iarqp_con.subproblems.geometry.working_set import Duals, Scaling, WorkingSet, is_medium, with_ball
+from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet, is_medium
 from iarqp_con.tolerances import ROUNDING, TINY
 
 NUDGE = 1e-6  # a step off a boundary, relative to the violation or to the row's terms
-NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have room
+NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have slack
 ALL_BUT_IN = 1e-13  # one at which the point's own sides do
 NEARER = 0.25  # a point with this share of the violation may touch constraints that the last one just missed
-REMOTE, ANCHORINGS = 1e3, 3  # the ``_remoteness`` at which a nearer inner point is sought, and how often
-FELT = 1e-9  # a retreat by a smaller share of the way to the inner point is worth no search for a better one
+REMOTE, MISSES = 1e3, 3  # the ``remoteness`` at which a nearer inner point is sought, and how often in vain
+FELT = 1e-9  # a retreat by a smaller share of the way to the inner point needs no search for a better one
 QUICK_ROUNDS = 3  # of corrections on the active face of a large set, before the general method takes over
+SHARES = 0.25 ** np.arange(5)  # of a deeper way, which are tried in turn
+
+
+@dataclass
+class Clock:
+    """A set and all its views share one."""
+
+    deadline: float
+    has_cut_short: bool = False
+    """Whether phase I was stopped before it had learnt what it would have."""
 
 
 class Membership:
-    """A set, with what has been learnt about its room. ``Feasibility`` adds the searches."""
+    """A set, the one test of its points, the corrections that pass it, and its relative interior."""
 
     def __init__(self, convex_set: ConvexSet, deadline: float = np.inf) -> None:
-        self.deadline = deadline
+        self._clock = Clock(deadline)
         self._adopt(WorkingSet(convex_set))
 
     def _adopt(self, working: WorkingSet) -> None:
         self.working, self.set = working, working.set
         self.is_small, self.is_medium = working.is_small, is_medium(self.set)
-        self._magnitudes = abs(self.set.rows)
-        self.tight = np.append(self.set.row_lower == self.set.row_upper, [False] * self.set.curved_count) > 0
-        """The rows known to have no room: stated equalities, and implied ones once they are met."""
-        self._units = np.ones(len(self.tight)), np.ones(self.set.size)
+        self._magnitudes, is_equal = abs(self.set.rows), self.set.row_lower == self.set.row_upper
+        self.tight = np.concatenate([is_equal, np.zeros(self.set.curved_count, bool)])
+        """The rows known to have no slack: stated equalities, and implied ones once they are met."""
         self._is_flat = False
-        """Whether multipliers have shown that the cones have no room, though no reduction succeeded."""
+        """Whether multipliers have shown that the cones have no interior, though no reduction succeeded."""
         self._natural: Array | None = None
         self._faces: dict[bytes, Face] = {}
         self._known: Point | None = None
         self._room: Room | None = None
         self._room_violation = 0.0
-        """By how much the point that showed the room missed the set."""
+        """By how much the point that showed the implied equalities missed the set."""
         self._interior: Array | None = None
         self._anchor: Array | None = None
-        """A point inside the cones that serves in place of the interior one, where that lies far off."""
-        self._anchorings = 0
-        self._ball: tuple[Membership, Array, float] | None = None
+        """An inner point that serves in place of the interior one, where that is far off or shallow."""
+        self._misses = 0
 
     @property
-    def has_dense_steps(self) -> bool:
-        """Whether a step is cheap and exact by dense algebra, so that the whole Hessian is worth forming."""
-        return self.is_small
-
-    @property
-    def is_projected(self) -> bool:
-        return False
+    def deadline(self) -> float:
+        return self._clock.deadline
 
     @property
     def is_late(self) -> bool:
-        return monotonic() > self.deadline
+        return monotonic() > self._clock.deadline
 
     def point(self, z: Array) -> Point:
         return Point(self.set, z, self._magnitudes)
@@ -74,14 +79,12 @@ class Membership:
     def scaled(self, lengths: Array) -> Self:
         """The same points, as y = z / lengths for powers of two, with all that has been learnt.
 
-        Auxiliary variables stay as they are, unless ``lengths`` covers them too. Ask after the first
-        ``nearest``. ``working.restore`` of the result gives the multipliers of the original set.
+        Auxiliary variables stay as they are, unless ``lengths`` covers them too. Ask after phase I.
+        ``working.restore`` of the result gives the multipliers of the original set.
         """
-        d = np.append(lengths, np.ones(self.set.size - len(lengths)))
-        scaling, part = Scaling(self.set, d), copy(self)
-        part._adopt(self.working.rewritten(scaling))
+        d, part = np.concatenate([lengths, np.ones(self.set.size - len(lengths))]), copy(self)
+        part._adopt(self.working.scaled(d))
         part._is_flat, part.tight = self._is_flat, self.tight  # one array: both learn as one
-        part._units = self._units[0] * scaling.row_units, self._units[1] * d
         part._known = None if self._known is None else part.point(self._known.z / d)
         part._room = None if self._room is None else replace(self._room, inward=self._room.inward / d)
         part._interior = None if self._interior is None else self._interior / d
@@ -89,27 +92,8 @@ class Membership:
 
     def converted(self, duals: Duals, source: "Membership") -> Duals:
         """The multipliers of ``source``, which is this set under any other scaling, as this one's."""
-        return duals.scaled(source._units[0] / self._units[0], self._units[1] / source._units[1])
-
-    def within(self, centre: Array, radius: float) -> Self:
-        """The part of the set within ``radius`` of a feasible ``centre``."""
-        part = copy(self)
-        part.set, part._faces, part._room = with_ball(self.set, centre, radius), {}, None
-        part.tight = self.tight.copy()
-        if self.set.cones:
-            part._ball = self, centre, radius
-        else:
-            part.tight = np.append(self.tight, False)
-            part._units = np.append(self._units[0], 1.0), self._units[1]
-        return part
-
-    def narrowed(self, lower: Array, upper: Array) -> Self:
-        """The part of the set within tighter bounds."""
-        part = copy(self)
-        part.set, part._room, part._interior = replace(self.set, lower=lower, upper=upper), None, None
-        part._anchor = None
-        part.tight = self.tight.copy()
-        return part
+        own, other = self.working, source.working
+        return duals.scaled(other.row_units / own.row_units, own.lengths / other.lengths)
 
     def face(self, point: Point, free: Array | None = None, rows: Array | None = None) -> Face:
         """The active face, or the one given. Flat faces keep their factorisation from step to step."""
@@ -133,9 +117,6 @@ class Membership:
             face if isinstance(face, DenseFace) else DenseFace(point.matrix, face.free, face.rows, self.set.n)
         )
 
-    def interior(self) -> Array:
-        raise NotImplementedError
-
     @property
     def natural_sizes(self) -> Array:
         """For each variable, the size at which it weighs as much as the other terms of its constraints."""
@@ -150,13 +131,21 @@ class Membership:
         return None if is_even else (self.scaled(lengths), lengths)
 
     def contains(self, z: Array) -> bool:
-        if not (np.isfinite(z).all() and (self.set.lower <= z).all() and (z <= self.set.upper).all()):
+        """Whether the feasibility promise allows a call at z."""
+        convex_set = self.set
+        if not ((convex_set.lower <= z) & (z <= convex_set.upper) & np.isfinite(z)).all():
             return False
+        if convex_set.is_box:
+            return True
         with np.errstate(all="ignore"):
-            shortfall = cone_shortfall(
-                self.set.cones, z, self.interior if self._is_flat else None, self._is_flat
-            )
-            return shortfall <= 0 and self._rows_hold(self.point(z), EQUALITY_TOLERANCE)
+            interior = self.interior if self._is_flat else None
+            if convex_set.cones and cone_shortfall(convex_set.cones, z, interior, self._is_flat) > 0:
+                return False
+            return self._rows_hold(Point(convex_set, z, self._magnitudes), EQUALITY_TOLERANCE)
+
+    def _rows_hold(self, point: Point, tolerance: float) -> bool:
+        needed = np.where(self.tight, -tolerance, MARGIN) * point.terms
+        return bool((np.minimum(point.above, -point.below) >= needed).all())
 
     def settle(self, z: Array) -> Array | None:
         with np.errstate(all="ignore"):
@@ -165,63 +154,20 @@ class Membership:
 
     def admit(self, z: Array) -> Point | None:
         """A point that keeps the promise, near z; None if none is found."""
-        if self._ball is not None:
-            whole, centre, radius = self._ball
-            length = norm((z - centre)[: self.set.n])
-            point = whole.admit(centre + (z - centre) * (radius / length) if length > radius else z)
-            return None if point is None else self.point(point.z)
         point = self._admit_rows(z)
-        if point is not None and self.set.cones:
-            self._known = self._known or point
-            for growth in (1.0, 4.0, 64.0, 1e4):
-                if point is None or (share := self._shortfall(point.z)) <= 0:
-                    break
-                if growth == 1 and share > FELT and self._has_anchored(point):
-                    share = self._shortfall(point.z)
-                point = self._admit_rows(point.z + min(1.0, share * growth) * (self._inner() - point.z))
-            else:
-                return None
         self._known = self._known or point
-        return point
+        if not self.set.cones:
+            return point
+        for growth in (1.0, 4.0, 64.0, 1e4):  # of the retreat toward an inner point
+            if point is None or (share := self._shortfall(point.z)) <= 0:
+                return point
+            if growth == 1 and share > FELT and self._has_anchored(point, self.natural_sizes):
+                share = self._shortfall(point.z)
+            point = self._admit_rows(point.z + min(1.0, share * growth) * (self._inner() - point.z))
+        return None
 
     def _shortfall(self, z: Array) -> float:
         return cone_shortfall(self.set.cones, z, self._inner, self._is_flat)
-
-    def _inner(self) -> Array:
-        return self.interior() if self._anchor is None else self._anchor
-
-    def _has_anchored(self, point: Point) -> bool:
-        """A retreat toward a far point loses much for the depth that it gains, so a near one is sought."""
-        if self._is_flat or self._anchorings >= ANCHORINGS:
-            return False
-        if not (remoteness := _remoteness(point, self._inner())) > REMOTE:
-            return False
-        self._anchorings += 1
-        if (found := self._nearer_inner(point, self.natural_sizes, remoteness)) is not None:
-            self._anchor = found
-        return found is not None
-
-    def _nearer_inner(self, point: Point, sizes: Array, remoteness: float) -> Array | None:
-        inner = inside_nearby(point, sizes, self.deadline)
-        found = None if inner is None else self._admit_rows(inner)
-        if found is None or cone_shortfall(self.set.cones, found.z, None, False) > 0:
-            return None
-        return found.z if _remoteness(point, found.z) < remoteness else None
-
-    def _inner_seen_from(self, point: Point, sizes: Array) -> Array:
-        """The interior point, or one nearby if that is barely inside a cone as seen from here."""
-        inner = self.interior()
-        if not self.set.cones or self._is_flat or self.is_projected:
-            return inner
-        remoteness = _remoteness(point, inner)
-        found = self._nearer_inner(point, sizes, remoteness) if remoteness > REMOTE else None
-        return inner if found is None else found
-
-    def _rows_hold(self, point: Point, tolerance: float) -> bool:
-        if not point.count:
-            return True
-        needed = np.where(self.tight, -tolerance, MARGIN) * point.terms
-        return bool((np.minimum(point.above, -point.below) >= needed).all())
 
     def _admit_rows(self, z: Array) -> Point | None:
         point = self._correct(z)
@@ -234,10 +180,10 @@ class Membership:
         """Newton's method: each round moves the least distance that meets the linearised rows."""
         for attempt in range(40 if self.set.curved else 6 + QUICK_ROUNDS):
             z = np.minimum(np.maximum(z, self.set.lower), self.set.upper)
-            if not np.isfinite(z @ z):
+            if not z @ z < np.inf:
                 return None
-            point = self.point(z)
-            if self._rows_hold(point, ROUNDING if attempt < 2 else EQUALITY_TOLERANCE):
+            point = Point(self.set, z, self._magnitudes)
+            if not point.count or self._rows_hold(point, ROUNDING if attempt < 2 else EQUALITY_TOLERANCE):
                 return point
             d = self._correction(point, self.is_small or self.set.curved_count > 0 or attempt < QUICK_ROUNDS)
             if d is None:
@@ -290,17 +236,78 @@ class Membership:
         self.tight |= room.rows
         return True
 
+    def _some_point(self) -> Point:
+        if self._known is None:
+            raise ValueError("The set is empty, so it has no interior point.")
+        return self.point(self._known.z)
 
-def _remoteness(point: Point, inner: Array) -> float:
-    """The most that the way to ``inner`` changes a piece of a cone, over the least depth that one has there.
+    def room(self) -> Room:
+        """The stated equalities alone, if the time is up."""
+        if (room := self._room) is None:
+            room = find_room(self._some_point(), 0.0, self.deadline)
+            room = room or Room(self.set.lower == self.set.upper, self.tight, np.zeros(self.set.size))
+            self.tight |= room.rows
+            self._room = None if self.is_late else room
+        return room
 
-    Each is relative to the piece's size, evened out.
-    """
-    change, depth = 0.0, np.inf
-    for balance in point.balances(np.zeros(len(inner)), even=2):
-        cone = balance.cones
-        depths = cone.depth(cone.slack(inner))
-        sizes = np.maximum(np.maximum(cone.norms(cone.slack(point.z)), depths), TINY)
-        change = max(change, float((cone.norms(cone.matrix @ (inner - point.z)) / sizes).max()))
-        depth = min(depth, float((depths / sizes).min()))
-    return change / depth if depth > 0 else np.inf
+    def hull_normals(self) -> Matrix:
+        room, size = self.room(), self.set.size
+        rows, bounds = self._some_point().matrix[room.rows.nonzero()[0]], room.bounds.nonzero()[0]
+        if isinstance(rows, np.ndarray):
+            return np.concatenate([bounds[:, None] == np.arange(size), rows])
+        return stack([sp.eye_array(size, format="csr")[bounds], rows])
+
+    def interior(self) -> Array:
+        if self._interior is not None:
+            return self._interior
+        with np.errstate(all="ignore"):
+            point, room, cones = self._some_point(), self.room(), self.set.cones
+            inner, z = (
+                point.z,
+                deepest_point(point, room, self.deadline) if cones else _inward_of(point, room),
+            )
+            if z is not None and (found := self._admit_rows(z)) is not None:
+                is_worse = least_clearance(cones, found.z) < min(least_clearance(cones, inner), ROUNDING)
+                inner = inner if is_worse else found.z
+        self._interior = None if self.is_late else inner
+        return inner
+
+    def _inner(self) -> Array:
+        return self.interior() if self._anchor is None else self._anchor
+
+    def _has_anchored(self, point: Point, sizes: Array) -> bool:
+        """A retreat toward a far point loses much for the depth that it gains, so a near one is sought."""
+        if self._is_flat or self._misses >= MISSES or not (far := remoteness(point, self._inner())) > REMOTE:
+            return False
+        inner = inside_nearby(point, sizes, self.deadline)
+        found = None if inner is None else self._admit_rows(inner)
+        is_inside = found is not None and cone_shortfall(self.set.cones, found.z, None, False) <= 0
+        near = remoteness(point, found.z) if found is not None and is_inside else np.inf
+        self._misses += near > REMOTE and not self.is_late
+        if found is not None and near < far:
+            self._anchor = found.z
+        return near < far
+
+    def inside_near(self, z: Array, lengths: Array) -> Array:
+        """The inner point's share keeps the move inside what is curved, which the rows know nothing of."""
+        with np.errstate(all="ignore"):
+            here, inner = self.point(z), self._inner()
+            way = (inner - z) / max(1.0, float(np.abs((inner - z) / lengths).max()))
+            if (deeper := deeper_way(here, self.room(), way, lengths, self.deadline)) is None:
+                return inner
+            for share in SHARES:
+                farther = z + 0.5 * (way + share * deeper)
+                is_in = (self.set.curved_values(farther) <= 0).all() and self._shortfall(farther) <= 0
+                if is_in and (point := self.admit(farther - 0.25 * share * deeper)) is not None:
+                    self._anchor = point.z if self.set.is_polyhedron else self._anchor
+                    return point.z
+        return inner
+
+
+def _inward_of(point: Point, room: Room) -> Array:
+    """Half the way that the constraints allow along the inward direction, and at most one unit."""
+    inward = room.inward * ~room.bounds
+    way = inward * min(point.longest(inward, room.rows.nonzero()[0]), 2 / max(np.abs(inward).max(), TINY))
+    while not (point.set.curved_values(point.z + way) <= 0).all() and (point.z + way != point.z).any():
+        way = way / 2
+    return point.z + way / 2

@@ -8,12 +8,13 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 
 from iarqp_con.arrays import Array, dense, norm, scale_rows
+from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Quadratics
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.backends.factors import gram_solver
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
-from iarqp_con.subproblems.geometry.interior import nearest_point_problem
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import ConicView
 from iarqp_con.tolerances import TINY
 
 INSIDE = 1e-13  # a point that misses by this, relative to the terms, needs a correction and no projection
@@ -24,7 +25,10 @@ LEAST_DAMPING = 1e-12  # on the products of unit rows, against dependent ones
 
 def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadline: float) -> Iterator[Array]:
     """Answers to the projection of z by one method after another, the cheapest first."""
-    clipped = np.clip(z, convex_set.lower, convex_set.upper)
+    clipped = np.minimum(np.maximum(z, convex_set.lower), convex_set.upper)
+    if convex_set.is_box:
+        yield clipped
+        return
     point = Point(convex_set, clipped)
     plain = convex_set.size == convex_set.n
     is_dense = dense_allowed and (isinstance(convex_set.rows, np.ndarray) or convex_set.is_assumed_convex)
@@ -39,7 +43,7 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
         elif (projector := cheap_projector(convex_set)) and (near := projector(z)) is not None:
             yield near
     scale = max(1.0, float(np.abs(z).max(initial=0.0)))
-    lifted = nearest_point_problem(replace(convex_set, curved=convex_set.quadratics), z)
+    lifted = _nearest_point_problem(replace(convex_set, curved=convex_set.quadratics), z)
     answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline)
     if answer is not None and not answer.is_infeasible:
         yield z + answer.d[:-1]
@@ -50,12 +54,21 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
             yield clipped + spread * (1 + np.arange(len(z)) / len(z))
 
 
+def _nearest_point_problem(convex_set: ConvexSet, z: Array) -> ConvexSet:
+    """The set with one more variable, which is at least the distance from z in the user's variables."""
+    conic, n, size = ConicView(convex_set).set, convex_set.n, convex_set.size
+    matrix = sp.vstack([sp.eye_array(1, size + 1, k=size), sp.eye_array(n, size + 1)], format="csr")
+    distance = Cones(ConeKind.SECOND_ORDER, n + 1, matrix, np.append(0.0, -z[:n]))
+    lifted = conic.lifted(np.inf, [0 * cone.offset for cone in conic.cones])
+    return replace(lifted, n=size + 1, cones=(*lifted.cones, distance))
+
+
 def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: float) -> Iterator[Array]:
     """One programme for a polyhedron; Newton's method on the optimality conditions for curved rows."""
     z, hessian = target, np.eye(len(target))
     for _ in range(60):
         point = Point(convex_set, z)
-        weights = np.broadcast_to(1 / point.lengths, point.above.shape)
+        weights = np.ones(point.count) / point.lengths
         lower = np.concatenate([convex_set.lower - z, point.below * weights])
         upper = np.concatenate([convex_set.upper - z, point.above * weights])
         unit = max(float(np.maximum(lower, -upper).max()), norm(z - target))

@@ -17,6 +17,8 @@ SMALL = 300
 MEDIUM = 1500
 """Up to this many, dense algebra is affordable where the sparse kind fails."""
 DENSE_ENTRIES = 10**7  # of rows that are stored densely: 80 MB
+FULL = 20  # entries for each variable, above which the constraints count as dense
+TALL = 50_000  # rows, above which a block is stored sparse even in a small set
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Duals:
     bounds: Array | None = None
     """A back end's own, used only to guess the active face. Proofs choose theirs in closed form."""
 
-    def scaled(self, rows: Array, bounds: Array) -> "Duals":
+    def scaled(self, rows: Array | float, bounds: Array | float) -> "Duals":
         return Duals(self.rows * rows, self.cones, None if self.bounds is None else self.bounds * bounds)
 
 
@@ -101,12 +103,13 @@ class Scaling:
     """The set in y = z / lengths, with rows of about unit length. Powers of two make both exact."""
 
     def __init__(self, before: ConvexSet, lengths: Array | None = None) -> None:
-        scaled = before if lengths is None else before.scaled(lengths)
-        self.lengths = np.ones(before.size) if lengths is None else lengths
-        units = 1 / power_of_two(row_norms(scaled.rows))
-        self.row_units = np.append(units, np.ones(before.curved_count))
-        lower, upper = scaled.row_lower * units, scaled.row_upper * units
-        self.set = replace(scaled, rows=scale_rows(scaled.rows, units), row_lower=lower, row_upper=upper)
+        self.set = scaled = before if lengths is None else before.scaled(lengths)
+        self.lengths, linear = 1.0 if lengths is None else lengths, len(before.row_lower)
+        self.row_units = np.ones(linear + before.curved_count)
+        if linear:
+            self.row_units[:linear] = units = 1 / power_of_two(row_norms(scaled.rows))
+            lower, upper = scaled.row_lower * units, scaled.row_upper * units
+            self.set = replace(scaled, rows=scale_rows(scaled.rows, units), row_lower=lower, row_upper=upper)
 
     def restore(self, duals: Duals) -> Duals:
         return duals.scaled(self.row_units, 1 / self.lengths)
@@ -130,38 +133,45 @@ class WorkingSet:
     """Rows scaled by powers of two, which is exact; dense when small; quadratics as cones among cones."""
 
     def __init__(self, original: ConvexSet) -> None:
-        matrices = [original.rows, *(block.factor for block in original.quadratics)]
-        is_full = sum(matrix.size for matrix in matrices) > 20 * original.size
-        self.is_small = is_medium(original) and (original.size <= SMALL or is_full)
-        self._rewritings: tuple[Rewriting, ...] = (
-            Scaling(replace(original, rows=self._store(original.rows))),
-        )
-        self._linear, working = len(original.row_lower), self._rewritings[-1].set
-        lifted = any(abs(block.factor[:, original.n :]).sum() for block in original.quadratics)
-        if original.quadratics and (original.cones or lifted):
-            self._rewritings += (ConicView(working),)
-        self.set = self._stored(self._rewritings[-1].set)
+        entries = original.rows.size + sum(block.factor.size for block in original.quadratics)
+        self.is_small = is_medium(original) and (original.size <= SMALL or entries > FULL * original.size)
+        scaling, n = Scaling(self._stored(original)), original.n
+        self.set, self._linear = scaling.set, len(original.row_lower)
+        self._rewritings: tuple[Rewriting, ...] = (scaling,)
+        self.row_units: Array | float = 1.0
+        self.lengths: Array | float = 1.0
+        """These two are the product of the later scalings."""
+        is_lifted = original.size > n and any(abs(b.factor[:, n:]).sum() for b in original.quadratics)
+        if is_lifted or (original.quadratics and original.cones):
+            view = ConicView(self.set)
+            self.set, self._rewritings = self._stored(view.set), (scaling, view)
 
     def rewritten(self, *rewritings: Rewriting) -> "WorkingSet":
         """Each rewriting starts from the set that the one before it gives."""
-        other, last = copy(self), rewritings[-1].set
-        other._rewritings = (*self._rewritings, *rewritings)
-        other.set = self._stored(replace(last, rows=self._store(last.rows)))
+        other = copy(self)
+        other.set, other._rewritings = self._stored(rewritings[-1].set), (*self._rewritings, *rewritings)
         return other
 
-    def _stored(self, working: ConvexSet) -> ConvexSet:
+    def scaled(self, lengths: Array) -> "WorkingSet":
+        other = self.rewritten(scaling := Scaling(self.set, lengths))
+        other.row_units, other.lengths = self.row_units * scaling.row_units, self.lengths * lengths
+        return other
+
+    def _stored(self, given: ConvexSet) -> ConvexSet:
+        store = self._store
+        if (rows := store(given.rows)) is given.rows and given.is_polyhedron:
+            return given
         curved = tuple(
-            replace(b, factor=self._store(b.factor), linear=self._store(b.linear))
+            Quadratics(store(b.factor), b.offset, b.group, store(b.linear), b.bound)
             if isinstance(b, Quadratics)
             else b
-            for b in working.curved
+            for b in given.curved
         )
-        return replace(
-            working, curved=curved, cones=tuple(c.mapped(self._store(c.matrix)) for c in working.cones)
-        )
+        cones = tuple(cone.mapped(store(cone.matrix)) for cone in given.cones)
+        return replace(given, rows=rows, curved=curved, cones=cones)
 
     def _store(self, matrix: Matrix) -> Matrix:
-        return dense(matrix) if self.is_small and matrix.shape[0] <= 50_000 else sp.csr_array(matrix)
+        return dense(matrix) if self.is_small and matrix.shape[0] <= TALL else sp.csr_array(matrix)
 
     def restore(self, duals: Duals, bounds: Array) -> Multipliers:
         """The multipliers of the original set."""

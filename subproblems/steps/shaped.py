@@ -12,10 +12,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from iarqp_con.arrays import EPS, Array, is_explicit, norm
+from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
-from iarqp_con.subproblems.geometry.shapes.feasibility import ShapedFeasibility, shapes_of
 from iarqp_con.subproblems.geometry.shapes.product import Projection
 from iarqp_con.subproblems.geometry.shapes.recognise import Recognised
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
@@ -76,11 +76,11 @@ class Shaped:
         self._pace = Pace()
 
     def accepts(self, problem: Subproblem) -> bool:
-        return shapes_of(problem.feasibility) is not None
+        return problem.feasibility.shapes is not None
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
         feasibility = problem.feasibility
-        assert isinstance(feasibility, ShapedFeasibility) and feasibility.shapes is not None
+        assert feasibility.shapes is not None
         descent = Descent(
             problem, feasibility.shapes, feasibility.ball, Pace() if problem.is_search else self._pace
         )
@@ -103,7 +103,7 @@ class Shaped:
         return Candidate(point, found, left, upper_bound(point, left), is_final)
 
 
-def _with_ball(duals: Duals, trial: Trial, feasibility: ShapedFeasibility) -> Duals:
+def _with_ball(duals: Duals, trial: Trial, feasibility: Feasibility) -> Duals:
     """Adds the multiplier of a search's ball, which is the last cone or else the last row."""
     if feasibility.ball is None:
         return duals

@@ -7,7 +7,6 @@ import numpy as np
 from iarqp_con.arrays import Array, Matrix, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
-from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
 
 NUDGE = 1e-4  # the share of the way to the interior point, or from it, that frees or holds a weak constraint
 
@@ -21,7 +20,7 @@ def curvature_problems(
     its subspace, a random vector, and the displacement for a vector. The product's form is that
     displacement's curvature, in coordinates that even out the face's own.
     """
-    shapes, n = shapes_of(feasibility), feasibility.set.n
+    shapes, n = feasibility.shapes, feasibility.set.n
     assert shapes is not None
     x, gradient = z[:n], slope[:n]
 

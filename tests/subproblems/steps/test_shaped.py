@@ -9,7 +9,7 @@ from shaped_sets import SETS
 import iarqp_con as iq
 from iarqp_con.algorithm.concerns import unbounded
 from iarqp_con.objectives.automatic import symbolic_calls
-from iarqp_con.subproblems.geometry.shapes import feasibility
+from iarqp_con.subproblems.geometry import feasibility
 
 CHOSEN = [
     "one-ball with rows",

@@ -1,4 +1,4 @@
-"""Facial reduction: a quadratic or conic constraint that has no room gives way to the equalities it implies.
+"""Facial reduction: a quadratic or conic constraint without an interior gives way to the equalities it implies.
 
 Multipliers that leave no residual and no gap show that every point of the set lies on the faces that they
 expose. They count only if both vanish to rounding, so a set that is merely thin is left as it is.
@@ -19,7 +19,7 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.tolerances import ROUNDING, TINY
 
-CLEAR = 1e-8  # the depth that shows room, relative to the constraint's terms
+CLEAR = 1e-8  # the depth that shows slack, relative to the constraint's terms
 SHARP = 1e-10  # the squared radius of a ball that rounding blurs, relative to its centre's
 NEAR_DUAL = 1e-5  # how far restored multipliers may miss the dual cones, relative to the largest
 BLURRED = 1e8  # terms this much larger than their slack mean the cone's tip, which has no normal
@@ -29,7 +29,7 @@ STRONG = 1e-3
 """A multiplier under this share of the largest exposes nothing. A later round may find its constraint."""
 
 
-def has_room(point: Point) -> bool:
+def has_slack(point: Point) -> bool:
     """Whether the point is clearly inside every quadratic and conic constraint."""
     convex_set, z = point.set, point.z
     return all((block.values(z) < -CLEAR * block.terms(z)).all() for block in convex_set.quadratics) and all(
@@ -44,6 +44,10 @@ def clearance(cone: Cones, z: Array) -> Array:
         return shares
     own = even.depth(even.slack(z)) / np.maximum(even.terms(z), TINY)
     return np.where(np.abs(own) > np.abs(shares), own, shares)
+
+
+def least_clearance(cones: tuple[Cones, ...], z: Array) -> float:
+    return min((float(clearance(cone, z).min()) for cone in cones), default=np.inf)
 
 
 def has_sharp_ball(convex_set: ConvexSet) -> bool:
@@ -128,7 +132,7 @@ class Reduction:
 
 
 def reduce_to_face(conic: ConvexSet, deepest: Point, duals: Duals) -> Reduction | None:
-    """None unless the multipliers of ``deepest_in_cones`` prove that some cone has no room."""
+    """None unless the multipliers of ``deepest_in_cones`` prove that some cone has no slack."""
     proof, depth = _proof(deepest, duals)
     if not OUTSIDE <= depth <= ROUNDING or proof.bounds is None:
         return None

@@ -17,7 +17,7 @@ from iarqp_con.convex_set import ConvexSet, widen
 from iarqp_con.subproblems.geometry.conic_move import piece_units, solve_conic
 from iarqp_con.subproblems.geometry.point import Point, reach_within
 from iarqp_con.subproblems.geometry.working_set import Balancing, ConicView, Duals
-from iarqp_con.tolerances import TINY_ROOT
+from iarqp_con.tolerances import TINY, TINY_ROOT
 
 DEEP_ENOUGH = 0.1  # the depth asked for, in each constraint's unit
 PULL = 1e-7  # toward the last point, relative to the depth's slope: a round moves up to some thousand units
@@ -29,7 +29,7 @@ ROUNDS = 40  # enough to cross 1e100
 
 
 @dataclass(frozen=True)
-class Sounding:
+class Depth:
     z: Array
     units: Array
     depth: float
@@ -39,7 +39,7 @@ class Sounding:
     """The least |depth| so far after a short move, whose multipliers show that no point is much deeper."""
 
 
-def soundings(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) -> Iterator[Sounding]:
+def deepening(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) -> Iterator[Depth]:
     """From a z that meets the bounds and rows. It ends once the depth's sign is clear, or never will be."""
     view, weights = ConicView(convex_set), None
     zoom, shrinks, zooms, flattest = 1.0, 0, 0, np.inf
@@ -48,7 +48,7 @@ def soundings(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) ->
         if monotonic() > deadline or not np.isfinite(point.above[point.linear :]).all():
             return
         units = np.minimum(np.maximum(np.maximum(sizes, np.abs(z)), _needed(point)), point.spans) * zoom
-        if (found := _sound(point, units, weights, deadline)) is None:
+        if (found := _deepen(point, units, weights, deadline)) is None:
             return
         d, depth, duals = found
         while not np.isfinite(view.set.curved_values(z + d)).all() and d.any():
@@ -57,7 +57,7 @@ def soundings(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) ->
         stride = float(np.abs(d / units).max())
         has_settled = stride <= (DECIDED if view.set.curved else 1.0)
         flattest = min(flattest, abs(depth) * zoom) if has_settled else flattest
-        yield Sounding(z, units, depth * zoom, view.restore(duals), flattest)
+        yield Depth(z, units, depth * zoom, view.restore(duals), flattest)
         is_smaller = (np.abs(z) < SMALLER * sizes) & (z != 0)
         if not has_settled:
             sizes, zoom = np.maximum(sizes, np.abs(d)), min(1.0, zoom * max(stride, 1.0))
@@ -78,7 +78,7 @@ def inside_nearby(point: Point, sizes: Array, deadline: float) -> Array | None:
     if not (is_told := telling > 0).any():
         return None
     share = min(1.0, float((telling / units)[is_told].max()))
-    found = _sound(point, np.where(is_told, telling, share * units), None, deadline)
+    found = _deepen(point, np.where(is_told, telling, share * units), None, deadline)
     return None if found is None else point.z + found[0]
 
 
@@ -103,7 +103,7 @@ def _needed(point: Point) -> Array | float:
     return np.where(rates > 0, np.minimum(1 / rates, np.maximum(np.abs(point.z), 1.0) / ZOOM**ZOOMS), 0.0)
 
 
-def _sound(
+def _deepen(
     point: Point, units: Array, weights: Array | None, deadline: float
 ) -> tuple[Array, float, Duals] | None:
     """The move, its depth, and the multipliers. Smooth constraints enter as in Newton's method."""
@@ -137,3 +137,18 @@ def _sound(
 
 def _piece_units(cone: Cones, moves: Array, z: Array) -> Array:
     return np.maximum(piece_units(cone, moves, z), -cone.depth(cone.slack(z)))
+
+
+def remoteness(point: Point, inner: Array) -> float:
+    """The most that the way to ``inner`` changes a piece of a cone, over the least depth that one has there.
+
+    Each is relative to the piece's size, evened out.
+    """
+    change, depth = 0.0, np.inf
+    for balance in point.balances(np.zeros(len(inner)), even=2):
+        cone = balance.cones
+        depths = cone.depth(cone.slack(inner))
+        sizes = np.maximum(np.maximum(cone.norms(cone.slack(point.z)), depths), TINY)
+        change = max(change, float((cone.norms(cone.matrix @ (inner - point.z)) / sizes).max()))
+        depth = min(depth, float((depths / sizes).min()))
+    return change / depth if depth > 0 else np.inf
