@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -132,6 +132,9 @@ class Balancing:
 class WorkingSet:
     """Rows scaled by powers of two, which is exact; dense when small; quadratics as cones among cones."""
 
+    engines: Any = None
+    """The step engines at work on this set."""
+
     def __init__(self, original: ConvexSet) -> None:
         entries = original.rows.size + sum(block.factor.size for block in original.quadratics)
         self.is_small = is_medium(original) and (original.size <= SMALL or entries > FULL * original.size)
@@ -149,6 +152,7 @@ class WorkingSet:
     def rewritten(self, *rewritings: Rewriting) -> "WorkingSet":
         """Each rewriting starts from the set that the one before it gives."""
         other = copy(self)
+        other.engines = None
         other.set, other._rewritings = self._stored(rewritings[-1].set), (*self._rewritings, *rewritings)
         return other
 

@@ -1,4 +1,4 @@
-"""Facial reduction: a quadratic or conic constraint without an interior gives way to the equalities it implies.
+"""Facial reduction: a quadratic or a cone without an interior gives way to the equalities it implies.
 
 Multipliers that leave no residual and no gap show that every point of the set lies on the faces that they
 expose. They count only if both vanish to rounding, so a set that is merely thin is left as it is.

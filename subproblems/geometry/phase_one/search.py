@@ -118,7 +118,7 @@ class PhaseOne(Membership):
         return None if point is None else self.point(point.z * own[1])
 
     def _explore(self, z: Array, point: Point | None) -> Point | None:
-        """For a set that the projection missed, or that may lack an interior. ``point`` is that projection."""
+        """For a set that the projection missed, or that may be flat. ``point`` is that projection."""
         inner = point or self._meet_rows(z)
         if inner is None:
             return None
