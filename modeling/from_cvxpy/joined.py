@@ -29,7 +29,7 @@ from iarqp_con.modeling.from_cvxpy.constraints import (
     variable_list,
     why_not_dcp,
 )
-from iarqp_con.modeling.from_cvxpy.smooth.scalars import UnreadableError, graphs_of
+from iarqp_con.modeling.from_cvxpy.smooth.objective import UnreadableError, graphs_of
 from iarqp_con.modeling.from_cvxpy.terms import is_misread
 from iarqp_con.modeling.from_cvxpy.tree import Pieces
 from iarqp_con.modeling.from_cvxpy.variables import Layout

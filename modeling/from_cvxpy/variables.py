@@ -1,8 +1,9 @@
 """The solver's coordinates x for cvxpy variables: one for each free real number, and isometric."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,20 +11,19 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.errors import ModelError
+from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 
 MAX_VARIABLES = 5_000_000
 """The most entries of all the variables together."""
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    """Coordinate k is the real or imaginary part of the entry ``entries[k]``, over ``scale[k]``."""
+class Coordinates(NamedTuple):
+    """Coordinate k is the real or imaginary part of the entry ``entries[k]``, and of its mirror image."""
 
     entries: Array
+    mirrors: Array
     imaginary: Array
-    scale: Array
-    embedding: Matrix
 
 
 class Layout:
@@ -33,12 +33,36 @@ class Layout:
         _check(variables)
         self.variables = list(variables)
         self.coordinates = [_coordinates(variable) for variable in variables]
-        self.embedding = sp.csr_array(sp.block_diag([part.embedding for part in self.coordinates]))
-        self.scale = np.concatenate([part.scale for part in self.coordinates])
-        self.n = len(self.scale)
-        self.columns = np.cumsum([0, *(len(part.scale) for part in self.coordinates)])
+        self.places = {id(variable): k for k, variable in enumerate(variables)}
+        counts = [len(part.entries) for part in self.coordinates]
+        self.columns, self.n = np.cumsum([0, *counts]), sum(counts)
         """Where each variable's coordinates begin."""
         self._rows = np.cumsum([0, *(variable.size for variable in variables)])
+        entries, mirrors, imaginary = map(np.concatenate, zip(*self.coordinates, strict=True))
+        firsts, (paired,) = self._rows[:-1].repeat(counts), (entries != mirrors).nonzero()
+        self.scale = np.where(entries != mirrors, 0.5**0.5, 1.0)
+        """An entry is its coordinate times this."""
+        is_complex = any(variable.is_complex() for variable in variables)
+        factors = np.where(imaginary, 1j * self.scale, self.scale) if is_complex else self.scale
+        places = np.append(firsts + entries, (firsts + mirrors)[paired]), np.append(np.arange(self.n), paired)
+        self.embedding = sp.csr_array(
+            (np.append(factors, factors[paired].conj()), places), (self._rows[-1], self.n)
+        )
+        self._adjoint = self.embedding.conj().T
+
+    @cached_property
+    def nodes(self) -> list[graph.Node]:
+        """The coordinates as leaves of the graph. Their keys are their columns."""
+        return list(map(graph.variable, range(self.n)))
+
+    def part_of(self, variable: cp.Variable) -> tuple[slice, list[Matrix]]:
+        """Its columns, and the real and any imaginary part of its embedding; neither, for the identity."""
+        k = self.places[id(variable)]
+        span = slice(*self.columns[k : k + 2].tolist())
+        if not variable.is_complex() and variable.size == span.stop - span.start:
+            return span, []
+        block = self.embedding[self._rows[k] : self._rows[k + 1], span]
+        return span, [block.real, block.imag] if variable.is_complex() else [block.real]
 
     def owner(self, column: int) -> cp.Variable:
         return self.variables[np.searchsorted(self.columns, column, side="right") - 1]
@@ -58,22 +82,21 @@ class Layout:
 
     def current(self) -> Array:
         """The variables' values, with NaN for those that have none."""
-        x = np.full(self.n, np.nan)
-        for variable, part, first in zip(self.variables, self.coordinates, self.columns, strict=False):
-            value = leaf_value(variable)
+        values = [leaf_value(variable) for variable in self.variables]
+        for k, (variable, value) in enumerate(zip(self.variables, values, strict=True)):
             if value is None:
-                continue
-            if not np.isfinite(value).all():
+                values[k] = np.full(variable.size, np.nan)
+            elif not np.isfinite(value).all():
                 raise ModelError(
                     f"The value of variable {variable.name()}, which is the start, is not finite. "
                     "Give it finite entries, or set it to None."
                 )
-            x[first : first + len(part.scale)] = (part.embedding.conj().T @ value.ravel()).real
-        return x
+        return (self._adjoint @ np.concatenate(values, axis=None)).real.copy()
 
     def values(self, x: Array) -> list[Array]:
         """Each variable's dense value."""
-        parts = np.split(self.embedding @ x, self._rows[1:-1])
+        flat = self.embedding @ x
+        parts = (flat[first:end] for first, end in pairwise(self._rows.tolist()))
         return [
             (part if variable.is_complex() else part.real).reshape(variable.shape).copy()
             for variable, part in zip(self.variables, parts, strict=True)
@@ -152,13 +175,5 @@ def _coordinates(variable: Any) -> Coordinates:
         entries, mirrors = index[..., rows, columns].ravel(), index[..., columns, rows].ravel()
     real = np.flatnonzero(np.full(len(entries), not variable.is_imag()))
     imag = np.flatnonzero(variable.is_complex() & ((entries != mirrors) | (not is_mirrored)))
-    imaginary = np.arange(len(real) + len(imag)) >= len(real)
-    entries, mirrors = entries[np.r_[real, imag]], mirrors[np.r_[real, imag]]
-    paired = np.flatnonzero(entries != mirrors)
-    scale = np.where(entries != mirrors, 0.5**0.5, 1.0)
-    factors = np.where(imaginary, 1j * scale, scale) if variable.is_complex() else scale
-    places = np.r_[entries, mirrors[paired]], np.r_[np.arange(len(entries)), paired]
-    embedding = sp.csr_array(
-        (np.r_[factors, factors[paired].conj()], places), shape=(variable.size, len(entries))
-    )
-    return Coordinates(entries, imaginary, scale, embedding)
+    order = np.append(real, imag)
+    return Coordinates(entries[order], mirrors[order], np.arange(len(order)) >= len(real))

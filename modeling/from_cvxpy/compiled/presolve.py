@@ -47,9 +47,7 @@ class Presolver:
             fixed = matrix.where(~is_varying & (matrix.value != 0))
             is_kept = is_priced | (np.bincount(varying.column + 1, minlength=size + 1)[1:] > 0)
             hosts = where(varying.counts > 0)
-            places = fixed.starts[hosts + 1]
-            added = zip(fixed.entries, (hosts, size + hosts, 1.0), strict=True)
-            held = Triplets(fixed.count, *(np.insert(old, places, new) for old, new in added))
+            held = fixed.plus((hosts, size + hosts, np.ones(len(hosts))))
             _simplify(rows := Rows(data._replace(matrix=held, cost=is_kept.astype(float))))
             self._fixed = key, rows
         rows = self._fixed[1].copy()

@@ -42,7 +42,7 @@ class Triplets:
         order, firsts = grouped(row, column)
         value, places = value[order], order[firsts]
         sums = np.add.reduceat(value, firsts)
-        kept = abs(sums) > ROUNDING * np.add.reduceat(abs(value), firsts)
+        kept = (sums != 0) & (abs(sums) >= ROUNDING * np.add.reduceat(abs(value), firsts))
         return cls(count, row[places[kept]], column[places[kept]], sums[kept])
 
     @cached_property
@@ -83,8 +83,19 @@ class Triplets:
         row, column, value = self.take(sources).entries
         return targets[row], column, factors[row] * value
 
-    def plus(self, *parts: tuple[Array, Array, Array]) -> "Triplets":
-        return Triplets.summed(self.count, self.entries, *parts)
+    def plus(self, *parts: tuple[Array, Array, Array], keep: Array | None = None) -> "Triplets":
+        """With more entries, after each row has been multiplied by ``keep``."""
+        is_touched = np.zeros(self.count, dtype=bool)
+        for part in parts:
+            is_touched[part[0]] = True
+        is_touched = (is_touched if keep is None else is_touched | (keep != 1))[self.row]
+        row, column, value = self.where(is_touched).entries
+        new = Triplets.summed(self.count, (row, column, value if keep is None else keep[row] * value), *parts)
+        merged = [
+            np.concatenate(pair) for pair in zip(self.where(~is_touched).entries, new.entries, strict=True)
+        ]
+        order = merged[0].argsort(kind="stable")  # of two runs, in linear time
+        return Triplets(self.count, *(part[order] for part in merged))
 
     def times(self, vector: Array) -> Array:
         return np.bincount(self.row, self.value * vector[self.column], self.count)
@@ -175,15 +186,18 @@ class Rows:
 
     def add(self, factors: Array, sources: Array, targets: Array, keep: Array | None = None) -> None:
         """Adds each factor times its source row to its target row, which is first multiplied by ``keep``."""
-        every, keep = np.arange(self.count), np.ones(self.count) if keep is None else keep
-        change = Triplets.summed(self.count, (every, every, keep), (targets, sources, factors))
-        self.matrix = Triplets.summed(self.count, self.matrix.moved(*change.entries))
+        keep, change = (
+            np.ones(self.count) if keep is None else keep,
+            [a[factors != 0] for a in (targets, sources, factors)],
+        )
+        targets, sources, factors = change
+        self.matrix = self.matrix.plus(self.matrix.moved(*change), keep=keep)
         if len(self.weights.row):
-            self.weights = Triplets.summed(self.count, self.weights.moved(*change.entries))
-        self.is_rounded = self.mask(change.row[self.is_rounded[change.column]])
+            self.weights = self.weights.plus(self.weights.moved(*change), keep=keep)
+        self.is_rounded = (self.is_rounded & (keep != 0)) | self.mask(targets[self.is_rounded[sources]])
 
         def undo(x: Array, y: Array) -> None:
-            y[:] = np.bincount(change.column, change.value * y[change.row], len(y))
+            y[:] = np.where(keep == 0, 0.0, keep * y) + np.bincount(sources, factors * y[targets], len(y))
 
         self.undo.append(undo)
 

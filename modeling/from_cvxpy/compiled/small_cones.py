@@ -21,6 +21,8 @@ def separate_factors(rows: Rows) -> None:
     """cvxpy states ‖u‖² ≤ a b through a + b and a - b. Were 1e-20 put in for a, b = 1 would swallow it."""
     heads, matrix = rows.heads(Kind.SECOND_ORDER), rows.matrix
     heads = heads[rows.cone_size[heads] > 2]
+    first, second = matrix.counts[heads], matrix.counts[heads + 1]
+    heads = heads[(first <= 2 * second) & (second <= 2 * first)]  # or too few of their entries could cancel
     if not len(heads):
         return
     after = sum(matrix.pair_counts(heads, heads + 1, sign) for sign in (1, -1))

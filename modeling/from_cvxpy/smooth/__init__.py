@@ -1,1 +1,1 @@
-"""The smooth part of a cvxpy objective, as CasADi expressions."""
+"""cvxpy expressions as CasADi's, for derivatives, or as graphs, for proofs. One rule serves both."""

@@ -1,10 +1,12 @@
-"""cvxpy's smooth atoms as CasADi expressions.
+"""cvxpy's atoms as operations on real columns.
 
 A rule takes the atom and its arguments, and gives the atom's entries in C order; the caller sets the shape.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial
+from operator import add as plus
+from operator import mul as times
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -31,10 +33,21 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.from_cvxpy.private import weighted_entries
-from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers, add, join, matmul, multiply
-from iarqp_con.objectives.automatic.symbolic_calls import unsimplified
+from iarqp_con.modeling.from_cvxpy.smooth.entries import (
+    Entries,
+    Numbers,
+    add,
+    call,
+    join,
+    matmul,
+    multiply,
+    raised,
+)
 
 Rule: TypeAlias = Callable[..., Entries]
+BRANCHING = cp.huber, cp.log_det, cp.tr_inv, MatrixFrac, cp.nlp.normcdf
+"""Their rules choose between formulas, which no graph can."""
+exp, log, fmax = (partial(call, name) for name in ("exp", "log", "fmax"))
 
 
 def rule_for(atom: Any) -> Rule | None:
@@ -46,7 +59,7 @@ def rule_for(atom: Any) -> Rule | None:
 
 def plain_rule_for(atom: Any) -> Rule | None:
     """The rule of a proof: kinks are taken, nothing guards against overflow, and each domain shows."""
-    kinds = type(atom).__mro__
+    kinds = () if isinstance(atom, BRANCHING) else type(atom).__mro__
     return next((rules[kind] for rules in (PLAIN_RULES, RULES) for kind in kinds if kind in rules), None)
 
 
@@ -75,7 +88,7 @@ def _rearrange(atom: Any, *arguments: Entries) -> Entries:
     places = np.asarray(atom.numeric([np.asarray(part) for part in numbers])).astype(int)
     if places.all():
         return join(list(arguments)).take(places - 1)
-    return join([Numbers((1,), np.zeros(1)), *arguments]).take(places)
+    return join([Numbers((1,), np.zeros(1), arguments[0].kind), *arguments]).take(places)
 
 
 def _index(atom: Any, array: Entries) -> Entries:
@@ -99,16 +112,17 @@ def _places(lanes: Array) -> Array:
 
 
 def _sum(atom: Any, array: Entries) -> Entries:
-    return array.sum_into(atom.shape, array.index if atom.size == 1 else _places(_lanes(atom, array)))
+    return array.sum_into(atom.shape, 0 * array.index if atom.size == 1 else _places(_lanes(atom, array)))
 
 
-def _fold(combine: Callable[[Any, Any], Any], column: Any, lanes: Array) -> Any:
+def _fold(combine: Callable[[Any, Any], Any], array: Entries, lanes: Array) -> Any:
     """Combines each lane's entries, in pairs so that the expression stays shallow."""
-    table = ca.reshape(column[lanes.ravel().tolist()], lanes.shape[1], lanes.shape[0])
-    while table.shape[1] > 1:
-        half = table.shape[1] // 2
-        table = ca.horzcat(combine(table[:, :half], table[:, half : 2 * half]), table[:, 2 * half :])
-    return table
+    column, (length, width) = array.take(lanes).real, lanes.shape
+    while length > 1:
+        half, length = length // 2 * width, (length + 1) // 2
+        pairs = combine(column[:half], column[half : 2 * half])
+        column = pairs if half == length * width else call("vertcat", pairs, column[2 * half :])
+    return column
 
 
 def _running(combine: Callable[[Any, Any], Any]) -> Rule:
@@ -118,11 +132,13 @@ def _running(combine: Callable[[Any, Any], Any]) -> Rule:
         lanes = array.index.reshape(-1, 1) if atom.axis is None else _lanes(atom, array)
 
         def scan(column: Any) -> Any:
-            table, reach = ca.reshape(column, lanes.shape[1], lanes.shape[0]), 1
-            while reach < len(lanes):
-                table = ca.horzcat(table[:, :reach], combine(table[:, reach:], table[:, :-reach]))
+            reach = lanes.shape[1]
+            while reach < lanes.size:
+                column = call(
+                    "vertcat", column[:reach], combine(column[reach:], column[: lanes.size - reach])
+                )
                 reach *= 2
-            return ca.vec(table)
+            return column
 
         return array.take(lanes).each_part(lanes.shape, scan).take(np.argsort(lanes.ravel()))
 
@@ -157,12 +173,13 @@ def _convolve(atom: Any, left: Entries, right: Entries) -> Entries:
 
 
 def _raise(base: Any, exponent: float) -> Any:
-    return (unsimplified(base) if exponent == 0.5 else base) ** exponent
+    return raised(base, exponent) if exponent == 0.5 else base**exponent
 
 
 def _power(atom: Any, base: Entries) -> Entries:
     exponent = float(atom.p.value)
-    return Entries(atom.shape, ca.MX.ones(base.size) if exponent == 0 else _raise(base.real, exponent))
+    ones = Numbers(atom.shape, np.ones(base.size), base.kind)
+    return ones if exponent == 0 else Entries(atom.shape, _raise(base.real, exponent))
 
 
 def _abs(atom: Any, array: Entries) -> Entries:
@@ -202,21 +219,23 @@ def _pnorm(atom: Any, array: Entries) -> Entries:
     if array.imag is not None or p % 2 == 0:
         powers = array.squared_moduli().real ** (p / 2)
     else:
-        powers = (ca.fabs(array.real) if p > 1 else array.real) ** p
+        powers = (call("fabs", array.real) if p > 1 else array.real) ** p
     return Entries(atom.shape, _raise(_sum(atom, Entries(array.shape, powers)).real, 1 / p))
 
 
 def _log_sum_exp(atom: Any, array: Entries) -> Entries:
     lanes = _lanes(atom, array)
-    shift = Entries((atom.size,), _fold(ca.fmax, array.real, lanes))  # it cancels, in every derivative too
+    shift = Entries((atom.size,), _fold(fmax, array, lanes))  # it cancels, in every derivative too
     terms = Entries(array.shape, ca.exp(array.real - shift.take(_places(lanes)).real))
     return Entries(atom.shape, shift.real + ca.log(_sum(atom, terms).real))
 
 
 def _geo_mean(atom: Any, array: Entries) -> Entries:
     bases = array.take(_lanes(atom, array)[weighted_entries(atom)])
-    weights = np.repeat([float(weight) for weight in atom.w], atom.size)
-    return Entries(atom.shape, _fold(ca.times, unsimplified(bases.real) ** ca.DM(weights), bases.index))
+    weights = Numbers(bases.shape, np.repeat([float(weight) for weight in atom.w], atom.size), array.kind)
+    return Entries(
+        atom.shape, _fold(times, Entries(bases.shape, raised(bases.real, weights.real)), bases.index)
+    )
 
 
 def _quad_form(atom: Any, vector: Entries, matrix: Entries) -> Entries:
@@ -259,16 +278,31 @@ def _matrix_frac(atom: Any, sides: Entries, matrix: Entries) -> Entries:
 
 
 def _eye_minus_inv(atom: Any, matrix: Entries) -> Entries:
-    transposed, _ = matrix.transposed_parts(*matrix.shape)
-    return Entries(atom.shape, ca.vec(_dense_algebra(lambda m: ca.inv(ca.SX.eye(m.size1()) - m), transposed)))
+    """By Gauss and Jordan. On the atom's domain I - X is an M-matrix, whose pivots are all positive."""
+    side = matrix.shape[0]
+    eye, (row, column) = Numbers(matrix.shape, np.eye(side), matrix.kind), np.indices((side, 2 * side))
+    table = join([Entries(matrix.shape, eye.real - matrix.real), eye])
+    table = table.take(column // side * side**2 + row * side + column % side)
+    for k in range(side):
+        scaled = table.take(table.index[k]).real / table.take(np.full(2 * side, table.index[k, k])).real
+        pivot = Entries((2 * side,), scaled)
+        rest = table.real - table.take(table.index[row, k]).real * pivot.take(column).real
+        table = join([Entries(table.shape, rest), pivot]).take(
+            np.where(row == k, table.size + column, table.index)
+        )
+    return table.take(table.index[:, side:])
 
 
 def _gmatmul(atom: Any, array: Entries, exponents: Entries) -> Entries:
-    return Entries(atom.shape, ca.exp(matmul(exponents, Entries(array.shape, ca.log(array.real))).real))
+    return Entries(atom.shape, exp(matmul(exponents, Entries(array.shape, log(array.real))).real))
+
+
+def _total(column: Any, size: int) -> Any:
+    return Entries((size,), column).sum_into((), np.zeros(size, int)).real
 
 
 def _dist_ratio(atom: Any, point: Entries, near: Entries, far: Entries) -> Entries:
-    top, bottom = (_raise(ca.sumsqr(point.real - end.real), 0.5) for end in (near, far))
+    top, bottom = (_raise(_total((point.real - end.real) ** 2, point.size), 0.5) for end in (near, far))
     return Entries(atom.shape, top / bottom)
 
 
@@ -282,8 +316,8 @@ RULES: dict[type, Any] = {
     NegExpression: lambda atom, array: array.each_part(atom.shape, lambda part: -part),
     Sum: _sum,
     Trace: _trace,
-    cp.cumsum: _running(ca.plus),
-    cp.cumprod: _running(ca.times),
+    cp.cumsum: _running(plus),
+    cp.cumprod: _running(times),
     cp.conj: lambda atom, array: array.conjugate(),
     cp.real: lambda atom, array: Entries(atom.shape, array.real),
     cp.imag: lambda atom, array: Entries(atom.shape, array.imag_or_zeros),
@@ -296,29 +330,29 @@ RULES: dict[type, Any] = {
     Power: _power,
     cp.abs: _abs,
     cp.huber: _huber,
-    cp.exp: _elementwise(ca.exp),
-    cp.log: _elementwise(ca.log),
-    cp.log1p: _elementwise(ca.log1p),
+    cp.exp: _elementwise(exp),
+    cp.log: _elementwise(log),
+    cp.log1p: _elementwise(partial(call, "log1p")),
     cp.logistic: _elementwise(_logistic),
-    cp.xexp: _elementwise(lambda x: x * ca.exp(x)),
+    cp.xexp: _elementwise(lambda x: x * exp(x)),
     cp.entr: _elementwise(lambda x: -_x_log_ratio(x, 1)),
     cp.rel_entr: _elementwise(_x_log_ratio),
     cp.kl_div: _elementwise(lambda x, y: _x_log_ratio(x, y) - x + y),
     cp.one_minus_pos: _elementwise(lambda x: 1 - x),
     **{
-        getattr(cp.nlp, name): _elementwise(getattr(ca, name))
+        getattr(cp.nlp, name): _elementwise(partial(call, name))
         for name in ("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh")
     },
     cp.nlp.normcdf: _elementwise(_normal_cdf),
     Pnorm: _pnorm,
-    Prod: lambda atom, array: Entries(atom.shape, _fold(ca.times, array.real, _lanes(atom, array))),
+    Prod: lambda atom, array: Entries(atom.shape, _fold(times, array, _lanes(atom, array))),
     GeoMean: _geo_mean,
     cp.log_sum_exp: _log_sum_exp,
     cp.quad_over_lin: lambda atom, top, bottom: _divide(atom, _sum(atom, top.squared_moduli()), bottom),
     QuadForm: _quad_form,
     cp.log_det: _log_det,
     MatrixFrac: _matrix_frac,
-    cp.tr_inv: lambda atom, m: _matrix_frac(atom, Numbers(m.shape, np.eye(m.shape[0])), m),
+    cp.tr_inv: lambda atom, m: _matrix_frac(atom, Numbers(m.shape, np.eye(m.shape[0]), m.kind), m),
     cp.eye_minus_inv: _eye_minus_inv,
     cp.gmatmul: _gmatmul,
     cp.dist_ratio: _dist_ratio,
@@ -327,9 +361,7 @@ RULES: dict[type, Any] = {
 
 def _on_half_line(base: Any, exponent: float) -> Any:
     """A power that is defined only where its base is not negative, as cvxpy's negative powers are."""
-    if exponent % 1:
-        return unsimplified(unsimplified(base) ** exponent)
-    return _on_half_line(base, 0.5) ** (2 * exponent)
+    return raised(base, exponent) if exponent % 1 else raised(base, 0.5) ** (2 * exponent)
 
 
 def _plain_power(atom: Any, base: Entries) -> Entries:
@@ -339,7 +371,7 @@ def _plain_power(atom: Any, base: Entries) -> Entries:
 
 
 def _moduli(array: Entries) -> Entries:
-    moduli = ca.fabs(array.real) if array.imag is None else _raise(array.squared_moduli().real, 0.5)
+    moduli = call("fabs", array.real) if array.imag is None else _raise(array.squared_moduli().real, 0.5)
     return Entries(array.shape, moduli)
 
 
@@ -350,7 +382,9 @@ def _plain_pnorm(atom: Any, array: Entries) -> Entries:
 
 
 def _greatest(atom: Any, array: Entries, sign: int = 1) -> Entries:
-    return Entries(atom.shape, sign * _fold(ca.fmax, sign * array.real, _lanes(atom, array)))
+    return Entries(
+        atom.shape, sign * _fold(fmax, Entries(array.shape, sign * array.real), _lanes(atom, array))
+    )
 
 
 def _over_linear(atom: Any, top: Entries, bottom: Entries) -> Entries:
@@ -367,13 +401,11 @@ PLAIN_RULES: dict[type, Any] = {
     cp.norm_inf: lambda atom, array: _greatest(atom, _moduli(array)),
     cp.max: _greatest,
     cp.min: lambda atom, array: _greatest(atom, array, -1),
-    cp.maximum: _elementwise(lambda *arrays: reduce(ca.fmax, arrays)),
-    cp.minimum: _elementwise(lambda *arrays: -reduce(ca.fmax, [-array for array in arrays])),
-    cp.logistic: _elementwise(lambda x: ca.log(1 + ca.exp(x))),
-    cp.entr: _elementwise(lambda x: -x * ca.log(x)),
-    cp.rel_entr: _elementwise(lambda x, y: x * (ca.log(x) - ca.log(y))),
-    cp.kl_div: _elementwise(lambda x, y: x * (ca.log(x) - ca.log(y)) - x + y),
-    cp.log_sum_exp: lambda atom, a: Entries(
-        atom.shape, ca.log(_sum(atom, Entries(a.shape, ca.exp(a.real))).real)
-    ),
+    cp.maximum: _elementwise(lambda *arrays: fmax(*arrays)),
+    cp.minimum: _elementwise(lambda *arrays: -fmax(*(-array for array in arrays))),
+    cp.logistic: _elementwise(lambda x: log(1 + exp(x))),
+    cp.entr: _elementwise(lambda x: -x * log(x)),
+    cp.rel_entr: _elementwise(lambda x, y: x * (log(x) - log(y))),
+    cp.kl_div: _elementwise(lambda x, y: x * (log(x) - log(y)) - x + y),
+    cp.log_sum_exp: lambda atom, a: Entries(atom.shape, log(_sum(atom, Entries(a.shape, exp(a.real))).real)),
 }

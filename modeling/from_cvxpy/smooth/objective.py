@@ -1,6 +1,6 @@
-"""The smooth part of a cvxpy objective as an oracle, built once for all values of the parameters."""
+"""cvxpy expressions as an oracle, built once for all values of the parameters; or as graphs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,9 +11,9 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.index import index, special_index
 
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.expressions.graph import postorder
-from iarqp_con.modeling.from_cvxpy.smooth.atoms import rule_for
-from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Numbers, casadi_matrix
+from iarqp_con.modeling.expressions.graph import Node, postorder
+from iarqp_con.modeling.from_cvxpy.smooth.atoms import Rule, plain_rule_for, rule_for
+from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Nodes, Numbers, linear
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, hidden_arguments
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.objectives.automatic.symbolic import Symbolic
@@ -21,6 +21,12 @@ from iarqp_con.objectives.automatic.symbolic_calls import BUILDING
 
 SCALAR_WORK, SCALAR_WORK_PER_NODE = 5_000, 20
 """Up to this many operations, in all or for each node, scalars differentiate faster than arrays."""
+MAX_OPERATIONS = 2_000_000
+"""The most scalar operations of the expressions that are read together as graphs."""
+
+
+class UnreadableError(ModelError):
+    """The text completes "... because"."""
 
 
 class SmoothObjective:
@@ -37,104 +43,118 @@ class SmoothObjective:
         guards: Sequence[Any],
         zeros: Sequence[int] = (),
     ) -> None:
-        self._pieces, self.zeros = pieces, list(zeros)
+        self._pieces = pieces
         self._inputs: list[Any] = []
         with BUILDING:
-            self._symbolic = Symbolic(*self._build(layout, expression, guards))
+            self._symbolic = Symbolic(*self._build(layout, expression, guards, zeros))
 
     def at(self, parameters: dict[int, Any]) -> Symbolic:
         """The oracle for these values of the parameters, by identity."""
-        parts = [np.empty(0)]
+        parts, parameters = [np.empty(0)], dict(parameters)
         for node in self._inputs:
-            value = number_of(self._pieces, node, parameters)
+            value = _number_of(self._pieces, node, parameters)
             flat = np.ravel(value.toarray() if sp.issparse(value) else value)
             parts += [flat.real, flat.imag] if node.is_complex() else [flat.real]
         return self._symbolic.at(np.concatenate(parts))
 
-    def _build(self, layout: Layout, expression: Any, guards: Sequence[Any]) -> tuple[Any, Any, Any]:
+    def _build(
+        self, layout: Layout, expression: Any, guards: Sequence[Any], zeros: Sequence[int]
+    ) -> tuple[Any, ...]:
         x: Any = ca.MX.sym("x", layout.n)
-        values = variable_entries(layout, _zeroed(x, self.zeros) if self.zeros else x)
         symbols: list[Any] = []
-        parametric: set[int] = set()
-        work = nodes = 0
-        for node in postorder([expression, *guards], self._arguments):
-            arguments = self._arguments(node)
-            if id(node) in values:
-                continue
-            if not any(id(argument) in values for argument in arguments):
-                if isinstance(node, cp.Parameter) or not parametric.isdisjoint(map(id, arguments)):
-                    parametric.add(id(node))
-                continue
-            entries = [
-                values.get(id(a)) or self._constant(a, id(a) in parametric, symbols) for a in arguments
-            ]
-            rule = None if id(node) in self._pieces.definitions else rule_for(node)
-            result = entries[0] if rule is None else rule(node, *entries)
-            values[id(node)] = Entries(node.shape, result.real, result.imag)
-            work, nodes = work + work_of(node), nodes + 1
+        works: list[int] = []
 
-        def column(node: Any) -> Any:
-            return (values.get(id(node)) or self._constant(node, id(node) in parametric, symbols)).real
+        def rule(atom: Any) -> Any:
+            works.append(_work_of(atom))
+            return rule_for(atom)
 
-        total = column(expression)
+        def constant(node: Any, is_parametric: bool) -> Entries:
+            if not is_parametric:
+                return Numbers(node.shape, _number_of(self._pieces, node, {}), ca.MX)
+            parts = [ca.MX.sym("parameter", node.size) for _ in range(1 + bool(node.is_complex()))]
+            self._inputs.append(node)
+            symbols.extend(parts)
+            return Entries(node.shape, *parts)
+
+        # The zeros are structural, so an infinite slope there is dropped, not multiplied by zero.
+        kept = np.delete(np.arange(layout.n), list(zeros))
+        read = linear(sp.coo_array((np.ones(len(kept)), (kept, kept)), (layout.n,) * 2), x) if zeros else x
+        total, *outside = _columns(self._pieces, layout, read, [expression, *guards], rule, constant)
         if guards:
-            outside = ca.sum1(ca.vertcat(*map(column, guards)) > 0)
-            total = total + ca.if_else(outside > 0, np.nan, 0)
+            total = total + ca.if_else(ca.sum1(ca.vertcat(*outside) > 0) > 0, np.nan, 0)
         parameters: Any = ca.MX.sym("parameters", sum(symbol.numel() for symbol in symbols))
         function = ca.Function("objective", [x, ca.vertcat(ca.MX(0, 1), *symbols)], [total])
-        if work <= max(SCALAR_WORK, SCALAR_WORK_PER_NODE * nodes):
+        if sum(works) <= max(SCALAR_WORK, SCALAR_WORK_PER_NODE * len(works)):
             function = function.expand()
             x, parameters = function.sx_in()
         return function.call([x, parameters], True, False)[0], x, parameters
 
-    def _arguments(self, node: Any) -> Sequence[Any]:
-        return arguments_of(self._pieces, node)
 
-    def _constant(self, node: Any, is_parametric: bool, symbols: list[Any]) -> Entries:
-        if not is_parametric:
-            return Numbers(node.shape, number_of(self._pieces, node, {}))
-        parts = [ca.MX.sym("parameter", node.size) for _ in range(1 + bool(node.is_complex()))]
-        self._inputs.append(node)
-        symbols += parts
-        return Entries(node.shape, *parts)
+def graphs_of(
+    pieces: Pieces, layout: Layout, roots: Sequence[Any], parameters: dict[int, Any]
+) -> list[list[Node]]:
+    """For each real, shallow root, its entries in C order. A variable's key is its column."""
+    work, parameters = 0, dict(parameters)
+
+    def rule(atom: Any) -> Rule:
+        nonlocal work
+        if (found := plain_rule_for(atom)) is None:
+            raise UnreadableError(f"it holds {type(atom).__name__}, in {describe(atom)}")
+        if (work := work + _work_of(atom)) > MAX_OPERATIONS:
+            raise UnreadableError(f"it has more than {MAX_OPERATIONS:,} scalar operations")
+        return found
+
+    def constant(node: Any, is_parametric: bool) -> Entries:
+        return Numbers(node.shape, _number_of(pieces, node, parameters), Nodes)
+
+    return [column.items for column in _columns(pieces, layout, Nodes(layout.nodes), roots, rule, constant)]
 
 
-def arguments_of(pieces: Pieces, node: Any) -> Sequence[Any]:
-    return [*pieces.children(node), *hidden_arguments(node)]
+def _columns(
+    pieces: Pieces,
+    layout: Layout,
+    x: Any,
+    roots: Sequence[Any],
+    rule: Callable[[Any], Rule],
+    constant: Callable[[Any, bool], Entries],
+) -> list[Any]:
+    """The real part of each root. ``constant`` gets each largest subexpression that holds no variable."""
+    varying: dict[int, Entries] = {}
+    fixed: dict[int, Entries] = {}
+    parametric: set[int] = set()
+
+    def arguments_of(node: Any) -> Sequence[Any]:
+        return [*pieces.children(node), *hidden_arguments(node)]
+
+    def entries(node: Any) -> Entries:
+        if id(node) not in varying and id(node) not in fixed:
+            fixed[id(node)] = constant(node, id(node) in parametric)
+        return varying.get(id(node)) or fixed[id(node)]
+
+    for node in postorder(roots, arguments_of):
+        arguments = arguments_of(node)
+        if id(node) in layout.places:
+            span, parts = layout.part_of(node)
+            varying[id(node)] = Entries(node.shape, *([linear(part, x[span]) for part in parts] or [x[span]]))
+        elif not varying.keys().isdisjoint(map(id, arguments)) if arguments else node.variables():
+            is_stand_in = id(node) in pieces.definitions
+            result = entries(arguments[0]) if is_stand_in else rule(node)(node, *map(entries, arguments))
+            varying[id(node)] = Entries(node.shape, result.real, result.imag)
+        elif isinstance(node, cp.Parameter) or not parametric.isdisjoint(map(id, arguments)):
+            parametric.add(id(node))
+    return [entries(root).real for root in roots]
 
 
-def number_of(pieces: Pieces, node: Any, parameters: dict[int, Any]) -> Any:
+def _number_of(pieces: Pieces, node: Any, parameters: dict[int, Any]) -> Any:
     with np.errstate(all="ignore"):
-        value = pieces.evaluate(node, parameters)
+        value = pieces.evaluate(node, parameters, keep=True)
     value = sp.coo_array(value) if sp.issparse(value) else np.asarray(value)
     if not np.isfinite(value.data if sp.issparse(value) else value).all():
         raise ModelError(f"There is NaN or infinity in {describe(node)}. Mend that value.")
     return value
 
 
-def _zeroed(x: Any, zeros: Sequence[int]) -> Any:
-    """The zeros are structural, so an infinite slope there is dropped, not multiplied by zero."""
-    kept = np.delete(np.arange(x.numel()), zeros)
-    selection = sp.csr_array((np.ones(len(kept)), (kept, kept)), shape=(x.numel(), x.numel()))
-    return ca.densify(casadi_matrix(selection) @ x)
-
-
-def variable_entries(layout: Layout, x: Any) -> dict[int, Entries]:
-    values = {}
-    columns = ca.vertsplit(x, layout.columns.tolist())
-    for variable, coordinates, column in zip(layout.variables, layout.coordinates, columns, strict=True):
-        embedding = coordinates.embedding
-        if variable.is_complex() or variable.size != column.numel():
-            parts = [embedding.real, embedding.imag] if variable.is_complex() else [embedding]
-            values[id(variable)] = Entries(
-                variable.shape, *(ca.densify(casadi_matrix(p) @ column) for p in parts)
-            )
-        else:
-            values[id(variable)] = Entries(variable.shape, column)
-    return values
-
-
-def work_of(node: Any) -> int:
+def _work_of(node: Any) -> int:
     """Roughly the scalar operations of one atom."""
     if type(node) is MulExpression and node.args[0].shape:
         return node.size * node.args[0].shape[-1]

@@ -15,7 +15,7 @@ from iarqp_con.modeling.expressions.graph import evaluate
 from iarqp_con.modeling.from_cvxpy.constraints import user_members
 from iarqp_con.modeling.from_cvxpy.joined import read_member
 from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
-from iarqp_con.modeling.from_cvxpy.smooth.scalars import graphs_of
+from iarqp_con.modeling.from_cvxpy.smooth.objective import graphs_of
 from iarqp_con.modeling.from_cvxpy.tree import Pieces
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
