@@ -21,6 +21,16 @@ def norm(vector: Array) -> float:
     return squared**0.5 if squared < inf else float(dnrm2(vector))  # which scales, and cannot overflow
 
 
+def any_of(mask: Array) -> bool:
+    """``mask.any()`` for an array of booleans, ten times faster on short ones."""
+    return 1 in mask.tobytes()
+
+
+def largest(array: Array) -> float:
+    """The largest magnitude of an entry, or zero if there is none."""
+    return float(np.maximum.reduce(abs(array), None, initial=0.0))
+
+
 def is_explicit(matrix: Matrix) -> bool:
     """Whether the entries can be read, as opposed to products only."""
     return isinstance(matrix, np.ndarray) or sp.issparse(matrix)
@@ -71,4 +81,6 @@ def power_of_two(sizes: Array) -> Array:
 
 def row_norms(matrix: Matrix) -> Array:
     """The Euclidean norm of each row."""
-    return np.sqrt((matrix * matrix).sum(axis=1))
+    return np.sqrt(
+        np.add.reduce(matrix * matrix, 1) if type(matrix) is np.ndarray else (matrix * matrix).sum(axis=1)
+    )

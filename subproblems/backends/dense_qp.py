@@ -3,7 +3,7 @@
 import daqp
 import numpy as np
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, any_of
 from iarqp_con.subproblems.backends.clock import is_too_late, seconds_left
 
 HUGE = 1e30  # DAQP's infinity
@@ -26,8 +26,17 @@ def solve_qp(
     """
     if is_too_late(deadline, hessian.size + matrix.size):
         return None
-    arrays = [np.ascontiguousarray(part) for part in (hessian, slope, matrix)]
-    arrays += [np.minimum(upper, HUGE), np.maximum(lower, -HUGE), np.zeros(len(lower), dtype=np.int32)]
-    limits = {"iter_limit": 1000 + 20 * len(slope), "time_limit": min(seconds_left(deadline), HUGE)}
-    d, _, flag, info = daqp.solve(*arrays, dual_start=guess, primal_tol=tolerance, eps_prox=0, **limits)
-    return (d, info["lam"]) if flag > 0 and np.isfinite(d).all() else None
+    d, _, flag, info = daqp.solve(
+        np.ascontiguousarray(hessian),
+        np.ascontiguousarray(slope),
+        np.ascontiguousarray(matrix),
+        np.minimum(upper, HUGE),
+        np.maximum(lower, -HUGE),
+        np.zeros(lower.size, np.int32),
+        dual_start=guess,
+        primal_tol=tolerance,
+        eps_prox=0,
+        iter_limit=1000 + 20 * slope.size,
+        time_limit=seconds_left(deadline) if deadline < np.inf else 0.0,
+    )
+    return (d, info["lam"]) if flag > 0 and not any_of(~np.isfinite(d)) else None

@@ -38,7 +38,7 @@ def split_space(rows: Array, least: float) -> tuple[Array, Array, Array]:
     """By pivoted QR: the rows independent beyond ``least``, their pseudo-inverse, and a null basis."""
     halt_if_late(rows.size)
     packed, order, reflectors, _, _ = lapack.dgeqp3(rows.T)
-    rank = int(np.count_nonzero(np.abs(packed.diagonal()) > least))
+    rank = (abs(packed.diagonal()) > least).nonzero()[0].size
     square = np.zeros((rows.shape[1],) * 2, order="F")
     square[:, : len(reflectors)] = packed[:, : len(reflectors)]
     q = lapack.dorgqr(square, reflectors)[0]

@@ -1,20 +1,22 @@
 """The global minimiser of a regularised quadratic, from its eigenvalues."""
 
-from math import exp, factorial, log
+from math import factorial, hypot, inf
 
 import numpy as np
 from scipy.linalg import lapack
 
-from iarqp_con.arrays import EPS, Array, norm
-from iarqp_con.subproblems.backends.clock import halt_if_late
-from iarqp_con.tolerances import TINY_ROOT
+from iarqp_con.arrays import EPS, Array
+from iarqp_con.subproblems.backends.clock import INSTANT, halt_if_late
+from iarqp_con.tolerances import ROUNDING, TINY, TINY_ROOT
 
-SOLVED = 1e-13  # the secular equation's relative error, near the rounding of its logarithms
+SOLVED = 1e-7  # the secular equation's relative error before a last Newton step, which squares it
+FARTHEST = 1e40  # the most by which one such step multiplies or divides the shift
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and vectors of a symmetric matrix. Negative ones at the level of rounding become zero."""
-    halt_if_late(matrix.size)
+    if matrix.size > INSTANT:
+        halt_if_late()
     values, vectors, failed = lapack.dsyevd(matrix)
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
@@ -23,53 +25,67 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def secular_move(values: Array, slope: Array, start: Array, offset: float, sigma: float, p: int) -> Array:
+def eigen_of_square(root: Array) -> tuple[Array, Array]:
+    """The same for rootᵀ root, from singular values, so that the small ones keep their digits."""
+    halt_if_late(root.size)
+    if (missing := root.shape[1] - root.shape[0]) > 0:
+        root = np.concatenate([root, np.zeros((missing, root.shape[1]))])
+    _, values, turn, failed = lapack.dgesdd(root, full_matrices=False)
+    if failed:
+        raise np.linalg.LinAlgError("the singular values did not converge")
+    return (values * values)[::-1], turn[::-1].T
+
+
+def secular_move(
+    values: Array, slope: Array, start: Array | None, offset: float, sigma: float, p: int
+) -> Array:
     """The d that minimises slope·d + ½ Σ values d² + σ (offset² + ‖start + d‖²)^((p+1)/2) / (p+1)!.
 
     With u = start + d, the minimiser has (values + λ) u = −linear and λ = σ length^(p−1) / p! ≥ −values[0]
     (Cartis, Gould and Toint, 2011, Theorem 3.1). The unknown is μ, the distance of λ from its least value,
-    which keeps its digits next to the hard case.
+    which keeps its digits next to the hard case. No ``start`` means zero.
     """
-    weight = sigma / factorial(p)
+    weight, origin = sigma / factorial(p), 0.0 if start is None else start
+    linear = slope if start is None else slope - values * start
     if p == 1:
-        return -(slope + weight * start) / (values + weight)
-    linear = slope - values * start
-    least = max(0.0, -float(values[0]))
-    gaps = values + least
-    size = norm(linear)
-    low = EPS * least if least else TINY_ROOT
+        return -linear / (values + weight) - origin
+    least = -float(values[0]) if values[0] < 0 else 0.0
+    gaps, low = (values + least, EPS * least) if least else (values, TINY_ROOT)
     if least:
         u = -linear / (gaps + low)
-        missing = (least / weight) ** (2 / (p - 1)) - offset * offset - float(u @ u)
+        missing = (least / weight) ** (2 / (p - 1)) - offset * offset - float(u.dot(u))
         if missing >= 0:  # the hard case: the leftmost eigenvector makes up the length
-            u[0] = np.copysign((u[0] ** 2 + missing) ** 0.5, u[0] or start[0] or 1.0)
-            return u - start
-    if not size:
-        return -start
-    high = 2 * max(weight ** (1 / p) * (2 * size) ** (1 - 1 / p), weight * (2 * offset) ** (p - 1))
-    mu = _solve_shift(gaps, linear, least, offset, weight, p, low, max(high, low))
-    return -(slope + (least + mu) * start) / (gaps + mu)
+            u[0] = np.copysign((u[0] ** 2 + missing) ** 0.5, u[0] or (start is not None and start[0]) or 1.0)
+            return u - origin
+    mu = _solve_shift(gaps.tolist(), linear.tolist(), least, offset, weight, p, low)
+    return (slope if start is None else slope + (least + mu) * start) / (-mu - gaps)
 
 
 def _solve_shift(
-    gaps: Array, linear: Array, least: float, offset: float, weight: float, p: int, low: float, high: float
+    gaps: list[float], linear: list[float], least: float, offset: float, weight: float, p: int, low: float
 ) -> float:
-    """Newton's method on log(weight · length^(p−1) / λ) against log μ, which is nearly piecewise linear."""
-    mu = high
+    """Newton's method on log(weight · length^(p−1) / λ) against log μ, which is nearly piecewise linear.
+
+    Plain floats are quicker than arrays at any size at which the eigenvalues do not cost far more.
+    """
+    high = 2 * (weight ** (1 / p) * (2 * hypot(*linear)) ** (1 - 1 / p) + weight * (2 * offset) ** (p - 1))
+    mu = high = high if high > low else low
     for _ in range(100):
-        shifted = gaps + mu
-        u = linear / shifted
-        squared = float(u.dot(u)) + offset * offset
-        if not 0 < squared < np.inf:
-            low, high = (mu, high) if squared else (low, mu)
-            mu = low**0.5 * high**0.5
-            continue
-        excess = log(weight) + 0.5 * (p - 1) * log(squared) - log(least + mu)
-        if abs(excess) < SOLVED:
+        squared, softness = offset * offset, 0.0
+        for gap, entry in zip(gaps, linear, strict=False):
+            u = entry / (gap + mu)
+            squared += u * u
+            softness += u * u * (mu / (gap + mu))
+        ratio = weight * squared ** (0.5 * (p - 1)) / (least + mu)
+        if -ROUNDING < ratio - 1 < ROUNDING:
             break
-        low, high = (mu, high) if excess > 0 else (low, mu)
-        rate = (p - 1) * float(u.dot(u * (mu / shifted))) / squared + mu / (least + mu)
-        mu *= exp(max(-100.0, min(100.0, excess / rate)))
+        low, high = (mu, high) if ratio > 1 else (low, mu)
+        if 0 < ratio < inf:
+            rate = (p - 1) * softness / squared + mu / (least + mu) + TINY
+            limit = FARTHEST**rate if rate < 1 else FARTHEST
+            mu *= (limit if ratio > limit else ratio if ratio * limit > 1 else 1 / limit) ** (1 / rate)
+            if -SOLVED * rate < ratio - 1 < SOLVED * rate:
+                break
         if not low < mu < high:
             mu = low**0.5 * high**0.5
         if high - low <= 4 * EPS * high:

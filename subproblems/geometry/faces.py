@@ -1,7 +1,6 @@
 """A face of the set: some variables held where they are, and some rows held as equalities."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,48 +43,48 @@ class DenseFace(Face):
 
     def __init__(self, matrix: Matrix, free: Array, rows: Array, n: int) -> None:
         super().__init__(matrix, free, rows)
-        self.n = n
-        self.indices = np.flatnonzero(free)
-        self._inverse = np.zeros((len(free), len(rows)))
+        self.n, self.indices, self.independent = n, free.nonzero()[0], rows[:0]
+        self._inverse = np.zeros((free.size, rows.size))
         self._null: Array | None = None
-        self.independent = np.empty(0, int)
-        if len(rows) and len(self.indices):
+        self._basis: Array | None = None
+        if rows.size and self.indices.size:
             block = dense(matrix[rows])
             lengths = np.maximum(row_norms(block), TINY)
-            self.independent, inverse, self._null = split_space(block[:, free] / lengths[:, None], DEPENDENT)
-            self._inverse[np.ix_(self.indices, self.independent)] = inverse / lengths[self.independent]
-        self.is_degenerate = len(self.independent) < len(rows)
+            self.independent, inverse, null = split_space(block[:, free] / lengths[:, None], DEPENDENT)
+            self._inverse[self.indices[:, None], self.independent] = inverse / lengths[self.independent]
+            self._null = np.zeros((free.size, null.shape[1]))
+            self._null[self.indices] = null
+        self.is_degenerate = self.independent.size < rows.size
+        self.is_whole = not rows.size and self.indices.size == free.size == n
+        """Whether nothing is held and no variable is auxiliary, so that the basis is the identity."""
 
     def correction(self, change: Array) -> Array:
-        return self._inverse @ change
+        return self._inverse.dot(change)
 
     def multipliers(self, gradient: Array) -> Array:
         multipliers = np.zeros(self.count)
-        multipliers[self.rows] = -(gradient @ self._inverse)
+        multipliers[self.rows] = -gradient.dot(self._inverse)
         return multipliers
 
     def tangent(self, vector: Array) -> Array:
-        return self.null_space @ (vector @ self.null_space)
+        return self.null_space @ (vector @ self.null_space) if self.rows.size else vector * self.free
 
-    @cached_property
+    @property
     def null_space(self) -> Array:
         """An orthonormal basis of the displacements."""
-        null = np.eye(len(self.indices)) if self._null is None else self._null
-        if len(self.indices) == len(self.free):
-            return null
-        whole = np.zeros((len(self.free), null.shape[1]))
-        whole[self.indices] = null
-        return whole
+        if self._null is None:
+            self._null = 1.0 * (np.arange(self.free.size)[:, None] == self.indices)
+        return self._null
 
-    @cached_property
+    @property
     def basis(self) -> Array:
         """Displacements whose parts in the user's variables are orthonormal, and span all that they can."""
-        null = self.null_space
-        if self.n == len(self.free) or not null.shape[1]:
-            return null
-        _, lengths, right = svd(null[: self.n], full_matrices=False)
-        keep = lengths > UNSEEN
-        return null @ (right[keep].T / lengths[keep])
+        if self._basis is None:
+            self._basis = null = self.null_space
+            if self.n < self.free.size and null.shape[1]:
+                _, lengths, right = svd(null[: self.n], full_matrices=False)
+                self._basis = null @ (right[lengths > UNSEEN].T / lengths[lengths > UNSEEN])
+        return self._basis
 
 
 class SparseFace(Face):

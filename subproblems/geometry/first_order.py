@@ -4,13 +4,14 @@ Valid multipliers give a cut w·d ≤ gap that every feasible d obeys. With v = 
 φ₁ ≤ gap + max{−v·d : ‖d‖ ≤ δ, d within the bounds}, and the last term has a closed form.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import dnrm2
 from scipy.optimize import nnls
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, norm
+from iarqp_con.arrays import EPS, Array, Matrix, any_of, dense, is_explicit, largest, norm
 from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
@@ -22,7 +23,7 @@ CONIC_ACCURACY = 1e-9
 """What an interior-point solve can be relied on for, relative to the gradient."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Residual:
     """−gradient·d ≤ gap − vector·d + error·|d| for every feasible d."""
 
@@ -31,19 +32,21 @@ class Residual:
     gap: float
     gap_rounding: float
     """The part of ``gap`` that is an allowance for rounding."""
+    is_exact: bool = False
+    """Whether ``error`` is known to be zero."""
 
 
 def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None = None) -> Residual:
     """The curved rows are cut by their tangents at ``tangent``, which is the point itself by default."""
-    at = tangent or point
+    at, y = tangent or point, duals.rows
+    if not (y.size or duals.cones):
+        return Residual(gradient, 0.0 * gradient, 0.0, 0.0, is_exact=True)
     vector, sizes, gap, rounding = gradient, 0.0 * gradient, 0.0, 0.0
-    used = duals.rows.nonzero()[0]
-    if len(used):
-        y, weights = duals.rows[used], np.abs(duals.rows)
-        normal = at.matrix.T @ duals.rows
-        vector, sizes = gradient + normal, np.abs(gradient) + at.magnitudes.T @ weights
-        gap = float(np.abs(y * np.where(y > 0, at.above[used], at.below[used])).sum())
-        rounding = float(weights @ at.terms)
+    if any_of(used := y != 0):
+        normal, weights = y @ at.matrix, abs(y)
+        vector, sizes = gradient + normal, abs(gradient) + weights @ at.magnitudes
+        gap = float(weights[used].dot(abs(np.where(y > 0, at.above, at.below)[used])))
+        rounding = float(weights.dot(at.terms))
         if at is not point:
             gap = max(0.0, gap + float(normal @ (at.z - point.z)))
             rounding += float(sizes @ np.abs(at.z - point.z))
@@ -57,29 +60,25 @@ def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None 
 
 def _rates_and_room(point: Point, left: Residual) -> tuple[Array, Array]:
     """For each variable, how fast −v·d can grow, and for how far."""
-    down, up, size = point.z - point.set.lower, point.set.upper - point.z, np.abs(left.vector)
+    down, up, rates = point.z - point.set.lower, point.set.upper - point.z, abs(left.vector)
     room = np.where(left.vector > 0, down, up)
-    if np.count_nonzero(unsure := size < left.error):
-        room = np.where(unsure, np.maximum(down, up), room)
-    return (size + left.error) * (room > 0), room
+    if not left.is_exact:
+        if any_of(unsure := rates < left.error):
+            room = np.where(unsure, np.maximum(down, up), room)
+        rates += left.error
+    return rates * (room > 0), room
 
 
-def _fill(rates: Array, room: Array, delta: float) -> Array:
-    """The t that maximises rates·t with 0 ≤ t ≤ room and ‖t‖ ≤ δ: t = min(room, level · rates)."""
-    largest = float(rates.max(initial=0.0))
-    if not largest:
-        return rates
-    rates = rates / largest  # so that no norm overflows, or vanishes
-    t = rates * (delta / norm(rates))
-    capped, count = t > room, 0
-    if not np.count_nonzero(capped):
-        return t
-    while count < (count := int(np.count_nonzero(capped))):  # the level only rises, so the count does
-        spent, rest = room[capped], np.where(capped, 0.0, rates)
-        length = norm(rest)
-        t = rest * (max(delta * delta - float(spent @ spent), 0.0) ** 0.5 / length if length else 0.0)
-        capped |= t > room
-    return np.where(capped, room, t)
+def _fill(rates: Array, room: Array, size: float) -> Array:
+    """The t that maximises rates·t with 0 ≤ t ≤ room and ‖t‖ ≤ 1, for rates of norm ``size``."""
+    t = rates / size
+    while any_of(t > room):  # each pass stops one more entry, and lengthens the rest
+        t = np.minimum(t, room)
+        rest = t * (t < room)
+        if not (length := dnrm2(rest)):
+            break
+        t += rest / length * ((max(1 - t.dot(t), 0.0) + length * length) ** 0.5 - length)
+    return t
 
 
 def auxiliary_gain(point: Point, left: Residual, proved: bool, sizes: Array | None = None) -> float:
@@ -97,23 +96,31 @@ def auxiliary_gain(point: Point, left: Residual, proved: bool, sizes: Array | No
     return float(rates[rates > 0] @ reach[rates > 0])
 
 
-def upper_bound(point: Point, left: Residual, proved: bool = False, sizes: Array | None = None) -> float:
-    """The bound on φ₁ for δ = 1. ``sizes`` stand in for the point's own, which are costly among cones."""
-    n = point.set.n
-    if n and point.set.is_whole_space:
-        gain = float(dnrm2(np.abs(left.vector[:n]) + left.error[:n]))
-    else:
+def upper_bound(
+    point: Point, left: Residual, proved: bool = False, sizes: Array | None = None, enough: float = 0.0
+) -> float:
+    """The bound on φ₁ for δ = 1, which is not sharpened once it is below ``enough``.
+
+    ``sizes`` stand in for the point's own, which are costly among cones.
+    """
+    n, bound = point.set.n, left.gap
+    if n < point.z.size:
+        bound += auxiliary_gain(point, left, proved, sizes)
+    if n and left.is_exact and point.set.is_whole_space:
+        bound += dnrm2(left.vector, n) * (1 + 8 * EPS)
+    elif n:
         rates, room = _rates_and_room(point, left)
-        gain = float(rates[:n].dot(_fill(rates[:n], room[:n], 1.0)))
-    bound = left.gap + gain * (1 + 8 * EPS) + auxiliary_gain(point, left, proved, sizes)
+        if (gain := dnrm2(rates, n)) and bound + gain > enough:
+            gain = float(rates[:n].dot(_fill(rates[:n], room[:n], gain)))
+        bound += gain * (1 + 8 * EPS)
     return bound if bound >= 0 else np.inf  # NaN proves nothing
 
 
 def steepest_move(point: Point, left: Residual) -> Array:
     """The displacement that attains the closed-form part of the bound."""
-    exact = Residual(left.vector, 0.0 * left.error, 0.0, 0.0)
-    rates, room = _rates_and_room(point, exact)
-    return -np.sign(left.vector) * _fill(rates, room, 1.0)
+    rates, room = _rates_and_room(point, Residual(left.vector, left.error, 0.0, 0.0, is_exact=True))
+    size = dnrm2(rates) if rates.size else 0.0
+    return -np.sign(left.vector) * _fill(rates, room, size) if size else rates
 
 
 def rounding_floor(
@@ -149,20 +156,17 @@ def rounding_floor(
 
 def face_duals(point: Point, face: Face, gradient: Array) -> Duals:
     """Least-squares multipliers on the active face, with the signs that make them valid."""
-    if not len(face.rows):
+    if not face.rows.size:
         return point.no_duals()
-    bounds, rows = point.sides()
-    y = face.multipliers(gradient)
-    wrong = (y * rows < 0) & (rows != 2)
-    if face.is_degenerate and point.set.size <= MEDIUM:
-        pushed = (gradient + point.matrix.T @ y) * bounds * (bounds != 2)
-        if wrong.any() or pushed.max() > ROUNDING * np.abs(gradient).max():
-            try:
-                return Duals(_nonnegative_multipliers(point, gradient), point.no_duals().cones)
-            except RuntimeError:  # the iteration limit: clipped multipliers are valid too
-                pass
-    y[wrong] = 0.0
-    return Duals(y, point.no_duals().cones if point.set.cones else ())
+    lower, upper, below, above = point.touching()
+    y, cones = face.multipliers(gradient), point.no_duals().cones if point.set.cones else ()
+    valid = y * np.where(y > 0, above, below)
+    if face.is_degenerate and point.z.size <= MEDIUM:
+        pushed = (gradient + y @ point.matrix) * (1.0 * upper - lower)
+        if any_of(valid != y) or any_of(pushed > ROUNDING * largest(gradient)):
+            with suppress(RuntimeError):  # the iteration limit: clipped multipliers are valid too
+                valid = _nonnegative_multipliers(point, gradient)
+    return Duals(valid, cones)
 
 
 def active_normals(point: Point) -> tuple[Array, Array, Array]:

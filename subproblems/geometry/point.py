@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, norm, row_norms, stack
+from iarqp_con.arrays import EPS, Array, Matrix, any_of, largest, norm, row_norms, stack
 from iarqp_con.cones import EVEN, Balance, ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -15,7 +15,8 @@ ACTIVE = 1e-12  # a row is active within this of its side, relative to its terms
 NARROW = 1e-3  # a bound is never active from farther than this share of the way to the other
 STRETCH = 1e2  # a move is expected within this factor of what the variable's own size suggests
 STEEP = 1e4  # the most that a variable on a bound may weigh, relative to the most that any can gain
-EMPTY = np.empty(0)
+EMPTY, NO_SIDES, NO_ROWS = np.empty(0), np.empty(0, bool), np.empty(0, int)
+NO_DUALS, SIDES = Duals(EMPTY), np.array([0, -1, 1, 2], np.int8)
 
 
 class Point:
@@ -24,34 +25,50 @@ class Point:
     The linear rows come first, then the tangents of the curved ones. ``z`` is never changed in place.
     """
 
+    below = above = terms = EMPTY
+    _touching: tuple[Array, Array, Array, Array] | None = None
+    _active: tuple[Array, Array] | None = None
+    _scale = 0.0
+
     def __init__(self, convex_set: ConvexSet, z: Array, magnitudes: Matrix | None = None) -> None:
         self.set, self.z = convex_set, z
-        self.matrix = convex_set.rows
-        self.magnitudes = abs(convex_set.rows) if magnitudes is None else magnitudes
-        self.below = self.above = self.terms = EMPTY
-        self.linear = len(convex_set.row_lower)
-        self.lengths: Array | float = 1.0
-        """About the norm of each row."""
+        self._magnitudes = abs(convex_set.rows) if magnitudes is None else magnitudes
+        self.count = self.linear = convex_set.row_lower.size
+        self._extents: dict[float, Array] = {}
         if self.linear:
             values = convex_set.rows @ z
             self.below, self.above = convex_set.row_lower - values, convex_set.row_upper - values
-            self.terms = self.magnitudes @ np.abs(z)
+            self.terms = self._magnitudes @ abs(z)
         if convex_set.curved:
-            jacobian = convex_set.curved_jacobian(z)
-            self.matrix = stack([self.matrix, jacobian])
-            self.magnitudes = stack([self.magnitudes, abs(jacobian)])
-            self.lengths = np.concatenate([np.ones(self.linear), np.maximum(row_norms(jacobian), TINY_ROOT)])
-            self.below = np.concatenate([self.below, np.full(convex_set.curved_count, -np.inf)])
+            self.count += convex_set.curved_count
+            self.below = np.concatenate([self.below, [-np.inf] * convex_set.curved_count])
             self.above = np.concatenate([self.above, -convex_set.curved_values(z)])
             self.terms = np.concatenate([self.terms, convex_set.curved_terms(z)])
-        self.count = len(self.above)
-        self._extents: dict[float, Array] = {}
-        self._sides: tuple[Array, Array] | None = None
+        else:
+            self.matrix, self.magnitudes, self.lengths = convex_set.rows, self._magnitudes, 1.0
 
     @cached_property
+    def matrix(self) -> Matrix:
+        """The curved rows' tangents are found when they are first read, which membership never does."""
+        jacobian, rows = self.set.curved_jacobian(self.z), self.set.rows
+        return stack([rows, jacobian]) if self.linear or type(jacobian) is not type(rows) else jacobian
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
+    @cached_property
+    def lengths(self) -> Array | float:
+        """About the norm of each row."""
+        lengths = np.maximum(row_norms(self.matrix), TINY_ROOT)
+        lengths[: self.linear] = 1.0
+        return lengths
+
+    @property
     def scale(self) -> float:
         """A length that is neither large nor small for the user's variables at this point."""
-        return max(1.0, float(np.abs(self.z[: self.set.n]).max(initial=0.0)))
+        self._scale = self._scale or max(1.0, largest(self.z[: self.set.n]))
+        return self._scale
 
     @cached_property
     def sizes(self) -> Array:
@@ -155,28 +172,39 @@ class Point:
         """About how much a linear function changes over the set near this point."""
         return norm(gradient * self.extents(self.scale))
 
+    def touching(self) -> tuple[Array, Array, Array, Array]:
+        """Which sides are active: the lower and the upper bounds, then the lower and upper sides of rows."""
+        if self._touching is not None:
+            return self._touching
+        lower, upper, z = self.set.lower, self.set.upper, self.z
+        if not self.count:
+            self._touching = z <= lower, z >= upper, NO_SIDES, NO_SIDES
+            return self._touching
+        widest = largest(z)  # a correction spreads the rounding of large entries, but not without limit
+        blur: Array | float = ROUNDING * widest
+        spread = blur * self.lengths
+        if widest > STRETCH:
+            blur = np.minimum(blur, ROUNDING * STRETCH * np.maximum(abs(z), 1.0))
+            spread = np.minimum(spread, self.magnitudes @ blur)
+        near, reach = np.minimum(blur, NARROW * (upper - lower)), ACTIVE * self.terms + spread
+        self._touching = z - lower <= near, upper - z <= near, -self.below <= reach, self.above <= reach
+        return self._touching
+
+    def active(self) -> tuple[Array, Array]:
+        """The active face: which variables are free, and the numbers of the active rows."""
+        if self._active is None:
+            lower, upper, below, above = self.touching()
+            self._active = ~(lower | upper), (below | above).nonzero()[0] if self.count else NO_ROWS
+        return self._active
+
     def sides(self) -> tuple[Array, Array]:
         """For bounds and for rows: 1 if the upper side is active, -1 if the lower, 2 if both, else 0."""
-        if self._sides is None:
-            lower, upper, z = self.set.lower, self.set.upper, self.z
-            rows = EMPTY
-            if self.count:
-                own = np.abs(z)  # a correction spreads the rounding of large entries, but not without limit
-                widest = float(own.max(initial=0.0))
-                blur = ROUNDING * np.minimum(widest, STRETCH * np.maximum(own, 1.0))
-                reach = np.minimum(blur, NARROW * (upper - lower))
-                bounds = _side(z - lower <= reach, upper - z <= reach)
-                reach = ROUNDING * widest * self.lengths
-                reach = ACTIVE * self.terms + (
-                    np.minimum(reach, self.magnitudes @ blur) if widest > STRETCH else reach
-                )
-                rows = _side(-self.below <= reach, self.above <= reach)
-            else:
-                bounds = _side(z <= lower, z >= upper)
-            self._sides = bounds, rows
-        return self._sides
+        lower, upper, below, above = self.touching()
+        return SIDES[lower + 2 * upper], SIDES[below + 2 * above] if self.count else EMPTY
 
     def no_duals(self) -> Duals:
+        if not self.set.cones:
+            return Duals(np.zeros(self.count)) if self.count else NO_DUALS
         return Duals(np.zeros(self.count), tuple(np.zeros(len(cone.offset)) for cone in self.set.cones))
 
     def signed(self, multipliers: Array) -> Array:
@@ -186,20 +214,18 @@ class Point:
     def curvature(self, duals: Duals) -> Matrix | None:
         """What the curved rows add to the Hessian of the Lagrangian."""
         weights = duals.rows[self.linear :]
-        return self.set.curved_hessian(self.z, weights) if weights.any() else None
+        return self.set.curved_hessian(self.z, weights) if any_of(weights != 0) else None
 
     def longest(self, d: Array, skip: Array | None = None) -> float:
         """The largest multiple of d that the bounds and the linearised rows allow, but for rows ``skip``."""
-        ratios = (np.where(d > 0, self.set.upper, self.set.lower) - self.z) / d
-        longest = float(ratios.min(initial=np.inf, where=d != 0))
+        shares = d / (np.where(d > 0, self.set.upper, self.set.lower) - self.z)
         if self.count:
             rates = self.matrix @ d
-            moving = rates != 0
             if skip is not None:
-                moving[skip] = False
-            ratios = np.where(rates > 0, self.above, self.below) / rates
-            longest = min(longest, float(ratios.min(initial=np.inf, where=moving)))
-        return max(longest, 0.0)
+                rates[skip] = 0.0
+            shares = np.concatenate([shares, rates / np.where(rates > 0, self.above, self.below)])
+        most = float(np.fmax.reduce(abs(shares), initial=0.0))  # which passes over 0 / 0
+        return (1 + 8 * EPS) / most if most else np.inf  # never short of a bound by rounding
 
 
 def reach_within(cone: Cones, changes: Array) -> Array:
@@ -217,8 +243,3 @@ def _least_ratios(weights: Matrix, amounts: Array) -> Array:
     columns = np.repeat(np.arange(len(least)), np.diff(weights.indptr))
     np.minimum.at(least, columns, np.where((ratios > 0) & (weights.data > 0), ratios, np.inf))
     return least
-
-
-def _side(at_lower: Array, at_upper: Array) -> Array:
-    lower, upper = at_lower.view(np.int8), at_upper.view(np.int8)
-    return upper - lower + 2 * (upper & lower)

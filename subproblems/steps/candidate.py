@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.arrays import EPS, Array, any_of, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import (
     Residual,
@@ -15,11 +15,10 @@ from iarqp_con.subproblems.geometry.first_order import (
     rounding_floor,
     upper_bound,
 )
-from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.point import NO_DUALS, Point
 from iarqp_con.subproblems.geometry.shapes.feasibility import projected_duals
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.model import Model
-from iarqp_con.tolerances import TINY
 
 LONG = 1.001  # the theory does not use Step 2's test for a step longer than 1
 SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
@@ -27,7 +26,7 @@ MARGINS = 16.0  # what the constraints' margins add to φ₁, relative to the ro
 RELATIVE_GOAL = 1e-2  # the φ₁ to reach, relative to the step's mean slope, whatever the tolerance
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Candidate:
     point: Point
     duals: Duals
@@ -38,21 +37,39 @@ class Candidate:
     """Whether its engine knows that no later one is worth its cost."""
 
 
-def assess(feasibility: Feasibility, point: Point, gradient: Array, duals: Duals | None = None) -> Candidate:
-    """The better of the bounds from the active face's own multipliers and from those given."""
-    options = [duals] if duals is not None and (point.count or point.set.cones) else []
+def assess(
+    feasibility: Feasibility, point: Point, gradient: Array, duals: Duals | None = None, enough: float = 0.0
+) -> Candidate:
+    """The best bound from the point's own multipliers and those given, or the first below ``enough``."""
+    best = None
+    for option in _multipliers(feasibility, point, gradient, duals):
+        left = residual(point, gradient, option)
+        phi = upper_bound(point, left, enough=enough)
+        if best is None or phi < best.phi:
+            best = Candidate(point, option, left, phi)
+        if phi <= enough:
+            break
+    assert best is not None
+    return best
+
+
+def _multipliers(feasibility: Feasibility, point: Point, gradient: Array, duals: Duals | None) -> list[Duals]:
+    """Those worth a bound, the likeliest first."""
+    if not (point.count or point.set.cones):
+        return [NO_DUALS]
+    given = [] if duals is None else [duals]
     if (own := projected_duals(feasibility, point, gradient)) is not None:
-        options += [point.no_duals(), own]
-    elif duals is None or not point.set.cones:
-        options += [face_duals(point, feasibility.face(point), gradient) if point.count else point.no_duals()]
-    elif point.set.size == point.set.n:
-        options.append(point.no_duals())
-    lefts = [residual(point, gradient, option) for option in options]
-    judged = [Candidate(point, y, v, upper_bound(point, v)) for y, v in zip(options, lefts, strict=True)]
-    return min(reversed(judged), key=lambda candidate: candidate.phi)
+        return [own, point.no_duals(), *given]
+    if given and point.set.cones:
+        return [point.no_duals(), *given] if point.z.size == point.set.n else given
+    face = feasibility.face(point, *point.active())
+    if duals is not None and feasibility.is_small and not face.is_degenerate:
+        _, _, below, above = point.touching()  # on the face itself, none are better than its own
+        given = given if any_of((duals.rows != 0) > (below | above)) else []
+    return [face_duals(point, face, gradient), *given]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Subproblem:
     """Minimise the model over the set, until its own φ₁ is at most ``tolerance``."""
 
@@ -67,15 +84,20 @@ class Subproblem:
     """Whether this is a search for a witness, which needs neither relative accuracy nor many conic solves."""
 
     def assess(self, point: Point, duals: Duals | None = None) -> Candidate:
-        return assess(self.feasibility, point, self.model.gradient(point.z), duals)
+        at = self.model.at(point.z)
+        return assess(self.feasibility, point, at.gradient, duals, self.goal(point.z))
 
     def goal(self, z: Array) -> float:
         """The tolerance, tightened so that a tiny objective is minimised too."""
         if self.is_search:
             return self.tolerance
-        decrease, length = max(self.model.decrement(z), 0.0), norm(z - self.model.centre)
-        relative = RELATIVE_GOAL * decrease / max(length, TINY)
-        return max(min(self.tolerance, relative), self.forcing * decrease / max(1.0, length))
+        at = self.model.at(z)
+        length = at.length if at.s.size == z.size else norm(at.step)
+        if not (at.decrement > 0 and length):
+            return 0.0
+        relative = RELATIVE_GOAL * at.decrement / length
+        goal = relative if relative < self.tolerance else self.tolerance
+        return max(goal, self.forcing * at.decrement / max(1.0, length)) if self.forcing else goal
 
     def floor(self, candidate: Candidate) -> float:
         point, model = candidate.point, self.model
@@ -94,12 +116,13 @@ class Subproblem:
 
     def passes(self, candidate: Candidate) -> bool:
         """Step 2 at order 1: m(s) ≤ 0, and φ₁ at most the tolerance, each but for rounding."""
-        z, phi = candidate.point.z, candidate.phi
-        small = phi <= max(self.tolerance, self.goal(z)) or phi <= 10 * self.floor(candidate)
-        return small and self.model.value(z) <= self.model.noise(z)
+        at, phi = self.model.at(candidate.point.z), candidate.phi
+        is_small = phi <= self.tolerance or phi <= self.goal(at.z) or phi <= 10 * self.floor(candidate)
+        return is_small and (at.value <= 0 or at.value <= at.noise)
 
     def is_no_worse(self, point: Point, than: Point) -> bool:
-        return self.model.value(than.z) + self.model.noise(than.z) >= self.model.value(point.z)
+        before = self.model.at(than.z)
+        return before.value + before.noise >= self.model.value(point.z)
 
     def has_idled(self, before: Candidate, value: float, after: Candidate) -> bool:
         """Whether a round that began at this value has neither lowered it nor halved φ₁."""

@@ -64,9 +64,9 @@ def sparse_convex_hessian(problem: Subproblem, z: Array, floor: float) -> Matrix
 def strong_sides(current: Candidate, least: float) -> tuple[Array, Array]:
     """The free variables and the rows of the face whose multipliers are above ``least``."""
     point = current.point
-    bounds, rows = point.sides()
-    held = (bounds == 2) | (-current.left.vector * bounds > least)
-    pressed = (rows == 2) | ((rows != 0) & (np.abs(current.duals.rows) * point.lengths > least))
+    (lower, upper, below, above), left = point.touching(), current.left.vector
+    held = (lower & (upper | (left > least))) | (upper & (left < -least))
+    pressed = (below & above) | ((below | above) & (abs(current.duals.rows) * point.lengths > least))
     if point.set.cones:
         near = CONIC_SLACK * point.scale
         slack = np.where(current.left.vector > 0, point.z - point.set.lower, point.set.upper - point.z)

@@ -1,10 +1,12 @@
 """Moves on one face: crossing over to it, and the secular equation there."""
 
+from math import inf
+
 import numpy as np
 
-from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.arrays import Array, any_of, dense, norm
 from iarqp_con.convex_set import MARGIN
-from iarqp_con.subproblems.backends.secular import eigen, secular_move
+from iarqp_con.subproblems.backends.secular import eigen, eigen_of_square, secular_move
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -14,68 +16,6 @@ from iarqp_con.tolerances import TINY
 ARRIVED = 1e-14  # a variable is on a bound once less than this share of its move is left
 
 
-def line_search(problem: Subproblem, point: Point, d: Array, share: float = 1) -> tuple[Point, float] | None:
-    """Backtracks from z + share·d, brought back into the set, until the model falls."""
-    model = problem.model
-    value, noise = model.value(point.z), model.noise(point.z)
-    slope = min(0.0, float(model.gradient(point.z) @ d))
-    for _ in range(40):
-        z = point.z + share * d
-        if point.count and not point.set.cones:
-            z = _hold_rows(problem, point, z)
-        trial = problem.feasibility.admit(_snap_bounds(point, z))
-        shrink = 0.25
-        if trial is not None:
-            change = model.value(trial.z) - value
-            if change <= SUFFICIENT * share * slope + noise:
-                return trial, share
-            if -share * slope <= noise:
-                return None
-            if change < np.inf:
-                shrink = min(0.5, max(0.02, -0.5 * share * slope / (change - share * slope)))
-        share *= shrink
-    return None
-
-
-def _snap_bounds(point: Point, z: Array) -> Array:
-    lower, upper, blur = point.set.lower, point.set.upper, ARRIVED * np.abs(z - point.z)
-    return np.where(z <= lower + blur, lower, np.where(z >= upper - blur, upper, z))
-
-
-def _hold_rows(problem: Subproblem, point: Point, z: Array) -> Array:
-    """Removes the rounding of a move from the rows that it ends on."""
-    moved = problem.feasibility.point(_snap_bounds(point, z))
-    bounds, rows = moved.sides()
-    return _onto_face(problem, moved, bounds == 0, rows) if rows.any() and not point.set.curved else moved.z
-
-
-def _onto_face(problem: Subproblem, point: Point, free: Array, sides: Array) -> Array:
-    rows = sides.nonzero()[0]
-    side = sides[rows]
-    margin = 2 * MARGIN * point.terms[rows] * ((side != 2) & ~problem.feasibility.tight[rows])
-    change = np.where(side > 0, point.above[rows] - margin, point.below[rows] + margin)
-    return point.z + problem.feasibility.face(point, free, rows).correction(change)
-
-
-def cross_over(problem: Subproblem, start: Point, z: Array, duals: Duals) -> Point | None:
-    """Puts a back end's answer exactly on the constraints whose multipliers outweigh their slacks."""
-    convex_set = start.set
-    if convex_set.cones or duals.bounds is None:
-        return problem.feasibility.admit(z)
-    rate = max(norm(z - start.z), TINY) / max(norm(problem.model.gradient(start.z)), TINY)
-    on_upper = (duals.bounds > 0) & (convex_set.upper - z <= rate * duals.bounds)
-    on_lower = (duals.bounds < 0) & (convex_set.lower - z >= rate * duals.bounds)
-    z = np.where(on_upper, convex_set.upper, np.where(on_lower, convex_set.lower, z))
-    if start.count:
-        point = problem.feasibility.point(np.minimum(np.maximum(z, convex_set.lower), convex_set.upper))
-        pull = rate * duals.rows * point.lengths**2
-        sides = ((pull > 0) & (point.above <= pull)).astype(int) - ((pull < 0) & (point.below >= pull))
-        sides[point.below == point.above] = 2
-        if sides.any():
-            z = _onto_face(problem, point, (point.z > convex_set.lower) & (point.z < convex_set.upper), sides)
-    return problem.feasibility.admit(z)
-
-
 def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
     """Minimises the model on the active face, going on along ``blocks`` more constraints that get in the way.
 
@@ -83,25 +23,29 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
     method, with the regulariser kept whole.
     """
     model = problem.model
-    for _ in range(30):
-        face = problem.feasibility.dense_face(point)
-        if not face.basis.shape[1]:
+    for attempt in range(30):
+        face = problem.feasibility.dense_face(point, *point.active())
+        is_curved, at = face.rows.size and face.rows[-1] >= point.linear, model.at(point.z)
+        if (
+            attempt
+            and (is_curved or model.higher)
+            and norm(face.tangent(at.gradient)) < problem.goal(at.z) / 2
+        ):
             break
-        is_curved, d = _is_curved(point, face), _face_move(problem, point, face)
-        if d is None:
+        if (d := _face_move(problem, point, face)) is None:
             break
-        longest = point.longest(d, face.rows)
-        share = min(1.0, longest, _curved_limit(point, face, d))
-        found = line_search(problem, point, d, share) if share > 0 else None
+        longest = inf if point.set.is_whole_space else point.longest(d, face.rows)
+        share = longest if longest < 1 else 1.0
+        if point.set.curved:
+            share = min(share, _curved_limit(point, d))
+        found = line_search(problem, point, d, share, longest > 1 + ARRIVED) if share > 0 else None
         if found is None:
             break
-        decrease = model.value(point.z) - model.value(found[0].z)
         point, taken = found
         if taken == share < 1 and (share == longest or not is_curved):
-            blocks -= 1
-            if blocks < 0:
+            if (blocks := blocks - 1) < 0:
                 break
-        elif not (is_curved or model.higher) or decrease <= model.noise(point.z):
+        elif not (is_curved or model.higher) or at.value - model.value(point.z) <= model.noise(point.z):
             break
     return point
 
@@ -109,28 +53,33 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
 def face_spectrum(problem: Subproblem, point: Point, face: DenseFace) -> tuple[Array, Array] | None:
     """The eigenvalues and axes, on the face, of the Taylor polynomial's Lagrangian.
 
-    None if a curved row of the face should be left. A flat face keeps its spectrum after a rejected step.
+    None at a vertex, or if a curved row of the face should be left. A flat face keeps its spectrum after a
+    rejected step.
     """
-    model, z = problem.model, point.z
-    if model.memory.spectrum and model.memory.spectrum[0] is face:
-        return model.memory.spectrum[1:]
-    basis, hessian = face.basis, model.taylor_hessian(z)
-    user = basis[: model.n]
-    reduced = np.zeros((basis.shape[1],) * 2) if hessian is None else user.T @ (hessian @ user)
-    if is_curved := _is_curved(point, face):
-        weights = face.multipliers(model.gradient(z))[point.linear :]
-        if (weights < 0).any():
-            return None
-        reduced += basis.T @ dense(point.set.curved_hessian(z, weights)) @ basis
-    values, vectors = eigen(reduced)
-    spectrum = values, basis @ vectors
+    model, memory = problem.model, problem.model.memory
+    if memory.spectrum and memory.spectrum[0] is face:
+        return memory.spectrum[1:]
+    if not (face.is_whole or face.basis.shape[1]):
+        return None
+    is_curved = face.rows.size and face.rows[-1] >= point.linear
+    hessian = model.taylor_hessian(point.z) if model.higher else model.hessian
+    user = None if face.is_whole else face.basis[: model.n]
+    if model.root is not None and not (is_curved or model.higher):
+        values, axes = eigen_of_square(model.root if user is None else model.root.dot(user))
+    else:
+        if hessian is None:
+            hessian = np.zeros((model.n, model.n))
+        reduced = dense(hessian) if user is None else user.T.dot(hessian @ user)
+        if is_curved:
+            weights = face.multipliers(model.gradient(point.z))[point.linear :]
+            if any_of(weights < 0):
+                return None
+            reduced += face.basis.T.dot(point.set.curved_hessian(point.z, weights) @ face.basis)
+        values, axes = eigen(reduced)
+    axes = axes if user is None else face.basis.dot(axes)
     if not (is_curved or model.higher):
-        model.memory.spectrum = face, *spectrum
-    return spectrum
-
-
-def _is_curved(point: Point, face: DenseFace) -> bool:
-    return bool(len(face.rows)) and face.rows[-1] >= point.linear
+        memory.spectrum = face, values, axes
+    return values, axes
 
 
 def _face_move(problem: Subproblem, point: Point, face: DenseFace) -> Array | None:
@@ -138,24 +87,84 @@ def _face_move(problem: Subproblem, point: Point, face: DenseFace) -> Array | No
     if (spectrum := face_spectrum(problem, point, face)) is None:
         return None
     model, (values, axes) = problem.model, spectrum
-    s = model.step(point.z)
-    start = s @ axes[: model.n]
-    offset = norm(s - axes[: model.n] @ start)
-    slope = model.taylor_gradient(point.z) @ axes
-    d = axes @ secular_move(values, slope, start, offset, model.sigma, model.p)
-    return d if 0 < d @ d < np.inf else None
+    at, start, offset = model.at(point.z), None, 0.0
+    if at.length:
+        start = at.s.dot(axes[: model.n])
+        offset = norm(at.s - axes[: model.n].dot(start))
+    d = axes.dot(secular_move(values, at.taylor_gradient.dot(axes), start, offset, model.sigma, model.p))
+    return d if 0 < d.dot(d) < inf else None
 
 
-def _curved_limit(point: Point, face: DenseFace, d: Array) -> float:
+def _curved_limit(point: Point, d: Array) -> float:
     """The share of d that reaches an inactive curved row, or that turns too far from an active one."""
-    if not point.set.curved:
-        return np.inf
-    probe = min(1.0, point.scale / norm(d))
-    d = probe * d
-    slack, slope = point.above[point.linear :], (point.matrix @ d)[point.linear :]
-    bend = np.maximum(point.set.curved_values(point.z + d) + slack - slope, 0.0)
-    limits = 2 * slack / (slope + np.sqrt(slope * slope + 4 * bend * slack))
-    active = face.rows[face.rows >= point.linear]
-    turns = np.broadcast_to(point.lengths, point.above.shape)[active] * norm(d) / bend[active - point.linear]
-    limits[active - point.linear] = turns
-    return probe * float(limits.min(initial=np.inf, where=limits > 0))
+    length = norm(d)
+    probe = min(1.0, point.scale / length)
+    d, first = probe * d, point.linear
+    slack, slope = point.above[first:], (point.matrix @ d)[first:]
+    excess = np.maximum(point.set.curved_values(point.z + d) + slack - slope, 0.0)
+    reaches = 2 * slack / (slope + np.sqrt(slope * slope + 4 * excess * slack))
+    turns = np.asarray(point.lengths)[first:] * (probe * length) / excess
+    limits = np.where(point.touching()[3][first:], turns, reaches)
+    return probe * float(np.minimum.reduce(limits, initial=inf, where=limits > 0))
+
+
+def line_search(
+    problem: Subproblem, point: Point, d: Array, share: float = 1.0, stays: bool = False
+) -> tuple[Point, float] | None:
+    """Backtracks from z + share·d, brought back into the set, until the model falls.
+
+    ``stays`` says that the move lies in the active face, and meets no other bound or linear row.
+    """
+    model, convex_set, at = problem.model, point.set, problem.model.at(point.z)
+    slope = min(0.0, float(at.gradient.dot(d)))
+    for _ in range(40):
+        z = point.z + (d if share == 1 else share * d)
+        if not stays:
+            lower, upper, blur = convex_set.lower, convex_set.upper, ARRIVED * abs(z - point.z)
+            z = np.where(z <= lower + blur, lower, np.where(z >= upper - blur, upper, z))
+        if point.count and not (convex_set.cones or convex_set.curved):
+            z = _hold_rows(problem, z, point if stays else None)
+        trial, shrink = problem.feasibility.admit(z), 0.25
+        if trial is not None:
+            change = model.at(trial.z).value - at.value
+            if change <= SUFFICIENT * share * slope or change <= SUFFICIENT * share * slope + at.noise:
+                return trial, share
+            if -share * slope <= at.noise:
+                return None
+            if change < inf:
+                shrink = min(0.5, max(0.02, -0.5 * share * slope / (change - share * slope)))
+        share *= shrink
+    return None
+
+
+def _hold_rows(problem: Subproblem, z: Array, like: Point | None) -> Array:
+    """Removes the rounding of a move from the rows that it ends on: those active at ``like``, if known."""
+    if like is not None and not like.active()[1].size:
+        return z
+    moved = problem.feasibility.point(z)
+    return _onto_face(problem, moved, (like or moved).active()[0], *(like or moved).touching()[2:])
+
+
+def _onto_face(problem: Subproblem, point: Point, free: Array, below: Array, above: Array) -> Array:
+    """Moves the free variables until the rows are a margin inside these sides."""
+    if not (rows := (below | above).nonzero()[0]).size:
+        return point.z
+    margin = (2 * MARGIN) * point.terms * ((below != above) > problem.feasibility.tight)
+    change = np.where(above, point.above - margin, point.below + margin)[rows]
+    return point.z + problem.feasibility.face(point, free, rows).correction(change)
+
+
+def cross_over(problem: Subproblem, start: Point, z: Array, duals: Duals) -> Point | None:
+    """Puts a back end's answer exactly on the constraints whose multipliers outweigh their slacks."""
+    lower, upper = start.set.lower, start.set.upper
+    if start.set.cones or duals.bounds is None:
+        return problem.feasibility.admit(z)
+    rate = max(norm(z - start.z), TINY) / max(norm(problem.model.gradient(start.z)), TINY)
+    pushed = z + rate * duals.bounds
+    z = np.where(pushed >= upper, upper, np.where(pushed <= lower, lower, z))
+    if start.count:
+        point = problem.feasibility.point(np.minimum(np.maximum(z, lower), upper))
+        pull, equal = rate * duals.rows * point.lengths**2, point.below == point.above
+        below, above = (pull < 0) & (point.below >= pull), (pull > 0) & (point.above <= pull)
+        z = _onto_face(problem, point, (point.z > lower) & (point.z < upper), below | equal, above | equal)
+    return problem.feasibility.admit(z)

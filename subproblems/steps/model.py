@@ -8,21 +8,55 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.derivatives import Derivatives, Tensor
 from iarqp_con.operators import add
-from iarqp_con.subproblems.geometry.faces import Face
+from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.tolerances import TINY
 
 
-@dataclass
 class Memory:
     """What does not depend on σ, and so is shared by the models of one iterate."""
 
-    spectrum: tuple[Face, Array, Array] | None = None
+    spectrum: tuple[DenseFace, Array, Array] | None = None
     diagonal: Array | None = None
-    is_stiff: bool = False  # conjugate gradients need a factorisation's help
+    is_stiff = False  # conjugate gradients need a factorisation's help
 
 
-@dataclass
+class Reading:
+    """The model at one point."""
+
+    __slots__ = ("decrement", "gradient", "length", "s", "shift", "step", "taylor_gradient", "value", "z")
+
+    def __init__(self, model: "Model", z: Array) -> None:
+        self.z, self.step = z, z - model.centre
+        self.s = s = self.step[: model.n]
+        self.gradient = self.taylor_gradient = model.slope
+        self.decrement = self.value = self.length = 0.0
+        self.shift = model.sigma if model.p == 1 else 0.0
+        if z is model.centre:
+            return
+        value, self.length = float(model.slope.dot(self.step)), norm(s)
+        if model.hessian is not None:
+            if model.root is None:
+                change = model.hessian @ s
+                value += 0.5 * float(change.dot(s))
+            else:
+                image = model.root.dot(s)
+                change, value = image.dot(model.root), value + 0.5 * float(image.dot(image))
+            for tensor in model.higher:
+                term = tensor.vector(s) / factorial(tensor.order - 1)
+                change, value = change + term, value + float(term @ s) / tensor.order
+            self.taylor_gradient = model.slope + (change if s.size == z.size else model.pad(change))
+        self.shift = shift = model.shift(self.length)
+        self.decrement, self.value = -value, value + shift * self.length * self.length / (model.p + 1)
+        self.gradient = self.taylor_gradient + shift * (s if s.size == z.size else model.pad(s))
+
+    @property
+    def noise(self) -> float:
+        """How much the value can change when z is rounded into the set."""
+        return 32 * EPS * (float(abs(self.taylor_gradient).dot(abs(self.z))) + abs(self.decrement))
+
+
+@dataclass(slots=True)
 class Model:
     """``slope`` covers the auxiliary variables too; the other terms see only the first ``n`` entries."""
 
@@ -36,56 +70,51 @@ class Model:
     memory: Memory = field(default_factory=Memory, repr=False)
     root: Array | None = None
     """R with hessian = RᵀR, which keeps the digits that the product loses. Scaling multiplies its columns."""
-    _last: tuple[Array, Array, float, Array, float] | None = field(default=None, init=False, repr=False)
-    _gradient: tuple[Array, Array] | None = field(default=None, init=False, repr=False)
+    _last: Reading | None = field(default=None, init=False, repr=False)
+    _before: Reading | None = field(default=None, init=False, repr=False)
 
-    def _expand(self, z: Array) -> tuple[Array, Array, float, Array, float]:
-        """z, the step in the user's variables, the Taylor polynomial's value and gradient, and the length."""
-        if self._last is None or self._last[0] is not z:
-            step = z - self.centre
-            s, value, gradient = step[: self.n], float(self.slope.dot(step)), self.slope
-            if self.hessian is not None and z is not self.centre:
-                change = self.hessian @ s
-                value += 0.5 * float(change.dot(s))
-                for tensor in self.higher:
-                    term = tensor.vector(s) / factorial(tensor.order - 1)
-                    value += float(term @ s) / tensor.order
-                    change = change + term
-                gradient = gradient + self.pad(change)
-            self._last = z, s, value, gradient, norm(s)
-        return self._last
+    def with_sigma(self, sigma: float) -> "Model":
+        parts = self.centre, self.n, self.slope, self.hessian, self.higher
+        return Model(*parts, sigma, self.p, self.memory, self.root)
+
+    def at(self, z: Array) -> Reading:
+        """The last two are kept, since a trial is compared with the point that it came from."""
+        last, before = self._last, self._before
+        if last is None or last.z is not z:
+            self._before, last = last, before if before is not None and before.z is z else Reading(self, z)
+            self._last = last
+        return last
 
     def pad(self, vector: Array) -> Array:
         """A vector over the user's variables, with zeros for the auxiliary ones."""
-        extra = len(self.centre) - self.n
+        extra = self.centre.size - self.n
         return np.concatenate([vector, np.zeros(extra)]) if extra else vector
-
-    def step(self, z: Array) -> Array:
-        return self._expand(z)[1]
-
-    def length(self, z: Array) -> float:
-        return self._expand(z)[4]
-
-    def decrement(self, z: Array) -> float:
-        """ΔT(x, s)."""
-        return -self._expand(z)[2]
 
     def shift(self, length: float) -> float:
         """The λ for which the regulariser's gradient is λs, at a step of this length."""
         return self.sigma * length ** (self.p - 1) / factorial(self.p)
 
+    def step(self, z: Array) -> Array:
+        return self.at(z).s
+
+    def length(self, z: Array) -> float:
+        return self.at(z).length
+
+    def decrement(self, z: Array) -> float:
+        """ΔT(x, s)."""
+        return self.at(z).decrement
+
     def value(self, z: Array) -> float:
-        _, _, value, _, length = self._expand(z)
-        return value + self.shift(length) * length * length / (self.p + 1)
+        return self.at(z).value
+
+    def noise(self, z: Array) -> float:
+        return self.at(z).noise
 
     def gradient(self, z: Array) -> Array:
-        if self._gradient is None or self._gradient[0] is not z:
-            _, s, _, gradient, length = self._expand(z)
-            self._gradient = z, gradient + self.pad(self.shift(length) * s)
-        return self._gradient[1]
+        return self.at(z).gradient
 
     def taylor_gradient(self, z: Array) -> Array:
-        return self._expand(z)[3]
+        return self.at(z).taylor_gradient
 
     def taylor_hessian(self, z: Array) -> Matrix | None:
         hessian = self.hessian
@@ -95,9 +124,8 @@ class Model:
 
     def regulariser_hessian(self, z: Array) -> tuple[float, Array]:
         """λ and v such that the regulariser's Hessian is λI + vvᵀ."""
-        s, length = self.step(z), self.length(z)
-        shift = self.shift(length)
-        return shift, s * (((self.p - 1) * shift) ** 0.5 / length) if length else s
+        at = self.at(z)
+        return at.shift, at.s * (((self.p - 1) * at.shift) ** 0.5 / at.length) if at.length else at.s
 
     def dense_hessian(self, z: Array) -> Array:
         """The whole Hessian, over the user's variables."""
@@ -116,16 +144,11 @@ class Model:
         v = direction[: self.n]
         return 0.0 if self.hessian is None else float(v @ (self.hessian @ v)) / max(float(v @ v), TINY)
 
-    def noise(self, z: Array) -> float:
-        """How much the value can change when z is rounded into the set."""
-        _, _, value, gradient, _ = self._expand(z)
-        return 32 * EPS * (float(np.abs(gradient).dot(np.abs(z))) + abs(value))
-
 
 def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:
     """The Taylor polynomial at a point, with no regulariser yet, and with the auxiliary variables' cost."""
     convex_set, slope = point.set, derivatives.gradient
-    if convex_set.size > convex_set.n:
+    if point.z.size > convex_set.n:
         cost = np.zeros(convex_set.size - convex_set.n) if convex_set.cost is None else convex_set.cost
         slope = np.concatenate([slope, cost])
     if degree < 2:

@@ -6,7 +6,7 @@ from math import factorial
 
 import numpy as np
 
-from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.arrays import Array, dense, largest, norm
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -14,6 +14,7 @@ from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import WEAK, strong_sides
 from iarqp_con.subproblems.steps.directions import promising_directions
 from iarqp_con.subproblems.steps.engines import minimise
+from iarqp_con.subproblems.steps.face_step import face_spectrum
 
 FLAT = 1e-10  # negative curvature that a step ignores, relative to the Hessian's largest entry
 UNRESOLVED = 1e-14  # the same where order 2 is asked for: only what an eigenvalue's rounding explains
@@ -44,23 +45,36 @@ def find_step(
 
     If no method passes the test, the step is the best descent found: the ratio test still guards it.
     """
-    model = problem.model
-    trials = [point for d in witnesses if (point := _along(problem, start, d, 0.0, 1)) is not None]
-    begin = min(trials, key=lambda point: model.value(point.z), default=start)
+    model, begin = problem.model, start
+    if witnesses:
+        trials = [point for d in witnesses if (point := _along(problem, start, d, 0.0, 1)) is not None]
+        begin = min(trials, key=lambda point: model.value(point.z), default=start)
     current, solver = minimise(problem, begin, duals, subsolver)
     for _ in range(10 + model.n):
-        if model.length(current.point.z) > problem.longest:
-            break
-        lower = _escape(problem, current, tolerances)
-        if lower is None or problem.is_late:
+        if (lower := _escape(problem, current, tolerances)) is None or problem.is_late:
             break
         current, solver = minimise(problem, lower, current.duals, subsolver)
     return describe(problem, current.point, current.duals, solver)
 
 
 def describe(problem: Subproblem, point: Point, duals: Duals, solver: str) -> Step:
-    model, z = problem.model, point.z
-    return Step(point, duals, z - model.centre, model.length(z), model.decrement(z), solver)
+    at = problem.model.at(point.z)
+    return Step(point, duals, at.step, at.length, at.decrement, solver)
+
+
+def face_solve(problem: Subproblem, step: Step, slope: Array, damping: float = 1.0) -> Array | None:
+    """−(H + damping·λ)⁻¹ slope on the step's face, with the step's shift λ and H's positive part.
+
+    It is the step's answer to a change of slope in the user's variables. None at a vertex.
+    """
+    model, point = problem.model, step.point
+    spectrum = face_spectrum(problem, point, problem.feasibility.dense_face(point, *point.active()))
+    if spectrum is None:
+        return None
+    values, axes = spectrum
+    return axes.dot(
+        slope.dot(axes[: model.n]) / (-damping * model.shift(step.length) - np.maximum(values, 0.0))
+    )
 
 
 def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order: int) -> Point | None:
@@ -76,17 +90,14 @@ def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order:
     return None
 
 
-def _is_strict_minimiser(problem: Subproblem, current: Candidate) -> bool:
+def _is_strict_minimiser(problem: Subproblem, current: Candidate, shift: float) -> bool:
     """Whether the spectrum that the step has left shows it, on a face whose multipliers are all strong."""
-    model, point = problem.model, current.point
-    if model.memory.spectrum is None or point.set.curved:
+    if (spectrum := problem.model.memory.spectrum) is None or spectrum[1][0] + shift <= 0:
         return False
-    face, values, _ = model.memory.spectrum
-    if values[0] + model.shift(model.length(point.z)) <= 0:
-        return False
-    if face.free.all() and not len(face.rows):
+    face = spectrum[0]
+    if face.is_whole:
         return True
-    free, rows = strong_sides(current, WEAK * norm(model.gradient(point.z)))
+    free, rows = strong_sides(current, WEAK * norm(problem.model.gradient(current.point.z)))
     return free.tobytes() == face.free.tobytes() and rows.tobytes() == face.rows.tobytes()
 
 
@@ -96,13 +107,16 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
     On cones and on large sets a search costs as much as the step, so it is left to the certificate, whose
     witness comes back here.
     """
-    model, point, order = problem.model, current.point, max(2, len(tolerances))
-    if model.hessian is None or point.set.cones or not problem.feasibility.has_dense_steps:
+    model, point, order = problem.model, current.point, 2 if len(tolerances) < 3 else len(tolerances)
+    if model.hessian is None or point.set.cones or (model.root is not None and not model.higher):
         return None
-    if order == 2 and _is_strict_minimiser(problem, current):
+    at = model.at(point.z)
+    if order == 2 and _is_strict_minimiser(problem, current, at.shift):
+        return None
+    if at.length > problem.longest or not problem.feasibility.has_dense_steps:
         return None
     hessian = model.dense_hessian(point.z)
-    size = float(np.abs(hessian).max())
+    size = largest(hessian)
     flat = -FLAT * size if order == 2 else tolerances[1]
     if len(tolerances) > 1 and order == 2:
         flat = max(flat, -max(tolerances[1], UNRESOLVED * size))
