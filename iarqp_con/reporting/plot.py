@@ -1,4 +1,4 @@
-"""Pictures of a run."""
+"""Pictures of a run, and of a fit's data and residuals."""
 
 from collections.abc import Callable
 from math import isfinite, lcm
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from iarqp_con.arrays import Array
-from iarqp_con.reporting.fit_plot import draw_curve, draw_residuals
+from iarqp_con.objectives.least_squares.fit import Curve, Fit
 from iarqp_con.result import Result
 
 try:
@@ -19,6 +19,9 @@ except ImportError as error:
 
 LINE, ALARM, SET = "tab:blue", "tab:red", "#f3f0e6"
 LEVELS = 14
+GRID = 400
+CROWD = 2000  # points, above which they are drawn small and without error bars
+AGREEMENT = 1e-6  # of the model on a finer grid with its values at the data, relative to their largest
 Survey = Callable[[Array], Any] | None
 """Gives the landscape around some points, where the problem is at hand."""
 
@@ -48,9 +51,9 @@ def plot(result: Result, contours: bool, survey: Survey) -> Any:
             axes[name].legend(fontsize="small")
     axes[panels[-1]].set_xlabel("iteration")
     if "curve" in axes:
-        draw_curve(axes["curve"], fit)
+        _draw_curve(axes["curve"], fit)
     if "residuals" in axes:
-        draw_residuals(axes["residuals"], fit)
+        _draw_residuals(axes["residuals"], fit)
     if is_plane:
         _draw_plane(axes["path"], result, contours, survey)
     return figure
@@ -138,3 +141,49 @@ def _draw_contours(axes: Any, points: Array, triangles: Array, values: Array) ->
     smooth = UniformTriRefiner(mesh).refine_field(values, CubicTriInterpolator(mesh, values, "geom"), 2)
     lines = axes.tricontour(*smooth, levels, colors=colours, linewidths=0.8)
     axes.clabel(lines, levels[::2], fontsize=7, fmt="%.3g")
+
+
+def _draw_residuals(axes: Any, fit: Fit) -> None:
+    curve = fit.curve
+    is_weighted = curve is not None and curve.deviations is not None
+    axes.axhline(0.0, color="grey", linewidth=0.8)
+    axes.plot(_abscissae(fit), fit.residuals, ".", **_style(len(fit.residuals)))
+    axes.set(title="residuals, in standard deviations" if is_weighted else "residuals")
+    axes.set(xlabel="observation" if curve is None or curve.x is None else "x")
+    axes.grid(alpha=0.3)
+
+
+def _draw_curve(axes: Any, fit: Fit) -> None:
+    curve, x = fit.curve, _abscissae(fit)
+    assert curve is not None
+    if curve.deviations is not None and len(x) <= CROWD:
+        axes.vlines(x, curve.y - curve.deviations, curve.y + curve.deviations, linewidth=0.6, alpha=0.6)
+    axes.plot(x, curve.y, ".", label="data", **_style(len(x)))
+    axes.plot(*_line(curve, x), color="tab:red", label="fit")
+    axes.set(title="data and fit", ylabel="y")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small", loc="best" if len(x) <= CROWD else "upper right")
+
+
+def _abscissae(fit: Fit) -> Array:
+    return np.arange(len(fit.residuals)) if fit.curve is None or fit.curve.x is None else fit.curve.x
+
+
+def _style(count: int) -> dict[str, Any]:
+    return {"color": "tab:blue"} | ({"markersize": 1, "rasterized": True} if count > CROWD else {})
+
+
+def _line(curve: Curve, x: Array) -> tuple[Array, Array]:
+    """Between the data too, if the model takes other abscissae and gives the same curve on them."""
+    if curve.x is not None and curve.model is not None and len(x) < GRID:
+        grid = np.union1d(x, np.linspace(x.min(), x.max(), GRID))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(curve.model(grid), float)
+        except Exception:  # it was written for the data alone
+            values = np.empty(0)
+        allowed = AGREEMENT * np.abs(curve.fitted).max()
+        if values.shape == grid.shape and np.allclose(values[grid.searchsorted(x)], curve.fitted, 0, allowed):
+            return grid, values
+    order = np.argsort(x, kind="stable")
+    return x[order], curve.fitted[order]

@@ -8,13 +8,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_cvxpy.geometric import InLogarithms
+from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING, parameter_values
 from iarqp_con.modeling.from_cvxpy.model import translate_with_variables
 from iarqp_con.modeling.from_cvxpy.private import record_solve
-from iarqp_con.modeling.from_cvxpy.tree import leaf_value
+from iarqp_con.modeling.from_cvxpy.tree import describe, leaf_value
 from iarqp_con.modeling.translation import NAME, Solver
 from iarqp_con.options import NAMES
 from iarqp_con.result import Result, Status
@@ -82,15 +83,49 @@ def _solve(
 
 
 def _solve_in_logarithms(solver: Solver, problem: Any, **options: Any) -> Result:
+    """For ``gp=True``. An objective that follows the DGP rules becomes its logarithm; any other is kept."""
     for name in ("objective", "variables"):
         if options.pop(name, None) is not None:
             raise ModelError(f"gp=True takes no {name}=. Write the objective in cvxpy, or drop gp=True.")
-    twin = InLogarithms(problem)
-    solved: Any = twin.problem
-    result = _solve(solver, solved, variables=twin.variables, **options)
-    answer = _answer(problem, problem.variables(), solved.status, twin.store(solved.status, solved.value))
-    record_solve(problem, answer, solved.compilation_time, solved.solver_stats)
+    with TRANSLATING:
+        _check_geometric(problem)
+        reduction, is_logarithm, variables = Dgp2Dcp(), problem.objective.is_dgp(), problem.variables()
+        holder = cp.Minimize(cp.sum(cp.hstack([1, *map(cp.sum, variables)])))
+        twin, inverse = reduction.apply(problem if is_logarithm else cp.Problem(holder, problem.constraints))
+        by_id = {u.id: u for u in twin.variables()}
+        pairs = [(x, by_id[reduction.var_id_map[x.id][0]]) for x in variables]
+        for x, u in pairs:
+            if x.value is not None and np.all(x.value > 0):
+                u.save_value(np.log(x.value))
+        if not is_logarithm:
+            goal = problem.objective.expr.tree_copy({id(x): cp.exp(u) for x, u in pairs})
+            twin = cp.Problem(type(problem.objective)(goal), twin.constraints)
+    result = _solve(solver, twin, variables=[u for _, u in pairs], **options)
+    duals = {constraint.id: constraint.dual_value for constraint in twin.constraints}
+    duals = reduction.invert(Solution(twin.status, None, {}, duals, {}), inverse).dual_vars
+    for x, u in pairs:
+        x.save_value(None if u.value is None else np.exp(u.value))
+    for constraint in problem.constraints:
+        constraint.dual_variables[0].save_value(duals.get(constraint.id))
+    with np.errstate(over="ignore"):
+        value = float(np.exp(twin.value)) if is_logarithm and twin.status != cp.INFEASIBLE else twin.value
+    record_solve(
+        problem, _answer(problem, variables, twin.status, value), twin.compilation_time, twin.solver_stats
+    )
     return result
+
+
+def _check_geometric(problem: Any) -> None:
+    parameter_values(problem.parameters())
+    for variable in problem.variables():
+        if not variable.is_pos():
+            raise ModelError(f"gp=True needs positive variables. Declare {variable.name()} with pos=True.")
+    for index, constraint in enumerate(problem.constraints):
+        if not constraint.is_dgp():
+            raise ModelError(
+                f"{constraint.label or f'constraints[{index}]: {describe(constraint)}'} does not follow the "
+                "DGP rules, as gp=True needs. Write it as posynomial <= monomial or monomial == monomial."
+            )
 
 
 def _answer(problem: Any, variables: list[Any], status: str, value: float) -> Solution:

@@ -7,7 +7,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import BinaryOperator
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Inequality
@@ -19,10 +18,7 @@ from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.constraints import Member
 from iarqp_con.modeling.from_cvxpy.private import own_domain
 from iarqp_con.modeling.from_cvxpy.smooth.atoms import is_smooth, rule_for
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe
-
-PRODUCTS = (BinaryOperator, cp.kron, cp.conv, cp.convolve)
-"""Linear in one argument when the other is constant. Other affine atoms are linear in all at once."""
+from iarqp_con.modeling.from_cvxpy.tree import PRODUCTS, Pieces, describe
 
 Visit = tuple[Any, int]
 """A node, and whether the minimised objective rises (1) or falls (-1) with it, or neither is known (0)."""

@@ -11,6 +11,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import BinaryOperator, DivExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms import indicator
@@ -30,6 +32,8 @@ BUSHY_DEPTH, BUSHY_PATHS = 12, 300
 """A piece ends sooner when it has this depth and this many nodes, shared ones counted for each path."""
 OPAQUE = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
 """These hold models of their own, and cannot be copied with other arguments."""
+PRODUCTS = (BinaryOperator, cp.kron, cp.conv, cp.convolve)
+"""Linear in one argument when the other is constant. Other affine atoms are linear in all at once."""
 
 
 def describe(item: Any) -> str:
@@ -74,6 +78,7 @@ class Pieces:
         self.definitions: dict[int, Any] = {}
         """By the identity of a stand-in."""
         self._links: dict[int, Any] = {}
+        self._derived: list[cp.Parameter] = []  # the stand-ins of expressions in parameters, innermost first
         self._twins: dict[int, tuple[Any, Any]] = {}  # with the original, whose identity must stay its own
         self._sizes: dict[int, tuple[int, int, int]] = {}  # depth of the piece, its paths, the whole depth
 
@@ -116,9 +121,9 @@ class Pieces:
 
     def refresh(self) -> None:
         """Gives the stand-ins of expressions in parameters their present values."""
-        for _, twin in self._twins.values():
-            if isinstance(twin, cp.Parameter) and id(twin) in self.definitions:
-                twin.save_value(self.definitions[id(twin)].value)
+        with np.errstate(all="ignore"):
+            for stand_in in self._derived:
+                stand_in.save_value(self.definitions[id(stand_in)].value)
 
     def evaluate(self, root: Any, leaves: dict[int, Any], keep: bool = False) -> Any:
         """The value of an expression, given those of its variables and parameters by identity.
@@ -182,20 +187,23 @@ class Pieces:
             twin = spelling(twin)
             if depth > PIECE_DEPTH or (depth > BUSHY_DEPTH and path_count > BUSHY_PATHS):
                 twin, depth, path_count = self._stand_in(twin), 1, 1
+            elif _is_curved_in_parameters(twin):
+                twin, depth, path_count = self._stand_in(twin, describe(twin)), 1, 1
         if twin is not node and twin_label is not None:
             twin.label = twin_label
         self._sizes[id(twin)] = depth, path_count, whole
         return twin
 
-    def _stand_in(self, piece: Any) -> Any:
+    def _stand_in(self, piece: Any, name: str = "(...)") -> Any:
         if piece.is_constant() and not piece.parameters():
             return cp.Constant(piece.value)
         attributes = {"nonneg": piece.is_nonneg(), "nonpos": piece.is_nonpos()}
         attributes = {"complex": True} if piece.is_complex() else attributes
         leaf = cp.Parameter if piece.is_constant() else cp.Variable
-        stand_in: Any = leaf(piece.shape, name="(...)", **attributes)
+        stand_in: Any = leaf(piece.shape, name=name, **attributes)
         if piece.is_constant():
             link = None
+            self._derived.append(stand_in)
         elif piece.is_affine():
             link = stand_in == piece
         elif piece.is_convex():
@@ -204,11 +212,21 @@ class Pieces:
             link, stand_in = stand_in <= piece, cp.minimum(stand_in, stand_in)
         else:
             link, stand_in = None, cp.multiply(stand_in, cp.Variable(piece.shape, nonneg=True))
-        stand_in.label = "(...)"
+        stand_in.label = name
         self.definitions[id(stand_in)] = piece
         if link is not None:
             self._links[id(stand_in)] = link
         return stand_in
+
+
+def _is_curved_in_parameters(node: Any) -> bool:
+    """Such a term breaks DPP, and a parameter in its place does not. That has no symmetry, only a sign."""
+    if not (node.args and node.is_constant() and node.parameters()) or type(node) in OPAQUE:
+        return False
+    holds = [bool(argument.parameters()) for argument in node.args]
+    is_product = isinstance(node, PRODUCTS) and (holds[1] and (holds[0] or isinstance(node, DivExpression)))
+    is_symmetric = node.size > 1 and node.ndim == 2 and node.is_hermitian()
+    return (is_product or not isinstance(node, AffAtom)) and not (is_symmetric or node.is_complex())
 
 
 def _check_entries(node: Any) -> None:
