@@ -1,22 +1,43 @@
 """Two sets over the same x, such as a front end's polyhedron and what came from cvxpy, joined into one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, stack
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
-from iarqp_con.modeling.linear_set import LazyLabels, reconciled
+from iarqp_con.modeling.linear_set import LazyLabels, is_small, reconciled
 
 
 def widened(matrix: Matrix, shape: tuple[int, int]) -> Matrix:
     """With zeros for the auxiliary variables."""
-    if matrix.shape != shape:
-        matrix = sp.csr_array(matrix, copy=True)
-        matrix.resize(shape)
+    if matrix.shape == shape:
+        return matrix
+    if isinstance(matrix, np.ndarray) and is_small(*shape):
+        wide = np.zeros(shape)
+        wide[: len(matrix), : matrix.shape[1]] = matrix
+        return wide
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.resize(shape)
     return matrix
+
+
+def are_same(first: Any, second: Any) -> bool:
+    """Whether two sets, or parts of them, hold the same numbers."""
+    if first is second or isinstance(first, Labels):
+        return True
+    if type(first) is not type(second):
+        return False
+    if is_dataclass(first):
+        return all(are_same(getattr(first, one.name), getattr(second, one.name)) for one in fields(first))
+    if isinstance(first, tuple):
+        return len(first) == len(second) and all(map(are_same, first, second))
+    if sp.issparse(first):
+        return first.shape == second.shape and not (first != second).nnz
+    return np.array_equal(first, second)
 
 
 def chained(first: Sequence[object], second: Sequence[object]) -> LazyLabels:
@@ -29,7 +50,7 @@ def chained(first: Sequence[object], second: Sequence[object]) -> LazyLabels:
 def intersection(first: ConvexSet, second: ConvexSet) -> ConvexSet:
     """The first set's auxiliary variables, rows and blocks come first."""
     size = first.size + second.size - first.n
-    one, other = _spread(first, first.n, size), _spread(second, first.size, size)
+    one, other = spread(first, first.n, size), spread(second, first.size, size)
     lower, upper = np.maximum(one.lower, other.lower), np.minimum(one.upper, other.upper)
 
     def bound_labels(side: str, is_first: Array) -> LazyLabels:
@@ -63,13 +84,15 @@ def intersection(first: ConvexSet, second: ConvexSet) -> ConvexSet:
     )
 
 
-def _spread(part: ConvexSet, start: int, size: int) -> ConvexSet:
+def spread(part: ConvexSet, start: int, size: int) -> ConvexSet:
     """The same set among ``size`` variables, of which its auxiliary ones begin at ``start``."""
     if part.size == size:
         return part
     places = np.r_[: part.n, start : start + part.size - part.n]
 
     def moved(matrix: Matrix) -> Matrix:
+        if start == part.n:
+            return widened(matrix, (matrix.shape[0], size))
         rows = sp.csr_array(matrix)
         return sp.csr_array((rows.data, places[rows.indices], rows.indptr), (rows.shape[0], size))
 

@@ -13,6 +13,8 @@ INWARD = 4e-15
 """A bound that is worked out through a function is moved inside by this share, to cover its rounding."""
 TOUCHING = 1e-13
 """Such a bound gives way to one that it crosses by no more than this share: sqrt(x) ≥ 2 meets x ≤ 4."""
+SMALL_WIDTH = 100
+"""A matrix with no more columns than this, and no more entries than a square one, is kept dense."""
 
 
 @dataclass(slots=True)
@@ -39,6 +41,22 @@ class LinearSet(NamedTuple):
     lower_rows: dict[int, tuple[int, float]]
     """For a variable whose lower bound came from a row, that row's given index and its coefficient."""
     upper_rows: dict[int, tuple[int, float]]
+    row_count: int
+    """Of those that were given."""
+
+    def multipliers(self, bounds: Array, kept: Array) -> tuple[Array, Array]:
+        """From those of the set's bounds and rows, those of the bounds and rows that were given."""
+        bounds, rows = bounds.copy(), np.zeros(self.row_count)
+        rows[self.kept] = kept
+        for sign, singletons in ((-1, self.lower_rows), (1, self.upper_rows)):
+            for column, (row, coefficient) in singletons.items():
+                if not sign * bounds[column] <= 0:
+                    rows[row], bounds[column] = bounds[column] / coefficient, 0.0
+        return bounds, rows
+
+
+def is_small(height: int, width: int) -> bool:
+    return width <= SMALL_WIDTH and height * width <= SMALL_WIDTH**2
 
 
 def linear_set(
@@ -73,7 +91,7 @@ def linear_set(
         LazyLabels(len(kept), lambda i: row_name(int(kept[i]))),
     )
     polyhedron = ConvexSet(n, lower, upper, rows, row_lower, row_upper, labels=labels)
-    return LinearSet(polyhedron, kept, lower_rows, upper_rows)
+    return LinearSet(polyhedron, kept, lower_rows, upper_rows, len(row_bounds[0]))
 
 
 def reconciled(lower: Array, upper: Array, may_move: Array, keeps_lower: Array) -> tuple[Array, Array]:

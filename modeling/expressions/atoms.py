@@ -6,6 +6,8 @@ from functools import cached_property
 
 from iarqp_con.modeling.expressions.forms import Form, combination
 
+CONVEX, CONCAVE = 1, -1
+
 
 @dataclass(frozen=True, eq=False)
 class Atom:
@@ -29,10 +31,22 @@ class Atom:
     exponent: float = 1.0
     weights: tuple[float, ...] = ()
 
-    @cached_property
-    def signature(self) -> tuple[object, ...]:
-        """Equal for atoms that can be stacked into one cvxpy expression."""
-        return self.kind, self.exponent, self.weights, tuple(arg.signature for arg in self.args)
+    @property
+    def curvature(self) -> int:
+        is_root = 0 < self.exponent < 1 or (self.kind == "norm" and self.exponent < 0)
+        return CONCAVE if is_root or self.kind in ("log", "mean") else CONVEX
+
+    @property
+    def argument_curvatures(self) -> list[int]:
+        """What each argument must be, if it is not affine."""
+        is_concave = self.exponent < 1 or self.kind in ("log", "mean", "rel_entr")
+        rest = CONCAVE if is_concave or self.kind in ("ratio", "exp_ratio") else CONVEX
+        return [CONCAVE if is_concave else CONVEX, *[rest] * (len(self.args) - 1)]
+
+    @property
+    def is_square(self) -> bool:
+        """Of an affine form."""
+        return self.kind == "power" and self.exponent == 2 and not self.args[0].terms
 
     @property
     def guarded(self) -> tuple["Sum", ...]:
@@ -48,14 +62,6 @@ class Sum:
 
     affine: Form
     terms: list[tuple[float, Atom]] = field(default_factory=list)
-
-    @cached_property
-    def signature(self) -> tuple[object, ...]:
-        """Equal for sums that cvxpy's rules of curvature and sign cannot tell apart."""
-        if not self.terms:
-            return ()
-        atoms = frozenset((weight > 0, atom.signature) for weight, atom in self.terms)
-        return bool(self.affine.linear), self.affine.constant > 0, self.affine.constant < 0, atoms
 
     @cached_property
     def size(self) -> int:

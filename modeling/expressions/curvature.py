@@ -8,12 +8,11 @@ from dataclasses import replace
 from functools import partial
 
 from iarqp_con.modeling.expressions.algebra import Algebra, Monomial, UnrecognisedError, whole
-from iarqp_con.modeling.expressions.atoms import Sum, atom, total
+from iarqp_con.modeling.expressions.atoms import CONCAVE, CONVEX, Sum, atom, total
 from iarqp_con.modeling.expressions.forms import Form, added, as_product, as_squares
 from iarqp_con.modeling.expressions.graph import Node
 from iarqp_con.modeling.expressions.polynomials import recentred
 
-CONVEX, CONCAVE = 1, -1
 MAX_NESTING = 80
 """The most sums and functions inside one another that a proof follows."""
 GROWTH = 20

@@ -3,6 +3,7 @@
 import heapq
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import lsqr, splu
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, scale_rows
 from iarqp_con.modeling.expressions.graph import Columns, Node, constant, variable
+from iarqp_con.modeling.linear_set import is_small
 
 DENSE_SIDE = 300
 """Larger quadratic forms are factorised as sparse matrices."""
@@ -53,12 +55,13 @@ Product = tuple[float, Form, Form]
 
 def combination(weighted: list[tuple[float, Form]]) -> Form:
     """Σ weight * form, of affine forms."""
-    total = Form()
+    shift = 0.0
+    linear: dict[int, float] = {}
     for weight, form in weighted:
-        total.constant += weight * form.constant
+        shift += weight * form.constant
         for key, entry in form.linear.items():
-            total.linear[key] = total.linear.get(key, 0.0) + weight * entry
-    return total
+            linear[key] = linear[key] + weight * entry if key in linear else weight * entry
+    return Form(shift, linear, {})
 
 
 def added(weighted: list[tuple[float, Form]]) -> Form:
@@ -67,8 +70,11 @@ def added(weighted: list[tuple[float, Form]]) -> Form:
     for weight, form in weighted:
         for node, entry in form.terms.items():
             total.terms[node] = total.terms.get(node, 0.0) + weight * entry
-    linear = {key: entry for key, entry in total.linear.items() if entry}
-    return Form(total.constant, linear, {node: entry for node, entry in total.terms.items() if entry})
+    if 0 in total.linear.values():
+        total.linear = {key: entry for key, entry in total.linear.items() if entry}
+    if 0 in total.terms.values():
+        total.terms = {node: entry for node, entry in total.terms.items() if entry}
+    return total
 
 
 def as_node(form: Form) -> Node:
@@ -173,7 +179,7 @@ def as_squares(products: list[Product]) -> tuple[list[Form], Form] | None:
     left, a = affine_map([first for _, first, _ in products], columns, len(keys))
     right, b = affine_map([second for _, _, second in products], columns, len(keys))
     matrix = left.T @ scale_rows(right, weights / 2)
-    squares = _combined(sp.csr_array(matrix + matrix.T), [Form(0.0, {key: 1.0}) for key in keys])
+    squares = _combined(matrix + matrix.T, [Form(0.0, {key: 1.0}) for key in keys])
     linear = (left.T @ (weights * b) + right.T @ (weights * a)).tolist()
     rest = Form(
         float(weights @ (a * b)), {key: entry for key, entry in zip(keys, linear, strict=True) if entry}
@@ -202,9 +208,9 @@ def _completion(squares: list[Form], rest: Form) -> list[float] | None:
     """The constants that, added inside the squares, take up the linear part of ``rest``."""
     keys = dict.fromkeys(key for form in (*squares, rest) for key in form.linear)
     matrix, _ = affine_map([*squares, rest], {key: i for i, key in enumerate(keys)}, len(keys))
-    system, target = 2 * matrix[:-1].T, matrix[-1:].toarray()[0]
+    system, target = 2 * matrix[:-1].T, dense(matrix[-1:])[0]
     if len(keys) <= DENSE_SIDE:
-        shifts = np.linalg.lstsq(system.toarray(), target)[0]
+        shifts = np.linalg.lstsq(dense(system), target)[0]
     else:
         shifts = lsqr(system, target, atol=EPS, btol=EPS, iter_lim=DENSE_SIDE)[0]
     allowance = SEMIDEFINITE_TOLERANCE * (abs(system) @ np.full(len(shifts), np.abs(shifts).max(initial=0.0)))
@@ -223,7 +229,10 @@ def _factorised(products: list[Product]) -> list[Form] | None:
                 basis.append(form)
     halves = [weight / 2 for weight, _, _ in products]
     rows, columns = places[::2], places[1::2]
-    matrix = sp.coo_array((halves * 2, (rows + columns, columns + rows)), shape=(len(basis), len(basis)))
+    pairs, shape = (rows + columns, columns + rows), (len(basis), len(basis))
+    if len(basis) > DENSE_SIDE:
+        return _combined(sp.coo_array((halves * 2, pairs), shape=shape), basis)
+    np.add.at(matrix := np.zeros(shape), pairs, halves * 2)
     return _combined(matrix, basis)
 
 
@@ -232,9 +241,17 @@ def _combined(matrix: Matrix, basis: list[Form]) -> list[Form] | None:
     root = square_root(matrix)
     if root is None:
         return None
-    root = sp.csr_array(root)
-    entries = [(entry, basis[j]) for entry, j in zip(root.data.tolist(), root.indices, strict=True)]
-    return [combination(entries[start:end]) for start, end in zip(root.indptr, root.indptr[1:], strict=False)]
+    return [combination([(w, basis[j]) for j, w in row.items()]) for row in nonzeros(root)]
+
+
+def nonzeros(matrix: Matrix) -> list[dict[int, float]]:
+    """Those of each row, by column."""
+    if isinstance(matrix, np.ndarray):
+        return [{j: entry for j, entry in enumerate(row) if entry} for row in matrix.tolist()]
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.sum_duplicates()
+    pairs = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
+    return [{j: w for j, w in pairs[start:end] if w} for start, end in pairwise(matrix.indptr.tolist())]
 
 
 def square_root(matrix: Matrix) -> Matrix | None:
@@ -277,11 +294,16 @@ def _sparse_root(matrix: Matrix) -> Matrix | None:
 
 
 def affine_map(forms: list[Form], columns: Columns, width: int) -> tuple[Matrix, Array]:
-    """The matrix and the offset of the forms' affine parts."""
-    starts = np.cumsum([0, *(len(form.linear) for form in forms)])
+    """The matrix and the offset of the forms' affine parts. A small matrix is dense."""
+    lengths, offset = [len(form.linear) for form in forms], np.array([form.constant for form in forms], float)
     indices = [columns[key] for form in forms for key in form.linear]
     entries = [entry for form in forms for entry in form.linear.values()]
-    matrix = sp.csr_array((np.array(entries, float), np.array(indices, int), starts), (len(forms), width))
+    if is_small(len(forms), width):
+        matrix = np.zeros((len(forms), width))
+        matrix[np.arange(len(forms)).repeat(lengths), indices] = entries
+        return matrix, offset
+    parts = np.array(entries, float), np.array(indices, int), np.cumsum([0, *lengths])
+    matrix = sp.csr_array(parts, (len(forms), width))
     matrix.sort_indices()
     matrix.eliminate_zeros()
-    return matrix, np.array([form.constant for form in forms], float)
+    return matrix, offset

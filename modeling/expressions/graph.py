@@ -1,6 +1,7 @@
 """The expression graph that every language is read into, and the functions that build it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import count
 from operator import attrgetter
@@ -8,9 +9,31 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-SMOOTH = frozenset(
-    "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905
-)
+SLOPES: dict[str, Callable[..., Any]] = {
+    "exp": lambda a: [np.exp(a)],
+    "log": lambda a: [1 / a],
+    "log10": lambda a: [1 / a / math.log(10)],
+    "sqrt": lambda a: [0.5 / np.sqrt(a)],
+    "sin": lambda a: [np.cos(a)],
+    "cos": lambda a: [-np.sin(a)],
+    "tan": lambda a: [np.cos(a) ** -2],
+    "asin": lambda a: [(1 - a * a) ** -0.5],
+    "acos": lambda a: [-((1 - a * a) ** -0.5)],
+    "atan": lambda a: [1 / (1 + a * a)],
+    "sinh": lambda a: [np.cosh(a)],
+    "cosh": lambda a: [np.sinh(a)],
+    "tanh": lambda a: [np.cosh(a) ** -2],
+    "asinh": lambda a: [(a * a + 1) ** -0.5],
+    "acosh": lambda a: [(a * a - 1) ** -0.5],
+    "atanh": lambda a: [1 / (1 - a * a)],
+    "abs": lambda a: [np.sign(a)],
+    "max": lambda *args: np.arange(len(args)) == np.argmax(args),
+    "product": lambda a, b: [b, a],
+    "quotient": lambda a, b: [1 / b, -a / b / b],
+    "power": lambda a, b: [b * a ** (b - 1), a**b * np.log(a)],
+}
+"""The derivative of each operation in each of its arguments."""
+SMOOTH = frozenset(SLOPES) - {"abs", "max", "product", "quotient", "power"}
 """Pyomo, NumPy and CasADi all call these functions by the same names."""
 PARTIAL = frozenset(["log", "log10", "sqrt", "tan", "asin", "acos", "acosh", "atanh"])
 """Those that are not smooth on the whole line."""
@@ -111,14 +134,38 @@ def applied(op: str, values: Sequence[float], weights: Any = None) -> float | No
 
 def evaluate(roots: Sequence[Node], value_of: Callable[[int], float]) -> list[float | None]:
     """The values, given those of the variables by key. None is a point that only the closure holds."""
-    values: dict[Node, Any] = {}
-    for node in postorder(roots, lambda node: node.args):
-        if not node.args:
-            values[node] = value_of(node.data) if node.op == "variable" else node.data
-        else:
-            args = [values[arg] for arg in node.args]
-            values[node] = None if None in args else applied(node.op, args, node.data)
+    values = _values(roots, value_of)
     return [values[root] for root in roots]
+
+
+def _values(roots: Sequence[Node], value_of: Callable[[int], float]) -> dict[Node, Any]:
+    nodes, values = operations(*roots), dict[Node, Any]()
+    for leaves in (roots, *(node.args for node in nodes)):
+        for leaf in leaves:
+            if not leaf.args:
+                values[leaf] = value_of(leaf.data) if leaf.op == "variable" else leaf.data
+    for node in nodes:
+        args = [values[arg] for arg in node.args]
+        values[node] = None if None in args else applied(node.op, args, node.data)
+    return values
+
+
+@np.errstate(all="ignore")
+def gradients(roots: Sequence[Node], value_of: Callable[[int], float]) -> list[dict[int, float]]:
+    """Of each root by one reverse sweep, by key. An infinite slope spoils only the variables under it."""
+    values = {node: np.float64(value) for node, value in _values(roots, value_of).items()}  # None is NaN
+    found = []
+    for root in roots:
+        adjoints = defaultdict(float, {root: 1.0})
+        for node in reversed(operations(root)):
+            slopes = node.data if node.op == "sum" else SLOPES[node.op](*map(values.get, node.args))
+            for arg, slope in zip(node.args, slopes, strict=True):
+                adjoints[arg] += adjoints[node] * slope
+        found.append(gradient := defaultdict[int, float](float))
+        for node, adjoint in adjoints.items():
+            if node.op == "variable":
+                gradient[node.data] += float(adjoint)
+    return list(map(dict, found))
 
 
 def build(op: str, args: Sequence[Node], weights: Any = None) -> Node:

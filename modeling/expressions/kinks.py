@@ -6,8 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from iarqp_con.modeling.expressions.algebra import Algebra, UnrecognisedError
-from iarqp_con.modeling.expressions.atoms import Sum
-from iarqp_con.modeling.expressions.curvature import CONVEX
+from iarqp_con.modeling.expressions.atoms import CONVEX, Sum
 from iarqp_con.modeling.expressions.forms import Form, as_node, flatten
 from iarqp_con.modeling.expressions.graph import Node, build, is_kinked, operations
 from iarqp_con.modeling.expressions.intervals import Interval
@@ -21,12 +20,13 @@ class Parts(NamedTuple):
     rough: Node | None = None
     cost: Sum | None = None
     domain: tuple[Side, ...] = ()
+    has_kinks: bool = True
 
 
 def split_objective(owner: Any, root: Node, sign: float, bounds: Callable[[int], Interval]) -> Parts:
     """It raises ``UnrecognisedError`` if the terms with kinks are not shown to be convex."""
     if not is_kinked(root):
-        return Parts(root)
+        return Parts(root, has_kinks=False)
     root = _without_false_kinks(root, bounds)
     form = flatten(root)
     terms = {node: sign * weight for node, weight in form.terms.items() if is_kinked(node)}

@@ -6,7 +6,7 @@ rows that hold it, become constraints on its definition.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -20,22 +20,22 @@ from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.expressions.algebra import UnrecognisedError
-from iarqp_con.modeling.expressions.atoms import Sum
 from iarqp_con.modeling.expressions.definitions import Definitions, Domain
-from iarqp_con.modeling.expressions.forms import Form, as_node
-from iarqp_con.modeling.expressions.graph import Columns, Node, keys_in
+from iarqp_con.modeling.expressions.forms import Form, affine_map, as_node, nonzeros
+from iarqp_con.modeling.expressions.graph import Columns, Node, gradients, keys_in
 from iarqp_con.modeling.expressions.kinks import Parts, split_objective
 from iarqp_con.modeling.expressions.nonlinear import (
+    Blocks,
     Nonlinear,
     bounds_of,
     sides_as_written,
-    sort_sides,
 )
 from iarqp_con.modeling.expressions.sides import Inequality, Side
-from iarqp_con.modeling.expressions.to_casadi import Completion, jacobian_at
+from iarqp_con.modeling.expressions.to_casadi import Compiler, Completion, assumed_block
 from iarqp_con.modeling.forced_zeros import singular_zeros
 from iarqp_con.modeling.linear_set import LazyLabels
 from iarqp_con.objectives.automatic.symbolic import Symbolic
+from iarqp_con.objectives.automatic.symbolic_calls import Program
 
 CHOICES = 8
 """The most choices of the defined variables that are tried."""
@@ -86,39 +86,59 @@ class GraphModel:
         goal: Goal | None,
         kept: Collection[int] = (),
         earlier: "GraphModel | None" = None,
+        has_parameters: bool = False,
     ) -> None:
-        """What was compiled for an ``earlier`` model, with the same columns and rules, may be used again."""
+        """What was lowered and compiled for an ``earlier`` model, with the same columns, is used again."""
         self._language, self._base, self._columns, self._goal = language, base, columns, goal
-        self._inequalities, self._keys = inequalities, list(columns)
+        self._inequalities, self._keys, self._has_parameters = inequalities, list(columns), has_parameters
+        self._compiler: Compiler = Compiler(columns, base.n) if earlier is None else earlier._compiler
         self._rows: dict[int, Inequality] = {}
         self._sides: list[Side] = []
         self._has_kept = len(kept) > 0
         self._choose(kept)
         self._parts = self._split_objective()
         self._sides += self._parts.domain
-        sides, cost = self._sides, self._parts.cost
-        self._nonlinear: Nonlinear = (earlier and earlier.compiled_for(sides, cost)) or sort_sides(
-            sides, columns, base.n, self._check_unproved, cost
-        )
-        self.set = self._nonlinear.added_to(self._reduced)
         self.defined = [columns[key] for key in self._plan.values]
         """Their columns."""
-        self.completed = Completion(self._plan.values, columns, base.n) if self.defined else None
+        self._nonlinear: Nonlinear = self._lowered(earlier and earlier._nonlinear.blocks)
+        self.set, self.completed = self._nonlinear.set, None
+        if self.defined:
+            values = list(self._plan.values.values())
+            program, parameters = self._compiler("definitions", Program, values, has_parameters)
+            self.completed = Completion(program, parameters, self.defined)
         self.zeros: list[int] = []
         """The columns that the objective reads as the constant 0."""
 
-    def compiled_for(self, sides: list[Side], cost: Sum | None) -> Nonlinear | None:
-        """This model's nonlinear part, if it was made from just these."""
-        return self._nonlinear if (self._sides, self._parts.cost) == (sides, cost) else None
+    def _lowered(self, blocks: Blocks | None) -> Nonlinear:
+        sides, cost, base, assumed = self._sides, self._parts.cost, self._reduced, []
+        if unproved := [side for side in sides if side.shape is None]:
+            for side in unproved:
+                self._check_unproved(side)
+            assumed = [assumed_block(self._compiler, unproved, self._has_parameters and bool(self.defined))]
+        if blocks is None or blocks.source != (sides, cost, base.size):
+            blocks = Blocks(sides, cost, self._columns, base.size)
+        return Nonlinear(base, blocks, assumed)
 
-    def oracle(self, compiled: Callable[[Node], Symbolic]) -> Symbolic:
+    def oracle(self) -> Symbolic:
         """The objective's smooth part. A variable that is held at a zero with no derivative is a constant."""
-        root = self._parts.smooth
-        if root.singular:
-            box, n = self.set, self.set.n
-            root = self._zeroed(root, np.flatnonzero((box.lower[:n] == 0) & (box.upper[:n] == 0)).tolist())
-            root = self._zeroed(root, singular_zeros(self.set, compiled(root)))
-        return compiled(root)
+        root, self.zeros = self._parts.smooth, []
+        if not root.singular:
+            return self._compiled("objective", root)
+        box, n = self.set, self.set.n
+        root = self._zeroed(root, np.flatnonzero((box.lower[:n] == 0) & (box.upper[:n] == 0)).tolist())
+        own = self._compiled("objective", root)
+        zeroed = self._zeroed(root, singular_zeros(self.set, own))
+        return own if zeroed is root else self._compiled("objective at zeros", zeroed)
+
+    def _compiled(self, role: str, root: Node) -> Symbolic:
+        is_derived = self._has_parameters and self._goal is not None and root is not self._goal.root
+        symbolic, parameters = self._compiler(role, Symbolic, [root], is_derived)
+        return symbolic.at(parameters)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the objective had to be split. The set then depends on its numbers."""
+        return self._parts.has_kinks
 
     def fields(self, start: Array) -> dict[str, Any]:
         """Those of the ``Translation``. A defined variable starts at what its definition is missed by."""
@@ -139,7 +159,7 @@ class GraphModel:
         self, x: Array, multipliers: Multipliers, is_ray: bool = False
     ) -> tuple[Multipliers, dict[Inequality, float]]:
         """The base's multipliers, and each inequality's, which is positive on its upper side."""
-        reduced, pairs = self._nonlinear.split(self._reduced, x, multipliers, is_ray)
+        reduced, pairs = self._nonlinear.split(x, multipliers, is_ray)
         totals = dict.fromkeys(self._inequalities, 0.0)
         for side, y in pairs:
             origin = self._origins.get(side.inequality, side.inequality)
@@ -166,7 +186,10 @@ class GraphModel:
         lagrangian = graph.build(
             "sum", [graph.constant(0.0), *(n for n, _ in weighted)], [1.0, *(y for _, y in weighted)]
         )
-        slopes = jacobian_at([lagrangian, *(one.body for one in equalities)], self._columns, x, self.defined)
+        point, places = x.tolist(), {key: place for place, key in enumerate(self._plan.values)}
+        rows = gradients([lagrangian, *(one.body for one in equalities)], lambda k: point[self._columns[k]])
+        forms = [Form(0.0, {key: slope for key, slope in row.items() if key in places}) for row in rows]
+        slopes = sp.csr_array(affine_map(forms, places, len(places))[0])
         values = np.full(len(equalities), np.nan)
         if np.isfinite(slopes.data).all():
             values = np.atleast_1d(spsolve(sp.csc_array(slopes[1:].T), -slopes[:1].toarray()[0]))
@@ -184,7 +207,7 @@ class GraphModel:
 
     def _split_objective(self) -> Parts:
         if self._goal is None:
-            return Parts(graph.constant(0.0))
+            return Parts(graph.constant(0.0), has_kinks=False)
         owner, root, sign = self._goal
         try:
             return split_objective(
@@ -234,11 +257,9 @@ class GraphModel:
         return {k: limits[columns[k]] + held[k] - sought[k] / 2 for k in self._keys if is_free[columns[k]]}
 
     def _as_rows(self, indices: Array) -> list[Inequality]:
-        base, rows = self._base, sp.csr_array(self._base.rows)
-        for i in set(indices.tolist()) - self._rows.keys():
-            span = slice(rows.indptr[i], rows.indptr[i + 1])
-            pairs = zip(rows.indices[span].tolist(), rows.data[span].tolist(), strict=True)
-            form = Form(0.0, {self._keys[column]: entry for column, entry in pairs if entry})
+        base, new = self._base, [i for i in indices.tolist() if i not in self._rows]
+        for i, row in zip(new, nonzeros(base.rows[np.array(new, int)]), strict=True):
+            form = Form(0.0, {self._keys[column]: entry for column, entry in row.items()})
             self._rows[i] = Inequality(
                 _Part(base, "rows", i), as_node(form), form, base.row_lower[i], base.row_upper[i]
             )

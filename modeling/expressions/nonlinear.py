@@ -2,85 +2,168 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import Array, row_norms
+from iarqp_con.arrays import Array, stack
 from iarqp_con.cones import ConeKind, Cones
-from iarqp_con.convex_set import ConvexSet, Curved, Multipliers, Quadratics
+from iarqp_con.convex_set import ConvexSet, Curved, Labels, Multipliers, Quadratics
 from iarqp_con.modeling.expressions.atoms import Sum
 from iarqp_con.modeling.expressions.forms import affine_map
-from iarqp_con.modeling.expressions.graph import Columns, evaluate
+from iarqp_con.modeling.expressions.graph import Columns, evaluate, gradients
 from iarqp_con.modeling.expressions.intervals import Interval, implied_bounds
+from iarqp_con.modeling.expressions.lowering import LIMIT, Lowering, Piece
 from iarqp_con.modeling.expressions.sides import Ball, Cone, Inequality, Side
-from iarqp_con.modeling.intersection import chained, intersection, shares
-from iarqp_con.modeling.linear_set import LazyLabels
+from iarqp_con.modeling.intersection import chained, spread
+from iarqp_con.modeling.linear_set import LazyLabels, LinearSet, linear_set, reconciled
 
 SEPARATE = 20
-"""More constraints of one shape than this are stacked into one block, which messages name as a whole."""
+"""When more constraints than this have cones of one kind, they share a block, and a name in messages."""
 
 
-@dataclass(frozen=True)
+class Blocks:
+    """The proved sides, and the epigraph of a cost, as numbers. New variables follow ``size`` others."""
+
+    def __init__(self, sides: list[Side], cost: Sum | None, columns: Columns, size: int) -> None:
+        self.source, self.sides, self.columns = (sides, cost, size), sides, columns
+        lowering = Lowering(columns, size)
+        for owner, side in enumerate(sides):
+            if side.shape is not None:
+                lowering.add(owner, side.shape, side.is_equality)
+        self.cost = {} if cost is None else lowering.cost(len(sides), cost)
+        self.size, self.row_pieces, self.quadratic_pieces = lowering.size, lowering.rows, lowering.quadratics
+        self.cone_pieces = [
+            (kind, part) for (kind, _), all_ in lowering.cones.items() for part in _parts(all_)
+        ]
+        self.rows = self._mapped([piece.forms[0] for piece in self.row_pieces]) if self.row_pieces else None
+        self.quadratics = (self._quadratics(self.quadratic_pieces),) if self.quadratic_pieces else ()
+        self.cones = tuple([self._cones(kind, pieces) for kind, pieces in self.cone_pieces])
+
+    def _mapped(self, forms: list[Any]) -> tuple[Any, Array]:
+        return affine_map(forms, range(self.size), self.size)
+
+    def _quadratics(self, pieces: list[Piece]) -> Quadratics:
+        factor, offset = self._mapped([form for piece in pieces for form in piece.forms[1:]])
+        slack, bound = self._mapped([piece.forms[0] for piece in pieces])
+        group = np.arange(len(pieces)).repeat([len(piece.forms) - 1 for piece in pieces])
+        return Quadratics(factor, offset, group, -slack, bound)
+
+    def _cones(self, kind: ConeKind, pieces: list[Piece]) -> Cones:
+        matrix, offset = self._mapped([form for piece in pieces for form in piece.forms])
+        exponents = np.array([piece.exponents for piece in pieces]) if kind is ConeKind.POWER else None
+        return Cones(kind, len(pieces[0].forms), matrix, offset, exponents)
+
+    def name(self, *pieces: Piece) -> str:
+        first, *others = dict.fromkeys(piece.owner for piece in pieces)
+        name = self.sides[first].inequality.owner.name if first < len(self.sides) else "the objective"
+        return f"{name} and the {len(others):,} constraints like it" if others else name
+
+
+def _parts(pieces: list[Piece]) -> list[list[Piece]]:
+    by_owner = defaultdict(list)
+    for piece in pieces:
+        by_owner[piece.owner].append(piece)
+    return [pieces] if len(by_owner) > SEPARATE else list(by_owner.values())
+
+
 class Nonlinear:
-    """What the sides add to a set. Blocks that came from cvxpy are first, then the rest in order."""
+    """A base set with the blocks after its own. ``assumed`` holds the sides that have no proof."""
 
-    set: ConvexSet | None
-    columns: Columns
-    proved: Any
-    proved_groups: list[list[Side]]
-    curved_sides: list[Side]
-    cone_groups: list[list[Side]]
+    def __init__(self, base: ConvexSet, blocks: Blocks, assumed: Sequence[Curved] = ()) -> None:
+        self._base, self.blocks = base, blocks
+        self._linear: LinearSet | None = None
+        self._curved = blocks.quadratic_pieces + [
+            Piece(owner, [])
+            for owner, side in enumerate(blocks.sides if assumed else ())
+            if side.shape is None
+        ]
+        wide, curved, cones = spread(base, base.n, blocks.size), self._curved, blocks.cone_pieces
+        wide = wide if blocks.rows is None else self._with_rows(wide)
+        cost, labels = wide.cost, wide.labels
+        if blocks.cost:
+            cost = np.zeros(blocks.size - base.n) if cost is None else cost.copy()
+            cost[[column - base.n for column in blocks.cost]] = list(blocks.cost.values())
+        labels = Labels(
+            labels.lower,
+            labels.upper,
+            labels.rows,
+            chained(labels.curved, LazyLabels(len(curved), lambda i: blocks.name(curved[i]))),
+            chained(labels.cones, LazyLabels(len(cones), lambda i: blocks.name(*cones[i][1]))),
+        )
+        polyhedron = wide.lower, wide.upper, wide.rows, wide.row_lower, wide.row_upper
+        curves = (*wide.curved, *blocks.quadratics, *assumed)
+        self.set = ConvexSet(base.n, *polyhedron, curves, wide.cones + blocks.cones, cost, labels)
 
-    def added_to(self, base: ConvexSet) -> ConvexSet:
-        return base if self.set is None else intersection(base, self.set)
+    def _with_rows(self, wide: ConvexSet) -> ConvexSet:
+        blocks, labels, size = self.blocks, wide.labels, self._base.size
+        assert blocks.rows is not None
+        (slack, offset), pieces = blocks.rows, blocks.row_pieces
+        self._linear = linear = linear_set(
+            (wide.lower, wide.upper),
+            -slack,
+            (np.where([piece.is_equality for piece in pieces], offset, -np.inf), offset),
+            lambda side, i: getattr(labels, side)[i] if i < size else "",
+            lambda row: blocks.name(pieces[row]),
+        )
+        own, keeps_lower = linear.set, linear.set.lower == wide.lower
+        lower, upper = reconciled(own.lower, own.upper, ~keeps_lower | (own.upper != wide.upper), keeps_lower)
+        return replace(
+            wide,
+            lower=lower,
+            upper=upper,
+            rows=stack([wide.rows, own.rows]),
+            row_lower=np.concatenate([wide.row_lower, own.row_lower]),
+            row_upper=np.concatenate([wide.row_upper, own.row_upper]),
+            labels=replace(
+                labels,
+                lower=own.labels.lower,
+                upper=own.labels.upper,
+                rows=chained(labels.rows, own.labels.rows),
+            ),
+        )
 
     def split(
-        self, base: ConvexSet, x: Array, multipliers: Multipliers, is_ray: bool = False
+        self, x: Array, given: Multipliers, is_ray: bool = False
     ) -> tuple[Multipliers, list[tuple[Side, float]]]:
         """The base's multipliers, and that of each side as the user wrote it.
 
         A ray belongs to no point, so it keeps the weights of the sides as they were proved.
         """
-        if self.set is None:
-            return multipliers, []
-        linear, own = shares(base, self.set, multipliers)
-        curved_start = len(own.curved) - len(self.curved_sides)
-        cone_start = len(own.cones) - len(self.cone_groups)
-        pairs = [
-            (side, y * side.shape.factor if isinstance(side.shape, Ball) and not is_ray else y)
-            for side, y in zip(self.curved_sides, own.curved[curved_start:], strict=True)
-        ]
-        for block, group, y in zip(
-            self.set.cones[cone_start:], self.cone_groups, own.cones[cone_start:], strict=True
-        ):
-            pairs += (
-                zip(group, y[:: block.size], strict=True) if is_ray else _cone_multipliers(block, group, x, y)
-            )
-        if self.proved is not None:
-            before = replace(own, curved=own.curved[:curved_start], cones=own.cones[:cone_start])
-            for group, duals in zip(self.proved_groups, self.proved.duals(x, before), strict=False):
-                pairs += zip(group, np.ravel(duals), strict=True)
-        pairs = [pair for pair in pairs if pair[0].sign]
-        return linear, pairs if is_ray else _as_written(pairs, self.columns, x[: base.n])
+        base, blocks, bounds = self._base, self.blocks, given.bounds
+        row, curve, cone = len(base.row_lower), len(given.curved) - len(self._curved), len(base.cones)
+        totals, parts = [0.0] * (len(blocks.sides) + 1), []
+        if self._linear is not None:
+            bounds, rows = self._linear.multipliers(bounds, given.rows[row:])
+            parts += zip(blocks.row_pieces, rows[:, None].tolist(), strict=True)
+        parts += zip(self._curved, given.curved[curve:, None].tolist(), strict=True)
+        for (_, pieces), y in zip(blocks.cone_pieces, given.cones[cone:], strict=True):
+            parts += zip(pieces, y.reshape(len(pieces), -1).tolist(), strict=True)
+        for piece, duals in parts:
+            slopes = [form.terms.get(LIMIT, 0.0) for form in piece.forms] or [1.0]
+            totals[piece.owner] += sum([y * s for y, s in zip(duals, slopes, strict=False) if y and s])
+        pairs = [(side, y) for side, y in zip(blocks.sides, totals, strict=False) if side.sign]
+        own = Multipliers(bounds[: base.size], given.rows[:row], given.curved[:curve], given.cones[:cone])
+        return own, pairs if is_ray else list(_as_written(pairs, blocks.columns, x.tolist()))
 
 
-def _as_written(pairs: list[tuple[Side, float]], columns: Columns, x: Array) -> list[tuple[Side, float]]:
-    """On the boundary, the gradient of another spelling is a multiple of the side's own."""
-    spelled = [(side, side.spelling) for side, y in pairs if side.spelling is not None and y != 0]
-    if not spelled:
-        return pairs
-    from iarqp_con.modeling.expressions.to_casadi import jacobian_at
-
-    roots = [*(spelling for _, spelling in spelled), *(side.inequality.body for side, _ in spelled)]
-    with np.errstate(all="ignore"):
-        lengths = row_norms(jacobian_at(roots, columns, x)).reshape(2, -1)
-        ratios = np.where(np.isfinite(lengths[0] / lengths[1]), lengths[0] / lengths[1], np.nan)
-    factors = {side: ratio for (side, _), ratio in zip(spelled, ratios.tolist(), strict=True)}
-    return [(side, y * factors.get(side, 1.0)) for side, y in pairs]
+def _as_written(pairs: list[tuple[Side, float]], columns: Columns, x: list[float]) -> Iterator[Any]:
+    """On the boundary, the gradient of a shape is a multiple of its side's own."""
+    for side, y in pairs:
+        shape = side.shape
+        if isinstance(shape, Ball):
+            y *= shape.factor
+        elif isinstance(shape, Cone) and shape.is_squared:  # the apex has no multiplier
+            height = shape.height.constant + sum(w * x[columns[k]] for k, w in shape.height.linear.items())
+            y = y / (2 * height) if height > 0 else 0.0
+        if side.spelling is not None and y:
+            found = gradients([side.spelling, side.inequality.body], lambda key: x[columns[key]])
+            spelled, written = (math.hypot(*gradient.values()) for gradient in found)
+            y *= spelled / written if written and math.isfinite(spelled / written) else math.nan
+        yield side, y
 
 
 def bounds_of(columns: Columns, base: ConvexSet) -> Callable[[int], Interval]:
@@ -91,54 +174,6 @@ def bounds_of(columns: Columns, base: ConvexSet) -> Callable[[int], Interval]:
         return list(zip(*(ends.tolist() for ends in implied_bounds(base)), strict=True))
 
     return lambda key: implied()[columns[key]]
-
-
-def sides_of(inequalities: Iterable[Inequality], columns: Columns, base: ConvexSet) -> list[Side]:
-    """The sides of the inequalities, given the signs that the base set implies."""
-    bounds = bounds_of(columns, base)
-    return [side for inequality in inequalities for side in inequality.sides(bounds)]
-
-
-def sort_sides(
-    sides: list[Side],
-    columns: Columns,
-    n: int,
-    check_unproved: Callable[[Side], None],
-    cost: Sum | None = None,
-) -> Nonlinear:
-    """An unproved side is assumed convex, unless ``check_unproved`` raises. ``cost`` is an epigraph's."""
-    if not sides and cost is None:
-        return Nonlinear(None, columns, None, [], [], [])
-    shapes: dict[type, list[Side]] = defaultdict(list)
-    for side in sides:
-        shapes[type(side.shape)].append(side)
-    for side in shapes[type(None)]:
-        check_unproved(side)
-    proved, proved_groups, assumed = _compiled(shapes[Sum], columns, n, cost)
-    for side in assumed:
-        check_unproved(side)
-    assumed += shapes[type(None)]
-
-    start = ConvexSet.box(np.full(n, -np.inf), np.full(n, np.inf)) if proved is None else proved.set
-    curved: list[Curved] = [_quadratics(shapes[Ball], columns, start.size)] if shapes[Ball] else []
-    if assumed:
-        from iarqp_con.modeling.expressions.to_casadi import AssumedConvex, Expressions
-
-        bodies = Expressions([side.inequality.body for side in assumed], columns, n)
-        signs, limits = np.array([(side.sign, side.limit) for side in assumed]).T
-        curved.append(AssumedConvex(bodies, signs, limits))
-    curved_sides = shapes[Ball] + assumed
-    groups = list(_grouped(shapes[Cone], [len(side.shape.entries) for side in shapes[Cone]]))
-    labels = replace(
-        start.labels,
-        curved=chained(
-            start.labels.curved, LazyLabels(len(curved_sides), lambda i: _name([curved_sides[i]]))
-        ),
-        cones=chained(start.labels.cones, LazyLabels(len(groups), lambda i: _name(groups[i]))),
-    )
-    cones = start.cones + tuple(_cones(group, columns, start.size) for group in groups)
-    own = replace(start, curved=start.curved + tuple(curved), cones=cones, labels=labels)
-    return Nonlinear(own, columns, proved, proved_groups, curved_sides, groups)
 
 
 def sides_as_written(inequalities: Sequence[Inequality], columns: Columns, x: Array) -> tuple[Array, Array]:
@@ -158,68 +193,3 @@ def sides_as_written(inequalities: Sequence[Inequality], columns: Columns, x: Ar
         pairs += [(value + shift, one.upper + shift)] if math.isfinite(one.upper) else []
     left, right = np.reshape(pairs, (-1, 2)).T
     return left, right
-
-
-def _grouped(sides: list[Side], keys: Sequence[object]) -> Iterator[list[Side]]:
-    groups = defaultdict(list)
-    for side, key in zip(sides, keys, strict=True):
-        groups[key].append(side)
-    for group in groups.values():
-        yield from [group] if len(group) > SEPARATE else ([side] for side in group)
-
-
-def _name(group: list[Side]) -> str:
-    name = group[0].inequality.owner.name
-    return name if len(group) == 1 else f"{name} and the {len(group) - 1:,} constraints like it"
-
-
-def _compiled(
-    sides: list[Side], columns: Columns, n: int, cost: Sum | None
-) -> tuple[Any, list[list[Side]], list[Side]]:
-    """The set of the sides that cvxpy's rules find convex too, those sides in its order, and the others."""
-    if not sides and cost is None:
-        return None, [], []
-    from iarqp_con.modeling.expressions.to_cvxpy import Writer
-    from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING, translate_lifted
-
-    constraints, groups, doubted = [], [], []
-    with TRANSLATING:
-        writer = Writer(columns, n)
-        objective = None if cost is None else writer.vector([cost])[0]
-        links = [link.set_label("the objective") for link in writer.links]
-        for group in _grouped(sides, [(side.is_equality, side.shape.signature) for side in sides]):
-            writer.links = []
-            expression = writer.vector([side.shape for side in group])
-            new = [expression == 0 if group[0].is_equality else expression <= 0, *writer.links]
-            if all(constraint.set_label(_name(group)).is_dcp() for constraint in new):
-                constraints.append(new[0])
-                links += new[1:]
-                groups.append(group)
-            else:
-                doubted += group
-    if not constraints and cost is None:
-        return None, groups, doubted
-    return translate_lifted(constraints + links, writer.x, objective), groups, doubted
-
-
-def _quadratics(sides: list[Side], columns: Columns, width: int) -> Quadratics:
-    balls = [side.shape for side in sides]
-    factor, offset = affine_map([form for ball in balls for form in ball.squares], columns, width)
-    linear, constant = affine_map([ball.affine for ball in balls], columns, width)
-    group = np.repeat(np.arange(len(balls)), [len(ball.squares) for ball in balls])
-    return Quadratics(factor, offset, group, linear, -constant)
-
-
-def _cones(group: list[Side], columns: Columns, width: int) -> Cones:
-    forms = [form for side in group for form in (side.shape.height, *side.shape.entries)]
-    return Cones(ConeKind.SECOND_ORDER, len(forms) // len(group), *affine_map(forms, columns, width))
-
-
-def _cone_multipliers(block: Cones, group: list[Side], x: Array, y: Array) -> Iterator[tuple[Side, float]]:
-    """On the cone, the gradient of ‖u‖² - t² is 2 t times that of ‖u‖ - t. The apex has no multiplier."""
-    heights = block.matrix[:: block.size, : len(x)] @ x + block.offset[:: block.size]
-    for side, height, multiplier in zip(group, heights, y[:: block.size], strict=True):
-        if not side.shape.is_squared:
-            yield side, multiplier
-        elif height > 0:
-            yield side, multiplier / (2 * height)

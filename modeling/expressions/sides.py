@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from iarqp_con.modeling.expressions.algebra import Algebra, UnrecognisedError
-from iarqp_con.modeling.expressions.atoms import Sum
-from iarqp_con.modeling.expressions.curvature import CONCAVE, CONVEX, Recogniser
+from iarqp_con.modeling.expressions.atoms import CONCAVE, CONVEX, Sum
+from iarqp_con.modeling.expressions.curvature import Recogniser
 from iarqp_con.modeling.expressions.forms import Form, Product, as_norm, as_products, as_squares, combination
 from iarqp_con.modeling.expressions.graph import Node
 from iarqp_con.modeling.expressions.intervals import Interval

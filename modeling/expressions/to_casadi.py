@@ -1,22 +1,24 @@
 """Graphs as CasADi expressions. Operations of the same shape are built together, as one vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
-from typing import Any
+from functools import reduce
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix
-from iarqp_con.modeling.expressions.graph import Columns, Node, operations
+from iarqp_con.arrays import Array, Matrix, scale_rows
+from iarqp_con.modeling.expressions.graph import Columns, Node, constant, operations
+from iarqp_con.modeling.expressions.sides import Side
 from iarqp_con.modeling.intersection import widened
 from iarqp_con.objectives.automatic.symbolic import Symbolic
-from iarqp_con.objectives.automatic.symbolic_calls import BUILDING, Call, MatrixCall, unsimplified
+from iarqp_con.objectives.automatic.symbolic_calls import BUILDING, Program, unsimplified
 
 VECTOR_LENGTH = 50
 """With batches this long on average, MX differentiates faster than SX."""
+
+Made = TypeVar("Made", Symbolic, Program)
 
 
 @dataclass(eq=False, slots=True)
@@ -58,11 +60,6 @@ class Expressions:
         with BUILDING:
             self._build(n, places)
         del self._places, self._batches
-
-    def settled(self, expression: Any) -> Any:
-        """With the parameters at the values that were read."""
-        constants = type(self.x)(ca.DM([node.data for node in self.constants]))
-        return ca.substitute(expression, self.parameters, constants)
 
     def _place(self, node: Node) -> tuple[_Batch, int]:
         place = self._places.get(node)
@@ -187,74 +184,106 @@ def _whole_power(base: Any, exponent: int) -> Any:
     return power if exponent > 0 else 1 / power
 
 
+class Compiler:
+    """Keeps one program for each role, for as long as only the numbers in its graphs change."""
+
+    def __init__(self, columns: Columns, n: int) -> None:
+        self._columns, self.n = columns, n
+        self._known: dict[str, tuple[Any, Any, list[Any]]] = {}
+
+    def __call__(
+        self, role: str, kind: type[Made], roots: list[Node], is_derived: bool
+    ) -> tuple[Made, Array]:
+        """A ``Symbolic`` or a ``Program``, and its parameters.
+
+        If the graphs are derived from others, then any of their numbers may depend on a model's parameters.
+        """
+        shape, numbers = roots, None
+        if is_derived:
+            roots, shape, numbers = _lifted(roots)
+        if role not in self._known or self._known[role][0] != shape:
+            built = Expressions(roots, self._columns, self.n)
+            made = kind(built.smooth, built.x, built.parameters, built.values)
+            self._known[role] = shape, made, built.constants
+        _, made, constants = self._known[role]
+        return made, np.array([leaf.data if numbers is None else numbers[leaf.source] for leaf in constants])
+
+
+def _lifted(roots: list[Node]) -> tuple[list[Node], list[Any], list[float]]:
+    """Equal graphs in which each number is a parameter; what is left of them without the numbers; those."""
+    twins: dict[Node, tuple[Node, Any]] = {}
+    shape: list[Any] = []
+    numbers: list[float] = []
+
+    def parameter(number: float) -> Node:
+        numbers.append(number)
+        return constant(number, len(numbers) - 1)
+
+    def twin(node: Node) -> tuple[Node, Any]:
+        if node.op == "constant":
+            return parameter(node.data), None
+        return twins[node] if node.args else (node, (node.data,))
+
+    for node in operations(*roots):
+        args, places = map(list, zip(*map(twin, node.args), strict=True))
+        weights = node.data and [float(weight != 0) for weight in node.data]
+        if node.op == "sum":
+            args = [Node("product", (parameter(w), arg)) for w, arg in zip(node.data, args, strict=True)]
+        elif node.op == "power" and node.args[1].op == "constant":
+            args[1], places[1] = constant(node.args[1].data), str(node.args[1].data)
+        twins[node] = Node(node.op, args, weights), len(shape)
+        shape.append((node.op, places, weights))
+    lifted, places = map(list, zip(*map(twin, roots), strict=True))
+    return lifted, [*shape, places], numbers
+
+
+@dataclass(frozen=True)
 class AssumedConvex:
     """Constraints ``sign * (body - limit) ≤ 0`` that are convex on the user's word: a ``Curved`` block."""
 
-    def __init__(self, bodies: Expressions, signs: Array, limits: Array) -> None:
-        self._limits, self._n = limits, bodies.x.numel()
-        with BUILDING:
-            values, smooth = (
-                ca.densify(ca.DM(signs) * (bodies.settled(body) - ca.DM(limits)))
-                for body in (bodies.values, bodies.smooth)
-            )
-            self._smooth = ca.Function("smooth", [bodies.x], [smooth])  # a symbol alone cannot be pickled
-            self._values = Call([bodies.x], values)
-            self._jacobian = MatrixCall([bodies.x], ca.jacobian(smooth, bodies.x))
+    bodies: Program
+    parameters: Array
+    signs: Array
+    limits: Array
+    n: int
 
     @property
     def count(self) -> int:
-        return len(self._limits)
+        return len(self.limits)
 
     def values(self, z: Array) -> Array:
-        values = self._values(z[: self._n])
+        values = self.signs * (self.bodies.value()(z[: self.n], self.parameters) - self.limits)
         return np.where(np.isfinite(values), values, np.nan)
 
     def terms(self, z: Array) -> Array:
         sensitivity = np.nan_to_num(abs(self.jacobian(z)) @ np.abs(z), posinf=0.0)
-        return sensitivity + np.abs(np.nan_to_num(self.values(z))) + 2 * np.abs(self._limits)
+        return sensitivity + np.abs(np.nan_to_num(self.values(z))) + 2 * np.abs(self.limits)
 
     def jacobian(self, z: Array) -> Matrix:
-        return widened(self._jacobian.matrix(z[: self._n]), (self.count, len(z)))
+        matrix = self.bodies.jacobian().matrix(z[: self.n], self.parameters)
+        return widened(scale_rows(matrix, self.signs), (self.count, len(z)))
 
     def hessian(self, z: Array, weights: Array) -> Matrix:
-        return widened(self._hessian.matrix(z[: self._n], weights), (len(z), len(z)))
-
-    @cached_property
-    def _hessian(self) -> MatrixCall:
-        with BUILDING:
-            x: Any = self._smooth.sx_in(0) if self._smooth.is_a("SXFunction") else self._smooth.mx_in(0)
-            weights = type(x).sym("weights", self.count)
-            weighted = ca.dot(weights, self._smooth.call([x], True, False)[0])
-            return MatrixCall([x, weights], ca.hessian(weighted, x)[0])
+        matrix = self.bodies.weighted_hessian().matrix(z[: self.n], self.parameters, self.signs * weights)
+        return widened(matrix, (len(z), len(z)))
 
 
-def jacobian_at(roots: Sequence[Node], columns: Columns, x: Array, among: list[int] | None = None) -> Matrix:
-    """In all the columns, or in those listed. An infinite slope in another one then does no harm."""
-    built = Expressions(roots, columns, len(x))
-    with BUILDING:
-        values, point = built.settled(built.smooth), type(built.x).sym("point", len(x))
-        moves = type(built.x).sym("moves", len(x) if among is None else len(among))
-        rows = list(range(len(x))) if among is None else among
-        spread = ca.DM(ca.Sparsity.triplet(len(x), len(rows), rows, list(range(len(rows)))), 1.0)
-        moved = ca.substitute(values, built.x, point + ca.mtimes(spread, moves))
-        call = MatrixCall([point, moves], ca.jacobian(moved, moves))
-    return sp.csr_array(call.matrix(x, np.zeros(len(rows))))
+def assumed_block(compiler: Compiler, sides: list[Side], is_derived: bool = False) -> AssumedConvex:
+    bodies, parameters = compiler("assumed", Program, [side.inequality.body for side in sides], is_derived)
+    signs, limits = np.array([(side.sign, side.limit) for side in sides]).T
+    return AssumedConvex(bodies, parameters, signs, limits, compiler.n)
 
 
-def compiled(root: Node, columns: Columns, n: int) -> tuple[Symbolic, list[Node]]:
-    """An objective, and the constants that are its parameters."""
-    built = Expressions([root], columns, n)
-    return Symbolic(built.smooth, built.x, built.parameters, built.values), built.constants
-
-
+@dataclass(frozen=True, eq=False)
 class Completion:
     """Adds to each defined variable of a point the value of its definition. It can be pickled."""
 
-    def __init__(self, values: Mapping[int, Node], columns: Columns, n: int) -> None:
-        built = Expressions(list(values.values()), columns, n)
-        self.columns = [columns[key] for key in values]
-        with BUILDING:
-            self.values = Call([built.x], ca.densify(built.settled(built.values)))
+    definitions: Program
+    parameters: Array
+    columns: list[int]
+
+    def values(self, x: Array) -> Array:
+        return self.definitions.value()(x, self.parameters)
 
     def __call__(self, x: Array) -> Array:
         x = x.copy()

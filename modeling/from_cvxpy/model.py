@@ -13,7 +13,6 @@ from cvxpy.atoms.elementwise.power import Power
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Multipliers, Ray
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.expressions.to_casadi import compiled
 from iarqp_con.modeling.forced_zeros import singular_zeros
 from iarqp_con.modeling.from_cvxpy.constraints import (
     TRANSLATING,
@@ -192,7 +191,7 @@ class _Model:
     def _own(self, translated: CvxpySet | JoinedSet, parameters: dict[int, Any]) -> Symbolic | None:
         layout, terms = self._layout, self._terms
         if isinstance(translated, JoinedSet) and translated.goal is not None:
-            return translated.model.oracle(lambda root: compiled(root, range(layout.n), layout.n)[0].at([]))
+            return translated.model.oracle()
         if terms.smooth is None or (isinstance(terms.smooth, cp.Constant) and terms.smooth.value == 0):
             return None
         build = partial(SmoothObjective, self._pieces, layout, terms.smooth, terms.guards)

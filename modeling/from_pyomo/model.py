@@ -1,5 +1,6 @@
 """A Pyomo model as a translation, and the way back to its variables and suffixes."""
 
+import copy
 import gc
 import threading
 from collections.abc import Iterator
@@ -14,33 +15,28 @@ from pyomo.core.base import Constraint, NumericValue, Objective
 from pyomo.core.staleflag import StaleFlagManager
 
 from iarqp_con.arrays import Array
-from iarqp_con.convex_set import Multipliers, Ray
+from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import affine_map
-from iarqp_con.modeling.expressions.graph import Node, is_kinked
+from iarqp_con.modeling.expressions.graph import is_kinked
 from iarqp_con.modeling.expressions.model import Goal, GraphModel
 from iarqp_con.modeling.expressions.sides import Side
-from iarqp_con.modeling.expressions.to_casadi import compiled
 from iarqp_con.modeling.from_pyomo.components import (
-    check_components,
-    dual_suffixes,
-    is_kernel,
-    only_objective,
-)
-from iarqp_con.modeling.from_pyomo.constraints import Reading, check_assumption, read_constraint
-from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, describe, shown
-from iarqp_con.modeling.from_pyomo.variables import (
     bound_name,
     bounds_of,
     breaks_own_bounds,
+    check_components,
     declared_variables,
+    dual_suffixes,
+    is_kernel,
     listed_variables,
+    only_objective,
     start_of,
 )
-from iarqp_con.modeling.intersection import ray_parts
+from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, Reading, describe, shown
+from iarqp_con.modeling.intersection import are_same, ray_parts
 from iarqp_con.modeling.linear_set import LinearSet, linear_set
 from iarqp_con.modeling.translation import Translation
-from iarqp_con.objectives.automatic.symbolic import Symbolic
 
 Pairs = list[tuple[Any, float]]
 
@@ -60,11 +56,12 @@ class _Memory:
 
     readings: dict[int, Reading] = field(default_factory=dict)
     """By the id of the constraint."""
-    objective: tuple[Any, Graph] | None = None
+    objective: Graph | None = None
     columns: dict[int, int] = field(default_factory=dict)
-    symbolic: tuple[Node, Symbolic, list[Node]] | None = None
-    model: tuple[bool, GraphModel] | None = None
-    """With whether convexity could be assumed."""
+    model: GraphModel | None = None
+    """For those columns."""
+    source: tuple[Any, ...] = ()
+    """What the model was made from."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
@@ -106,107 +103,107 @@ class _Language:
         return f"'{self.variables[column].name}'"
 
     def check_unproved(self, side: Side) -> None:
-        check_assumption(self.assume_convex, side)
+        constraint = side.inequality.owner
+        limit = f"{'<=' if side.sign > 0 else '>='} {side.limit:g}"
+        opening = f"{describe(constraint)} ({shown(constraint.body)} {limit}) cannot be proved convex"
+        if is_kinked(side.inequality.body):
+            raise ModelError(
+                f"{opening}, and abs is not smooth. Replace abs(e) by a variable t with -t <= e, e <= t."
+            )
+        if not self.assume_convex:
+            raise ModelError(
+                f"{opening}. Only the objective may be nonconvex. If the constraint is convex, give its "
+                "variables the bounds that make it so, or pass assume_convex=True. If not, penalise it "
+                "instead."
+            )
 
 
 class PyomoModel:
     """One translation. The solver's x holds ``variables``, in order."""
 
     def __init__(self, model: Any, objective: Any, variables: Any, assume_convex: bool) -> None:
-        check_components(model)
         if isinstance(objective, NumericValue):
             raise ModelError("objective= takes a Python function. Put a Pyomo expression in an Objective.")
-        self.model, self.objective = model, only_objective(model)
-        self.sign = 1.0 if self.objective is None or self.objective.is_minimizing() else -1.0
-        self._memory, self._reader = _memory_of(model), Reader()
+        self.model, self._python, self._assume_convex = model, objective, assume_convex
+        self._listed = None if variables is None else listed_variables(variables)
         with _alone_and_uncollected():
-            declared = declared_variables(model)
-            default = [] if objective is None else declared
-            listed = default if variables is None else listed_variables(variables)
-            self.constraints = list(model.component_data_objects(Constraint, active=True))
-            readings = self._read_constraints()
-            nonlinear = [reading for reading in readings if reading.form.terms]
-            graph = self._read_objective(any(reading.lower == reading.upper for reading in nonlinear))
-            graphs = [reading.graph for reading in readings] + ([] if graph is None else [graph])
-            self.variables = _solver_variables(declared, listed, graphs)
-            self._set_columns()
-            self._rows, self._linear = self._polyhedron(readings)
-            n, seen = len(self.variables), len(listed or self.variables)
-            self._model = self._joined(
-                nonlinear, graph, range(0 if objective is None else seen), assume_convex
-            )
-            self.translation = Translation(
-                own=None if graph is None else self._model.oracle(self._symbolic),
-                python=objective,
-                embedding=None if seen == n else sp.eye_array(seen, n, format="csr"),
-                shape=(seen,),
-                sign=self.sign,
-                write_back=self.write_back,
-                write_ray=self.write_ray,
-                written=self._model.written,
-                **self._model.fields(start_of(self.variables)),
-            )
+            self._read()
+            self.translation = self._translated(None)
 
-    def _read_constraints(self) -> list[Reading]:
-        earlier = self._memory.readings
-        self._memory.readings = {
-            id(constraint): read_constraint(constraint, self._reader, earlier.get(id(constraint)))
-            for constraint in self.constraints
-        }
-        return [self._memory.readings[id(constraint)] for constraint in self.constraints]
+    def refresh(self) -> Translation | None:
+        """For the present values of the parameters and variables. None if anything else has changed."""
+        later = copy.copy(self)
+        with _alone_and_uncollected():
+            later._read()
+            if later._structure != self._structure:
+                return None
+            later.translation = later._translated(self.translation.set)
+        return later.translation
 
-    def _read_objective(self, has_definitions: bool) -> Graph | None:
-        """Only a smooth objective, with no variable to put in, takes new parameters without a new reading."""
-        if self.objective is None:
-            return None
-        memory, expression = self._memory, self.objective.expr
-        if (
-            memory.objective is None
-            or memory.objective[0] is not expression
-            or not memory.objective[1].has_same_shape(self._reader, self.objective)
-            or (
-                not memory.objective[1].is_current()
-                and (has_definitions or is_kinked(memory.objective[1].root))
-            )
-        ):
-            memory.objective = expression, self._reader.read(expression, self.objective)
-        return memory.objective[1]
+    def _read(self) -> None:
+        """Only the expressions that are new are walked."""
+        model, reader = self.model, Reader()
+        check_components(model)
+        self._memory = memory = _memory_of(model)
+        self.objective, declared = only_objective(model), declared_variables(model)
+        self.sign = 1.0 if self.objective is None or self.objective.is_minimizing() else -1.0
+        self.constraints = list(model.component_data_objects(Constraint, active=True))
+        self._readings = [reader.constraint(one, memory.readings.get(id(one))) for one in self.constraints]
+        memory.readings = {id(reading.owner): reading for reading in self._readings}
+        earlier = memory.objective
+        memory.objective = None if self.objective is None else reader.current(self.objective, earlier)
+        graphs = [reading.graph for reading in self._readings]
+        graphs += [] if memory.objective is None else [memory.objective]
+        listed = self._listed or ([] if self._python is None else declared)
+        self.variables = _solver_variables(declared, listed, graphs)
+        self._seen, self._has_parameters = len(listed or self.variables), any(g.parameters for g in graphs)
+        if (columns := {id(variable): i for i, variable in enumerate(self.variables)}) != memory.columns:
+            memory.columns, memory.model, memory.source = columns, None, ()
+        self._structure = self.sign, self._seen, columns, [graph.structure for graph in graphs]
 
-    def _set_columns(self) -> None:
-        columns, memory = {id(variable): i for i, variable in enumerate(self.variables)}, self._memory
-        if columns != memory.columns:
-            memory.columns, memory.symbolic, memory.model = columns, None, None
-
-    def _symbolic(self, root: Node) -> Symbolic:
-        memory = self._memory
-        if memory.symbolic is None or memory.symbolic[0] is not root:
-            memory.symbolic = root, *compiled(root, memory.columns, len(self.variables))
-        _, symbolic, constants = memory.symbolic
-        return symbolic.at([self._reader.current(constant, self.objective) for constant in constants])
-
-    def _polyhedron(self, readings: list[Reading]) -> tuple[list[Any], LinearSet]:
-        """The constraints that are rows, and the set of those and the bounds."""
-        chosen = [k for k, reading in enumerate(readings) if reading.is_row]
-        rows = [self.constraints[k] for k in chosen]
-        matrix, offset = affine_map(
-            [readings[k].form for k in chosen], self._memory.columns, len(self.variables)
+    def _translated(self, earlier: ConvexSet | None) -> Translation:
+        """Its set is the earlier one, if no number of that has changed."""
+        self._rows, self._linear, self._model = self._joined()
+        n, seen, fields = len(self.variables), self._seen, self._model.fields(start_of(self.variables))
+        return Translation(
+            own=None if self.objective is None else self._model.oracle(),
+            python=self._python,
+            embedding=None if seen == n else sp.eye_array(seen, n, format="csr"),
+            shape=(seen,),
+            sign=self.sign,
+            write_back=self.write_back,
+            write_ray=self.write_ray,
+            written=self._model.written,
+            refresh=self.refresh,
+            **(fields | {"set": earlier} if are_same(earlier, self._model.set) else fields),
         )
-        lower = np.array([readings[k].lower for k in chosen], float) - offset
-        upper = np.array([readings[k].upper for k in chosen], float) - offset
+
+    def _joined(self) -> tuple[list[Reading], LinearSet, GraphModel]:
+        """The constraints that are rows, the set of those and the bounds, and the whole model."""
+        memory, graph, bounds = self._memory, self._memory.objective, bounds_of(self.variables)
+        kept = range(0 if self._python is None else self._seen)
+        source = self._readings, np.array(bounds).tobytes(), graph, self.sign, kept, self._assume_convex
+        if memory.model is not None and memory.source[0] == source:
+            _, values, rows, linear = memory.source
+            if graph is None or graph.values is values or not memory.model.has_kinks:
+                return rows, linear, memory.model
+        rows = [reading for reading in self._readings if reading.is_row]
+        matrix, offset = affine_map([row.form for row in rows], memory.columns, len(self.variables))
+        lower, upper = np.reshape([(row.lower, row.upper) for row in rows], (-1, 2)).T - offset
         names = partial(bound_name, self.variables)
-        return rows, linear_set(
-            bounds_of(self.variables), matrix, (lower, upper), names, lambda row: rows[row].name
+        linear = linear_set(bounds, matrix, (lower, upper), names, lambda i: rows[i].owner.name)
+        model = GraphModel(
+            _Language(self.variables, self._assume_convex),
+            linear.set,
+            memory.columns,
+            [reading for reading in self._readings if reading.form.terms],
+            None if graph is None else Goal(self.objective, graph.root, self.sign),
+            kept,
+            memory.model,
+            self._has_parameters,
         )
-
-    def _joined(
-        self, readings: list[Reading], graph: Graph | None, kept: range, assume_convex: bool
-    ) -> GraphModel:
-        memory, language = self._memory, _Language(self.variables, assume_convex)
-        goal = None if graph is None else Goal(self.objective, graph.root, self.sign)
-        earlier = memory.model[1] if memory.model is not None and memory.model[0] == assume_convex else None
-        model = GraphModel(language, self._linear.set, memory.columns, readings, goal, kept, earlier)
-        memory.model = assume_convex, model
-        return model
+        memory.model, memory.source = model, (source, graph and graph.values, rows, linear)
+        return rows, linear, model
 
     def values(self, x: Array) -> Pairs:
         """Each variable with its value."""
@@ -220,14 +217,10 @@ class PyomoModel:
         linear, nonlinear = self._model.split(x, multipliers, is_ray)
         totals = dict.fromkeys(map(id, self.constraints), 0.0)
         totals |= {id(reading.owner): multiplier for reading, multiplier in nonlinear.items()}
-        for row, multiplier in zip(self._linear.kept, linear.rows, strict=True):
-            totals[id(self._rows[row])] += multiplier
-        bounds = linear.bounds.copy()
-        for sign, owners in ((-1, self._linear.lower_rows), (1, self._linear.upper_rows)):
-            for column, (row, coefficient) in owners.items():
-                if not sign * bounds[column] <= 0:
-                    totals[id(self._rows[row])] += bounds[column] / coefficient
-                    bounds[column] = 0.0
+        bounds, rows = self._linear.multipliers(linear.bounds, linear.rows)
+        totals |= {
+            id(row.owner): multiplier for row, multiplier in zip(self._rows, rows.tolist(), strict=True)
+        }
         duals = [(row, 0.0 - self.sign * float(totals[id(row)])) for row in self.constraints]
         costs = zip(self.variables, (0.0 - self.sign * bounds).tolist(), strict=True)
         zeros = set(self._model.zeros)
@@ -268,7 +261,8 @@ def _solver_variables(declared: list[Any], listed: list[Any], graphs: list[Graph
     A fixed variable is a constant, unless it makes the set empty or there is nothing else to solve for.
     """
     used = {id(variable): variable for graph in graphs for variable in graph.variables}
-    fixed = {id(leaf): leaf for graph in graphs for leaf, _ in graph.constants if leaf.is_variable_type()}
+    leaves = [leaf.source for graph in graphs for leaf in graph.parameters]
+    fixed = {id(leaf): leaf for leaf in leaves if leaf.is_variable_type()}
     used |= {key: leaf for key, leaf in fixed.items() if breaks_own_bounds(leaf)} if used or listed else fixed
     ordered = [*listed, *(variable for variable in declared if id(variable) in used), *used.values()]
     ordered = ordered or [variable for variable in declared if variable.is_continuous()]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,39 +14,77 @@ from pyomo.core.kernel.parameter import IParameter
 
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions import graph
+from iarqp_con.modeling.expressions.forms import flatten
 from iarqp_con.modeling.expressions.graph import PARTIAL, SMOOTH, Node, constant
+from iarqp_con.modeling.expressions.sides import Inequality
 
 MAX_OPERATIONS = 10_000_000
 """The most operations in one expression."""
+FIXED_TOLERANCE = 1e-9
+"""Fixed variables may break a bound, or a constraint with no other variables, by this much, relatively."""
+NO_LIMITS = constant(-math.inf), constant(math.inf)
+VARIABLE_LIMIT = "is a range with a variable limit. Write it as two constraints"
 
 
 @dataclass(eq=False, slots=True)
 class Graph:
-    """One expression with everything constant folded, and what it was read from."""
+    """One expression, with its limits. Mutable parameters and fixed variables are leaves of it."""
 
+    expression: Any
     root: Node = field(init=False)
+    limits: list[Node] = field(default_factory=list)
     variables: list[Any] = field(default_factory=list)
-    constants: list[tuple[Any, float]] = field(default_factory=list)
-    """The mutable parameters and fixed variables, with the values that were read."""
+    parameters: list[Node] = field(default_factory=list)
+    values: list[Any] = field(default_factory=list)
+    """Of the parameters. It is another list after each change."""
+    formulas: list[tuple[Node, list[Node]]] = field(default_factory=list)
+    """The constants that are worked out from parameters, in order, each with its arguments."""
     named: list[tuple[Any, Any]] = field(default_factory=list)
     """The named expressions, with what they held."""
-    pinned: list[tuple[Node, Callable[[float], object]]] = field(default_factory=list)
-    """Constants that shaped the graph, each with the feature of its value that mattered."""
+    pinned: list[tuple[Node, Callable[[float], object], object]] = field(default_factory=list)
+    """Constants that shaped the graph, each with the feature of its value that mattered, as it was."""
+    structure: object = field(default_factory=object)
+    """The same for graphs that differ only by the values of parameters."""
+    holds: bool = True
 
-    def has_same_shape(self, reader: "Reader", owner: Any) -> bool:
-        """Whether reading the expression again would change nothing but the values of constants."""
-        return self._has_same_leaves() and all(
-            feature(reader.current(node, owner)) == feature(node.data) for node, feature in self.pinned
-        )
-
-    def is_current(self) -> bool:
-        """Whether reading the expression again would change nothing at all."""
-        return self._has_same_leaves() and all(leaf(exception=False) == old for leaf, old in self.constants)
-
-    def _has_same_leaves(self) -> bool:
-        if any(leaf.fixed for leaf in self.variables) or not all(c.is_fixed() for c, _ in self.constants):
+    def is_intact(self, expression: Any) -> bool:
+        """Whether the model still has this expression, with the same variables free."""
+        if expression is not self.expression or any(leaf.fixed for leaf in self.variables):
             return False
-        return all(named.expr is held for named, held in self.named)
+        is_named_alike = not self.named or all(named.expr is held for named, held in self.named)
+        return is_named_alike and all(leaf.source.is_fixed() for leaf in self.parameters)
+
+    def update(self) -> bool:
+        """Takes the parameters' present values, and says whether a new reading would give this graph."""
+        if (values := [leaf.source(exception=False) for leaf in self.parameters]) != self.values:
+            self.values, self.holds = values, False
+            with suppress(TypeError, ValueError):
+                for leaf, value in zip(self.parameters, values, strict=True):
+                    leaf.data = float(value)
+                for node, args in self.formulas:
+                    node.data = _fold(node.source, [arg.data for arg in args])
+                is_finite = math.isfinite(sum(values) + sum([node.data for node, _ in self.formulas]))
+                self.holds = is_finite and all(
+                    feature(node.data) == was for node, feature, was in self.pinned
+                )
+        return self.holds
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class Reading(Inequality):
+    """A constraint, at these values of its graph's parameters."""
+
+    graph: Graph
+    values: list[Any]
+
+    @property
+    def is_row(self) -> bool:
+        """Whether it is linear. With no variables it is a row only if it fails, to make the set empty."""
+        if self.form.terms or self.form.linear:
+            return not self.form.terms and (self.lower, self.upper) != (-math.inf, math.inf)
+        value = self.form.constant
+        slack = FIXED_TOLERANCE * max(1.0, abs(value), *map(abs, filter(math.isfinite, self.values)))
+        return not self.lower - slack <= value <= self.upper + slack
 
 
 class Reader(pe.StreamBasedExpressionVisitor):
@@ -53,32 +92,57 @@ class Reader(pe.StreamBasedExpressionVisitor):
 
     def __init__(self) -> None:
         super().__init__()
-        self._graph, self._operations = Graph(), 0
+        self._graph, self._operations = Graph(None), 0
         self._owner: Any = None
         self._seen: dict[int, Node] = {}
         self._spoilers: dict[Node, Node] = {}
         """For an operation, a constant under it that is not finite. A factor of zero may yet cancel it."""
 
+    def constraint(self, owner: Any, earlier: Reading | None) -> Reading:
+        """The earlier reading, if nothing that it rests on has changed."""
+        found = self.current(owner, earlier and earlier.graph)
+        if earlier is not None and earlier.values is found.values:
+            return earlier
+        form, lower, upper = flatten(found.root), found.limits[0].data, found.limits[1].data
+        if not math.isfinite(form.constant + sum(form.linear.values())):
+            raise self._error("has coefficients that overflow. Scale it down")
+        if not lower <= upper or lower == math.inf or upper == -math.inf:
+            raise self._error(
+                f"has the limits ({lower:g}, {upper:g}), and no number lies between them. "
+                "Correct them, with the lower one first"
+            )
+        return Reading(owner, found.root, form, lower, upper, graph=found, values=found.values)
+
+    def current(self, owner: Any, earlier: Graph | None) -> Graph:
+        """The graph of a constraint or an objective. An earlier one takes the new values, if it can."""
+        self._owner, expression = owner, owner.expr
+        if earlier is None or not earlier.is_intact(expression):
+            return self.read(expression, owner)
+        if earlier.update():
+            return earlier
+        found = self.read(expression, owner)
+        found.structure = earlier.structure
+        return found
+
     def read(self, expression: Any, owner: Any) -> Graph:
-        """Messages name ``owner``, a constraint or objective."""
-        self._graph.root = self._checked(self._walk(expression, owner))
-        return self._graph
+        """Messages name ``owner``. If that is a constraint, the graph is its body and its limits."""
+        self._graph = found = Graph(expression)
+        self._owner, self._seen, self._spoilers, self._operations = owner, {}, {}, 0
+        if hasattr(owner, "to_bounded_expression"):
+            try:
+                lower, expression, upper = owner.to_bounded_expression()
+            except ValueError:
+                raise self._error(VARIABLE_LIMIT) from None
+            found.limits = [self._limit(lower, NO_LIMITS[0]), self._limit(upper, NO_LIMITS[1])]
+        found.root = self._checked(self.walk_expression(expression))
+        return found
 
-    def current(self, leaf: Node, owner: Any) -> float:
-        """Today's value of a constant that has a source."""
-        return self.read(leaf.source, owner).root.data
-
-    def limit(self, expression: Any, owner: Any) -> float | None:
-        """The value of a constraint's limit, which may be infinite; None if it is not constant."""
-        if expression.__class__ in (int, float):
-            return expression
-        root = self._walk(expression, owner)
-        return root.data if root.op == "constant" else None
-
-    def _walk(self, expression: Any, owner: Any) -> Node:
-        self._graph, self._owner, self._spoilers, self._operations = Graph(), owner, {}, 0
-        self._seen = {}
-        return self.walk_expression(expression)
+    def _limit(self, expression: Any, absent: Node) -> Node:
+        if expression is None or expression.__class__ in (int, float):
+            return absent if expression is None else constant(expression)
+        if (node := self.walk_expression(expression)).op != "constant":
+            raise self._error(VARIABLE_LIMIT)
+        return node
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
         descend, leaf = self.beforeChild(None, expression, 0)
@@ -113,14 +177,18 @@ class Reader(pe.StreamBasedExpressionVisitor):
             can_change = any(arg.source is not None for arg in args)
             folded = _fold(expression, [arg.data for arg in args])
             node = constant(folded, expression if can_change else None)
-            node.singular |= can_change and (_name(expression) in PARTIAL or any(a.singular for a in args))
+            if can_change:
+                node.singular |= _name(expression) in PARTIAL or any(arg.singular for arg in args)
+                self._graph.formulas.append((node, args))
         self._seen[id(expression)] = node
         return node
 
     def _is_skipped(self, choice: Any, branch: int) -> bool:
         """Whether a constant condition rules out this branch, which may well be undefined."""
         condition = self.beforeChild(choice, choice.arg(0), 0)[1]
-        return condition is not None and condition.op == "constant" and bool(condition.data) != (branch == 1)
+        if condition is None or condition.op != "constant":
+            return False
+        return bool(self._pin(condition, bool)) != (branch == 1)
 
     def _leaf(self, leaf: Any) -> Node:
         is_variable = leaf.is_variable_type()
@@ -134,8 +202,9 @@ class Reader(pe.StreamBasedExpressionVisitor):
             is_variable or leaf.is_parameter_type() or isinstance(leaf, IParameter)
         ):  # a unit, or a wrapped number
             return constant(number)
-        self._graph.constants.append((leaf, number))
-        return constant(number, leaf)
+        self._graph.parameters.append(node := constant(number, leaf))
+        self._graph.values.append(number)
+        return node
 
     def _number(self, number: Any, holder: Any) -> float:
         try:
@@ -167,7 +236,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
             is_zero = args[0].op == "constant" and self._pin(args[0], bool) == 0
             return constant(0.0) if is_zero else graph.quotient(*args)
         if isinstance(expression, pe.Expr_ifExpression) and args[0].op == "constant":
-            return args[1] if self._pin(args[0], bool) else args[2]
+            return args[1] if args[0].data else args[2]
         if (name := _name(expression)) in SMOOTH or name == "abs":
             return graph.call(name, *args)
         raise self._error(
@@ -177,7 +246,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
 
     def _pin(self, leaf: Node, feature: Callable[[float], object]) -> float:
         if leaf.source is not None:
-            self._graph.pinned.append((leaf, feature))
+            self._graph.pinned.append((leaf, feature, feature(leaf.data)))
         return leaf.data
 
     def _counted(self, node: Node) -> Node:

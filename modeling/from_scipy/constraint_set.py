@@ -9,8 +9,8 @@ import numpy as np
 
 from iarqp_con.arrays import Array, Matrix, dense, stack
 from iarqp_con.convex_set import ConvexSet, Multipliers
-from iarqp_con.modeling.expressions.nonlinear import Nonlinear, sides_of, sort_sides
-from iarqp_con.modeling.expressions.sides import Inequality, Side
+from iarqp_con.modeling.expressions.nonlinear import Blocks, Nonlinear, bounds_of
+from iarqp_con.modeling.expressions.sides import Inequality
 from iarqp_con.modeling.from_scipy.callbacks.assumed import AssumedRows
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading
 from iarqp_con.modeling.intersection import chained
@@ -61,15 +61,10 @@ class ConstraintSet:
         for position, part in reversed(self.assumed):
             given, own = replace(given, curved=given.curved[: -part.count]), given.curved[-part.count :]
             np.add.at(found[position], part.rows, part.signs * own)
-        given, sides = self.nonlinear.split(self.linear.set, x, given)
+        given, sides = self.nonlinear.split(x, given)
         for side, multiplier in sides:
             found[side.inequality.owner.position][side.inequality.owner.row] += side.sign * multiplier
-        bounds, rows = given.bounds[: len(x)].copy(), np.zeros(sum(len(block.rows) for block in self.blocks))
-        rows[self.linear.kept] = given.rows
-        for sign, singletons in ((-1, self.linear.lower_rows), (1, self.linear.upper_rows)):
-            for column, (row, coefficient) in singletons.items():
-                if not sign * bounds[column] <= 0:
-                    rows[row], bounds[column] = bounds[column] / coefficient, 0.0
+        bounds, rows = self.linear.multipliers(given.bounds, given.rows)
         for block, end in zip(self.blocks, accumulate(len(block.rows) for block in self.blocks), strict=True):
             found[block.position][block.rows] = rows[end - len(block.rows) : end]
         return bounds, found
@@ -84,10 +79,15 @@ def constraint_set(
     )
     linear, n = _polyhedron(bounds, blocks, bool(readings)), len(bounds[0])
     inequalities = [one for position, reading in readings.items() for one in _inequalities(position, reading)]
-    sides: list[Side] = []
-    nonlinear = sort_sides(sides_of(inequalities, range(n), linear.set), range(n), n, sides.append)
-    convex_set = nonlinear.added_to(linear.set)
-    unproved = [(side.inequality.owner, side.limit) for side in sides]
+    ranges = bounds_of(range(n), linear.set)
+    sides = [side for inequality in inequalities for side in inequality.sides(ranges)]
+    traced = []
+    if doubtful := [side for side in sides if side.shape is None]:
+        from iarqp_con.modeling.expressions.to_casadi import Compiler, assumed_block
+
+        traced = [assumed_block(Compiler(range(n), n), doubtful)]
+    nonlinear = Nonlinear(linear.set, Blocks(sides, None, range(n), n), traced)
+    convex_set, unproved = nonlinear.set, [(side.inequality.owner, side.limit) for side in doubtful]
     assumed = [(k, AssumedRows(one.callback, one.opaque)) for k, one in readings.items() if len(one.opaque)]
     rows = [Row(k, row, block.callback.size) for k, block in assumed for row in block.rows.tolist()]
     if assumed:

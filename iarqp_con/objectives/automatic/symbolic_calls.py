@@ -128,6 +128,18 @@ class Program:
         return Call([self.x, self.parameters], ca.densify(self.extension))
 
     @_once
+    def jacobian(self) -> MatrixCall:
+        """Of an expression that is a vector."""
+        return MatrixCall(self._inputs(False), ca.jacobian(self.expression, self.x))
+
+    @_once
+    def weighted_hessian(self) -> MatrixCall:
+        """Of an expression that is a vector. The weights are the last argument."""
+        weights = type(self.x).sym("weights", self.expression.numel())
+        hessian = ca.hessian(ca.dot(weights, self.expression), self.x)[0]
+        return MatrixCall([*self._inputs(False), weights], hessian)
+
+    @_once
     def vector(self, order: int) -> Call:
         return Call(self._inputs(order > 1), ca.densify(self._vector(order)))
 

@@ -6,10 +6,9 @@ from pyomo_cases import slack, translate_xyz, xyz
 from random_constraints import PYOMO, body, case, pick, shape_excess
 
 from iarqp_con import ModelError
-from iarqp_con.modeling.expressions.atoms import Sum
 from iarqp_con.modeling.expressions.forms import flatten
+from iarqp_con.modeling.expressions.nonlinear import Blocks
 from iarqp_con.modeling.expressions.sides import Inequality
-from iarqp_con.modeling.expressions.to_cvxpy import Writer
 from iarqp_con.modeling.from_pyomo.reader import Reader
 
 
@@ -75,9 +74,7 @@ def check_proof(seed):
     )
     is_clear = abs(truth) > margin
     assert np.array_equal(ours[is_clear] <= 0, truth[is_clear] < 0), seed
-    writer = Writer({key: i for i, key in enumerate(keys)}, 3)
-    assert all(writer.vector([side.shape]).is_convex() for side in sides if isinstance(side.shape, Sum)), seed
-    assert all(link.is_dcp() for link in writer.links), seed
+    Blocks(sides, None, {key: i for i, key in enumerate(keys)}, 3)  # which checks each atom's curvature
     return 0 < len(inside) < len(points)
 
 

@@ -251,7 +251,7 @@ def test_what_has_not_changed_is_not_translated_again(monkeypatch):
     monkeypatch.setattr(Reader, "read", recording)
     model.p[0], model.p[3] = 7, 8
     second = translate_xyz(model)
-    assert read == ["row"]
+    assert read == []
     assert second.set.cones[0] is first.set.cones[0]
     assert second.own._graph is first.own._graph
     assert second.own.value(POINT) - first.own.value(POINT) == pytest.approx(

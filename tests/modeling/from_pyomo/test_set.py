@@ -9,8 +9,8 @@ from pyomo_cases import ATOMS, CONES, CONVEX, NOT_CONVEX, QUADRATICS, slack, tra
 from iarqp_con import ModelError
 from iarqp_con.arrays import dense
 from iarqp_con.convex_set import Quadratics
+from iarqp_con.modeling.from_pyomo import components as pyomo_variables
 from iarqp_con.modeling.from_pyomo import reader as pyomo_graph
-from iarqp_con.modeling.from_pyomo import variables as pyomo_variables
 from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
@@ -142,7 +142,7 @@ def test_a_constraint_without_free_variables_counts_only_if_it_fails():
     assert not len(translate_xyz(model).set.row_lower)
     model.z.fix(0.21)
     polyhedron = translate_xyz(model).set
-    assert (polyhedron.rows.nnz, *polyhedron.row_upper) == (0, pytest.approx(-0.01))
+    assert (np.count_nonzero(dense(polyhedron.rows)), *polyhedron.row_upper) == (0, pytest.approx(-0.01))
 
 
 def test_a_zero_parameter_makes_a_product_linear():
