@@ -218,8 +218,7 @@ def test_a_failure_inside_cvxpy_names_the_constraint():
         minimise(
             0,
             x >= 0,
-            cp.sum_largest(cp.real(cp.cumprod(cp.Parameter(2, complex=True, value=[1j, 1]))), 1)
-            <= cp.real(z[0]),
+            cp.sum(cp.real(cp.cumprod(cp.Parameter(2, complex=True, value=[1j, 1])))) <= cp.real(z[0]),
         )
 
 
