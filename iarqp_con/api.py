@@ -3,15 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from time import monotonic
 from typing import Any
 
 import numpy as np
 
 from iarqp_con.errors import StartError
-from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
-from iarqp_con.modeling.from_pyomo.components import is_pyomo_model
-from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.fields import add_path
 from iarqp_con.modeling.from_scipy.model import read_objective
@@ -20,6 +16,7 @@ from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options, read_options
 from iarqp_con.result import Result, Status
 from iarqp_con.running.multistart import solve_from_many
+from iarqp_con.running.preparation import Problem
 from iarqp_con.running.solver import despite_interrupts, solve_with
 
 
@@ -29,7 +26,8 @@ def solve(model: Any, *, objective: Any = None, variables: Any = None, **options
     ``objective`` is a Python objective over ``variables``, which is added to the model's own. The start is
     the variables' current values, projected onto the set.
     """
-    translation, settings = _translated(model, objective, variables, read_options(options))
+    settings = read_options(options)
+    translation = translate(model, objective, variables, settings.assume_convex)
     solution = _solve(translation, settings)
     if solution.x is not None and translation.write_back is not None:
         despite_interrupts(partial(translation.write_back, solution.x, solution.multipliers))
@@ -79,12 +77,12 @@ vars(minimize)["lower"] = lambda: "_custom"  # shgo asks even a function for its
 def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
     """Measures the model's current point at every order up to q, and leaves the model alone."""
     settings = replace(read_options(options), maxiter=0, starts=1, checkpoint=None)
-    translation, settings = _translated(model, objective, variables, settings)
+    translation = translate(model, objective, variables, settings.assume_convex)
     if np.isnan(translation.start).any():
         raise ValueError(
             "A variable has no value, so there is no point to certify. Set every variable's value."
         )
-    return solve_with(translation, settings, is_certifying=True).result
+    return solve_with(Problem(translation, settings), settings, is_certifying=True).result
 
 
 def solve_translation(translation: Translation, **options: Any) -> Solution:
@@ -93,19 +91,15 @@ def solve_translation(translation: Translation, **options: Any) -> Solution:
 
 
 def _solve(translation: Translation, options: Options) -> Solution:
-    return (solve_with if options.starts == 1 else solve_from_many)(translation, options)
-
-
-def _translated(model: Any, objective: Any, variables: Any, options: Options) -> tuple[Translation, Options]:
-    """With the options that are left for the run, since translation counts toward ``max_time``."""
-    began = monotonic()
-    translation = translate(model, objective, variables, options.assume_convex)
-    if options.max_time is not None:
-        options = replace(options, max_time=max(options.max_time - (monotonic() - began), 0.0))
-    return translation, options
+    return (solve_with if options.starts == 1 else solve_from_many)(Problem(translation, options), options)
 
 
 def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:
-    if is_pyomo_model(model):
+    """Each language is imported at its first use."""
+    if any(kind.__module__.startswith("pyomo.") for kind in type(model).__mro__):
+        from iarqp_con.modeling.from_pyomo.model import translate_pyomo
+
         return translate_pyomo(model, objective, variables, assume_convex)
+    from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
+
     return translate_cvxpy(model, objective, variables, assume_convex)

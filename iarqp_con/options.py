@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from math import inf
 from numbers import Integral, Real
 from os import PathLike
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,14 @@ class Options:
     executor: Any = None
     assume_convex: bool = False
     x_scale: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_began", monotonic())
+
+    @property
+    def deadline(self) -> float:
+        """``max_time`` counts from when these options were made, so that reading a model takes from it."""
+        return inf if self.max_time is None else vars(self)["_began"] + self.max_time
 
 
 NAMES = tuple(field.name for field in fields(Options))

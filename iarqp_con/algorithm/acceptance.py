@@ -1,58 +1,74 @@
 """Steps 3 and 4: the values at both ends of a step, and the ratio test."""
 
-from dataclasses import replace
 from math import inf, isfinite, nan
 
 import numpy as np
 
-from iarqp_con.algorithm.correction import along_the_line, corrected
-from iarqp_con.algorithm.iterate import Iterate, Proposal, Trial
+from iarqp_con.algorithm.constants import GOOD_ENOUGH
+from iarqp_con.algorithm.corrections import along_the_line, second_order_correction
+from iarqp_con.algorithm.iterate import Iterate, Trial
+from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.state import State
-
-ON_THE_LINE = 0.9  # the ρ of a step that values have placed: good, and no sign of an exact model
-
-
-def ratio(decrease: float, decrement: float, allowance: float) -> float:
-    """ρ, with the same allowance for rounding above and below. It is −∞ where it means nothing."""
-    if not isfinite(decrease) or not decrement + allowance > 0:
-        return -inf
-    return (decrease + allowance) / (decrement + allowance)
 
 
 def try_step(state: State, iterate: Iterate, step: Proposal) -> Trial:
-    """An exact oracle's point is accepted only once its derivatives, too, have been evaluated."""
-    run, z, trial, allowance = iterate.run, iterate.point.z, step.point.z, iterate.allowance
-    is_exact, last = not run.oracle.is_random, state.history[-1] if state.watch.rejections else None
-    if 0 < -2 * step.decrement < iterate.resolution:  # the way to a cone's exact face may cost a margin
-        allowance = max(allowance, -4 * step.decrement * bool(iterate.point.set.cones))
-    if not step.s.any() or step.decrement <= -0.5 * allowance * is_exact:
-        return Trial(iterate, step, last, nan, 0.0, nan, -inf)
-    accuracy = run.accuracy.of_values(step)
-    may_repeat = is_exact and iterate.point.set.cost is None
-    if may_repeat and last and isfinite(last.trial_fun) and np.array_equal(last.step, step.s):  # type: ignore[arg-type]
+    trial = Trial(iterate, step, state.history[-1] if state.stall.rejections else None)
+    if iterate.run.is_random:
+        if np.count_nonzero(step.s):
+            _try_inexact(state, trial)
+        return trial
+    allowance, trial.derivatives = iterate.allowance, iterate.derivatives
+    if iterate.conic_error and 0 < -2 * step.decrement < iterate.resolution:
+        allowance = max(allowance, -4 * step.decrement)  # the way to a cone's exact face may cost a margin
+    if step.decrement > -0.5 * allowance and np.count_nonzero(step.s):
+        _try_exact(state, trial, allowance)
+    return trial
+
+
+def _try_inexact(state: State, trial: Trial) -> None:
+    """Both values are as accurate as the step's decrement asks."""
+    at, iterate, step = state.at, trial.iterate, trial.step
+    trial.accuracy = accuracy = iterate.run.constants.omega * step.decrement
+    known = at.value if at.value_accuracy <= accuracy else None
+    current, value = iterate.run.oracle.compare(iterate.point.z, step.point.z, known, accuracy)
+    if isfinite(current) and current != known:
+        at.value, at.value_accuracy = current, accuracy
+    _ratio_test(trial, at.value, value if isfinite(current) else nan, iterate.allowance)
+
+
+def _try_exact(state: State, trial: Trial, allowance: float) -> None:
+    """A point is accepted only once its derivatives, too, have been evaluated."""
+    iterate, step, last = trial.iterate, trial.step, trial.rejected
+    run, z = iterate.run, iterate.point.z
+    if last and isfinite(last.trial_fun) and not step.cost and np.array_equal(last.step, step.s):  # type: ignore[arg-type]
         value = last.trial_fun  # a larger σ can leave a step at the same vertex
     else:
-        known = iterate.value if iterate.value_accuracy <= accuracy else None
-        current, value = run.oracle.compare(z, trial, known, accuracy)
-        if not isfinite(current):
-            value = nan
-        elif current != known:
-            iterate = replace(iterate, value=current, value_accuracy=accuracy)
-        step, value = corrected(iterate, step, value)
-        trial = step.point.z
-    saving = run.auxiliary_cost(z) - run.auxiliary_cost(trial)
-    decrease = iterate.value - value + saving
-    rho = ratio(decrease, step.decrement, allowance)
-    if is_exact and decrease > allowance:
-        state.at.offer(trial, value - saving)
-    accepted = rho >= run.constants.eta
-    if accepted and (better := along_the_line(iterate, step, decrease)):
-        (step, value), rho = better, ON_THE_LINE
-        trial, decrease = step.point.z, iterate.value - value
-        state.at.offer(trial, value)
-    derivatives = run.differentiate(trial) if accepted and is_exact else None
-    if not isfinite(value) or (accepted and is_exact and derivatives is None):
-        return Trial(iterate, step, last, value, accuracy, decrease, -inf, has_failed=True)
-    revised = run.oracle.revised(z, iterate.derivatives) if is_exact and not accepted else None
-    revised = None if revised is iterate.derivatives else run.prepared(revised)
-    return Trial(iterate, step, last, value, accuracy, decrease, rho, accepted, derivatives, revised=revised)
+        value = run.oracle.compare(z, step.point.z, iterate.value, 0.0)[1]
+        if iterate.value - value < GOOD_ENOUGH * step.decrement and run.oracle.is_sum_of_squares:
+            trial.step, value = second_order_correction(iterate, step, value)
+    _ratio_test(trial, iterate.value, value, allowance)
+    if trial.decrease > allowance:
+        state.at.offer(trial.step.point.z, value + (step.cost - iterate.cost))
+    if not trial.accepted:
+        if not trial.has_failed:
+            trial.derivatives = (
+                run.prepared(run.oracle.revised(z, iterate.derivatives)) or iterate.derivatives
+            )
+        return
+    if not run.oracle.order and along_the_line(trial):
+        state.at.offer(trial.step.point.z, trial.value)
+    if (derivatives := run.differentiate(trial.step.point.z)) is None:
+        trial.rho, trial.accepted, trial.has_failed = -inf, False, True
+    else:
+        trial.derivatives = derivatives
+
+
+def _ratio_test(trial: Trial, before: float, after: float, allowance: float) -> None:
+    """ρ has the same allowance for rounding above and below. It stays −∞ where it means nothing."""
+    step = trial.step
+    trial.value, trial.has_failed = after, not isfinite(after)
+    trial.decrease = decrease = before - after + (trial.iterate.cost - step.cost)
+    trial.error = abs(step.decrement - decrease)
+    if isfinite(decrease) and step.decrement + allowance > 0:
+        trial.rho = (decrease + allowance) / (step.decrement + allowance)
+        trial.accepted = trial.rho >= trial.iterate.run.constants.eta

@@ -1,127 +1,127 @@
-"""The facts of one iteration, which never change: the point with its model, the step, and how it fared."""
+"""The facts of one iteration: the point with its model, how its step fared, and where that leaves the run."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from math import inf, isnan
+from math import inf, nan
 
-import numpy as np
-
-from iarqp_con.algorithm.run import Run
-from iarqp_con.algorithm.view import View
+from iarqp_con.algorithm.run import Run, Strategy
+from iarqp_con.algorithm.scaling import Proposal, Scaling
 from iarqp_con.arrays import EPS, Array, norm
-from iarqp_con.derivatives import Derivatives
+from iarqp_con.derivatives import Curvature, Derivatives
+from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.objectives.estimation.quasi_newton import ALWAYS_DENSE
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.steps.candidate import Candidate
+from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.subproblems.steps.candidate import Candidate, assess
 from iarqp_con.subproblems.steps.descent import CONIC_LOSS
-from iarqp_con.subproblems.steps.model import Model
-from iarqp_con.subproblems.steps.step import Step
+from iarqp_con.subproblems.steps.model import taylor_model
 
 RETREAT = "retreat"
+LEARNT = (Curvature.QUASI_NEWTON, Curvature.MEASURED)
+ESTIMATED = (*LEARNT, Curvature.GAUSS_NEWTON, Curvature.SAMPLED)
 
 
-@dataclass(frozen=True)
 class Iterate:
     """The current point with one estimate of its derivatives."""
 
-    run: Run
-    point: Point
-    value: float
-    value_accuracy: float
-    noise: float
-    derivatives: Derivatives
-    taylor: Model
-    here: Candidate
-    view: View
-    witnesses: tuple[Array, ...] = ()
-
-    @property
-    def allowance(self) -> float:
+    def __init__(
+        self,
+        run: Run,
+        scaling: Scaling,
+        point: Point,
+        value: float,
+        noise: float,
+        derivatives: Derivatives,
+        duals: Duals | None,
+    ) -> None:
+        self.run, self.scaling, self.point, self.derivatives = run, scaling, point, derivatives
+        self.value, self.cost = value, run.auxiliary_cost(point.z)
+        self.total = value + self.cost
+        self.taylor = taylor = taylor_model(point, derivatives, run.constants.p)
+        self.here = assess(run.feasibility, point, taylor.slope, duals)
+        self.model, self.origin, self.duals = scaling.apply(taylor, self.here)
+        """The Taylor polynomial, the point and its multipliers in the scaled variables."""
+        self.is_within_tolerance = self.here.phi <= run.tolerance
+        terms = (abs(value) if value == value else 0.0) + float(abs(taylor.slope).dot(abs(point.z)))
+        self.rounding = 8 * EPS * terms
+        self.allowance = self.rounding + 2 * max(noise, run.oracle.noise)
         """The error to expect in a difference of two values."""
-        return 8 * EPS * self._terms + 2 * max(self.noise, self.run.oracle.noise)
+        self.conic_error = CONIC_LOSS * self.origin.swing(self.model.slope) if point.set.cones else 0.0
+        self.resolution = self.allowance + self.conic_error
+        """The least decrease that values, and a conic solve, can show."""
+        self.is_estimated = derivatives.kind in ESTIMATED
+        """Whether nothing can be proved from the Hessian."""
+        self.converges_linearly = taylor.n > ALWAYS_DENSE and derivatives.kind in LEARNT
+        """A large quasi-Newton matrix still gains long after the values cease to resolve its steps."""
+        self.witnesses: list[Array] = []
+        """Displacements that are known to lead downhill."""
+        if (d := derivatives.downhill) is not None:
+            ends = (run.feasibility.admit(point.z + sign * d) for sign in (1, -1))
+            self.witnesses = [end.z - point.z for end in ends if end is not None]
 
-    @cached_property
-    def _terms(self) -> float:
-        value = 0.0 if isnan(self.value) else abs(self.value)
-        return value + float(np.abs(self.taylor.slope).dot(np.abs(self.point.z)))
+    def scaled_here(self) -> Candidate:
+        if self.scaling.is_identity:
+            return self.here
+        return assess(self.scaling.feasibility, self.origin, self.model.slope, self.duals)
 
-    @property
-    def resolution(self) -> float:
-        """The least fall that values, and a conic solve, can show."""
-        return self.allowance + self._conic_error
-
-    @property
-    def total(self) -> float:
-        return self.value + self.run.auxiliary_cost(self.point.z)
-
-    @property
-    def is_within_tolerance(self) -> bool:
-        return self.here.phi <= self.run.constants.tolerances[0]
-
-    @property
-    def has_large_guess(self) -> bool:
-        """A guess in many variables converges linearly, long after the values cease to resolve its steps."""
-        oracle, is_guess = self.run.oracle, self.derivatives.error(2) == inf
-        return is_guess and self.taylor.n > ALWAYS_DENSE and not oracle.is_sum_of_squares
-
-    def is_negligible(self, step: Step) -> bool:
-        return step.decrement <= self.resolution
-
-    def is_rounding(self, step: Step) -> bool:
+    def is_rounding(self, step: Proposal) -> bool:
         """Whether the step gains no more than moving to a neighbouring floating-point point would."""
-        here = self.view.here
+        here = self.scaled_here()
         moved = 16 * EPS * norm(here.point.z) * here.phi + 8 * here.left.gap_rounding
-        return step.decrement <= moved + self._conic_error
-
-    @property
-    def _conic_error(self) -> float:
-        return (
-            CONIC_LOSS * self.view.here.point.swing(self.view.taylor.slope) if self.point.set.cones else 0.0
-        )
+        return step.decrement <= moved + self.conic_error
 
 
-@dataclass(frozen=True)
-class Proposal(Step):
-    sigma: float
-    scaled: Step
-    """The same step in the view."""
-    corrections: int = 0
-
-
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Trial:
-    """What each concern is told at the end of an iteration."""
+    """What each strategy is told at the end of an iteration."""
 
     iterate: Iterate
     step: Proposal
     rejected: Iteration | None
     """The iteration before, if its step was rejected."""
-    value: float
+    value: float = nan
     """NaN if it failed, or was not needed."""
-    accuracy: float
-    decrease: float
-    rho: float
+    accuracy: float = 0.0
+    decrease: float = nan
+    error: float = nan
+    """How far that decrease is from the model's."""
+    rho: float = -inf
     accepted: bool = False
-    derivatives: Derivatives | None = None
     has_failed: bool = False
-    revised: Derivatives | None = None
-    """After a rejection: better derivatives at the old point, if the oracle has found fault with its own."""
+    derivatives: Derivatives | None = None
+    """At the step's end, if it is accepted; else at its start, where the oracle may have revised its own."""
 
-    @property
-    def error(self) -> float:
-        return abs(self.step.decrement - self.decrease)
 
-    def misfit(self) -> float | None:
-        """Where values cannot resolve the step: how far the new gradient is from the model's, on the face."""
-        view, taylor, point = self.iterate.view, self.iterate.taylor, self.step.point
-        if self.derivatives is None or not self.iterate.is_negligible(self.step):
-            return None
-        error = taylor.pad(self.derivatives.gradient - taylor.taylor_gradient(point.z)[: taylor.n])
-        if self.iterate.has_large_guess:  # it misses across every step, and need only not overshoot
-            excess = float(error @ self.step.s)
-            return excess / self.step.scaled.length if excess > 2 * self.step.decrement > 0 else 0.0
-        return norm(view.feasibility.face(self.step.scaled.point).tangent(error * view.units))
+@dataclass
+class Position(Strategy):
+    """Where the run stands. Values are the oracle's, in the minimising sense."""
+
+    point: Point
+    value: float = nan
+    value_accuracy: float = inf
+    derivatives: Derivatives | None = None
+    """At ``point``, if they may be used again."""
+    duals: Duals | None = None
+    accuracy: Accuracy = ()
+    """What Step 1 asks of each derivative."""
+    last_move: Array | None = None
+    best_z: Array | None = None
+    best_value: float = inf
+    """A point that was not accepted, though its value is lower than that of ``point``."""
+
+    def tell(self, trial: Trial) -> None:
+        step, self.duals, self.derivatives = trial.step, trial.step.duals, trial.derivatives
+        if self.accuracy:
+            self.accuracy = trial.iterate.run.accuracy.after(step, trial.accepted, self.accuracy)
+        if trial.accepted:
+            self.point, self.last_move = step.point, step.s
+            self.value, self.value_accuracy = trial.value, trial.accuracy
+            if self.value <= self.best_value or self.point.set.cost is not None:
+                self.best_z, self.best_value = None, inf
+
+    def offer(self, z: Array, value: float) -> None:
+        if value < self.best_value:
+            self.best_z, self.best_value = z, value
 
 
 def error_of(record: Iteration) -> float:

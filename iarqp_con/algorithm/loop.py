@@ -2,41 +2,53 @@
 
 from collections.abc import Callable
 
+from iarqp_con.algorithm import termination
 from iarqp_con.algorithm.acceptance import try_step
-from iarqp_con.algorithm.concerns.vote import ATTEMPTS
-from iarqp_con.algorithm.iterate import Iterate, Proposal, Trial
+from iarqp_con.algorithm.constants import ATTEMPTS, KEPT_POINTS
+from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
+from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.proposal import propose
-from iarqp_con.algorithm.restart import refreshed
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
-from iarqp_con.algorithm.stopping import Ending, early_ending, inspect, is_due
+from iarqp_con.algorithm.termination import Termination
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.result import Iteration, Status
 
-KEPT_POINTS = 1000  # the history holds points and steps up to this many variables
 
-
-def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Ending:
+def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termination:
     """Runs from a state that Step 0, or a checkpoint, has prepared."""
     while True:
-        derivatives = state.at.derivatives or _draw(run, state)  # Step 1
-        iterate = state.iterate(
-            run, derivatives if state.watch.rejections else state.take_lengths(run, derivatives)
-        )
-        state.worth.note(iterate, state.watch.largest_value)
-        if ending := early_ending(state, iterate):
-            return ending
-        iterate = refreshed(state, iterate)
-        step = None if is_due(state, iterate) else _step(state, iterate)  # Step 2
-        found = inspect(state, iterate, step)  # the stopping test
-        if isinstance(found, Ending):
-            return found
-        if step is None or found is not iterate:  # Step 2, with what a failed certificate has shown
-            iterate, step = found, _step(state, found)
+        iterate = _build_model(run, state)  # Step 1
+        if (ray := state.unboundedness.probe(iterate, state.at, state.scale, state.history)) is not None:
+            return Termination(Status.UNBOUNDED, direction=ray)
+        limit = termination.reached_limit(state)
+        if limit is None and (why := state.check.settle_if_due(iterate, len(state.history))):
+            return Termination(Status.STALLED, reason=why)
+        if limit is not None and not termination.may_measure_at(limit, iterate):
+            return termination.at_limit(state, iterate, limit)
+        step = None if limit else propose(state, iterate)  # Step 2
+        if step is None or termination.is_candidate(state, iterate, step):
+            evidence = examine(state, iterate, step)
+            if (ending := termination.verdict(state, evidence, limit)) is not None:
+                return ending
+            iterate = evidence.iterate
+            step = evidence.next_step or propose(state, iterate)
         trial = try_step(state, iterate, step)  # Steps 3 and 4
-        _tell(state, trial)  # Step 5
+        _update(state, trial)  # Step 5
         observe(state)
+
+
+def _build_model(run: Run, state: State) -> Iterate:
+    derivatives, scale, count = state.at.derivatives or _draw(run, state), state.scale, len(state.history)
+    if run.is_random:
+        return state.iterate(derivatives)
+    if scale is None or (not state.stall.rejections and count >= scale.next_due):
+        derivatives = state.rescale(derivatives)
+    iterate = state.iterate(derivatives)
+    if iterate.is_within_tolerance:
+        state.decrease.note(iterate, state.stall.largest_value)
+    return with_measured_curvature(state, iterate) if is_curvature_stale(state, iterate) else iterate
 
 
 def _draw(run: Run, state: State) -> Derivatives:
@@ -46,29 +58,16 @@ def _draw(run: Run, state: State) -> Derivatives:
     raise Halt(Status.STALLED)
 
 
-def _step(state: State, iterate: Iterate) -> Proposal:
-    state.rule.prepare(iterate, state.lengths.reach)
-    return propose(state, iterate)
-
-
-def _tell(state: State, trial: Trial) -> None:
-    state.rule.tell(trial, state.watch.is_new_noise(trial), state.failures.would_avoid(trial))
-    record = _record(state, trial)
-    for concern in (state.failures, state.audit, state.watch, state.worth, state.secant, state.at):
-        concern.tell(trial)
-    state.history.append(record)
-
-
-def _record(state: State, trial: Trial) -> Iteration:
-    iterate, step, run = trial.iterate, trial.step, trial.iterate.run
-    z, n = iterate.point.z, iterate.taylor.n
-    return Iteration(
+def _update(state: State, trial: Trial) -> None:
+    iterate, step, n = trial.iterate, trial.step, trial.iterate.taylor.n
+    is_kept = n <= KEPT_POINTS
+    record = Iteration(
         iteration=len(state.history),
-        x=z[:n] if n <= KEPT_POINTS else None,
-        step=step.s[:n] if n <= KEPT_POINTS else None,
+        x=iterate.point.z[:n] if is_kept else None,
+        step=step.s[:n] if is_kept else None,
         step_norm=step.length,
-        fun=iterate.value + run.auxiliary_cost(z),
-        trial_fun=trial.value + run.auxiliary_cost(step.point.z),
+        fun=state.at.value + iterate.cost,
+        trial_fun=trial.value + step.cost,
         decrement=step.decrement,
         rho=trial.rho,
         accepted=trial.accepted,
@@ -76,6 +75,13 @@ def _record(state: State, trial: Trial) -> Iteration:
         phi=iterate.here.phi,
         value_accuracy=trial.accuracy,
         derivative_accuracy=state.at.accuracy,
-        solver=step.solver,
-        nfev=run.oracle.counts.nfev,
+        solver=step.scaled.solver,
+        nfev=iterate.run.oracle.counts.nfev,
     )
+    is_noise, is_avoided = state.stall.tell(trial), state.failures.tell(trial)
+    state.rule.tell(trial, is_noise, is_avoided)
+    state.decrease.is_untested |= trial.has_failed
+    for listener in state.listeners:
+        listener.tell(trial)
+    state.at.tell(trial)
+    state.history.append(record)

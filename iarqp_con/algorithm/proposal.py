@@ -1,78 +1,62 @@
-"""Step 2: a step on the model, within the radius and away from failing faces. It changes nothing."""
+"""Step 2: a step on the model, within the radius and away from failing faces."""
 
-from dataclasses import replace
-
-from iarqp_con.algorithm.concerns.failures import retreat
-from iarqp_con.algorithm.concerns.sigma import for_length
-from iarqp_con.algorithm.iterate import RETREAT, Iterate, Proposal
+from iarqp_con.algorithm.constants import COSTLY_SIZE, CURVED_FORCING, FORCING, LEEWAY, SHORTENINGS
+from iarqp_con.algorithm.iterate import Iterate
+from iarqp_con.algorithm.scaling import Proposal
+from iarqp_con.algorithm.sigma import for_length
 from iarqp_con.algorithm.state import State
 from iarqp_con.errors import EvaluationError
+from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.steps.candidate import Subproblem
 from iarqp_con.subproblems.steps.step import Step, describe, find_step
 
-FORCING = 0.1  # where a step is costly, the model's φ₁ need only fall to this share of the step's decrease
-CONIC_FORCING = 1e-3  # the same on small cones, where each further digit may cost a conic solve
-STUCK, FAR_FROM_DONE = (
-    4,
-    1e3,
-)  # idle iterations, and φ₁ relative to the step's tolerance, that call for a retreat
-LEEWAY = 1.2  # a step may pass the radius by this factor, which saves a solve
-
 
 def propose(state: State, iterate: Iterate) -> Proposal:
-    run, view, sigma, radius, watch = (
-        iterate.run,
-        iterate.view,
-        state.rule.sigma,
-        state.rule.radius,
-        state.watch,
+    run, rule, failures, scaling = iterate.run, state.rule, state.failures, iterate.scaling
+    if rule.sigma != rule.sigma:
+        rule.choose_first(iterate, state.scale)
+    sigma, start, feasibility = rule.sigma, iterate.origin, scaling.feasibility
+    # Faces that keep failing get a last try when the tolerance is first met.
+    avoids = failures.strikes is not None and not (
+        iterate.is_within_tolerance and state.history[-1].phi > run.tolerance
     )
-    was_outside = not state.history or state.history[-1].phi > run.constants.tolerances[0]
-    avoids = not (iterate.is_within_tolerance and was_outside)  # avoided faces get a last try
-    problem, step = _solve(state, iterate, sigma, avoids)
-    is_stuck = watch.idle == STUCK and view.here.phi > FAR_FROM_DONE * problem.tolerance
-    if (
-        is_stuck
-        and iterate.is_negligible(step)
-        and run.constants.is_adaptive
-        and (inside := retreat(iterate))
-    ):
-        step = describe(problem, view.feasibility.point(inside.z / view.units), step.duals, RETREAT)
-        return _proposal(iterate, replace(step, decrement=iterate.allowance), sigma)
-    for _ in range(20):
-        if step.length <= LEEWAY * radius or run.feasibility.is_late:
+    if failures.strikes is not None and (bounds := failures.allowed(iterate, avoids)) is not None:
+        feasibility = feasibility.narrowed(*(side / scaling.units for side in bounds))
+        start = feasibility.point(start.z)
+    forcing = _forcing(iterate)
+    for _ in range(SHORTENINGS):
+        model = iterate.model.with_sigma(sigma)
+        problem = Subproblem(model, feasibility, scaling.tolerances[0], forcing, 10 * rule.radius)
+        step = _solve(iterate, problem, start)
+        if step.length <= LEEWAY * rule.radius or feasibility.is_late:
             break
-        sigma = for_length(view.taylor, step, sigma, radius)
-        problem, step = _solve(state, iterate, sigma, avoids)
-    if state.failures.strikes is not None:
-        trial = view.feasibility.point(step.point.z)
-        trial = state.failures.stop_short(view, trial) if avoids else trial
-        step = describe(problem, trial, step.duals, step.solver)
-    elif watch.rejections <= 1 and not iterate.is_negligible(step):
-        step = state.secant.corrected(problem, step, view.units[: view.taylor.n])
-    return _proposal(iterate, step, sigma)
+        sigma = for_length(iterate.model, step, sigma, rule.radius)
+    if failures.strikes is not None:
+        end = scaling.feasibility.point(step.point.z)
+        step = describe(
+            problem, failures.stop_short(iterate, end) if avoids else end, step.duals, step.solver
+        )
+    elif state.chebyshev.last_change is not None and state.stall.rejections <= 1:
+        step = state.chebyshev.corrected(iterate, state.at.last_move, problem, step)
+    return scaling.invert(step, iterate.point, model.sigma)
 
 
-def _proposal(iterate: Iterate, step: Step, sigma: float) -> Proposal:
-    return Proposal(**vars(iterate.view.restored(iterate.run, step, iterate.point)), sigma=sigma, scaled=step)
+def _forcing(iterate: Iterate) -> float:
+    """Where steps are costly, the model's φ₁ need only fall to a share of their decrease."""
+    run, convex_set = iterate.run, iterate.point.set
+    if not (run.constants.is_adaptive and run.options.subsolver == "auto"):
+        return 0.0
+    if not run.feasibility.has_dense_steps or (
+        convex_set.size > COSTLY_SIZE and not convex_set.is_polyhedron
+    ):
+        return FORCING
+    return 0.0 if convex_set.is_polyhedron else CURVED_FORCING
 
 
-def _solve(state: State, iterate: Iterate, sigma: float, avoids: bool) -> tuple[Subproblem, Step]:
-    run, view, subsolver = iterate.run, iterate.view, iterate.run.options.subsolver
-    point, duals, feasibility = view.here.point, view.here.duals, view.feasibility
-    tolerances = [
-        run.options.theta * tol * view.finest**j for j, tol in enumerate(run.constants.tolerances, 1)
-    ]
-    if (bounds := state.failures.allowed(iterate, avoids)) is not None:
-        feasibility = feasibility.narrowed(*(side / view.units for side in bounds))
-    is_costly = not feasibility.has_dense_steps or (not point.set.is_polyhedron and point.set.size > 100)
-    forcing = FORCING if is_costly else CONIC_FORCING if point.set.cones else 0.0
-    forcing *= run.constants.is_adaptive and subsolver == "auto"
-    model = replace(view.taylor, sigma=sigma)
-    problem = Subproblem(model, feasibility, tolerances[0], forcing, 10 * state.rule.radius)
-    start = point if bounds is None else feasibility.point(point.z)
-    witnesses = [d / view.units for d in iterate.witnesses]
+def _solve(iterate: Iterate, problem: Subproblem, start: Point) -> Step:
+    scaling, subsolver = iterate.scaling, iterate.run.options.subsolver
+    witnesses = iterate.witnesses and [d / scaling.units for d in iterate.witnesses]
     try:
-        return problem, find_step(problem, start, duals, subsolver, tolerances, witnesses)
+        return find_step(problem, start, iterate.duals, subsolver, scaling.tolerances, witnesses)
     except EvaluationError:  # from a product with the user's Hessian
-        return problem, describe(problem, point, duals, "none")
+        return describe(problem, iterate.origin, iterate.duals, "none")

@@ -1,6 +1,6 @@
 """What stays fixed during a run, and the base of what changes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,38 +9,31 @@ import numpy as np
 from iarqp_con.arrays import Array, dense
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.accuracy import Accuracy, Exact
+from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.options import Constants, Options
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
-from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
 from iarqp_con.subproblems.geometry.shapes.recognise import shared_lengths
 
 
-@dataclass(frozen=True)
 class Run:
-    oracle: Oracle
-    feasibility: Feasibility
-    options: Options
-    constants: Constants
-    x_scale: Array | None = None
-    _scaled: dict[bytes, Feasibility] = field(default_factory=dict)
-
-    @cached_property
-    def accuracy(self) -> Exact:
-        return self.oracle.schedule(self.constants, self.options.theta)
+    def __init__(
+        self,
+        oracle: Oracle,
+        feasibility: Feasibility,
+        options: Options,
+        constants: Constants,
+        x_scale: Array | None = None,
+    ) -> None:
+        self.oracle, self.feasibility, self.options, self.constants = oracle, feasibility, options, constants
+        self.x_scale, self.tolerance = x_scale, constants.tolerances[0]
+        self.accuracy = oracle.schedule(constants, options.theta)
+        self.is_random: bool = oracle.is_random
 
     @cached_property
     def ties(self) -> Array | None:
         """Variables with equal labels must share a unit, for the set to keep its closed-form projection."""
-        return None if shapes_of(self.feasibility) is None else shared_lengths(self.feasibility.set)
-
-    def scaled(self, units: Array) -> Feasibility:
-        """The set in these units, which keeps its factorisations for as long as they hold."""
-        if (key := units.tobytes()) not in self._scaled:
-            self._scaled.clear()
-            self._scaled[key] = self.feasibility.scaled(units)
-        return self._scaled[key]
+        return None if self.feasibility.shapes is None else shared_lengths(self.feasibility.set)
 
     def auxiliary_cost(self, z: Array) -> float:
         """What the terms held in the set add to the oracle's value."""
@@ -52,11 +45,13 @@ class Run:
         return self.prepared(self.oracle.derivatives(z, self.constants.p, accuracy))
 
     def prepared(self, derivatives: Derivatives | None) -> Derivatives | None:
+        if derivatives is None or type(derivatives.hessian) is np.ndarray:
+            return derivatives
         return with_dense_hessian(derivatives) if self.feasibility.has_dense_steps else derivatives
 
 
-def with_dense_hessian(derivatives: Derivatives | None) -> Derivatives | None:
-    if derivatives is None or derivatives.hessian is None or isinstance(derivatives.hessian, np.ndarray):
+def with_dense_hessian(derivatives: Derivatives) -> Derivatives | None:
+    if derivatives.hessian is None or isinstance(derivatives.hessian, np.ndarray):
         return derivatives
     try:
         hessian = dense(derivatives.hessian)
@@ -65,11 +60,8 @@ def with_dense_hessian(derivatives: Derivatives | None) -> Derivatives | None:
     return replace(derivatives, hessian=0.5 * (hessian + hessian.T))
 
 
-class Concern:
-    """One matter that outlasts an iteration. Its fields' names are their keys in a checkpoint."""
-
-    def save(self) -> dict[str, Any]:
-        return dict(vars(self))
+class Strategy:
+    """A part of the method that outlasts an iteration. Its fields' names are their keys in a checkpoint."""
 
     def restore(self, saved: dict[str, Any]) -> None:
         vars(self).update({name: saved[name] for name in vars(self) if name in saved})

@@ -1,9 +1,9 @@
 """The accuracy to ask of each kind of oracle. Each iteration draws once: redrawing favours bad draws."""
 
 from math import factorial, inf, prod
+from typing import Protocol
 
 from iarqp_con.options import Constants
-from iarqp_con.subproblems.steps.step import Step
 
 Accuracy = tuple[float, ...]
 
@@ -12,6 +12,11 @@ TIGHTENING = 3.0  # a rejected step may come from a bad draw, so it tightens by 
 NEAR = 10.0  # a step whose mean slope is under this many tolerances is near the stopping test
 SAMPLED_SHARES = (0.3, 0.7)  # of ΔT/‖s‖^ℓ, in place of the lemma's ω/6, which would ask for every row
 SAMPLED_TIGHTENING = 1.5  # the least factor after a rejected step, so that a sample always grows
+
+
+class Move(Protocol):
+    length: float
+    decrement: float
 
 
 class Exact:
@@ -30,15 +35,12 @@ class Exact:
     def first(self) -> Accuracy:
         return ()
 
-    def after(self, step: Step, accepted: bool, last: Accuracy) -> Accuracy:
+    def after(self, step: Move, accepted: bool, last: Accuracy) -> Accuracy:
         """The values have confirmed an accepted step, so only such a step can loosen an accuracy."""
         return tuple(self._next(step, accepted, order, old) for order, old in enumerate(last, start=1))
 
-    def _next(self, step: Step, accepted: bool, order: int, last: float) -> float:
+    def _next(self, step: Move, accepted: bool, order: int, last: float) -> float:
         return last
-
-    def of_values(self, step: Step) -> float:
-        return self.omega * step.decrement if self.is_random else 0.0
 
     def stopping(self) -> Accuracy:
         """What a certificate can afford in each order, whose error counts at every order above it too."""
@@ -64,7 +66,7 @@ class Drawn(Exact):
     def first(self) -> Accuracy:
         return (self.omega / 6,) * self.p
 
-    def _next(self, step: Step, accepted: bool, order: int, last: float) -> float:
+    def _next(self, step: Move, accepted: bool, order: int, last: float) -> float:
         """ω ΔT / (6‖s‖^ℓ); near the stopping test at most ω θ ε_j / (6 j!); and never under ω θ ε / 6."""
         tolerances, share = self.tolerances, self.omega * self.theta / 6
         ideal = self.omega * _size(step, order) / 6
@@ -85,7 +87,7 @@ class Sampled(Exact):
     def first(self) -> Accuracy:
         return (inf,) * self.p
 
-    def _next(self, step: Step, accepted: bool, order: int, last: float) -> float:
+    def _next(self, step: Move, accepted: bool, order: int, last: float) -> float:
         ideal = SAMPLED_SHARES[min(order, 2) - 1] * _size(step, order)
         return ideal if accepted else min(ideal, last / SAMPLED_TIGHTENING)
 
@@ -97,7 +99,7 @@ class Sampled(Exact):
         return size
 
 
-def _size(step: Step, order: int) -> float:
+def _size(step: Move, order: int) -> float:
     """How large a derivative of this order would account for the step's decrement."""
     power = prod([step.length] * order)  # unlike **, it overflows to infinity
     return max(step.decrement, 0.0) / power if power else 0.0

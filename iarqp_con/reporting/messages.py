@@ -3,7 +3,7 @@
 import re
 
 from iarqp_con.algorithm.run import Run
-from iarqp_con.algorithm.stopping import Ending
+from iarqp_con.algorithm.termination import Termination
 from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate
 
@@ -26,10 +26,10 @@ NO_GAIN = "The run had stopped gaining, so more of it is unlikely to help. Try a
 SHOWN = 10
 
 
-def ending_message(run: Run, ending: Ending) -> str:
+def ending_message(run: Run, ending: Termination) -> str:
     certificate, sentences = ending.certificate, []
-    if ending.contradiction:
-        sentences.append(ending.contradiction)
+    if ending.reason:
+        sentences.append(ending.reason)
     elif ending.status is Status.NOISE_LIMIT:
         reachable = (
             f" About tol={2 * certificate.brackets[0].upper:.1e} can be reached." if certificate else ""

@@ -7,7 +7,7 @@ import numpy as np
 
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
-from iarqp_con.algorithm.stopping import Ending
+from iarqp_con.algorithm.termination import Termination
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.reporting.messages import ending_message
@@ -19,14 +19,14 @@ from iarqp_con.running.judgement import judged
 from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
 
 
-def completed(run: Run, state: State, ending: Ending) -> Ending:
+def completed(run: Run, state: State, ending: Termination) -> Termination:
     """Adds what a result should hold and the loop did not need: an accurate value, and a measure of φ₁."""
     is_hurried = ending.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
     accuracy = run.accuracy.reported(run.accuracy.stopping()[0])
     if run.oracle.is_random and not is_hurried and state.at.value_accuracy > accuracy:
         values = (run.oracle.value(state.at.point.z, accuracy) for _ in range(10))
         state.at.value = next(filter(isfinite, values), state.at.value)
-    can_measure = not (run.oracle.is_random or ending.contradiction or ending.status is Status.UNBOUNDED)
+    can_measure = not (run.oracle.is_random or ending.reason or ending.status is Status.UNBOUNDED)
     if ending.certificate is None and can_measure and state.at.derivatives is not None:
         examiner = Examiner(
             run.feasibility, state.at.point, replace(state.at.derivatives, hessian=None), "auto"
@@ -41,7 +41,7 @@ def user_value(translation: Translation, z: Array, value: float) -> float:
     return translation.sign * (value + nonsmooth)
 
 
-def read_solution(translation: Translation, run: Run, state: State, ending: Ending) -> Solution:
+def read_solution(translation: Translation, run: Run, state: State, ending: Termination) -> Solution:
     """It evaluates nothing and changes nothing, so it may be tried again."""
     z, value, n = state.at.point.z, state.at.value, translation.set.n
     if not ending.status.is_success and state.at.best_z is not None:
@@ -86,7 +86,7 @@ def _add_derivatives(
     result.jac = translation.sign * translation.to_user(np.where(is_unseen, np.nan, derivatives.gradient))
     if derivatives.hessian is not None:
         duals = point.no_duals() if certificate is None else certificate.here.duals
-        curvature = Curvature(point, derivatives, duals, state.lengths.units)
+        curvature = Curvature(point, derivatives, duals, state.scale and state.scale.units)
         result.hess_inv = inverse_hessian(curvature, translation.embedding, translation.sign)
 
 

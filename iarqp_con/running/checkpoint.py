@@ -55,9 +55,9 @@ class Checkpoint:
         vars(run.oracle.counts).update(saved["counts"])
         run.oracle.restore(saved["oracle"])
         run.feasibility.tight = saved["tight"]
-        state = replace(State.fresh(run, run.feasibility.point(saved["point"])), history=self._history)
-        for concern in state.concerns:
-            concern.restore(saved["state"])
+        state = State(run, run.feasibility.point(saved["point"]))
+        state.history = self._history
+        state.restore(saved["state"])
         return state
 
     def resume(self, state: State) -> bool:
@@ -66,7 +66,7 @@ class Checkpoint:
         if saved is None:
             return False
         deadline, oracle.counts.deadline = oracle.counts.deadline, inf
-        allowance = ROUNDED * state.watch.largest_value + 10 * state.watch.noise
+        allowance = ROUNDED * state.stall.largest_value + 10 * state.stall.noise
         own = self._own_value(state.at.point.z)
         if not (
             np.isclose(own, saved["own"], SAME_VALUE, 0.0, equal_nan=True)
@@ -76,12 +76,12 @@ class Checkpoint:
         self.is_unchecked, oracle.counts.deadline = False, deadline
         if saved["method"] != self._method:
             at = replace(state.at, duals=None)
-            vars(state).update(vars(State.fresh(self._run, at.point)), at=at, history=state.history)
+            vars(state).update(vars(State(self._run, at.point)), at=at, history=state.history)
             return False
         if not oracle.is_random:
             found = oracle.recall(state.at.point.z, self._run.constants.p)
-            if found is not None and state.lengths.natural is not None:
-                found = oracle.use_lengths(state.lengths.scale, found)
+            if found is not None and state.scale is not None:
+                found = oracle.use_lengths(state.scale, found)
             state.at.derivatives = self._run.prepared(found)
         return True
 

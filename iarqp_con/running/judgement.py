@@ -3,7 +3,7 @@
 from dataclasses import replace
 from math import inf, isfinite
 
-from iarqp_con.algorithm.stopping import Ending
+from iarqp_con.algorithm.termination import Termination
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.reporting.messages import without_order
@@ -24,19 +24,21 @@ NO_RAY = (
 )
 
 
-def judged(translation: Translation, ending: Ending, z: Array, value: float, reconciled: float) -> Ending:
+def judged(
+    translation: Translation, ending: Termination, z: Array, value: float, reconciled: float
+) -> Termination:
     """``value`` is the model's whole objective at z, and rows were moved by ``reconciled`` of their terms."""
     share, certificate = INSIDE + reconciled, ending.certificate
     if ending.status is Status.UNBOUNDED:
         if not is_inside(translation.set, z, share):
-            return Ending(Status.STALLED, None, OUTSIDE)
+            return Termination(Status.STALLED, None, OUTSIDE)
         if ending.direction is None or not recedes(translation.set, z, ending.direction):
-            return Ending(Status.STALLED, None, NO_RAY)
+            return Termination(Status.STALLED, None, NO_RAY)
     elif ending.status.is_success:
         if not is_inside(translation.set, z, share):
-            return Ending(Status.STALLED, None, OUTSIDE)
+            return Termination(Status.STALLED, None, OUTSIDE)
         if certificate is None or not all(map(isfinite, (value, certificate.brackets[0].upper))):
-            return Ending(Status.STALLED, None, NOT_FINITE)
+            return Termination(Status.STALLED, None, NOT_FINITE)
     return ending
 
 

@@ -1,19 +1,17 @@
 """Runs from several starts, and the distinct minimisers that they find."""
 
 from collections import Counter
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf, isnan, nan
 from threading import Event
-from time import time
+from time import monotonic, time
 from traceback import format_exc
 from typing import Any
 
 import numpy as np
 
-from iarqp_con.algorithm.start import feasible_start
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Labels
 from iarqp_con.errors import Halt, StartError
@@ -25,7 +23,7 @@ from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Result, Scene, Status
 from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.judgement import judged_as_written
-from iarqp_con.running.preparation import prepare
+from iarqp_con.running.preparation import Problem
 from iarqp_con.running.solver import attach, despite_interrupts, solve_with
 from iarqp_con.running.spread import spread_points
 from iarqp_con.threads import own_work
@@ -49,22 +47,22 @@ class _Outcome:
 
 
 @own_work
-def solve_from_many(translation: Translation, options: Options) -> Solution:
+def solve_from_many(problem: Problem, options: Options) -> Solution:
     """The first start is the user's own."""
-    deadline = time() + (inf if options.max_time is None else options.max_time)
+    deadline = time() + options.deadline - monotonic()  # by a clock that other machines share
+    translation = problem.translation
     rng, error_state = np.random.default_rng(0 if options.seed is None else options.seed), np.geterr()
     with np.errstate(all="ignore"):
-        feasibility = prepare(translation, options, error_state).feasibility
-        first = feasible_start(feasibility, translation.start)
+        feasibility = problem.new_run(options, error_state).feasibility
+        first = feasibility.start(translation.start, is_nearest=True)
         if first is not None:
-            others = spread_points(feasibility, first.z[: translation.set.n], options.starts - 1, rng)
+            others = spread_points(feasibility, first.point.z[: translation.set.n], options.starts - 1, rng)
     if first is None:
-        left = None if options.max_time is None else max(deadline - time(), 0.0)
-        return solve_with(translation, replace(options, max_time=left))
+        return solve_with(problem, options)
     seeds = [None] * options.starts if options.seed is None else rng.integers(2**62, size=options.starts)
-    search = _Search(translation, options, error_state, deadline, feasibility.reconciled)
+    search = _Search(problem, options, error_state, deadline)
     search.run(list(zip([translation.start, *others], seeds, strict=True)))
-    points = np.array([first.z[: translation.set.n], *others])
+    points = np.array([first.point.z[: translation.set.n], *others])
     solution = despite_interrupts(lambda: search.best(points))
     if (error := search.error()) is not None:
         raise attach(error, solution.result)
@@ -76,16 +74,9 @@ def solve_from_many(translation: Translation, options: Options) -> Solution:
 class _Search:
     """The runs so far, in the order of their starts."""
 
-    def __init__(
-        self,
-        translation: Translation,
-        options: Options,
-        error_state: ErrorState,
-        deadline: float,
-        reconciled: float,
-    ) -> None:
-        self._translation, self._options, self._deadline = translation, options, deadline
-        self._error_state, self._reconciled = error_state, reconciled
+    def __init__(self, problem: Problem, options: Options, error_state: ErrorState, deadline: float) -> None:
+        self._problem, self._translation = problem, problem.translation
+        self._options, self._error_state, self._deadline = options, error_state, deadline
         self._outcomes: list[_Outcome] = []
         self._cut: Status | None = None
         """What kept a start from being tried."""
@@ -108,7 +99,7 @@ class _Search:
             if self._outcomes and (left == 0 or time() > self._deadline):
                 self._cut = Status.EVALUATION_LIMIT if left == 0 else Status.TIME_LIMIT
                 return
-            outcome = _run(self._translation, options, self._error_state, self._deadline, start, seed, left)
+            outcome = _run(self._problem, options, self._error_state, self._deadline, start, seed, left)
             self._add(outcome, bar)
             status = outcome.solution.result.status
             if not isinstance(outcome.error, StartError) and status in (*SHARED_LIMITS, Status.UNBOUNDED):
@@ -120,8 +111,7 @@ class _Search:
         is_local = isinstance(options.executor, ThreadPoolExecutor)
         callback = partial(_stop_if_set, stop) if is_local else None
         inner = replace(options, verbose=False, executor=None, callback=callback)
-        run = partial(_run, _portable(self._translation), inner, self._error_state, self._deadline)
-        task = partial(_run_unless_late, run, self._deadline)
+        task = partial(_run_apart, _portable(self._translation), inner, self._error_state, self._deadline)
         shares = _shares(options.maxfev, len(starts))
         calls = [
             (index > 0, *start, share)
@@ -158,7 +148,10 @@ class _Search:
         if translation.nonsmooth is not None and solution.x is not None:
             solution.result.fun += translation.sign * translation.nonsmooth(solution.x)
         with np.errstate(all="ignore"):
-            return replace(outcome, solution=judged_as_written(translation, solution, self._reconciled))
+            return replace(
+                outcome,
+                solution=judged_as_written(translation, solution, self._problem.feasibility.reconciled),
+            )
 
     def _add(self, outcome: _Outcome, bar: Bar) -> None:
         self._outcomes.append(outcome)
@@ -231,7 +224,7 @@ class _Search:
 
 
 def _run(
-    translation: Translation,
+    problem: Problem,
     options: Options,
     error_state: ErrorState,
     deadline: float,
@@ -243,20 +236,29 @@ def _run(
     options = replace(options, seed=seed, maxfev=maxfev, max_time=max_time)
     try:
         with np.errstate(**error_state):
-            return _Outcome(solve_with(replace(translation, start=start), options))
+            return _Outcome(solve_with(problem, options, start))
     except Exception as error:
         result = vars(error).pop("partial_result", None)
         if result is None:
             raise
-        embedding, flat = translation.embedding, result.x.ravel()
+        embedding, flat = problem.translation.embedding, result.x.ravel()
         x = flat if embedding is None else (embedding.conj().T @ flat).real
         return _Outcome(Solution(result, x, None), error, format_exc())
 
 
-def _run_unless_late(
-    run: Callable[..., _Outcome], deadline: float, may_skip: bool, *start: Any
+def _run_apart(
+    translation: Translation,
+    options: Options,
+    error_state: ErrorState,
+    deadline: float,
+    may_skip: bool,
+    *start: Any,
 ) -> _Outcome | None:
-    return None if may_skip and time() > deadline else run(*start)
+    """A problem learns as it is solved, so runs that go on at once have one each."""
+    if may_skip and time() > deadline:
+        return None
+    problem = Problem(translation, replace(options, max_time=None))
+    return _run(problem, options, error_state, deadline, *start)
 
 
 def _portable(translation: Translation) -> Translation:

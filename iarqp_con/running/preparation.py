@@ -1,8 +1,7 @@
-"""What a run is made of: the set's geometry, the oracle with its limits, and the constants."""
+"""A problem, built once, and the runs that are made from it."""
 
 from copy import copy
 from math import inf, prod
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -16,19 +15,26 @@ from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.options import Options, choose_constants
 from iarqp_con.running.guard import ErrorState, guarded
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
-from iarqp_con.subproblems.geometry.shapes.feasibility import feasibility_of, shapes_of
 from iarqp_con.subproblems.steps.engines import check_subsolver
 
 
-def prepare(translation: Translation, options: Options, error_state: ErrorState) -> Run:
-    """Starts the clock, and evaluates nothing."""
-    deadline = inf if options.max_time is None else monotonic() + options.max_time
-    feasibility = feasibility_of(translation.set, deadline, options.subsolver)
-    check_subsolver(feasibility, options.subsolver)
-    oracle = new_oracle(translation, feasibility, error_state, options.executor, options.seed)
-    oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, deadline
-    constants = choose_constants(options, oracle.order, oracle.is_random)
-    return Run(oracle, feasibility, options, constants, _lengths(translation, options.x_scale))
+class Problem:
+    """A translated model, with what all its runs share: the set's phase I, factorisations and engines."""
+
+    def __init__(self, translation: Translation, options: Options) -> None:
+        self.translation = translation
+        with np.errstate(all="ignore"):
+            self.feasibility = Feasibility(translation.set, options.deadline, options.subsolver == "auto")
+        check_subsolver(self.feasibility, options.subsolver)
+
+    def new_run(self, options: Options, error_state: ErrorState) -> Run:
+        """Evaluates nothing."""
+        translation, feasibility = self.translation, self.feasibility
+        feasibility.set_deadline(options.deadline)
+        oracle = new_oracle(translation, feasibility, error_state, options.executor, options.seed)
+        oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, feasibility.deadline
+        constants = choose_constants(options, oracle.order, oracle.is_random)
+        return Run(oracle, feasibility, options, constants, _lengths(translation, options.x_scale))
 
 
 def _lengths(translation: Translation, x_scale: Any) -> Array | None:
@@ -61,7 +67,7 @@ def new_oracle(
     if own is not None:
         own = copy(own)
         own.counts = Counts()
-    if isinstance(own, Symbolic) and shapes_of(feasibility) is not None:
+    if isinstance(own, Symbolic) and feasibility.shapes is not None:
         own.dense_block = BLOCK_BESIDE_PRODUCTS
     return build_oracle(
         own,

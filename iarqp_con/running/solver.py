@@ -13,10 +13,10 @@ from scipy.optimize import OptimizeResult
 
 from iarqp_con.algorithm import loop
 from iarqp_con.algorithm.run import Run
-from iarqp_con.algorithm.start import begin, feasible_start, start_error, working_start
+from iarqp_con.algorithm.start import begin, start_error
 from iarqp_con.algorithm.state import State
-from iarqp_con.algorithm.stopping import Ending
-from iarqp_con.arrays import norm
+from iarqp_con.algorithm.termination import Termination
+from iarqp_con.arrays import Array, norm
 from iarqp_con.errors import Halt
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
@@ -27,7 +27,7 @@ from iarqp_con.running.answer import completed, read_solution, user_value
 from iarqp_con.running.checkpoint import Checkpoint
 from iarqp_con.running.guard import ErrorState, unwrapped
 from iarqp_con.running.judgement import judged_as_written
-from iarqp_con.running.preparation import prepare
+from iarqp_con.running.preparation import Problem
 from iarqp_con.running.verdict import proves_empty
 from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.conflicts import find_conflict
@@ -41,21 +41,21 @@ UNCHECKED = " This is the checkpoint's point: the run ended before it could be c
 
 
 @own_work
-def solve_with(translation: Translation, options: Options, is_certifying: bool = False) -> Solution:
-    """Ctrl-C raises only before a feasible point is known."""
+def solve_with(
+    problem: Problem, options: Options, start: Array | None = None, is_certifying: bool = False
+) -> Solution:
+    """The start is by default the model's. Ctrl-C raises only before a feasible point is known."""
     error_state = np.geterr()
+    translation = problem.translation if start is None else replace(problem.translation, start=start)
     with np.errstate(all="ignore"):
-        run = prepare(translation, options, error_state)
+        run = problem.new_run(options, error_state)
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, translation, run)
         start = translation.start if checkpoint is None else checkpoint.start
-        point = feasible_start(run.feasibility, start)
-        saved = None if checkpoint is None else checkpoint.load()
-        first = working_start(run.feasibility, start, point) if point and options.maxiter else point
-        state = saved or (None if first is None else State.fresh(run, first))
+        first = run.feasibility.start(start, is_nearest=not options.maxiter)
+        state = (checkpoint and checkpoint.load()) or (first and State(run, first.point))
         if state is None:
             return _without_a_point(translation, run)
-        gap = (point or state.at.point).z[: translation.set.n] - start
-        distance = norm(gap[gap == gap])
+        distance = 0.0 if first is None else first.distance
         if is_certifying and distance > NEAR * max(1.0, norm(start)):
             message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it."
             result = Result(translation.point(start), nan, Status.OUTSIDE_SET, message, distance=distance)
@@ -112,7 +112,7 @@ class _Driver:
         self._wants_result = _wants_result(run.options.callback)
 
     def solve(self) -> Solution:
-        ending, error = Ending(Status.INTERRUPTED), None
+        ending, error = Termination(Status.INTERRUPTED), None
         try:
             with halting_at(self._run.feasibility.deadline):
                 ending = self._iterate()
@@ -130,7 +130,7 @@ class _Driver:
     def _is_unchecked(self) -> bool:
         return self._checkpoint is not None and self._checkpoint.is_unchecked
 
-    def _iterate(self) -> Ending:
+    def _iterate(self) -> Termination:
         run, state, checkpoint = self._run, self._state, self._checkpoint
         try:
             if checkpoint is None or not checkpoint.resume(state):
@@ -139,7 +139,7 @@ class _Driver:
                     checkpoint.save(state)
             ending = loop.minimise(run, state, self._observe)
         except Halt as halt:
-            return Ending(Status(halt.status))
+            return Termination(Status(halt.status))
         if ending.status is Status.STALLED and isnan(
             state.at.value
         ):  # Step 0 asks no random oracle for a value
@@ -174,7 +174,7 @@ class _Driver:
         except StopIteration:
             raise Halt(Status.INTERRUPTED) from None
 
-    def _finish(self, ending: Ending, has_failed: bool) -> Solution:
+    def _finish(self, ending: Termination, has_failed: bool) -> Solution:
         translation = self._translation
         solution = read_solution(translation, self._run, self._state, ending)
         solution = judged_as_written(translation, solution, self._run.feasibility.reconciled)

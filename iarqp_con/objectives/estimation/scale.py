@@ -22,6 +22,13 @@ class Scale:
     """The moves that change those terms by their size. They are no shorter than the lengths."""
     reach: float
     """How long a first step may be, in the units."""
+    sizes: Array
+    """The largest that each variable has been, off its bounds. Zero if that is not known."""
+    swing: float
+    """How much f changes over a typical variable's size."""
+    iteration: int
+    next_due: int
+    """When all this was measured, and when it is to be again."""
 
     @property
     def twist(self) -> float:

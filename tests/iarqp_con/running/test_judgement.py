@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 
 import iarqp_con as iq
 from iarqp_con.algorithm import loop
-from iarqp_con.algorithm.stopping import Ending
+from iarqp_con.algorithm.termination import Termination
 from iarqp_con.api import solve_translation, translate
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.result import Status
@@ -53,7 +53,7 @@ def test_a_success_that_is_not_finite(monkeypatch, broken):
 
 @pytest.mark.parametrize("direction", [None, np.array([0.0, 1.0])])
 def test_unboundedness_without_a_ray(monkeypatch, direction):
-    result = tampered(monkeypatch, lambda state, ending: Ending(Status.UNBOUNDED, direction=direction))
+    result = tampered(monkeypatch, lambda state, ending: Termination(Status.UNBOUNDED, direction=direction))
     assert result.status == "stalled" and "no direction" in result.message
 
 

@@ -3,7 +3,7 @@
 Steps lose their accuracy far out, so values along a ray of the set decide, before the iterates get there.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import isnan, nan
@@ -11,30 +11,34 @@ from math import isnan, nan
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.algorithm.iterate import Iterate
-from iarqp_con.algorithm.run import Concern
-from iarqp_con.arrays import Array, norm, power_of_two
+from iarqp_con.algorithm.constants import (
+    DEEP,
+    FAR,
+    FAR_ENOUGH,
+    LAGGING,
+    LEVELLING,
+    LOW,
+    PACE,
+    PROBES,
+    RUN_UP,
+    STEADY_RUN,
+    STRIDE,
+)
+from iarqp_con.algorithm.iterate import Iterate, Position
+from iarqp_con.algorithm.run import Strategy
+from iarqp_con.arrays import Array, largest, norm, power_of_two
 from iarqp_con.cones import Cones
 from iarqp_con.convex_set import ConvexSet, Quadratics, homogeneous
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 
-FAR, FAR_ENOUGH = 1e20, 1e12
-"""Multiples of the start's size. The second serves where rounding leaves no room in the set at the first."""
-LOW = -1e6  # below this value, a failure may be an overflow
-DEEP = -1e150  # relative to the first value and step: a fall that ends the search before it overflows
-LEVELLING = 1e-9  # a loss of this share of the rate of fall, from one stride to the next, is not rounding
-STRIDE, PROBES = 100.0, 24
-RUN_UP, PACE = 4, 1.4  # steps in a row, each of which falls by this factor more than the one before
-STEADY = 32  # iterations, after which a fall that keeps its pace is suspect
-LAGGING = (0.3, 3e-2, 1e-4, 0.0)
-"""Shares of the fastest variable's pace, in the first lengths, that may go nowhere."""
-Offer = Callable[[Array, float], None]
-
 
 @dataclass
-class Runaway(Concern):
+class UnboundednessTest(Strategy):
+    is_bounded: bool = False
+    """Whether every variable has two bounds."""
     start_scale: float = 1.0
     start_lengths: Array | None = None
     """The natural lengths before the run-up, which blows them up."""
@@ -48,7 +52,7 @@ class Runaway(Concern):
     def _steady_move(self, z: Array, value: float, history: list[Iteration]) -> Array | None:
         """The way from the mark, if f falls no slower than before it. Single steps may swing to and fro."""
         count = len(history)
-        if count < STEADY // 2 or count & (count - 1):
+        if count < STEADY_RUN or count & (count - 1):
             return None
         mark, self.mark = self.mark, z
         middle, first = history[count // 2].fun, history[count // 4].fun
@@ -60,27 +64,19 @@ class Runaway(Concern):
         return len(falls) == RUN_UP and is_growing and falls[-1] > self.suspect_fall
 
     def probe(
-        self,
-        iterate: Iterate,
-        move: Array | None,
-        lengths: Array | None,
-        history: list[Iteration],
-        offer: Offer,
+        self, iterate: Iterate, at: Position, scale: Scale | None, history: list[Iteration]
     ) -> Array | None:
         """A ray of the set along which the values keep falling. The lowest point found is offered."""
-        run = iterate.run
+        run, move, value = iterate.run, at.last_move, iterate.total
         if self.start_lengths is None:
-            self.start_lengths = np.ones(iterate.taylor.n) if lengths is None else lengths
-        if move is None:
+            self.start_lengths = np.ones(iterate.taylor.n) if scale is None else scale.spans
+        if move is None or self.is_bounded:
             return None
-        value = iterate.value + run.auxiliary_cost(iterate.point.z)
-        fall = max(0.0, -value) / (1 + abs(history[0].fun))
-        growth = max(iterate.point.scale / self.start_scale, fall**0.5)
-        is_suspect = growth >= (FAR if run.oracle.is_random else self.suspect_growth)
-        is_early = (
-            bool(iterate.point.set.cones) and not run.oracle.is_random and self._is_gathering_pace(history)
-        )
-        steady = None if run.oracle.is_random else self._steady_move(iterate.point.z, value, history)
+        decrease = max(0.0, -value) / (1 + abs(history[0].fun))
+        growth = max(largest(iterate.point.z[: iterate.taylor.n]) / self.start_scale, decrease**0.5)
+        is_suspect = growth >= (FAR if run.is_random else self.suspect_growth)
+        is_early = bool(iterate.point.set.cones) and not run.is_random and self._is_gathering_pace(history)
+        steady = None if run.is_random else self._steady_move(iterate.point.z, value, history)
         if is_suspect or is_early:
             self.suspect_growth = max(self.suspect_growth, STRIDE * growth * is_suspect)
             self.suspect_fall = max(self.suspect_fall, STRIDE * (history[-1].fun - history[-1].trial_fun))
@@ -90,8 +86,8 @@ class Runaway(Concern):
         if run.feasibility.is_projected and _ends_ahead(run.feasibility, iterate.point, move):
             return None
         for ray in _rays(run.feasibility, move, self.start_lengths):
-            is_settled = run.oracle.is_random or (value < deep and iterate.taylor.slope @ ray < 0)
-            if is_settled or _keeps_falling(iterate, ray, self.start_scale, deep, offer):
+            is_settled = run.is_random or (value < deep and iterate.taylor.slope @ ray < 0)
+            if is_settled or _keeps_falling(iterate, ray, self.start_scale, deep, at):
                 return ray
         return None
 
@@ -170,7 +166,7 @@ def _recession_cone(convex_set: ConvexSet) -> ConvexSet:
     )
 
 
-def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float, offer: Offer) -> bool:
+def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float, at: Position) -> bool:
     """Whether ever longer strides gain no less than the one before. A failure may be an overflow.
 
     A fall that levels off faster and faster has a minimiser ahead, however far, unlike that of a logarithm.
@@ -195,6 +191,6 @@ def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float
         is_lasting = loss <= LEVELLING or loss <= STRIDE**0.5 * last_loss
         z, stride, gain, level = probe.z, probe.scale, level - value, value
         if level < deep or (stride > FAR * start_scale and is_lasting):
-            offer(z, level - cost)
+            at.offer(z, level - cost)
             return True
     return False

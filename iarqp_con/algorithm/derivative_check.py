@@ -5,29 +5,33 @@ success in directions that no step has tested.
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import inf, isfinite, nan
 
 import numpy as np
 
-from iarqp_con.algorithm.concerns.unbounded import Offer
-from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial, error_of
-from iarqp_con.algorithm.run import Concern
+from iarqp_con.algorithm.constants import (
+    ALIKE,
+    BLUR,
+    CLEAR,
+    CLOSE,
+    KINK_REACH,
+    LOCAL,
+    LONGEST,
+    MINOR,
+    RATIO,
+    RUNGS,
+    SHORTEST,
+    SILENT_REACH,
+    STEADY,
+    SUSPICIONS,
+)
+from iarqp_con.algorithm.iterate import RETREAT, Iterate, Position, Trial, error_of
+from iarqp_con.algorithm.run import Run, Strategy
 from iarqp_con.arrays import Array, Matrix, is_explicit, norm
-from iarqp_con.derivatives import Derivatives
-
-CLEAR = 1e4  # an error counts once it is this many times the error of the values
-ALIKE = 0.8  # two rates within this factor are the same
-MINOR = 1e-2  # an error in the slope, relative to φ₁, that a run can bear
-SHORTEST, LONGEST = 1e-6, 1e-2  # the first probe, relative to the suspect step
-ENOUGH = 3  # suspicions in a row
-BLUR = 20  # a slope over a length is known to this many times the error of the values, over that length
-STEADY = 0.1  # errors in a slope that differ by this share are the same
-RATIO, RUNGS = 8.0, 14  # between the lengths of a last look's probes, and their greatest number
-SILENT_REACH, KINK_REACH = 1e-4, 1e-7  # of a last look's first probe, relative to each variable's size
-SHORT = 1e-5  # of the largest |f|: a probe that changes f by less can hide a fall of only 1e-9 of that
-FARTHEST = 1e-2  # to which noise may lengthen that probe, and at which a kink must still show
+from iarqp_con.derivatives import Curvature, Derivatives
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class _Probe:
 
 
 @dataclass
-class Audit(Concern):
+class DerivativeCheck(Strategy):
     suspect: Array | None = None
     suspect_rate: float = 0.0
     suspicions: int = 0
@@ -55,28 +59,31 @@ class Audit(Concern):
     cleared: Array | None = None
     """Variables with a zero entry in the gradient that a step has moved with no surprise."""
 
+    @staticmethod
+    def applies(run: Run) -> bool:
+        return bool(run.oracle.order) and not run.is_random
+
     def tell(self, trial: Trial) -> None:
         """Compares the change in value with what the derivatives at the step's ends allow."""
         iterate, step, run = trial.iterate, trial.step, trial.iterate.run
-        is_predicted = isfinite(trial.decrease) and step.length and step.solver != RETREAT
-        if run.oracle.is_random or not run.oracle.order or not is_predicted:
+        if not (isfinite(trial.decrease) and step.length) or step.scaled.solver == RETREAT:
             return
         if len(silent := run.oracle.counts.silent) and trial.error <= BLUR * iterate.allowance:
             has_moved = abs(step.s) >= SILENT_REACH * np.maximum(abs(iterate.point.z), 1.0)
             self.cleared = np.union1d(
                 silent[has_moved[silent]], silent[:0] if self.cleared is None else self.cleared
             )
-        error, weight = _oddness(trial)
+        error, weight = _oddness(trial) if trial.error > CLOSE * step.decrement else (trial.error, 0)
         if error <= CLEAR * iterate.allowance:
             return
-        if weight and error > 10 * min(run.constants.tolerances[0], MINOR * iterate.here.phi) * step.length:
+        if weight and error > 10 * min(run.tolerance, MINOR * iterate.here.phi) * step.length:
             self.suspect, self.suspect_rate = -step.s if trial.accepted else step.s, error / step.length
             self.suspicions += weight
         elif trial.accepted:
             self.suspect, self.suspicions = None, 0
 
     def settle_if_due(self, iterate: Iterate, iteration: int) -> str:
-        if self.suspicions < ENOUGH:
+        if self.suspicions < SUSPICIONS:
             return ""
         self.suspicions = -iteration  # after a false alarm, wait as long again
         return self.settle(iterate, is_final=False)
@@ -89,7 +96,7 @@ class Audit(Concern):
         d, self.suspect, taylor, run = self.suspect, None, iterate.taylor, iterate.run
         if d is None:
             return ""
-        rate = max(abs(float(taylor.slope @ d)) / norm(d), 10 * run.constants.tolerances[0])
+        rate = max(abs(float(taylor.slope @ d)) / norm(d), 10 * run.tolerance)
         rate, probes = min(rate, self.suspect_rate), list[_Probe]()
         share = min(LONGEST, max(SHORTEST, CLEAR * iterate.allowance / (rate * norm(d))))
         for factor in (1, 4, 16):
@@ -102,7 +109,7 @@ class Audit(Concern):
 
 
 def last_look(
-    iterate: Iterate, derivatives: Derivatives, largest_value: float, cleared: Array | None, offer: Offer
+    iterate: Iterate, derivatives: Derivatives, largest_value: float, cleared: Array | None, at: Position
 ) -> str:
     """Why a success may not be claimed, or nothing. The lowest value met is offered."""
     oracle, convex_set = iterate.run.oracle, iterate.point.set
@@ -110,10 +117,11 @@ def last_look(
     silent = silent if cleared is None else np.setdiff1d(silent, cleared)
     silent, probes = silent[(convex_set.lower < convex_set.upper)[silent]], list[_Probe]()
     if len(silent):
-        if oracle.is_random:
-            iterate = replace(iterate, value=oracle.value(iterate.point.z))
+        if iterate.run.is_random:
+            iterate = copy(iterate)
+            iterate.value = oracle.value(iterate.point.z)
         is_exact = is_explicit(derivatives.hessian) and not derivatives.error(2)
-        hessian, short = derivatives.hessian if is_exact else None, SHORT * largest_value or inf
+        hessian, short = derivatives.hessian if is_exact else None, LOCAL * largest_value or inf
 
         def ladder(variables: Array) -> list[_Probe]:
             d = _move(iterate, variables, SILENT_REACH)
@@ -121,16 +129,16 @@ def last_look(
 
         if (probes := ladder(silent)) and _is_gradient_wrong(iterate, probes):
             return _silent_entry(ladder, silent, probes)
-    elif not (oracle.is_random or oracle.counts.njev) and derivatives.error(1):
+    elif not (iterate.run.is_random or oracle.counts.njev) and derivatives.error(1):
         # Differences along the axes are blind to a kink that is even, or that lies between them.
         for d in _moves_off_the_axes(iterate, slope):
             floor = STEADY * abs(slope) @ abs(d) / (norm(d) or 1.0) + derivatives.error(1)
-            if probes := _ladder(iterate, slope, d, max(floor, iterate.run.constants.tolerances[0])):
+            if probes := _ladder(iterate, slope, d, max(floor, iterate.run.tolerance)):
                 break
     if not (probes and _is_kink(iterate, slope, probes)):
         return ""
     if probes[-1].found < 0:
-        offer(probes[-1].z, probes[-1].value + _cost(iterate, probes[-1].z))
+        at.offer(probes[-1].z, probes[-1].value + _cost(iterate, probes[-1].z))
     return _kink(probes[0])
 
 
@@ -160,7 +168,7 @@ def with_precision(iterate: Iterate, derivatives: Derivatives) -> Derivatives:
 
 
 def _cost(iterate: Iterate, z: Array) -> float:
-    return iterate.run.auxiliary_cost(z) - iterate.run.auxiliary_cost(iterate.point.z)
+    return iterate.run.auxiliary_cost(z) - iterate.cost
 
 
 def _probe(iterate: Iterate, slope: Array, d: Array) -> _Probe | None:
@@ -189,7 +197,7 @@ def _is_kink(iterate: Iterate, slope: Array, probes: list[_Probe]) -> bool:
     near, far = (abs(one.error - other.error) for one, other in pairwise(probes))
     if not near <= 0.5 * far + probes[0].blur / BLUR:
         return False
-    d = (probes[-1].z - iterate.point.z) * (FARTHEST * iterate.point.scale / probes[-1].length)
+    d = (probes[-1].z - iterate.point.z) * (LONGEST * iterate.point.scale / probes[-1].length)
     longer = (_probe(iterate, slope, share * d) for share in (0.25, 1.0))
     return not all(probe is not None and abs(probe.error) < 0.5 * abs(probes[0].error) for probe in longer)
 
@@ -226,8 +234,8 @@ def _ladder(
         faded = (1 + STEADY) * abs(probe.error) / RATIO if is_short else -inf
         if is_short and hessian is not None:
             s = (probe.z - iterate.point.z)[: iterate.taylor.n]
-            bend = 0.5 * float(s @ (hessian @ s)) / probe.length
-            if abs(probe.error - bend) <= max(floor, probe.blur, STEADY / RATIO * abs(bend)):
+            curvature = 0.5 * float(s @ (hessian @ s)) / probe.length
+            if abs(probe.error - curvature) <= max(floor, probe.blur, STEADY / RATIO * abs(curvature)):
                 break
         if len(probes := [probe, *probes[:2]]) == 3 and _is_steady(probes, floor):
             return probes
@@ -251,13 +259,13 @@ def _move(iterate: Iterate, variables: Array, reach: float, sizes: Array | None 
 def _moves_off_the_axes(iterate: Iterate, slope: Array) -> Iterator[Array]:
     """Into the set; and along the active bounds, where their slopes would drown a kink in the rest."""
     point, n = iterate.point, iterate.taylor.n
-    visible = RATIO**2 * BLUR * iterate.allowance / (iterate.run.constants.tolerances[0] * point.scale)
-    reach, (free,) = min(max(KINK_REACH, visible), FARTHEST), (point.sides()[0][:n] == 0).nonzero()
+    visible = RATIO**2 * BLUR * iterate.allowance / (iterate.run.tolerance * point.scale)
+    reach, (free,) = min(max(KINK_REACH, visible), LONGEST), (point.sides()[0][:n] == 0).nonzero()
     d = _move(iterate, np.arange(n), reach)
     if not point.set.is_box and (length := norm(inward := iterate.run.feasibility.interior() - point.z)):
         d = 0.5 * (d + inward * min(1.0, reach * point.scale / length))
     yield d
-    if len(free) and STEADY * abs(slope) @ abs(d) > iterate.run.constants.tolerances[0] * norm(d):
+    if len(free) and STEADY * abs(slope) @ abs(d) > iterate.run.tolerance * norm(d):
         yield _move(iterate, free, reach)
 
 
@@ -290,16 +298,16 @@ def _kink(probe: _Probe) -> str:
 def _oddness(trial: Trial) -> tuple[float, int]:
     """The error in the value, and how many suspicions it is worth."""
     step, old, new, last = trial.step, trial.iterate.derivatives, trial.derivatives, trial.rejected
-    if new is None:  # an error of first order shrinks only as fast as the step
+    if new is None or not trial.accepted:  # an error of first order shrinks only as fast as the step
         if last is None or not step.length < ALIKE * last.step_norm:
             return trial.error, 0
         before = error_of(last) / last.step_norm
         return trial.error, int(ALIKE * before < trial.error / step.length < before / ALIKE)
     s = step.s[: len(new.gradient)]  # the trapezoid rule errs by a twelfth of the change in curvature
-    bend = float((new.gradient - old.gradient) @ s)
-    error = abs(trial.decrease + float(trial.iterate.taylor.slope @ step.s) + 0.5 * bend)
-    expected, is_cheap = 0.2 * abs(bend), trial.iterate.run.feasibility.is_small
-    if old.hessian is not None and new.hessian is not None and old.error(2) < inf and is_cheap:
+    curvature = float((new.gradient - old.gradient) @ s)
+    error = abs(trial.decrease + float(trial.iterate.taylor.slope @ step.s) + 0.5 * curvature)
+    expected, is_cheap = 0.2 * abs(curvature), trial.iterate.run.feasibility.is_small
+    if old.kind is new.kind is Curvature.SUPPLIED and is_cheap:
         first, second = float(s @ (old.hessian @ s)), float(s @ (new.hessian @ s))
-        expected = min(abs(first - bend) + abs(second - bend), 0.1 * expected + abs(second - first))
+        expected = min(abs(first - curvature) + abs(second - curvature), 0.1 * expected + abs(second - first))
     return error, (error > expected) + (error > max(10 * expected, 0.5 * abs(trial.decrease)))

@@ -8,43 +8,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from iarqp_con.algorithm.constants import BENT, FORGOTTEN, KEPT, MOST_STRIKES, NEAREST, PRESSED, REACHED, WEAR
 from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial
-from iarqp_con.algorithm.run import Concern
-from iarqp_con.algorithm.view import View
-from iarqp_con.arrays import EPS, Array, is_explicit
+from iarqp_con.algorithm.run import Strategy
+from iarqp_con.algorithm.scaling import Proposal
+from iarqp_con.arrays import EPS, Array, is_explicit, norm
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.subproblems.geometry.point import Point
-
-KEPT = 0.03  # the share of the distance to an avoided face that a step leaves
-NEAREST = 1e-100  # to an avoided bound; nearer, powers of the distance would underflow
-REACHED = 1e-9  # a step that leaves this share of the distance to a bound has reached it
-WEAR, FORGOTTEN, MOST = 0.85, 0.05, 4.0  # what an accepted step leaves of a count, and the count's range
-PRESSED, BENT = 1e-6, 1e-3  # a cusp's room, relative to x; and the change of its slope over that room
+from iarqp_con.subproblems.steps.step import Step
 
 
 @dataclass
-class FailingFaces(Concern):
+class FailingFaces(Strategy):
     strikes: Array | None = None
     """Recent failed evaluations on each lower bound, on each upper bound, and last on any other face."""
 
-    def would_avoid(self, trial: Trial) -> bool:
+    def tell(self, trial: Trial) -> bool:
         """Whether this trial's failure makes one more face avoided."""
-        before = 0.0 if self.strikes is None else self.strikes
-        return trial.has_failed and bool(
-            ((self._struck(trial.step.point, trial.iterate.point) > 1) & (before <= 1)).any()
-        )
-
-    def tell(self, trial: Trial) -> None:
-        old, new = trial.iterate.point, trial.step.point
-        if trial.step.solver == RETREAT:
-            self.strikes = self._struck(old, new)
+        old = trial.iterate.point
+        if trial.step.scaled.solver == RETREAT:
+            self.strikes = self._struck(old, trial.step.point)
         if trial.has_failed:
-            self.strikes = self._struck(new, old)
-        elif trial.accepted and self.strikes is not None:
+            before = 0.0 if self.strikes is None else self.strikes
+            self.strikes = self._struck(trial.step.point, old)
+            return bool(((self.strikes > 1) & (before <= 1)).any())
+        if trial.accepted and self.strikes is not None:
             # A bound that the point has all but reached has nothing to offer, and keeps its count.
             is_reached = np.append(_gaps(old) <= EPS * old.scale, False) & (self.strikes > 1)
             self.strikes = np.where(is_reached, self.strikes, WEAR * self.strikes)
             self.strikes = self.strikes if self.strikes.max() > FORGOTTEN else None
+        return False
 
     def _struck(self, failed: Point, point: Point) -> Array:
         """The counts, with a failure against the faces of ``failed`` that ``point`` is off."""
@@ -52,12 +45,12 @@ class FailingFaces(Concern):
         elsewhere = bool(point.set.cones) or bool(((failed.sides()[1] != 0) & (point.sides()[1] == 0)).any())
         reached = np.append((left <= REACHED * gaps) & (left < gaps), elsewhere)
         before = np.zeros(len(reached)) if self.strikes is None else self.strikes
-        return np.minimum(before + reached * (1 + (before > 0.5)), MOST)
+        return np.minimum(before + reached * (1 + (before > 0.5)), MOST_STRIKES)
 
     def allowed(self, iterate: Iterate, avoids: bool) -> tuple[Array, Array] | None:
         """Tighter bounds, if any: short of the failing ones if it ``avoids`` them, with no way out of a cusp.
 
-        The curvature there promises a fall away from the bound, where the values rise.
+        The curvature there promises a decrease away from the bound, where the values rise.
         """
         point, z = iterate.point, iterate.point.z
         cusps = self.cusps(point, iterate.derivatives)
@@ -73,11 +66,11 @@ class FailingFaces(Concern):
             np.where(pressed > 0, z, np.maximum(point.set.upper - high, z)),
         )
 
-    def stop_short(self, view: View, trial: Point) -> Point:
+    def stop_short(self, iterate: Iterate, trial: Point) -> Point:
         """Of a failing face that is no bound."""
         if self.strikes is None or self.strikes[-1] <= 1:
             return trial
-        return view.feasibility.admit(trial.z + KEPT * (view.here.point.z - trial.z)) or trial
+        return iterate.scaling.feasibility.admit(trial.z + KEPT * (iterate.origin.z - trial.z)) or trial
 
     def cusps(self, point: Point, derivatives: Derivatives) -> Array | None:
         """The variables pressed against a failing bound by a slope that grows without limit, as in √x at 0.
@@ -87,9 +80,9 @@ class FailingFaces(Concern):
         if self.strikes is None or derivatives.hessian is None or not is_explicit(derivatives.hessian):
             return None
         slope, n = derivatives.gradient, point.set.n
-        room = np.where(slope > 0, (point.z - point.set.lower)[:n], (point.set.upper - point.z)[:n])
-        is_bent = -derivatives.hessian.diagonal() * room > BENT * np.abs(slope)
-        found = (room <= PRESSED * point.scale) & is_bent
+        slack = np.where(slope > 0, (point.z - point.set.lower)[:n], (point.set.upper - point.z)[:n])
+        is_bent = -derivatives.hessian.diagonal() * slack > BENT * np.abs(slope)
+        found = (slack <= PRESSED * point.scale) & is_bent
         return np.pad(found & (slope != 0), (0, point.set.size - n)) if found.any() else None
 
 
@@ -97,14 +90,19 @@ def _gaps(point: Point) -> Array:
     return np.concatenate([point.z - point.set.lower, point.set.upper - point.z])
 
 
-def retreat(iterate: Iterate) -> Point | None:
-    """A point a little way inside, for a run that is stuck on a face where the objective is singular.
+def retreat(iterate: Iterate, sigma: float) -> Proposal | None:
+    """A step a little way inside, for a run that is stuck on a face where the objective is singular.
 
     On the unit sphere, √(1 − x·x) has a value, and a curvature that confines the model's steps to rounding.
     """
-    point, run = iterate.point, iterate.run
-    if not (point.set.cones or any(sides.any() for sides in point.sides())):
+    point, run, scaling = iterate.point, iterate.run, iterate.scaling
+    if not (run.constants.is_adaptive and (point.set.cones or any(sides.any() for sides in point.sides()))):
         return None
     inward = run.feasibility.interior() - point.z
-    is_downhill = iterate.taylor.slope @ inward < -run.constants.tolerances[0]
-    return run.feasibility.admit(point.z + KEPT * inward) if is_downhill else None
+    if not iterate.taylor.slope @ inward < -run.tolerance:
+        return None
+    if (end := scaling.feasibility.admit((point.z + KEPT * inward) / scaling.units)) is None:
+        return None
+    s = end.z - iterate.origin.z
+    step = Step(end, iterate.duals, s, norm(s[: point.set.n]), iterate.allowance, RETREAT)
+    return scaling.invert(step, point, sigma)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iarqp_con.algorithm.run import Concern, Run
+from iarqp_con.algorithm.constants import ATTEMPTS, LEAD_TO_GO_ON
+from iarqp_con.algorithm.run import Run, Strategy
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.objectives.inexact import lead_needed
 from iarqp_con.result import Bracket
@@ -13,12 +14,9 @@ from iarqp_con.subproblems.proofs.certificate import Certificate
 
 Ballot = tuple[Certificate, Derivatives]
 
-ATTEMPTS = 30  # a draw whose evaluation fails has no vote, and is tried again this often
-LEAD_TO_GO_ON = 3  # to go on by mistake costs only an iteration, so a small lead of failures is enough
-
 
 @dataclass
-class Vote(Concern):
+class Vote(Strategy):
     votes: int = 0
 
     def hold(self, run: Run, draw: Callable[[], Ballot | None], is_last: bool) -> Ballot | None:
