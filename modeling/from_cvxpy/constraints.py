@@ -1,22 +1,22 @@
-"""cvxpy constraints as a ``ConvexSet``, and its multipliers as their dual values."""
+"""cvxpy constraints as a ``ConvexSet``, its multipliers as their dual values, and their sides at a point."""
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, Equality, FiniteSet, Inequality
+from cvxpy.constraints import PSD, SOC, Equality, FiniteSet, Inequality, NonNeg, Zero
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_cvxpy.compiled.assemble import Assembly
 from iarqp_con.modeling.from_cvxpy.compiled.conic import Compiled
 from iarqp_con.modeling.from_cvxpy.compiled.presolve import Presolver
 from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, ConicData, Kind
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, leaf_value
+from iarqp_con.modeling.from_cvxpy.tree import NoValueError, Pieces, as_array, describe
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
 MAX_MATRIX_SIDE = 500
@@ -38,33 +38,19 @@ class CvxpySet:
     """The set for the parameters' values at the time of translation."""
 
     set: ConvexSet
-    embedding: Matrix | None
-    """The listed variables, flat and in C order, are ``embedding @ z[:set.n]``. None is the identity."""
-    _constraints: Sequence[Any]
     _assembly: Assembly
     _dual_values: Callable[[Array], dict[int, Any]]
+    _mirrored: Collection[int]
 
-    def duals(self, z: Array, multipliers: Multipliers) -> list[Any]:
-        """What cvxpy would give as each constraint's ``dual_value``. The first n entries of z are enough."""
-        with TRANSLATING:
-            copies = [constraint.copy() for constraint in self._constraints]
-            self.store_duals(copies, z, [multipliers])
-            return [copy.dual_value for copy in copies]
-
-    def store_duals(
-        self, constraints: Sequence[Any], z: Array, parts: Sequence[Multipliers], is_ray: bool = False
-    ) -> None:
+    def store_duals(self, constraints: Sequence[Any], x: Array, parts: Sequence[Multipliers]) -> None:
         """Sets the dual values of these constraints from the sum of the parts, or clears them if none."""
-        values = {}
-        if parts:
-            with TRANSLATING, np.errstate(all="ignore"):
-                rows = [self._assembly.original_multipliers(z[: self.set.n], part) for part in parts]
-                values = self._dual_values(np.sum(rows, axis=0))
-        mirrored = {twin.id for twin in self._constraints if values and _is_mirrored(twin)}
+        with TRANSLATING, np.errstate(all="ignore"):
+            rows = [self._assembly.original_multipliers(x[: self.set.n], part) for part in parts]
+            values = self._dual_values(sum(rows[1:], rows[0])) if parts else {}
         for constraint in constraints:
             if constraint.id in values:
                 constraint.save_dual_value(values[constraint.id])
-                if constraint.id in mirrored:
+                if constraint.id in self._mirrored:
                     dual = constraint.dual_value
                     constraint.dual_variables[0].save_value((dual + dual.conj().T) / 2)
             else:
@@ -79,12 +65,39 @@ def _is_mirrored(constraint: Any) -> bool:
     return constraint.shape[0] == constraint.shape[1] > 1 and constraint.expr.is_hermitian()
 
 
-def translate_lifted(constraints: Sequence[Any], x: cp.Variable, cost: Any = None) -> CvxpySet:
-    """The set of DCP constraints, in which any variable other than x is an auxiliary one."""
-    with TRANSLATING:
-        pieces = Pieces()
-        members, cost = user_members(pieces, constraints), None if cost is None else pieces.shallow(cost)
-        return SetTranslator(pieces, Layout([x]), 1, members, cost).current()
+def sides_at(pieces: Pieces, constraints: Sequence[Any], values: dict[int, Any]) -> tuple[Array, Array]:
+    """The entries of shallow constraints as left ≤ right, with none of cvxpy's reductions."""
+    pairs: list[Any] = [(np.empty(0), np.empty(0))]
+    with np.errstate(all="ignore"):
+        for constraint in constraints:
+            try:
+                args = [as_array(pieces.evaluate(arg, values)) for arg in constraint.args]
+            except NoValueError:
+                continue
+            for left, right in _sides(constraint, args):
+                zeros = np.zeros(np.broadcast(left, right).shape)
+                pairs.append((left + zeros, right + zeros))
+    left, right = (np.concatenate(side, axis=None).real for side in zip(*pairs, strict=True))
+    return left, right
+
+
+def _sides(constraint: Any, args: list[Array]) -> Iterator[tuple[Any, Any]]:
+    """Any other cone has affine arguments, and is in the set just as it was written."""
+    first, second = args[0], args[1] if len(args) > 1 else np.zeros(())
+    if isinstance(constraint, Equality | Zero):
+        is_complex = constraint.is_complex()
+        size = np.maximum(abs(first), abs(second)) if is_complex else 0.0  # of both parts
+        for part in (np.real, np.imag) if is_complex else (np.real,):
+            left, right = part(first) + 2 * size, part(second) + 2 * size
+            yield from ((left, right), (right, left))
+    elif isinstance(constraint, Inequality | NonNeg):
+        yield (second, first) if isinstance(constraint, NonNeg) else (first, second)
+    elif isinstance(constraint, PSD) and np.isfinite(first).all():
+        eigenvalues = np.linalg.eigvalsh(first + np.swapaxes(first, -1, -2).conj())
+        size = abs(eigenvalues).max(axis=-1, initial=0.0)
+        yield size - eigenvalues.min(axis=-1, initial=np.inf), size
+    elif isinstance(constraint, SOC):
+        yield np.linalg.norm(second, axis=constraint.axis if second.ndim > 1 else None), first
 
 
 def constraint_list(constraints: Any) -> list[Any]:
@@ -116,10 +129,6 @@ def variable_list(variables: Any) -> list[cp.Variable]:
     return items
 
 
-def layout_of(listed: Sequence[cp.Variable], used: Sequence[cp.Variable]) -> Layout:
-    return Layout(list({id(variable): variable for variable in (*listed, *used)}.values()))
-
-
 def user_members(
     pieces: Pieces, constraints: Sequence[Any], positions: Iterable[int] | None = None
 ) -> list[Member]:
@@ -130,33 +139,21 @@ def user_members(
     return list(map(member, positions or range(len(constraints)), constraints))
 
 
-def parameter_values(parameters: Sequence[cp.Parameter]) -> list[Array]:
-    """Copies of the present values."""
-    values = [leaf_value(parameter) for parameter in parameters]
-    for parameter, value in zip(parameters, values, strict=True):
-        if value is None or np.isnan(value).any():
-            fault = "has no value" if value is None else "holds NaN"
-            raise ModelError(f"Parameter {parameter.name()} {fault}. Set its .value before solving.")
-    return [value.copy() for value in values]
-
-
-def same_values(first: Sequence[Array], second: Sequence[Array]) -> bool:
-    return all(np.array_equal(one, other) for one, other in zip(first, second, strict=True))
+def distinct(members: Sequence[Member]) -> list[Member]:
+    """A constraint that is listed twice has the name of its first place."""
+    found: dict[int, Member] = {}
+    return [member for member in members if found.setdefault(member.constraint.id, member) is member]
 
 
 class SetTranslator:
-    """Translates constraints, and again whenever one of their parameters has changed.
+    """Translates constraints for any values of their parameters, and compiles them once if they are DPP.
 
-    ``cost`` is a shallow convex expression whose epigraph joins the set. The first ``listed`` variables
-    of the layout are those that the user sees.
+    ``cost`` is a shallow convex expression whose epigraph joins the set.
     """
 
-    def __init__(
-        self, pieces: Pieces, layout: Layout, listed: int, members: Sequence[Member], cost: Any = None
-    ) -> None:
-        self._pieces, self._layout, self._embedding = pieces, layout, layout.embedding_of_first(listed)
-        self._constraints = [member.constraint for member in members]
-        self._members = list({member.constraint.id: member for member in reversed(members)}.values())[::-1]
+    def __init__(self, pieces: Pieces, layout: Layout, members: Sequence[Member], cost: Any) -> None:
+        self._pieces, self._layout, self._members = pieces, layout, distinct(members)
+        self._mirrored = {one.constraint.id for one in members if _is_mirrored(one.constraint)}
         for variable in layout.variables:
             if variable.is_psd() or variable.is_nsd():
                 _check_side(variable, variable.name)
@@ -171,33 +168,22 @@ class SetTranslator:
                 for link in pieces.links([source.constraint])
             }
             self._members += links.values()
-        self._parameters = pieces.parameters([*(source.constraint for source in sources), *layout.variables])
+        self.parameters = pieces.parameters([*(source.constraint for source in sources), *layout.variables])
         self._compiled: Compiled | None = None
         self._presolver = Presolver()
         self._names: dict[int, str] = {}
-        self._latest: tuple[list[Array], CvxpySet] | None = None
-
-    def parameter_values(self) -> dict[int, Array]:
-        """By identity."""
-        return dict(zip(map(id, self._parameters), parameter_values(self._parameters), strict=True))
 
     def current(self) -> CvxpySet:
-        values = parameter_values(self._parameters)
-        if self._latest is None or not same_values(values, self._latest[0]):
-            self._pieces.refresh()
-            try:
-                if self._compiled is None or not self._compiled.reduced.is_parametric:
-                    self._compiled = Compiled(self._layout, [m.constraint for m in self._members], self._cost)
-                compiled, data = self._compiled, self._compiled.data()
-            except Exception as error:
-                raise self._blame(error) from error
-            self._check_finite(data)
-            assembly = Assembly(self._presolver(data, compiled.is_varying, compiled.is_priced), self._name)
-            translated = CvxpySet(
-                assembly.set, self._embedding, self._constraints, assembly, compiled.reduced.dual_values
-            )
-            self._latest = values, translated
-        return self._latest[1]
+        self._pieces.refresh()
+        try:
+            if self._compiled is None or not self._compiled.reduced.is_parametric:
+                self._compiled = Compiled(self._layout, [one.constraint for one in self._members], self._cost)
+            compiled, data = self._compiled, self._compiled.data()
+        except Exception as error:
+            raise self._blame(error) from error
+        self._check_finite(data)
+        assembly = Assembly(self._presolver(data, compiled.is_varying, compiled.is_priced), self._name)
+        return CvxpySet(assembly.set, assembly, compiled.reduced.dual_values, self._mirrored)
 
     def _name(self, owner: int, column: int) -> str:
         if owner >= 0:

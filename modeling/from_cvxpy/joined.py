@@ -1,7 +1,7 @@
 """The constraints that cvxpy's rules do not find convex, as graphs, joined to the set of the others."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,28 +10,17 @@ import numpy as np
 from cvxpy.constraints import Equality, NonNeg, Zero
 from cvxpy.constraints import Inequality as AtMost
 
-from iarqp_con.arrays import Array, dense
-from iarqp_con.convex_set import Multipliers
+from iarqp_con.arrays import Array
+from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import flatten
 from iarqp_con.modeling.expressions.graph import is_kinked
 from iarqp_con.modeling.expressions.model import Goal, GraphModel
 from iarqp_con.modeling.expressions.sides import Inequality, Side
-from iarqp_con.modeling.from_cvxpy.constraints import (
-    TRANSLATING,
-    CvxpySet,
-    Member,
-    SetTranslator,
-    constraint_list,
-    layout_of,
-    parameter_values,
-    user_members,
-    variable_list,
-    why_not_dcp,
-)
+from iarqp_con.modeling.from_cvxpy.constraints import CvxpySet, Member, why_not_dcp
 from iarqp_con.modeling.from_cvxpy.smooth.objective import UnreadableError, graphs_of
 from iarqp_con.modeling.from_cvxpy.terms import is_misread
-from iarqp_con.modeling.from_cvxpy.tree import Pieces
+from iarqp_con.modeling.from_cvxpy.tree import Pieces, as_array, parameter_values
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
 RELATIONS = AtMost, NonNeg, Equality, Zero
@@ -60,7 +49,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Language:
+class Language:
     pieces: Pieces
     layout: Layout
     assume_convex: bool
@@ -84,39 +73,30 @@ class _Language:
             )
 
 
-class JoinedSet:
-    """As a ``CvxpySet``, for the present values of the parameters. ``members`` are those read as graphs."""
+class JoinedSet(NamedTuple):
+    """The set for the parameters' present values: what cvxpy compiled, with any graphs joined to it."""
 
-    def __init__(
-        self,
-        pieces: Pieces,
-        layout: Layout,
-        base: CvxpySet,
-        inequalities: list[Inequality],
-        goal: Goal | None,
-        kept: Collection[int],
-        assume_convex: bool,
-        constraints: Sequence[Any] = (),
-    ) -> None:
-        """``constraints`` are those whose values ``duals`` gives."""
-        language, self._base, self.goal = _Language(pieces, layout, assume_convex), base, goal
-        self.model = GraphModel(language, base.set, range(layout.n), inequalities, goal, kept)
-        self.set, self.embedding = self.model.set, base.embedding
-        self.members = {one.owner.member.constraint.id: one.owner.member for one in inequalities}
-        """By the id of the constraint."""
-        self._constraints = constraints
+    base: CvxpySet
+    graphs: GraphModel | None = None
+    members: Mapping[int, Member] = {}
+    """Those that were read as graphs, by the id of the constraint."""
+    has_goal: bool = False
+    """Whether the objective is a graph too."""
+    has_cost: bool = True
+    """Whether cvxpy's epigraph of the nonsmooth terms is in the base."""
 
-    def duals(self, z: Array, multipliers: Multipliers) -> list[Any]:
-        with TRANSLATING:
-            copies = [constraint.copy() for constraint in self._constraints]
-            self.store_duals(copies, z, [multipliers])
-            return [copy.dual_value for copy in copies]
+    @property
+    def set(self) -> ConvexSet:
+        return (self.graphs or self.base).set
+
+    def point(self, x: Array) -> Array:
+        return x[: self.set.n] if self.graphs is None else self.graphs.point(x)
 
     def store_duals(
         self, constraints: Sequence[Any], z: Array, parts: Sequence[Multipliers], is_ray: bool = False
     ) -> None:
-        splits = [self.model.split(z, part, is_ray) for part in parts]
-        self._base.store_duals(constraints, self.model.point(z), [base for base, _ in splits])
+        splits = [(part, {}) if self.graphs is None else self.graphs.split(z, part, is_ray) for part in parts]
+        self.base.store_duals(constraints, self.point(z), [base for base, _ in splits])
         values = {key: np.zeros(member.constraint.shape) for key, member in self.members.items()}
         for _, totals in splits:
             for inequality, multiplier in totals.items():
@@ -125,6 +105,12 @@ class JoinedSet:
         for constraint in constraints if parts else ():
             if constraint.id in values:
                 constraint.save_dual_value(values[constraint.id] + 0.0)
+
+    def is_left_to_cvxpy(self, constraint: Any) -> bool:
+        """The graphs evaluate their own constraints, and the rows that hold a defined variable."""
+        if self.graphs is not None and self.graphs.defined and isinstance(constraint, RELATIONS):
+            return constraint.id not in self.members and not constraint.expr.is_affine()
+        return constraint.id not in self.members
 
 
 def _orientation(constraint: Any) -> float:
@@ -135,7 +121,7 @@ def _orientation(constraint: Any) -> float:
 
 def read_member(pieces: Pieces, layout: Layout, member: Member) -> list[Inequality]:
     """A constant side becomes the limit, so that it may be infinite."""
-    constraint, parameters = member.constraint, _parameters(pieces, member.constraint)
+    constraint, parameters = member.constraint, parameter_values(pieces.parameters([member.constraint]))
     if any(side.is_complex() for side in constraint.args):
         raise UnreadableError("its sides are complex")
     body, *others = constraint.args if _orientation(constraint) > 0 else constraint.args[::-1]
@@ -144,7 +130,7 @@ def read_member(pieces: Pieces, layout: Layout, member: Member) -> list[Inequali
         limits = pieces.evaluate(others[0], parameters)
     elif others:
         body = body - others[0]
-    limits = np.broadcast_to(dense(limits) if hasattr(limits, "toarray") else limits, constraint.shape)
+    limits = np.broadcast_to(as_array(limits), constraint.shape)
     (roots,) = graphs_of(pieces, layout, [body], parameters)
     places = np.broadcast_to(np.arange(body.size).reshape(body.shape), constraint.shape)
     inequalities = []
@@ -160,7 +146,7 @@ def read_member(pieces: Pieces, layout: Layout, member: Member) -> list[Inequali
 
 def read_unproved(pieces: Pieces, layout: Layout, members: Sequence[Member]) -> list[Inequality]:
     inequalities = []
-    for member in {member.constraint.id: member for member in members}.values():
+    for member in members:
         try:
             inequalities += read_member(pieces, layout, member)
         except UnreadableError as error:
@@ -175,7 +161,7 @@ def read_unproved(pieces: Pieces, layout: Layout, members: Sequence[Member]) -> 
 def read_curved(pieces: Pieces, layout: Layout, members: Sequence[Member]) -> list[Inequality]:
     """The DCP inequalities that are not affine, as far as graphs can say the same."""
     inequalities = []
-    for member in {member.constraint.id: member for member in members}.values():
+    for member in members:
         constraint = member.constraint
         is_curved = isinstance(constraint, RELATIONS) and not constraint.expr.is_affine()
         if is_curved and not any(map(is_misread, pieces.nodes(constraint.args))):
@@ -185,36 +171,7 @@ def read_curved(pieces: Pieces, layout: Layout, members: Sequence[Member]) -> li
 
 
 def read_goal(pieces: Pieces, layout: Layout, expression: Any, sign: float) -> Goal | None:
+    parameters = parameter_values(pieces.parameters([expression]))
     with suppress(UnreadableError):
-        return Goal(
-            None, graphs_of(pieces, layout, [expression], _parameters(pieces, expression))[0][0], sign
-        )
+        return Goal(None, graphs_of(pieces, layout, [expression], parameters)[0][0], sign)
     return None
-
-
-def _parameters(pieces: Pieces, root: Any) -> dict[int, Array]:
-    parameters = pieces.parameters([root])
-    return dict(zip(map(id, parameters), parameter_values(parameters), strict=True))
-
-
-def translate_constraints(
-    constraints: Iterable[Any], variables: Any, positions: Iterable[int] | None = None
-) -> CvxpySet | JoinedSet:
-    """The set of the constraints. Its x holds ``variables`` in order, then any others in the constraints.
-
-    Labels and messages call a constraint by its ``label`` if it has one, and else by its position in the
-    user's list. No value is read or changed, but for the parameters', which are read.
-    """
-    with TRANSLATING:
-        pieces = Pieces()
-        members = user_members(pieces, constraint_list(constraints), positions)
-        listed = variable_list(variables)
-        layout = layout_of(listed, pieces.variables(member.constraint for member in members))
-        base = SetTranslator(
-            pieces, layout, len(listed), [m for m in members if not needs_proof(m)]
-        ).current()
-        if not (unproved := list(filter(needs_proof, members))):
-            return base
-        inequalities = read_unproved(pieces, layout, unproved)
-        constraints = [member.constraint for member in members]
-        return JoinedSet(pieces, layout, base, inequalities, None, range(layout.n), False, constraints)

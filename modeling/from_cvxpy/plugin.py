@@ -12,10 +12,10 @@ from cvxpy.reductions import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING, parameter_values
+from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING
 from iarqp_con.modeling.from_cvxpy.model import translate_with_variables
 from iarqp_con.modeling.from_cvxpy.private import record_solve
-from iarqp_con.modeling.from_cvxpy.tree import describe, leaf_value
+from iarqp_con.modeling.from_cvxpy.tree import describe, leaf_value, parameter_values
 from iarqp_con.modeling.translation import NAME, Solver
 from iarqp_con.options import NAMES
 from iarqp_con.result import Result, Status

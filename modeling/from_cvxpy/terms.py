@@ -18,7 +18,10 @@ from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.constraints import Member
 from iarqp_con.modeling.from_cvxpy.private import own_domain
 from iarqp_con.modeling.from_cvxpy.smooth.atoms import is_smooth, rule_for
-from iarqp_con.modeling.from_cvxpy.tree import PRODUCTS, Pieces, describe
+from iarqp_con.modeling.from_cvxpy.tree import PRODUCTS, Pieces, as_array, describe
+
+AT_KINK = 1e-6
+"""An argument of ``huber`` is at its kink when this near the threshold, relative to the threshold."""
 
 Visit = tuple[Any, int]
 """A node, and whether the minimised objective rises (1) or falls (-1) with it, or neither is known (0)."""
@@ -36,8 +39,18 @@ class Terms:
     """The convex ones, which join it too."""
     guards: list[Any] = field(default_factory=list)
     """Expressions that are positive outside the other domains."""
+    kinks: list[Any] = field(default_factory=list)
+    """The atoms of the smooth part whose second derivative jumps."""
     height: Any = None
     """A new variable that stands for the nonsmooth terms, if no formula gives the value of their epigraph."""
+
+    def smooth_order(self, pieces: Pieces, values: dict[int, Any]) -> float:
+        """The highest order of the derivatives that the smooth part has, at these values of its leaves."""
+        for atom in self.kinks:
+            argument, threshold = (as_array(pieces.evaluate(node, values)) for node in (atom.args[0], atom.M))
+            if (abs(abs(argument) - threshold) < AT_KINK * threshold).any():
+                return 1
+        return np.inf
 
 
 def sort_terms(pieces: Pieces, objective: Any, sign: int) -> Terms:
@@ -91,6 +104,7 @@ class _Sorter:
                 if id(node) in self._varying and not _is_leaf(self._pieces, node):
                     self._check_rule(node)
                     self._add_domain(node, terms)
+                    terms.kinks += [node] * isinstance(node, cp.huber)
         return terms
 
     def _mark(self, root: Any) -> None:

@@ -18,7 +18,7 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from iarqp_con.arrays import EPS
+from iarqp_con.arrays import EPS, Array
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.spellings import plain_spelling, set_spelling
@@ -51,12 +51,25 @@ def hidden_arguments(node: Any) -> list[Any]:
     return [node.M] if isinstance(node, cp.huber) else [node.A] if isinstance(node, cp.gmatmul) else []
 
 
+def as_array(value: Any) -> Array:
+    return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+
+
 def leaf_value(leaf: Any) -> Any:
     """The value of a variable or parameter as a dense array, or None."""
     value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
-    if value is None:
-        return None
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
+    return None if value is None else as_array(value)
+
+
+def parameter_values(parameters: Iterable[cp.Parameter]) -> dict[int, Array]:
+    """Copies of the present values, by identity."""
+    values = {}
+    for parameter in parameters:
+        if (value := leaf_value(parameter)) is None or np.isnan(value).any():
+            fault = "has no value" if value is None else "holds NaN"
+            raise ModelError(f"Parameter {parameter.name()} {fault}. Set its .value before solving.")
+        values[id(parameter)] = np.asarray(value + 0.0)
+    return values
 
 
 class NoValueError(Exception):
@@ -106,10 +119,11 @@ class Pieces:
         return list({id(leaf): leaf for leaf in found}.values())
 
     def parameters(self, roots: Sequence[Any]) -> list[cp.Parameter]:
-        """The user's parameters, those in bounds, exponents, thresholds and perspectives too."""
+        """The user's parameters: those in bounds, exponents, thresholds and perspectives too."""
         holders = []
         for node in self.nodes(roots):
             holders += [node.p] if isinstance(node, Power) else hidden_arguments(node)
+            holders += [node.alpha] if isinstance(node, cp.PowCone3D | cp.PowConeND) else []
             if isinstance(node, cp.perspective):
                 holders += [one for one in (node.f, node.f_recession) if one is not None]
             holders += [] if self.children(node) else [node]
@@ -125,12 +139,8 @@ class Pieces:
             for stand_in in self._derived:
                 stand_in.save_value(self.definitions[id(stand_in)].value)
 
-    def evaluate(self, root: Any, leaves: dict[int, Any], keep: bool = False) -> Any:
-        """The value of an expression, given those of its variables and parameters by identity.
-
-        With ``keep``, the values of its nodes are added to ``leaves``, for the next expression.
-        """
-        values = leaves if keep else dict(leaves)
+    def evaluate(self, root: Any, values: dict[int, Any]) -> Any:
+        """From those of its variables and parameters, by identity. Its nodes' are added, for the next."""
         for node in postorder([root], lambda node: () if id(node) in values else self.children(node)):
             if id(node) in values:
                 continue
@@ -138,7 +148,7 @@ class Pieces:
             if id(node) in self.definitions:
                 values[id(node)] = arguments[0]
             elif isinstance(node, cp.perspective):
-                values[id(node)] = self._perspective(node, leaves)
+                values[id(node)] = self._perspective(node, values)
             elif arguments:
                 value = _numeric(node, [a if sp.issparse(a) else np.asarray(a) for a in arguments])
                 values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)

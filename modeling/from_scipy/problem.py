@@ -67,7 +67,7 @@ class Problem:
         self._blocks = [_block(position, constraint, n) for position, constraint in linear.items()]
         self._cvxpy = None
         if conic:
-            from iarqp_con.modeling.from_scipy.with_cvxpy import CvxpyPart
+            from iarqp_con.modeling.from_cvxpy.scipy_call import CvxpyPart
 
             self._cvxpy = CvxpyPart(conic, n)
         self._readings: dict[int, Reading] = {}

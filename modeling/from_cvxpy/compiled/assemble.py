@@ -10,7 +10,7 @@ from iarqp_con.arrays import Array, Matrix
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
 from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, Kind, Rows, grouped, where
-from iarqp_con.modeling.linear_set import LazyLabels, reconciled
+from iarqp_con.modeling.linear_set import LazyLabels, is_small, reconciled
 
 CONE_KINDS = {
     getattr(Kind, name): ConeKind[name] for name in ("SECOND_ORDER", "SEMIDEFINITE", "EXPONENTIAL", "POWER")
@@ -76,8 +76,12 @@ class Assembly:
         """These rows, each times its factor, over the variables that are left."""
         taken = self._entries.take(rows)
         values = taken.value * (factors[taken.row] if np.ndim(factors) else factors)
-        pattern = self._places[taken.column].astype(np.int32), taken.starts.astype(np.int32)
-        return sp.csr_array((values, *pattern), shape=(len(rows), self._size))
+        shape, columns = (len(rows), self._size), self._places[taken.column]
+        if not is_small(*shape):
+            return sp.csr_array((values, columns.astype(np.int32), taken.starts.astype(np.int32)), shape)
+        matrix = np.zeros(shape)
+        matrix[taken.row, columns] = values
+        return matrix
 
     def _quadratics(self, offset: Array) -> Quadratics:
         group, squared, weights = self._rows.weights.take(self._curved).entries

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.expressions.graph import Node, build, constant
+from iarqp_con.modeling.from_cvxpy.tree import as_array
 from iarqp_con.objectives.automatic.symbolic_calls import unsimplified
 
 
@@ -156,7 +157,7 @@ class Numbers(Entries):
         return _parts(self.value.reshape((rows, columns)).T, casadi_matrix)
 
     def _column(self, part: Any) -> Any:
-        return constants(self.kind, np.ravel(part.toarray() if sp.issparse(part) else part).astype(float))
+        return constants(self.kind, as_array(part).ravel().astype(float))
 
 
 def _parts(matrix: Matrix, convert: Callable[[Matrix], Any] = lambda part: part) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import Node, postorder
 from iarqp_con.modeling.from_cvxpy.smooth.atoms import Rule, plain_rule_for, rule_for
 from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Nodes, Numbers, linear
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, describe, hidden_arguments
+from iarqp_con.modeling.from_cvxpy.tree import Pieces, as_array, describe, hidden_arguments
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.objectives.automatic.symbolic import Symbolic
 from iarqp_con.objectives.automatic.symbolic_calls import BUILDING
@@ -53,7 +53,7 @@ class SmoothObjective:
         parts, parameters = [np.empty(0)], dict(parameters)
         for node in self._inputs:
             value = _number_of(self._pieces, node, parameters)
-            flat = np.ravel(value.toarray() if sp.issparse(value) else value)
+            flat = as_array(value).ravel()
             parts += [flat.real, flat.imag] if node.is_complex() else [flat.real]
         return self._symbolic.at(np.concatenate(parts))
 
@@ -147,7 +147,7 @@ def _columns(
 
 def _number_of(pieces: Pieces, node: Any, parameters: dict[int, Any]) -> Any:
     with np.errstate(all="ignore"):
-        value = pieces.evaluate(node, parameters, keep=True)
+        value = pieces.evaluate(node, parameters)
     value = sp.coo_array(value) if sp.issparse(value) else np.asarray(value)
     if not np.isfinite(value.data if sp.issparse(value) else value).all():
         raise ModelError(f"There is NaN or infinity in {describe(node)}. Mend that value.")

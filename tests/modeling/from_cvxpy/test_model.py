@@ -11,6 +11,7 @@ import pytest
 from cvxpy_cases import solve_set
 
 from iarqp_con import ModelError
+from iarqp_con.arrays import dense
 from iarqp_con.modeling.from_cvxpy import tree as cvxpy_tree
 from iarqp_con.modeling.from_cvxpy.compiled import conic as cvxpy_conic
 from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
@@ -267,7 +268,7 @@ def test_a_recurrence_that_uses_each_step_twice():
         state = cp.real(state + turn @ state)  # without it, cvxpy never finishes building the constraint
     convex_set = translate_cvxpy([state <= 1], np.sum, x).set
     assert convex_set.size == 2
-    np.testing.assert_allclose(convex_set.rows.toarray(), np.linalg.matrix_power(np.eye(2) + turn, 150))
+    np.testing.assert_allclose(dense(convex_set.rows), np.linalg.matrix_power(np.eye(2) + turn, 150))
 
 
 def test_depth_has_a_limit(monkeypatch):

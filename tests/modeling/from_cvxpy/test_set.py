@@ -14,7 +14,7 @@ from cvxpy_cases import (
     solve_set,
 )
 
-from iarqp_con.modeling.from_cvxpy.joined import translate_constraints
+from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:Reading from a sparse")
 
@@ -22,14 +22,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ig
 def assert_same_projection(build, seed=1):
     target, nearest, _, duals = projection_by_cvxpy(build, seed)
     variable, constraints = build()
-    translated = translate_constraints(constraints, variable)
+    translated = translate_cvxpy(constraints, variables=variable)
     embedding = np.eye(variable.size) if translated.embedding is None else translated.embedding.toarray()
     np.testing.assert_allclose((embedding.conj().T @ embedding).real, np.eye(translated.set.n), atol=1e-15)
     pulled = (embedding.conj().T @ np.ravel(target)).real
     _, z, multipliers = solve_set(translated.set, lambda x: cp.sum_squares(x - pulled) / 2)
     np.testing.assert_allclose(embedding @ z[: translated.set.n], np.ravel(nearest), atol=1e-4)
     assert all(item.dual_value is None or item.dual_value[0] is None for item in constraints)
-    return translated.duals(z[: translated.set.n], multipliers), duals
+    translated.write_back(z[: translated.set.n], multipliers)
+    return [item.dual_value for item in constraints], duals
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -42,7 +43,7 @@ def test_projection_and_duals_agree_with_cvxpy(name):
 @pytest.mark.parametrize("name", BOXES | POLYHEDRA | QUADRATICS | CONES)
 def test_plainest_form(name):
     variable, constraints = SETS[name]()
-    convex_set = translate_constraints(constraints, variable).set
+    convex_set = translate_cvxpy(constraints, variables=variable).set
     assert convex_set.size == convex_set.n
     assert bool(convex_set.cones) == (name in CONES)
     assert bool(convex_set.curved) == (name in QUADRATICS)

@@ -9,7 +9,7 @@ from iarqp_con.arrays import Array, Matrix, stack
 from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_cvxpy.constraints import TRANSLATING
-from iarqp_con.modeling.from_cvxpy.joined import translate_constraints
+from iarqp_con.modeling.from_cvxpy.model import Model
 from iarqp_con.modeling.from_cvxpy.tree import Pieces
 from iarqp_con.modeling.intersection import chained, intersection, shares
 from iarqp_con.modeling.linear_set import LazyLabels, linear_set
@@ -20,8 +20,10 @@ class CvxpyPart:
 
     def __init__(self, by_position: dict[int, Any], size: int) -> None:
         constraints, self._positions = list(by_position.values()), list(by_position)
-        self._translated = translate_constraints(constraints, _only_variable(constraints, size), by_position)
-        self.embedding = self._translated.embedding
+        with TRANSLATING:
+            model = Model(None, constraints, [_only_variable(constraints, size)], by_position)
+            self._translated = model.current(is_seen=True, assume_convex=False)[0]
+        self.embedding, self._twins = model.embedding, model.twins
 
     def joined(self, own: ConvexSet) -> ConvexSet:
         """With the set of SciPy's constraints, whose rows, blocks and auxiliary variables come first."""
@@ -37,13 +39,15 @@ class CvxpyPart:
     def split(self, own: ConvexSet, x: Array, given: Multipliers) -> tuple[Multipliers, dict[int, Any]]:
         """The multipliers of SciPy's set, and the dual value of each cvxpy constraint."""
         mine, theirs = shares(own, self._translated.set, given)
-        return mine, dict(zip(self._positions, self._translated.duals(x, theirs), strict=True))
+        with TRANSLATING:
+            copies = [twin.copy() for twin in self._twins]
+            self._translated.store_duals(copies, x, [theirs])
+        return mine, {place: copy.dual_value for place, copy in zip(self._positions, copies, strict=True)}
 
 
 def _only_variable(constraints: list[Any], size: int) -> Any:
-    with TRANSLATING:
-        pieces = Pieces()
-        variables = pieces.variables([pieces.shallow(constraint) for constraint in constraints])
+    pieces = Pieces()
+    variables = pieces.variables([pieces.shallow(constraint) for constraint in constraints])
     if len(variables) == 1 and variables[0].size == size and not variables[0].is_complex():
         return variables[0]
     found = ", ".join(f"{variable.name()} of size {variable.size}" for variable in variables) or "none"
