@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
+from iarqp_con.modeling.statement import Statement
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.result import Result
 
@@ -51,10 +52,12 @@ class Translation:
     It keeps the very same ``set`` if no number of the set has changed, and gives None if the model's
     structure has. Values that make the set nonconvex raise ``ModelError``, and it can be called again.
     """
+    statement: Callable[[Array], Statement] | None = None
+    """Given the start, the constraints as the user stated them, by which a checkpoint knows its problem."""
 
     def detached(self) -> "Translation":
         """Without the functions that refer to the user's model."""
-        names = "nonsmooth", "write_back", "write_ray", "written", "smooth_order", "refresh"
+        names = "nonsmooth", "write_back", "write_ray", "written", "smooth_order", "refresh", "statement"
         return replace(self, **dict.fromkeys(names, None))  # type: ignore[arg-type]
 
     def point(self, x: Array) -> Array:

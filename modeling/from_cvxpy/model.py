@@ -40,6 +40,7 @@ from iarqp_con.modeling.from_cvxpy.terms import sort_terms
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, parameter_values
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.modeling.intersection import are_same, ray_parts
+from iarqp_con.modeling.statement import of_cvxpy
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.automatic.symbolic import Symbolic
 
@@ -214,6 +215,7 @@ class Model:
             if self._terms.kinks
             else None,
             refresh=refresh,
+            statement=partial(of_cvxpy, self._constraints, self.variables),
             **fields | {"set": self._set},
         )
 

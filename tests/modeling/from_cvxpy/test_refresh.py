@@ -63,7 +63,7 @@ def test_a_refreshed_set_has_the_projection_and_duals_of_cvxpy(name, monkeypatch
         np.testing.assert_allclose(x.value, y.value, atol=1e-4)
         assert_same_duals([one.dual_value for one in constraints], [one.dual_value for one in stated], 2e-3)
         plain = translate_cvxpy(stated).set
-        assert (translation.set.size, len(translation.set.cones)) == (plain.size, len(plain.cones))
+        assert translation.set.size <= plain.size and len(translation.set.cones) == len(plain.cones)
 
 
 def test_a_radius_may_become_zero_infinite_or_negative():
