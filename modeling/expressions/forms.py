@@ -86,7 +86,9 @@ def as_node(form: Form) -> Node:
 
 def flatten(root: Node) -> Form:
     """Multiplies out sums and constant factors. Each node is visited once, however often it is used."""
-    form = Form()
+    if root.op == "variable":
+        return Form(0.0, {root.data: 1.0}, {})
+    form = Form(0.0, {}, {})
     weights: dict[Node, float] = {}
     waiting: list[tuple[int, Node]] = []
     parts = [(root, 1.0)]
@@ -111,7 +113,7 @@ def flatten(root: Node) -> Form:
             parts = [(multiple[1], weight * multiple[0])]
         else:
             parts = []
-            if weight and (node.op != "product" or all(peeled(arg)[0] for arg in node.args)):
+            if weight and (node.op != "product" or (peeled(node.args[0])[0] and peeled(node.args[1])[0])):
                 form.terms[node] = weight
     if 0 in form.linear.values():
         form.linear = {key: entry for key, entry in form.linear.items() if entry}
@@ -132,7 +134,7 @@ def _multiple(node: Node) -> tuple[float, Node] | None:
 def peeled(node: Node) -> tuple[float, Node]:
     """The node's constant factors, multiplied together, and what is left without them."""
     scale = 1.0
-    while (multiple := _multiple(node)) is not None:
+    while node.args and (multiple := _multiple(node)) is not None:
         scale, node = scale * multiple[0], multiple[1]
     return scale, node
 
@@ -246,7 +248,7 @@ def _combined(matrix: Matrix, basis: list[Form]) -> list[Form] | None:
 
 def nonzeros(matrix: Matrix) -> list[dict[int, float]]:
     """Those of each row, by column."""
-    if isinstance(matrix, np.ndarray):
+    if isinstance(matrix, np.ndarray) and is_small(*matrix.shape):
         return [{j: entry for j, entry in enumerate(row) if entry} for row in matrix.tolist()]
     matrix = sp.csr_array(matrix, copy=True)
     matrix.sum_duplicates()

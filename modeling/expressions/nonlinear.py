@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -168,12 +167,14 @@ def _as_written(pairs: list[tuple[Side, float]], columns: Columns, x: list[float
 
 def bounds_of(columns: Columns, base: ConvexSet) -> Callable[[int], Interval]:
     """For the key of a variable, the bounds that the set states, or that its rows imply."""
+    implied: list[Interval] = []
 
-    @cache
-    def implied() -> list[Interval]:
-        return list(zip(*(ends.tolist() for ends in implied_bounds(base)), strict=True))
+    def bounds(key: int) -> Interval:
+        if not implied:
+            implied.extend(zip(*(ends.tolist() for ends in implied_bounds(base)), strict=True))
+        return implied[columns[key]]
 
-    return lambda key: implied()[columns[key]]
+    return bounds
 
 
 def sides_as_written(inequalities: Sequence[Inequality], columns: Columns, x: Array) -> tuple[Array, Array]:

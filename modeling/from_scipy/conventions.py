@@ -14,6 +14,7 @@ METHODS = (
     "Nelder-Mead, Powell, CG, BFGS, Newton-CG, L-BFGS-B, TNC, COBYLA, COBYQA, SLSQP, trust-constr, dogleg, "
     "trust-ncg, trust-exact, trust-krylov"
 )
+KNOWN = frozenset(["iarqp", *METHODS.lower().split(", ")])
 RENAMED = ("gtol", "maxfun", "disp", "return_all")
 TUNING = frozenset(
     """accuracy adaptive barrier_tol c1 c2 catol direc eps f_target factorization_method fatol feasibility_tol
@@ -32,7 +33,7 @@ def own_options(
 ) -> dict[str, Any]:
     """As in SciPy, an entry of ``options`` comes before a keyword, and ``gtol`` before ``tol``."""
     name = _method_name(method)
-    if not isinstance(options, Mapping | None):
+    if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options is a {type(options).__name__}. Give a dict, such as {{'maxiter': 100}}.")
     given = {**keywords, **{key: value for key, value in (options or {}).items() if value is not None}}
     for key in given:
@@ -41,17 +42,17 @@ def own_options(
     own = {key: value for key, value in given.items() if key in NAMES}
     if name in OWN_ETA:
         own.pop("eta", None)
-    if not _is_switched_off(given.get("gtol")):
+    if "gtol" in given and not _is_switched_off(given["gtol"]):
         own["tol"] = given["gtol"]
-    if own.get("maxfev") is None and not _is_switched_off(given.get("maxfun")):
+    if "maxfun" in given and own.get("maxfev") is None and not _is_switched_off(given["maxfun"]):
         own["maxfev"] = given["maxfun"]
     if given.get("disp") is not None and own.get("verbose") is None:
         own["verbose"] = bool(given["disp"] > 0)
     if name is not None and _is_switched_off(own.get("tol")):
         own["tol"] = None
     for limit in ("maxiter", "maxfev"):
-        if isinstance(own.get(limit), float) and own[limit] > 0 and (name or own[limit] == inf):
-            own[limit] = ceil(min(own[limit], maxsize))
+        if limit in own and isinstance(value := own[limit], float) and value > 0 and (name or value == inf):
+            own[limit] = ceil(min(value, maxsize))
     if callable(callback := own.get("callback")) and _takes_a_state(callback, name):
         own["callback"] = _WithState(callback)
     return own
@@ -60,7 +61,7 @@ def own_options(
 def _method_name(method: Any) -> str | None:
     if method is None:
         return None
-    if isinstance(method, str) and method.lower() in ("iarqp", *METHODS.lower().split(", ")):
+    if isinstance(method, str) and method.lower() in KNOWN:
         return method.lower()
     raise ValueError(
         f"method={method!r} is unknown. Leave it out, or give one of SciPy's names, which all run the same "

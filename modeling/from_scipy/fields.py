@@ -51,13 +51,15 @@ def add_multipliers(
     result: Result, bounds: Array, by_constraint: list[Any], limits: dict[int, Limits]
 ) -> None:
     """``limits`` are those of SciPy's kinds of constraint, by position. The order of the array is SLSQP's."""
-    equal, unequal, late = [np.empty(0)], list[Array](), list[Array]()
+    equal = [np.empty(0)]
+    unequal: list[Array] = []
+    late: list[Array] = []
     for position, (lower, upper) in limits.items():
         y, is_equal = by_constraint[position], lower == upper
-        sides = np.append(-y[(lower > -np.inf) & ~is_equal], y[(upper < np.inf) & ~is_equal])
+        sides = np.concatenate([-y[(lower > -np.inf) & ~is_equal], y[(upper < np.inf) & ~is_equal]])
         equal.append(-y[is_equal])
-        (late if is_equal.any() else unequal).append(np.maximum(sides, 0.0))
-    entries = np.concatenate([*equal, *unequal, *late]) + 0.0
+        (late if equal[-1].size else unequal).append(np.maximum(sides, 0.0))
+    entries = np.concatenate(equal + unequal + late) + 0.0
     result.multipliers = _multipliers(entries, {"constraints": by_constraint, "bounds": bounds})
 
 
@@ -66,7 +68,7 @@ def add_values(result: Result, values: Sequence[Array], limits: Sequence[Limits]
     misses = [
         np.maximum(lower - row, row - upper) for row, (lower, upper) in zip(values, limits, strict=True)
     ]
-    result.maxcv = result.constr_violation = float(np.concatenate([[0.0], *misses]).max())
+    result.maxcv = result.constr_violation = float(np.maximum.reduce(np.concatenate([[0.0], *misses])))
     result.constr, result.grad, result.niter = list(values), result.jac, result.nit
     result.optimality = result.certificate[0].upper if result.certificate else np.inf
 

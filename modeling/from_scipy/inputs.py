@@ -29,14 +29,14 @@ def read_start(x0: Any) -> Array:
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     """The lower and upper bounds, from a ``Bounds`` or from pairs."""
     if bounds is None:
-        return np.full(n, -np.inf), np.full(n, np.inf)
+        return np.zeros(n) - np.inf, np.zeros(n) + np.inf
     if isinstance(bounds, Bounds):
         return read_limits(bounds.lb, bounds.ub, n, "bounds")
     if hasattr(bounds, "__array__"):
         bounds = np.asarray(bounds)
     try:
         pairs = list(bounds)
-        if len(pairs) == 2 and all(not np.iterable(end) for end in pairs):
+        if len(pairs) == 2 and not (np.iterable(pairs[0]) or np.iterable(pairs[1])):
             pairs = [pairs]
         lower, upper = zip(*pairs, strict=True) if pairs else (None, None)
     except (TypeError, ValueError):
@@ -49,7 +49,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
 def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, Array, Array]:
     """The matrix, dense if it was given dense, and its two sides."""
     rows = constraint.A
-    if sp.issparse(rows):
+    if not isinstance(rows, np.ndarray) and sp.issparse(rows):
         rows = sp.csr_array(rows.reshape(1, -1) if rows.ndim == 1 else rows, copy=True)
         rows.data = _floats(rows.data, f"{name}.A")
         rows.sum_duplicates()
@@ -71,7 +71,7 @@ def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, 
 
 def _all(flags: Array) -> bool:
     """Several times faster than ``flags.all()`` on short arrays."""
-    return np.count_nonzero(flags) == flags.size
+    return b"\0" not in flags.tobytes()
 
 
 def _floats(given: Any, name: str) -> Array:
@@ -102,6 +102,8 @@ def read_limits(given_lower: Any, given_upper: Any, size: int, name: str) -> tup
 
 def _side(given: Any, absent: float, size: int, name: str) -> Array:
     """One side of some limits, with None as ``absent`` and a single number repeated."""
+    if type(given) is float:
+        return np.zeros(size) + given
     if type(given) is np.ndarray and given.shape == (size,) and given.dtype.kind == "f":
         return given.astype(float)
     try:

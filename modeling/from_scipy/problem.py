@@ -20,10 +20,10 @@ from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, read
 from iarqp_con.modeling.from_scipy.callbacks.region import Region
 from iarqp_con.modeling.from_scipy.callbacks.watched import MisreadError, watched
-from iarqp_con.modeling.from_scipy.constraint_set import Block, ConstraintSet, constraint_set
+from iarqp_con.modeling.from_scipy.constraint_set import Block, ConstraintSet
 from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
-from iarqp_con.modeling.from_scipy.tracing.terms import Tape
+from iarqp_con.modeling.from_scipy.tracing.arrays import symbols
 from iarqp_con.modeling.from_scipy.unproved import caveats, check_unproved, kink, noise_limit
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
@@ -56,10 +56,9 @@ class Problem:
     def __init__(
         self, x0: Any, bounds: Any, constraints: Any, assume_convex: bool, deadline: float = inf
     ) -> None:
-        self.start, self._assume_convex, self._deadline = read_start(x0), assume_convex, deadline
+        self.start, self._assume_convex = read_start(x0), assume_convex
         n, self._has_bounds = self.start.size, bounds is not None
         self._bounds = read_bounds(bounds, n)
-        self._region = Region(*self._bounds, np.clip(self.start.ravel(), *self._bounds))
         linear, functions, conic = _sorted_constraints(constraints)
         self._count = len(linear) + len(functions) + len(conic)
         if self.start.ndim > 1 and not conic:
@@ -71,27 +70,34 @@ class Problem:
 
             self._cvxpy = CvxpyPart(conic, n)
         self._readings: dict[int, Reading] = {}
-        tape = Tape(self._region.start) if functions else None
         with np.errstate(all="ignore"):
-            for position, constraint in functions.items():
-                callback = Callback(constraint, f"constraints[{position}]", self.start.shape, self._region)
-                callback.deadline = deadline
-                self._readings[position] = read(callback, tape)  # type: ignore[arg-type]
+            if functions:
+                self._read(functions, deadline)
             self._own = self._checked_set()
 
+    def _read(self, functions: dict[int, Any], deadline: float) -> None:
+        lower, upper = self._bounds
+        region = Region(lower, upper, np.minimum(np.maximum(self.start.ravel(), lower), upper))
+        variables = symbols(region.start)
+        for position, constraint in functions.items():
+            callback = Callback(constraint, f"constraints[{position}]", self.start.shape, region, deadline)
+            self._readings[position] = read(callback, variables)
+
     def _checked_set(self) -> ConstraintSet:
-        own, readings = constraint_set(self._bounds, self._blocks, self._readings), dict(self._readings)
+        own, readings = ConstraintSet(self._bounds, self._blocks, self._readings), self._readings
         traced: dict[int, set[int]] = {}
         for row, _ in own.unproved:
             if row.row in readings[row.position].traced:
                 traced.setdefault(row.position, set()).add(row.row)
         for position, rows in traced.items():
-            self._readings[position] = readings[position].with_linear_rows_among(np.array(sorted(rows)))
-        if any(self._readings[position] is not readings[position] for position in traced):
-            own = constraint_set(self._bounds, self._blocks, self._readings)
+            linear = readings[position].with_linear_rows_among(np.array(sorted(rows)))
+            if linear is not readings[position]:
+                self._readings = self._readings | {position: linear}
+        if self._readings is not readings:
+            own = ConstraintSet(self._bounds, self._blocks, self._readings)
         if own.unproved:
             check_unproved(own, self._readings, self._assume_convex, is_whole=self._cvxpy is None)
-        for reading in self._readings.values():
+        for reading in readings.values():
             reading.callback.deadline = inf  # the run keeps its own
         return own
 
@@ -105,29 +111,30 @@ class Problem:
         written = partial(sides_as_written, inequalities, range(len(x))) if inequalities else None
         return Translation(convex_set, x, None, python, embedding, self.start.shape, written=written)
 
-    def check(self, solution: Solution) -> None:
-        """Raises if a callback is not what it was read as, at the answer."""
-        if solution.x is not None and solution.result.status is not Status.INTERRUPTED:
-            for position, reading in self._readings.items():
-                if not reading.holds_at(solution.result.x.ravel()):
-                    raise MisreadError(position, solution.result.x.ravel())
-
     def doubt(self, position: int, x: Array) -> None:
         self._readings[position] = self._readings[position].doubted(x)
         self._own = self._checked_set()
 
-    def complete(self, solution: Solution) -> None:
-        """Adds the multipliers, the constraints' values, and what the verdict rests on."""
+    @np.errstate(all="ignore")
+    def complete(self, solution: Solution, is_checked: bool = True) -> None:
+        """Adds the multipliers, the constraints' values, and what the verdict rests on.
+
+        It raises if a callback is not what it was read as, at the answer.
+        """
         result, readings = solution.result, self._readings
         x, limits, values = result.x.ravel(), {}, {}
+        is_checked &= solution.x is not None and result.status is not Status.INTERRUPTED
         for block in self._blocks:
             limits[block.position], values[block.position] = (block.lower, block.upper), block.matrix @ x
         for position, reading in readings.items():
             limits[position] = reading.callback.lower, reading.callback.upper
             values[position] = reading.callback.values(x)
+            if is_checked and not reading.holds_at(x, values[position]):
+                raise MisreadError(position, x)
         limits = dict(sorted(limits.items()))
         add_values(result, [values[position] for position in limits], list(limits.values()))
-        given, duals = solution.multipliers, dict[int, Any]()
+        given = solution.multipliers
+        duals: dict[int, Any] = {}
         if given is not None and (self._cvxpy is None or self._cvxpy.embedding is None):
             if self._cvxpy is not None:
                 given, duals = self._cvxpy.split(self._own.set, x, given)
@@ -135,9 +142,9 @@ class Problem:
             by_constraint = [duals[k] if k in duals else found[k] for k in range(self._count)]
             add_multipliers(result, bounds.reshape(self.start.shape), by_constraint, limits)
             result.v = by_constraint + [bounds] * self._has_bounds
-            if result.success and (why := kink(self._own, found, x)):
+            if self._own.assumed and result.success and (why := kink(self._own, found, x)):
                 result.status, result.message, result.certificate = Status.STALLED, why, []
-            elif why := noise_limit(self._own, found, result):
+            elif self._own.assumed and (why := noise_limit(self._own, found, result)):
                 result.status, result.message = Status.NOISE_LIMIT, why
         result.message = " ".join([result.message, *caveats(readings, result)])
 
@@ -162,13 +169,13 @@ def solve_problem(
         solution = None
         try:
             solution = solve(problem.translation(objective), _left(options, spent, deadline))
-            with np.errstate(all="ignore"):
-                problem.check(solution)
+            problem.complete(solution)
             break
         except KinkError as error:
             if (last := vars(error).get("partial_result")) is None:
                 raise
             solution = Solution(replace(last, status=Status.STALLED, message=str(error)), last.x, None)
+            problem.complete(solution, is_checked=False)
             break
         except MisreadError as error:
             lost = vars(error).get("partial_result", solution and solution.result) or {}
@@ -177,9 +184,9 @@ def solve_problem(
         with np.errstate(all="ignore"):
             problem.doubt(position, x)
         options = replace(options, checkpoint=None)  # it holds a run on another set
-    solution.result.update({name: solution.result[name] + spent[name] for name in COUNTS})
-    with np.errstate(all="ignore"):
-        problem.complete(solution)
+    if any(spent.values()):
+        solution.result.update({name: solution.result[name] + spent[name] for name in COUNTS})
+        solution.result.niter = solution.result.nit
     return solution
 
 
@@ -205,23 +212,21 @@ def _block(position: int, constraint: LinearConstraint | Bounds, n: int) -> Bloc
 
 def _sorted_constraints(constraints: Any) -> tuple[dict[int, Any], ...]:
     """The linear constraints, the callbacks, and those written in cvxpy, by their positions."""
-    if isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__"):
-        constraints = (
-            ()
-            if constraints is None or (isinstance(constraints, Mapping) and not constraints)
-            else (constraints,)
-        )
-    kinds: dict[Any, dict[int, Any]] = {
-        (LinearConstraint, Bounds): {},
-        (NonlinearConstraint, Mapping): {},
-        getattr(sys.modules.get("cvxpy"), "Constraint", ()): {},  # there is none before it is imported
-    }
+    if isinstance(constraints, dict | Mapping):
+        constraints = [constraints] if constraints else []
+    elif not hasattr(constraints, "__iter__"):
+        constraints = [] if constraints is None else [constraints]
+    linear, functions, conic = {}, {}, {}
     for position, constraint in enumerate(constraints):
-        found = next((found for kind, found in kinds.items() if isinstance(constraint, kind)), None)
-        if found is None:
+        if isinstance(constraint, LinearConstraint | Bounds):
+            linear[position] = constraint
+        elif isinstance(constraint, dict | NonlinearConstraint | Mapping):
+            functions[position] = constraint
+        elif "cvxpy" in sys.modules and isinstance(constraint, sys.modules["cvxpy"].Constraint):
+            conic[position] = constraint
+        else:
             raise ModelError(
                 f"constraints[{position}] is a {type(constraint).__name__}. Give a LinearConstraint, a "
                 "NonlinearConstraint, a dict with 'type' and 'fun', or a cvxpy constraint."
             )
-        found[position] = constraint
-    return tuple(kinds.values())
+    return linear, functions, conic

@@ -22,7 +22,7 @@ def check_unproved(
     """Points show a set to be nonconvex only if ``own`` is the whole of it. No assumption overrules them."""
     if is_whole:
         linear = {block.position: len(block.rows) for block in own.blocks}
-        curved = [one.callback for k, one in readings.items() if linear[k] < len(one.callback.limited)]
+        curved = [one.callback for k, one in readings.items() if linear.get(k, 0) < len(one.callback.limited)]
         suspects = [(readings[row.position].callback, row.row, limit) for row, limit in own.unproved]
         if (witness := Search(own.linear.set, curved, curved[0].region).witness(suspects)) is not None:
             raise witness.error()
@@ -78,8 +78,10 @@ def noise_limit(own: ConstraintSet, multipliers: dict[int, Array], result: Resul
 
 
 def caveats(readings: dict[int, Reading], result: Result) -> list[str]:
-    callbacks = [reading.callback for reading in readings.values()]
+    callbacks = [one.callback for one in readings.values() if not one.traced]
     probed = [one.callback.name for one in readings.values() if one.probed is not None]
+    if not (callbacks or probed):
+        return []
     differenced = [one.callback.name for one in readings.values() if len(one.opaque) and not one.callback.jac]
     sentences = []
     if probed:

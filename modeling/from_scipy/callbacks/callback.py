@@ -24,41 +24,60 @@ LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, inf)}
 class Callback:
     """Each call gets a fresh array. Where the function is undefined, its values are NaN."""
 
-    def __init__(self, constraint: Any, name: str, shape: tuple[int, ...], region: Region) -> None:
+    def __init__(
+        self, constraint: Any, name: str, shape: tuple[int, ...], region: Region, deadline: float = inf
+    ) -> None:
         self.name, self.shape, self.region = name, shape, region
-        self.n, self.deadline = len(region.start), inf
+        self.n, self.deadline = len(region.start), deadline
         self.has_wrong_jac = False
         self.calls = 0
         self.rounding = EPS
         """The relative spacing of the numbers that it returns."""
         self.roughness = 0.0
         """The noise that was measured in its opaque rows, relative to their terms."""
-        if isinstance(constraint, Mapping):
+        if isinstance(constraint, (dict, Mapping)):
             self.fun, jac, hess, self.args, limits = _read_dict(constraint, name)
         else:
             self.fun, jac, hess, self.args = constraint.fun, constraint.jac, constraint.hess, ()
             limits = constraint.lb, constraint.ub
         if not callable(self.fun):
             raise TypeError(f"The fun of {name} is a {type(self.fun).__name__}. Give a function of x.")
-        self.jac, self.hess = (item if callable(item) else None for item in (jac, hess))
-        self.size = self._first_size()
+        self.jac, self.hess = jac if callable(jac) else None, hess if callable(hess) else None
+        self.first_values = self._first_calls()
+        """At the region's few points."""
+        self.size = self.first_values.shape[1]
         self.lower, self.upper = read_limits(limits[0], limits[1], self.size, name)
-        self.limited = np.flatnonzero((self.lower > -inf) | (self.upper < inf))
+        self.limited = ((self.lower > -inf) | (self.upper < inf)).nonzero()[0]
         """The rows that have a limit."""
 
-    def _first_size(self) -> int:
-        errors = []
-        for x in self.region.few:
+    def _first_calls(self) -> Array:
+        """They also show how many values it has, and of what precision."""
+        rows: dict[int, Any] = {}
+        errors, points = [], self.region.few
+        for k, x in enumerate(points):
+            if monotonic() > self.deadline:
+                raise Halt(Status.TIME_LIMIT)
             try:
-                with np.errstate(all="ignore"):
-                    output = self.fun(x.reshape(self.shape).copy(), *self.args)
+                output = self.fun(x.reshape(self.shape).copy(), *self.args)
             except UNDEFINED as error:
                 errors.append(error)
-            else:
+                continue
+            if not (rows or isinstance(output, float)):
                 parts = output if isinstance(output, list | tuple) else [output]
                 self.rounding = max([EPS, *map(precision, parts)])
-                return len(self._numbers(output, "fun"))
-        raise errors[0]
+            rows[k] = [output] if isinstance(output, float) else self._numbers(output, "fun")
+        if not rows:
+            raise errors[0]
+        sizes = list(map(len, rows.values()))
+        if min(sizes) < max(sizes):
+            raise self._uneven(min(sizes), max(sizes))
+        return np.array([rows[k] if k in rows else [np.nan] * sizes[0] for k in range(len(points))])
+
+    def _uneven(self, size: int, other: int) -> ModelError:
+        return ModelError(
+            f"The fun of {self.name} returned {size} values at one point and {other} at another. "
+            "Make it return the same number everywhere."
+        )
 
     @property
     def noise(self) -> float:
@@ -81,10 +100,7 @@ class Callback:
             return np.full(self.size, np.nan)
         values = np.array([output]) if isinstance(output, float) else self._numbers(output, "fun")
         if len(values) != self.size:
-            raise ModelError(
-                f"The fun of {self.name} returned {self.size} values at one point and {len(values)} at "
-                "another. Make it return the same number everywhere."
-            )
+            raise self._uneven(self.size, len(values))
         return values
 
     def table(self, points: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a callback is taken for: its trace, or else the polynomials that probes find, or else a black box."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import isfinite
 
 import numpy as np
@@ -14,9 +15,9 @@ from iarqp_con.modeling.from_scipy.callbacks.differences import shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.noisy import measured_noise
 from iarqp_con.modeling.from_scipy.callbacks.probing import Comparison, Probed, probe
 from iarqp_con.modeling.from_scipy.callbacks.region import SPREADS
-from iarqp_con.modeling.from_scipy.tracing.terms import Tape
+from iarqp_con.modeling.from_scipy.tracing.arrays import Traced
+from iarqp_con.modeling.from_scipy.tracing.terms import evaluate
 from iarqp_con.modeling.from_scipy.tracing.trace import traces
-from iarqp_con.modeling.from_scipy.tracing.values import evaluate
 
 TRACE_AGREEMENT = 1e4 * EPS
 """A trace does the callback's own operations in another order, so the two differ by rounding in the terms."""
@@ -29,13 +30,15 @@ class Reading:
     callback: Callback
     traced: dict[int, tuple[Node, Form]] = field(default_factory=dict)
     probed: Probed | None = None
-    opaque: Array = field(default_factory=lambda: np.empty(0, int))
+    opaque: Array = field(default_factory=partial(np.empty, 0, int))
     why: str = ""
     """Why it is not traced, or no longer probed."""
 
-    def linear(self) -> tuple[Array, Matrix, Array]:
-        """The rows that are linear, their matrix, and their constant terms."""
+    def linear(self) -> tuple[Array, Matrix, Array] | None:
+        """The rows that are linear, their matrix, and their constant terms; None if there are none."""
         forms, n = {row: form for row, (_, form) in self.traced.items() if not form.terms}, self.callback.n
+        if not (forms or self.probed):
+            return None
         rows, (matrix, offset) = np.array([*forms], int), affine_map([*forms.values()], range(n), n)
         if self.probed is None:
             return rows, matrix, offset
@@ -43,10 +46,10 @@ class Reading:
         return np.append(rows, found.linear), stack([matrix, found.matrix]), np.append(offset, found.offset)
 
     def nonlinear(self) -> dict[int, tuple[Node, Form]]:
-        quadratics = {} if self.probed is None else self.probed.polynomials.quadratics
-        bodies = {row: quadratic.node() for row, quadratic in quadratics.items()}
-        traced = {row: pair for row, pair in self.traced.items() if pair[1].terms}
-        return traced | {row: (body, flatten(body)) for row, body in bodies.items()}
+        found = {row: pair for row, pair in self.traced.items() if pair[1].terms}
+        for row, quadratic in self.probed.polynomials.quadratics.items() if self.probed else ():
+            found[row] = (body := quadratic.node()), flatten(body)
+        return found
 
     def with_linear_rows_among(self, rows: Array) -> "Reading":
         """A traced row may be linear within the bounds, as a sum of |x| is where x ≥ 0."""
@@ -55,10 +58,10 @@ class Reading:
         traced = {row: pair for row, pair in self.traced.items() if row not in probed.polynomials.linear}
         return replace(self, traced=traced, probed=probed)
 
-    def holds_at(self, x: Array) -> bool:
-        """Whether the callback itself bears out the reading at an answer, and the probes around it too."""
+    def holds_at(self, x: Array, real: Array) -> bool:
+        """Whether the callback's real values bear out the reading at an answer, and probes around it too."""
         callback, roots = self.callback, {row: root for row, (root, _) in self.traced.items()}
-        if roots and not _agrees(roots, x[None], callback.table(x[None]), callback.rounding).all():
+        if roots and not _agrees(roots, x[None], real[None], callback.rounding):
             return False
         if self.probed is not None:
             moves = callback.region.around(x, SPREADS[:5], seed=3) - x
@@ -82,17 +85,16 @@ class Reading:
         return self
 
 
-def read(callback: Callback, tape: Tape) -> Reading:
-    points, reasons = callback.region.few, []
-    real = callback.table(points)
-    for found in traces(callback.fun, callback.args, callback.shape, tape):
+def read(callback: Callback, variables: Traced) -> Reading:
+    points, real, reasons = callback.region.few, callback.first_values, []
+    for found in traces(callback.fun, callback.args, callback.shape, variables):
         if isinstance(found, str):
             reasons.append(found)
             continue
         roots = (
             {row: found[row] for row in callback.limited.tolist()} if len(found) == callback.size else None
         )
-        if roots is not None and _agrees(roots, points, real, callback.rounding, may_be_undefined=True).all():
+        if roots is not None and _agrees(roots, points, real, callback.rounding, may_be_undefined=True):
             return Reading(callback, {row: (root, _form(callback, row, root)) for row, root in roots.items()})
         reasons.append("its trace differs from real calls")
     return _probed(callback, reasons[1])
@@ -126,15 +128,18 @@ def _has_wrong_jac(callback: Callback, rows: Array, x: Array) -> bool:
 
 def _agrees(
     roots: dict[int, Node], points: Array, real: Array, rounding: float, may_be_undefined: bool = False
-) -> Array:
+) -> bool:
     values, sizes = evaluate([*roots.values()], points)
     real = real[:, [*roots]]
     is_close = (real == values) | (np.abs(real - values) <= max(TRACE_AGREEMENT, 16 * rounding) * sizes)
+    if is_close.all():
+        return True
     for row in np.flatnonzero(np.isnan(values).all(axis=0) & np.isfinite(real).any(axis=0)).tolist():
         if _holds_nan([*roots.values()][row]):  # which the function leaves out, as pandas' sums do
-            return is_close
+            return False
     is_singular = ~np.isfinite(values).all(axis=1, keepdims=True)  # one row may make the function raise
-    return is_close | ~np.isfinite(values) | (~np.isfinite(real) & (may_be_undefined | is_singular))
+    is_undefined = ~np.isfinite(values) | (~np.isfinite(real) & (may_be_undefined | is_singular))
+    return bool((is_close | is_undefined).all())
 
 
 def _holds_nan(root: Node) -> bool:

@@ -1,14 +1,23 @@
 """Where constraint callbacks are tried: within the bounds, near the start and far from it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.modeling.linear_set import SMALL_WIDTH
 
 SPREADS = (1e-6, 1e-3, 0.1, 1.0, 1.0, 10.0, 1e3, 1e6)
 """The distances of the trial points, relative to each variable's size."""
+
+
+def _draws(spreads: tuple[float, ...], n: int, seed: int) -> tuple[Array, Array]:
+    rng, shape = np.random.default_rng(seed), (len(spreads), n)
+    return np.array(spreads)[:, None] * np.abs(rng.standard_normal(shape)), rng.random(shape)
+
+
+_kept_draws = lru_cache(32)(_draws)
 
 
 @dataclass(frozen=True)
@@ -34,15 +43,15 @@ class Region:
 
     def around(self, x: Array, spreads: tuple[float, ...], seed: int = 0) -> Array:
         """A point for each spread. A move that a bound stops falls anywhere between the bounds."""
-        rng, shape = np.random.default_rng(seed), (len(spreads), len(x))
-        moves = np.array(spreads)[:, None] * np.maximum(self.sizes, np.abs(x)) * rng.standard_normal(shape)
-        near, far = self.clipped(x - np.abs(moves)), self.clipped(x + np.abs(moves))
-        return self.clipped(near + rng.random(shape) * (far - near))
+        lengths, shares = (_kept_draws if len(x) <= SMALL_WIDTH else _draws)(spreads, len(x), seed)
+        moves = lengths * np.maximum(self.sizes, np.abs(x))
+        near, far = self.clipped(x - moves), self.clipped(x + moves)
+        return self.clipped(near + shares * (far - near))
 
     @cached_property
     def few(self) -> Array:
         """The start, and points near it that have nothing special about them."""
-        return np.vstack([self.start, self.around(self.start, (0.1, 1.0, 1.0, 30.0))])
+        return np.concatenate([self.start[None], self.around(self.start, (0.1, 1.0, 1.0, 30.0))])
 
     @cached_property
     def many(self) -> Array:

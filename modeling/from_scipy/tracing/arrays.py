@@ -11,6 +11,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from iarqp_con.arrays import Array
+from iarqp_con.modeling.expressions.forms import nonzeros
+from iarqp_con.modeling.expressions.graph import Node
 from iarqp_con.modeling.from_scipy.tracing import terms
 from iarqp_con.modeling.from_scipy.tracing.terms import ELEMENTWISE, Tape, Term, UntraceableError, combination
 
@@ -93,6 +95,12 @@ class Traced(NDArrayOperatorsMixin):
         return lambda *args, **options: wrapped(found(*unwrapped(args), **options), self.tape)
 
 
+def symbols(start: Array) -> Traced:
+    """The variables of a problem."""
+    tape, size = Tape(start), len(start)
+    return Traced(np.fromiter([Term(Node("variable", (), k), tape) for k in range(size)], object, size), tape)
+
+
 def wrapped(item: Any, tape: Tape) -> Any:
     if type(item) in (list, tuple) and any(isinstance(part, np.ndarray) for part in item):
         return type(item)(wrapped(part, tape) for part in item)
@@ -128,29 +136,23 @@ def matmul(left: Any, right: Any) -> Array:
         return np.matmul(left, right)
     if right.dtype != object and left.dtype == object:
         return matmul(right.T, left.T).T
-    shape, columns = left.shape[:-1] + right.shape[1:], _objects(right).reshape(len(right), -1).T
+    shape, columns = left.shape[:-1] + right.shape[1:], _objects(right).reshape(len(right), -1).T.tolist()
     if left.dtype == object:
-        pairs = [(row, column) for row in left.reshape(-1, len(right)) for column in columns]
+        pairs = [(row, column) for row in left.reshape(-1, len(right)).tolist() for column in columns]
         return _table([total(list(map(terms.multiply, *pair))) for pair in pairs], shape)
     if left.dtype.kind == "c":
         raise UntraceableError("it computes with complex numbers")
-    rows = [(indices, weights.astype(float).tolist()) for indices, weights in _rows(left)]
-    return _table([combination(column[at].tolist(), by) for at, by in rows for column in columns], shape)
-
-
-def _rows(matrix: Any) -> Iterator[tuple[Array, Array]]:
-    """The places and the values of the entries that are not zero."""
-    if sp.issparse(matrix):
-        rows = sp.csr_array(matrix.reshape(-1, matrix.shape[-1]))
-        return zip(*(np.split(part, rows.indptr[1:-1]) for part in (rows.indices, rows.data)), strict=True)
-    return ((row.nonzero()[0], row[row != 0]) for row in np.atleast_2d(matrix))
+    rows = nonzeros(left.reshape(-1, len(right)).astype(float))
+    return _table([combination([c[j] for j in row], row.values()) for row in rows for c in columns], shape)
 
 
 def _reduced(
     rule: Callable[[list[Any]], Any], given: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False
 ) -> Array:
     array = _objects(given)
-    axes = tuple(range(array.ndim)) if axis is None else normalize_axis_tuple(axis, array.ndim)
+    if axis is None:
+        return _table([rule(array.ravel().tolist())], (1,) * (array.ndim * keepdims))
+    axes = normalize_axis_tuple(axis, array.ndim)
     kept = [k for k in range(array.ndim) if k not in axes]
     shape = tuple(array.shape[k] for k in kept)
     rows = array.transpose(*kept, *axes).reshape(prod(shape), prod(array.shape[k] for k in axes))

@@ -9,10 +9,11 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.expressions import graph
-from iarqp_con.modeling.expressions.graph import Node
-from iarqp_con.modeling.from_scipy.tracing.values import evaluate
+from iarqp_con.modeling.expressions.graph import Node, operations
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
+NUDGE = 1e-6
+"""The relative change of an argument that shows how a function passes on its rounding."""
 
 
 class UntraceableError(TypeError):
@@ -20,12 +21,10 @@ class UntraceableError(TypeError):
 
 
 class Tape:
-    """The variables of a problem, as symbols."""
+    """What the symbols of a problem share. It holds none: a cycle through an array is never collected."""
 
     def __init__(self, start: Array) -> None:
         self.start = start
-        self.variables = np.empty(len(start), object)
-        self.variables[:] = [Term(graph.variable(column), self) for column in range(len(start))]
         self.is_open = False
         """Between traces a symbol reads as its value at the start, in case the user's code has kept one."""
         self.is_opaque = False
@@ -51,7 +50,8 @@ def _reading(function: Callable[..., Any], complaint: str) -> Any:
     def method(self: "Term", *others: Any) -> Any:
         if self.tape.is_open:
             raise self.tape.refuse(complaint)
-        return function(evaluate([self.node], self.tape.start[None])[0].item(), *others)
+        with np.errstate(all="ignore"):
+            return function(evaluate([self.node], self.tape.start[None])[0].item(), *others)
 
     return method
 
@@ -217,3 +217,40 @@ class Term:
         if name in ELEMENTWISE:
             return lambda *others: ELEMENTWISE[name](self, *others)
         raise AttributeError(name)
+
+
+def evaluate(roots: Sequence[Node], points: Array) -> tuple[Array, Array]:
+    """The values and their sizes, with a row for each point and a column for each root."""
+    nodes, n = operations(*roots), points.shape[1]
+    numbers = [
+        leaf for args in (roots, *[node.args for node in nodes]) for leaf in args if leaf.op == "constant"
+    ]
+    places = dict(zip(numbers + nodes, range(n, n + len(numbers) + len(nodes)), strict=True))
+    values = np.zeros((n + len(numbers) + len(nodes), len(points)))
+    values[:n], values.T[:, n : n + len(numbers)] = points.T, [leaf.data for leaf in numbers]
+    sizes = np.abs(values)
+    for node in nodes:
+        at, args = places[node], [arg.data if arg.op == "variable" else places[arg] for arg in node.args]
+        if node.op == "sum":
+            weights, rows = np.array(node.data), np.array(args)
+            values[at], sizes[at] = weights @ values[rows], np.abs(weights) @ sizes[rows]
+        elif node.op == "product":
+            first, second = values[args[0]], values[args[1]]
+            values[at] = first * second
+            sizes[at] = np.abs(first) * sizes[args[1]] + np.abs(second) * sizes[args[0]]
+        else:
+            values[at], sizes[at] = _applied(node, values[args], sizes[args])
+    rows = np.array([root.data if root.op == "variable" else places[root] for root in roots], int)
+    return values[rows].T, sizes[rows].T
+
+
+def _applied(node: Node, values: Array, sizes: Array) -> tuple[Array, Array]:
+    if node.op == "max":
+        return values.max(axis=0), sizes.max(axis=0)
+    function, first = np.divide if node.op == "quotient" else getattr(np, node.op), values[0]
+    others = [values[1]] if len(values) > 1 else []
+    value = function(first, *others)
+    size = np.abs(value) + np.abs(function(first + NUDGE * sizes[0], *others) - value) / NUDGE
+    if others and node.args[1].op != "constant":
+        size += np.abs(function(first, others[0] + NUDGE * sizes[1]) - value) / NUDGE
+    return value, np.fmax(size, np.abs(value))

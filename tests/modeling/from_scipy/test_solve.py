@@ -1,15 +1,20 @@
 """SciPy-style calls solved end to end, directly and through ``scipy.optimize.minimize``."""
 
+import gc
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import scipy.sparse as sp
 from scipy.optimize import SR1, Bounds, LinearConstraint, NonlinearConstraint, dual_annealing, minimize, rosen
 
 import iarqp_con as iq
+from iarqp_con.modeling.expressions.graph import Node
+from iarqp_con.modeling.from_scipy.model import translate_scipy
+from iarqp_con.modeling.from_scipy.tracing.terms import Term
 
 ROW = np.array([[1.0, 2, 2]])
 through_scipy = partial(minimize, method=iq.minimize)
@@ -169,3 +174,37 @@ def test_scipy_s_own_drivers_and_its_disp_option(capsys):
     found = dual_annealing(rosen, local["bounds"], maxiter=2, rng=0, minimizer_kwargs=local)
     assert found.x == pytest.approx([1, 1], abs=1e-4)
     assert "sigma" in capsys.readouterr().out
+
+
+def test_no_symbol_survives_a_solve():
+    def count():
+        gc.collect()
+        return sum(isinstance(item, Term | Node) for item in gc.get_objects())
+
+    before, budget = count(), {"type": "ineq", "fun": lambda x: 1 - x.sum()}
+    for _ in range(5):
+        result = iq.minimize(
+            lambda x: ((x - 1) @ (x - 1), 2 * (x - 1)), np.zeros(2000), jac=True, constraints=budget
+        )
+        assert result.x == pytest.approx(np.full(2000, 1 / 2000), rel=1e-4)
+    assert count() <= before
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        LinearConstraint(np.ones((2, 3)), ub=[1, 2]),
+        {"type": "eq", "fun": lambda x: x.sum() - 1},
+        {"type": "ineq", "fun": lambda x: 1 - x @ x},
+        {"type": "ineq", "fun": lambda x: 1 - np.linalg.norm(x - 0.1)},
+        {"type": "ineq", "fun": lambda x: 1 - x @ (np.eye(3) + 1) @ x - x[0]},
+        {"type": "ineq", "fun": lambda x: [3 - np.exp(x).sum(), 1 - abs(x).sum()]},
+    ],
+)
+def test_a_small_set_is_read_without_a_sparse_matrix(monkeypatch, constraint):
+    for name in ("csr_array", "csc_array", "coo_array"):
+        monkeypatch.setattr(scipy.sparse, name, None)
+    found = translate_scipy(np.sum, np.zeros(3), (), None, None, None, (), (-1, 1), constraint).set
+    matrices = [found.rows, *(block.factor for block in found.curved), *(cone.matrix for cone in found.cones)]
+    assert all(isinstance(matrix, np.ndarray) for matrix in matrices)
+    assert sum(map(len, matrices))

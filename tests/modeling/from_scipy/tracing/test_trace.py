@@ -12,9 +12,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.special import entr, expit, logsumexp, rel_entr, xlogy
 
-from iarqp_con.modeling.from_scipy.tracing.terms import Tape
+from iarqp_con.modeling.from_scipy.tracing.arrays import symbols
+from iarqp_con.modeling.from_scipy.tracing.terms import evaluate
 from iarqp_con.modeling.from_scipy.tracing.trace import traces
-from iarqp_con.modeling.from_scipy.tracing.values import evaluate
 
 POINTS = np.random.default_rng(0).uniform(0.2, 3, (5, 4))
 A = np.random.default_rng(1).standard_normal((4, 4))
@@ -75,7 +75,8 @@ FUNCTIONS = [
 
 def first_trace(function):
     return next(
-        (found for found in traces(function, (), (4,), Tape(POINTS[0])) if not isinstance(found, str)), None
+        (found for found in traces(function, (), (4,), symbols(POINTS[0])) if not isinstance(found, str)),
+        None,
     )
 
 
