@@ -36,6 +36,7 @@ from iarqp_con.modeling.from_pyomo.components import (
 from iarqp_con.modeling.from_pyomo.reader import Graph, Reader, Reading, describe, shown
 from iarqp_con.modeling.intersection import are_same, ray_parts
 from iarqp_con.modeling.linear_set import LinearSet, linear_set
+from iarqp_con.modeling.statement import of_pyomo
 from iarqp_con.modeling.translation import Translation
 
 Pairs = list[tuple[Any, float]]
@@ -175,6 +176,7 @@ class PyomoModel:
             write_ray=self.write_ray,
             written=self._model.written,
             refresh=self.refresh,
+            statement=partial(of_pyomo, self.constraints, self.variables),
             **(fields | {"set": earlier} if are_same(earlier, self._model.set) else fields),
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from iarqp_con.modeling.from_scipy.problem import Problem, with_users_errors
+from iarqp_con.modeling.from_scipy.problem import Call, with_users_errors
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.automatic.jax_function import JaxFunction
 from iarqp_con.objectives.function import Function, higher_callbacks
@@ -29,9 +29,9 @@ def translate_scipy(
     constraints: Any,
     assume_convex: bool = False,
 ) -> Translation:
-    """The arguments are those of ``minimize``. A solve goes through ``Problem``, which checks the answer."""
+    """The arguments are those of ``minimize``. A solve goes through ``Call``, which checks the answer."""
     objective = read_objective(fun, args, jac, hess, hessp, higher)
-    return Problem(x0, bounds, constraints, assume_convex).translation(objective)
+    return Call(x0, bounds, constraints, assume_convex).translation(objective)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
 from iarqp_con.modeling.from_scipy.tracing.arrays import symbols
 from iarqp_con.modeling.from_scipy.unproved import caveats, check_unproved, kink, noise_limit
+from iarqp_con.modeling.statement import of_scipy
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
 from iarqp_con.result import Result, Status
@@ -50,7 +51,7 @@ def with_users_errors(function: Callable[Arguments, Outcome]) -> Callable[Argume
     return wrapper
 
 
-class Problem:
+class Call:
     """Reads its input at once, and calls the constraints' functions but never the objective."""
 
     def __init__(
@@ -64,7 +65,7 @@ class Problem:
         if self.start.ndim > 1 and not conic:
             raise ValueError(f"x0 has shape {self.start.shape}: flatten it, and reshape x inside fun.")
         self._blocks = [_block(position, constraint, n) for position, constraint in linear.items()]
-        self._cvxpy = None
+        self._cvxpy, self._conic = None, list(conic.values())
         if conic:
             from iarqp_con.modeling.from_cvxpy.scipy_call import CvxpyPart
 
@@ -109,7 +110,10 @@ class Problem:
             x = x if embedding is None else embedding.T @ x
         inequalities, python = self._own.inequalities, watched(objective, probed)
         written = partial(sides_as_written, inequalities, range(len(x))) if inequalities else None
-        return Translation(convex_set, x, None, python, embedding, self.start.shape, written=written)
+        callbacks = [reading.callback for reading in self._readings.values()]
+        stated = partial(of_scipy, self._bounds, self._blocks, callbacks, self._conic)
+        shape = self.start.shape
+        return Translation(convex_set, x, None, python, embedding, shape, written=written, statement=stated)
 
     def doubt(self, position: int, x: Array) -> None:
         self._readings[position] = self._readings[position].doubted(x)
@@ -159,45 +163,43 @@ def solve_problem(
     solve: Callable[[Translation, Options], Solution],
 ) -> Solution:
     """If a callback turns out to be misread, it is read anew and the run begins again."""
-    deadline = inf if options.max_time is None else monotonic() + options.max_time
-    spent = dict.fromkeys(COUNTS, 0)
+    spent, left = dict.fromkeys(COUNTS, 0), options
     try:
-        problem = Problem(x0, bounds, constraints, options.assume_convex, deadline)
+        call = Call(x0, bounds, constraints, options.assume_convex, options.deadline)
     except Halt:
         return Solution(Result(read_start(x0), nan, Status.TIME_LIMIT, LATE), None, None)
     while True:
         solution = None
         try:
-            solution = solve(problem.translation(objective), _left(options, spent, deadline))
-            problem.complete(solution)
+            solution = solve(call.translation(objective), left)
+            call.complete(solution)
             break
         except KinkError as error:
             if (last := vars(error).get("partial_result")) is None:
                 raise
             solution = Solution(replace(last, status=Status.STALLED, message=str(error)), last.x, None)
-            problem.complete(solution, is_checked=False)
+            call.complete(solution, is_checked=False)
             break
         except MisreadError as error:
             lost = vars(error).get("partial_result", solution and solution.result) or {}
             position, x, unmade = error.args
             spent = {name: spent[name] + max(lost.get(name, 0) - (name == unmade), 0) for name in COUNTS}
         with np.errstate(all="ignore"):
-            problem.doubt(position, x)
-        options = replace(options, checkpoint=None)  # it holds a run on another set
-    if any(spent.values()):
+            call.doubt(position, x)
+        left = _left(options, spent)
+    if left is not options:
         solution.result.update({name: solution.result[name] + spent[name] for name in COUNTS})
         solution.result.niter = solution.result.nit
     return solution
 
 
-def _left(options: Options, spent: dict[str, int], deadline: float) -> Options:
-    if deadline == inf and not any(spent.values()):
-        return options
+def _left(options: Options, spent: dict[str, int]) -> Options:
     return replace(
         options,
+        checkpoint=None,  # it holds a run on another set
         maxiter=max(options.maxiter - spent["nit"], 0),
         maxfev=options.maxfev and max(options.maxfev - spent["nfev"], 1),
-        max_time=None if deadline == inf else max(deadline - monotonic(), 0.0),
+        max_time=options.max_time and max(options.deadline - monotonic(), 0.0),
     )
 
 
