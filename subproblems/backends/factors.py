@@ -34,6 +34,19 @@ def solve_cholesky(factor: Array, target: Array, half: bool = False) -> Array:
     return (lapack.dtrtrs if half else lapack.dpotrs)(factor, target, lower=True)[0]
 
 
+def lu_solver(matrix: Matrix) -> Callable[[Array], Array]:
+    """Solves with a dense or sparse matrix that is not definite. LinAlgError if it is singular."""
+    if isinstance(matrix, np.ndarray):
+        factors, pivots, failed = lapack.dgetrf(matrix)
+        if failed:
+            raise np.linalg.LinAlgError("the matrix is singular")
+        return lambda target: lapack.dgetrs(factors, pivots, target)[0]
+    try:
+        return splu(sp.csc_array(matrix)).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+
+
 def split_space(rows: Array, least: float) -> tuple[Array, Array, Array]:
     """By pivoted QR: the rows independent beyond ``least``, their pseudo-inverse, and a null basis."""
     halt_if_late(rows.size)

@@ -13,7 +13,6 @@ from iarqp_con.subproblems.geometry.dual_repair import repair
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, rounding_floor, steepest_move, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.proofs.second_order import Expansion, spread_duals
 from iarqp_con.subproblems.proofs.sparse_proof import BudgetSpent
@@ -214,7 +213,7 @@ class _HigherOrder:
         is_costly = bool(self.point.set.cones) or not self.feasibility.is_small
         if is_costly and self._record(1.0, self.expansion.by_discs()):
             return 1.0
-        is_quick = isinstance(hessian, np.ndarray) and shapes_of(self.feasibility) is not None
+        is_quick = isinstance(hessian, np.ndarray) and self.feasibility.shapes is not None
         work = FREE_WORK + (SHAPED_PRODUCTS if is_quick else PRODUCTS) * hessian.size * (
             1 + self.examiner.iterations
         )

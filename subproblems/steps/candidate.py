@@ -16,7 +16,6 @@ from iarqp_con.subproblems.geometry.first_order import (
     upper_bound,
 )
 from iarqp_con.subproblems.geometry.point import NO_DUALS, Point
-from iarqp_con.subproblems.geometry.shapes.feasibility import projected_duals
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.model import Model
 
@@ -58,7 +57,7 @@ def _multipliers(feasibility: Feasibility, point: Point, gradient: Array, duals:
     if not (point.count or point.set.cones):
         return [NO_DUALS]
     given = [] if duals is None else [duals]
-    if (own := projected_duals(feasibility, point, gradient)) is not None:
+    if feasibility.shapes and (own := feasibility.projected_duals(point, gradient)) is not None:
         return [own, point.no_duals(), *given]
     if given and point.set.cones:
         return [point.no_duals(), *given] if point.z.size == point.set.n else given

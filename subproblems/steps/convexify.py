@@ -3,11 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, dense, is_explicit, norm
-from iarqp_con.cones import ConeKind, Cones, pack, unpack
+from iarqp_con.arrays import Array, Matrix, dense, is_explicit, largest, norm
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.backends.secular import eigen
-from iarqp_con.subproblems.geometry.faces import DenseFace
+from iarqp_con.subproblems.geometry.kkt import ActiveSet
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.tolerances import TINY
 
@@ -30,12 +29,13 @@ def convex_hessian(problem: Subproblem, current: Candidate, floor: float, bend_r
     diagonal = np.abs(hessian.diagonal())
     hessian.flat[:: n + 1] += RIDGE * diagonal + 0.5 * floor
     if cholesky(hessian) is None:
-        along = strong_face(problem, current).basis[:n]
+        least = (CONIC_WEAK if point.set.cones else WEAK) * norm(problem.model.gradient(point.z))
+        along = strong_set(current, least).face().basis[:n]
         across = np.eye(n) - along @ along.T
         hessian, whole = _positive_part(across @ hessian @ across), hessian
         if along.shape[1]:
             hessian += along @ _positive_part(along.T @ whole @ along) @ along.T
-        floor += 10 * RIDGE * float(diagonal.max())
+        floor += 10 * RIDGE * largest(diagonal)
     hessian.flat[:: n + 1] += 0.5 * floor
     return hessian
 
@@ -75,32 +75,25 @@ def strong_sides(current: Candidate, least: float) -> tuple[Array, Array]:
     return ~held, pressed.nonzero()[0]
 
 
-def strong_face(problem: Subproblem, current: Candidate) -> DenseFace:
-    """The tangent space of the constraints that press on the point, cones included."""
-    point = current.point
-    least = (CONIC_WEAK if point.set.cones else WEAK) * norm(problem.model.gradient(point.z))
-    free, rows = strong_sides(current, least)
-    if not point.set.cones:
-        return problem.feasibility.dense_face(point, free, rows)
-    blocks = [dense(point.matrix[rows])]
+def strong_cones(current: Candidate, least: float) -> list[Array]:
+    """For each piece of each cone, the directions in which its dual is above ``least``."""
+    point, counts = current.point, []
     for cone, dual in zip(point.set.cones, current.duals.cones, strict=True):
-        blocks += _cone_normals(cone, point.z, dual, least)
-    matrix = np.concatenate(blocks)
-    return DenseFace(matrix, free, np.arange(len(matrix)), point.set.n)
+        inside = CONIC_SLACK * point.scale
+        slack, weight = (
+            cone.slack(point.z) + inside * cone.axis(),
+            inside / max(least, WEAK * norm(dual), TINY),
+        )
+        counts.append(
+            cone.shape.vanishing(slack.reshape(-1, cone.size), weight * dual.reshape(-1, cone.size))
+        )
+    return counts
 
 
-def _cone_normals(cone: Cones, z: Array, dual: Array, least: float) -> list[Array]:
-    normals, slacks = [], cone.slack(z).reshape(-1, cone.size)
-    on_boundary = cone.depth(slacks) <= CONIC_SLACK * np.maximum(cone.terms(z), 1.0)
-    for index in on_boundary.nonzero()[0]:
-        piece = slice(index * cone.size, (index + 1) * cone.size)
-        if norm(dual[piece]) <= least:
-            continue
-        matrix = dense(cone.matrix[piece])
-        if cone.kind is ConeKind.SEMIDEFINITE:
-            values, vectors = np.linalg.eigh(unpack(slacks[index]))
-            null = vectors[:, values <= CONIC_SLACK * max(values[-1], 1.0)]
-            normals.append(pack(null.T @ unpack(matrix.T) @ null).T)
-        else:
-            normals.append(matrix if norm(slacks[index]) <= CONIC_SLACK else dual[None, piece] @ matrix)
-    return normals
+def strong_set(current: Candidate, least: float) -> ActiveSet:
+    """Both together. A little way inside, and opposite its dual, a cone's tip too has a curved face."""
+    point, duals, slacks = current.point, current.duals, []
+    for cone, dual in zip(point.set.cones, duals.cones, strict=True):
+        inward = cone.axis() - 0.5 * dual / np.repeat(np.maximum(cone.norms(dual), TINY), cone.size)
+        slacks.append(cone.slack(point.z) + CONIC_SLACK * point.scale * inward)
+    return ActiveSet(point, duals, *strong_sides(current, least), strong_cones(current, least), slacks)

@@ -11,20 +11,24 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
 
-from iarqp_con.arrays import Array, Matrix, dense, is_explicit, norm, row_norms, scale_rows, stack
+from iarqp_con.arrays import Array, Matrix, is_explicit, norm, row_norms, scale_rows, stack
 from iarqp_con.operators import add, congruence
 from iarqp_con.subproblems.backends.factors import cholesky, split_space
 from iarqp_con.subproblems.backends.saddle_point import TooDense
 from iarqp_con.subproblems.backends.secular import eigen
-from iarqp_con.subproblems.geometry.faces import DenseFace
-from iarqp_con.subproblems.geometry.shapes.feasibility import shapes_of
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.convexify import CONIC_SLACK, CONIC_WEAK, WEAK, strong_sides
+from iarqp_con.subproblems.steps.convexify import (
+    CONIC_SLACK,
+    CONIC_WEAK,
+    WEAK,
+    strong_cones,
+    strong_set,
+    strong_sides,
+)
 from iarqp_con.subproblems.steps.copositive import negative_directions
 from iarqp_con.subproblems.steps.shaped_curvature import curvature_problems
 from iarqp_con.subproblems.steps.sparse.curvature import downward_direction
 from iarqp_con.subproblems.steps.sparse.newton import can_factorise
-from iarqp_con.tolerances import TINY
 
 INVARIANT = 1e-8  # a Lanczos residual below this, relative to the largest curvature met, ends the process
 MISSED = 1e-6  # the chance of a negative eigenvalue at which a search from a random start may end early
@@ -43,7 +47,7 @@ def promising_directions(
     They need not be feasible: the caller brings them into the set, and may add to ``cuts`` the outward normal
     that it finds there. A positive ``flat`` leaves the decision to higher terms, so more directions come.
     """
-    if not problem.feasibility.is_medium and shapes_of(problem.feasibility):
+    if not problem.feasibility.is_medium and problem.feasibility.shapes:
         is_bent = False
         for d in _on_shapes(problem, current, hessian, flat):
             is_bent = True
@@ -78,16 +82,9 @@ class _CriticalCone:
     least: float
 
     def __post_init__(self) -> None:
-        self.point = point = self.current.point
+        self.point = self.current.point
         self.free, self.rows = strong_sides(self.current, self.least)
-        self.inside = CONIC_SLACK * point.scale
-        self.counts = [
-            cone.shape.vanishing(
-                (cone.slack(point.z) + self.inside * cone.axis()).reshape(-1, cone.size),
-                dual.reshape(-1, cone.size) * (self.inside / max(self.least, WEAK * norm(dual), TINY)),
-            )
-            for cone, dual in zip(point.set.cones, self.current.duals.cones, strict=True)
-        ]
+        self.counts = strong_cones(self.current, self.least)
         self.key = tuple(part.tobytes() for part in (self.free, self.rows, *self.counts))
 
     def directions(self, cuts: Sequence[Array], size: float) -> Iterator[Array]:
@@ -98,7 +95,9 @@ class _CriticalCone:
             is_held = np.append(~self.free, np.isin(np.arange(point.count), self.rows))
             least = max(self.least, WEAK * max(map(norm, self.current.duals.cones)))
             with suppress(TooDense, np.linalg.LinAlgError):
-                d = downward_direction(problem, self.current, is_held, self.flat, least, self.inside)
+                d = downward_direction(
+                    problem, self.current, is_held, self.flat, least, CONIC_SLACK * point.scale
+                )
                 if d is None:
                     return
                 yield from _both_ways(d[:, None])
@@ -117,24 +116,11 @@ class _CriticalCone:
 
     def _face_and_lagrangian(self, size: float) -> tuple[Array, Array]:
         """A basis of the strong face, and the Lagrangian's Hessian, less ``flat``, in that basis."""
-        point, n, duals = self.point, self.problem.model.n, self.current.duals
-        normals, roots = [dense(point.matrix[self.rows])], [np.empty((0, point.set.size))]
-        for cone, dual, counts in zip(point.set.cones, duals.cones, self.counts, strict=True):
-            slack, axis = cone.slack(point.z), cone.shape.axis()
-            for index in counts.nonzero()[0].tolist():
-                piece = slice(index * cone.size, (index + 1) * cone.size)
-                # A little way inside, and opposite the dual, a tip too has a normal and a curvature.
-                inner = slack[piece] + self.inside * (axis - 0.5 * dual[piece] / norm(dual[piece]))
-                across, root = cone.shape.local_face(index, inner, dual[piece], counts[index])
-                normals.append(across @ cone.matrix[piece])
-                roots.append(root @ cone.matrix[piece])
-        matrix = np.concatenate(normals)
-        basis = DenseFace(matrix, self.free, np.arange(len(matrix)), n).null_space
-        user, auxiliary, root = basis[:n], basis[n:], np.concatenate(roots) @ basis
-        reduced = user.T @ (self.hessian @ user - self.flat * user) + root.T @ root
-        if (curvature := point.curvature(duals)) is not None:
-            reduced += basis.T @ (curvature @ basis)
-        return basis, reduced + RIDGE * size * auxiliary.T @ auxiliary
+        active, n = strong_set(self.current, self.least), self.problem.model.n
+        basis = active.face().null_space
+        user, auxiliary = basis[:n], basis[n:]
+        reduced = user.T @ (self.hessian @ user - self.flat * user) + RIDGE * size * auxiliary.T @ auxiliary
+        return basis, reduced + active.reduced_curvature(basis)
 
     def by_dense_algebra(self, cuts: Sequence[Array], size: float) -> Iterator[Array]:
         basis, reduced = self._face_and_lagrangian(size)

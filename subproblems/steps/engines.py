@@ -1,7 +1,7 @@
 """The order of the engines, and the fall-back from one to the next."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from iarqp_con.errors import ModelError
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.implied import Flattened, flattened
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet
+from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps import descent, ipopt_backend, low_rank, projected, shaped
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Engine, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.sparse.engine import SparseFirst, SparseLater
@@ -26,8 +26,34 @@ ENGINES: tuple[type[Engine], ...] = (
 )
 """The fastest first. The last takes every set."""
 DEAR = 100  # variables, above which a search for a witness is worth only one engine
-_AT_WORK: WeakKeyDictionary[WorkingSet, list[Engine]] = WeakKeyDictionary()
-_FLATTENED: WeakKeyDictionary[Feasibility, tuple[object, Flattened | None]] = WeakKeyDictionary()
+
+
+class Engines:
+    """Those at work on one set. The first for each kind of subproblem is chosen once."""
+
+    def __init__(self) -> None:
+        self.all, self.unsuited = [kind() for kind in ENGINES], set[Engine]()
+        self._first: dict[object, Engine] = {}
+        self._flattened: tuple[object, Flattened | None] = None, None
+
+    def willing(self, problem: Subproblem, subsolver: str) -> Iterator[Engine]:
+        """A later one is asked only once those before it have failed."""
+        key = subsolver, problem.is_search, type(problem.model.hessian), not problem.model.higher
+        if (first := self._first.get(key)) is None or first in self.unsuited:
+            first = self._first[key] = next(self._accepting(problem, subsolver, 0), self.all[-1])
+        yield first
+        yield from self._accepting(problem, subsolver, self.all.index(first) + 1)
+
+    def _accepting(self, problem: Subproblem, subsolver: str, start: int) -> Iterator[Engine]:
+        named = (e for e in self.all[start:] if subsolver in ("auto", e.name) and e not in self.unsuited)
+        return (engine for engine in named if engine.accepts(problem))
+
+    def flattened(self, feasibility: Feasibility, start: Point) -> Flattened | None:
+        """Inequalities without slack defeat the engines for large sets, which change many sides at once."""
+        key = feasibility, id(feasibility.set), int(feasibility.tight.sum())
+        if self._flattened[0] != key:
+            self._flattened = key, flattened(feasibility, start)
+        return self._flattened[1]
 
 
 def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
@@ -45,44 +71,34 @@ def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
 
 def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: str) -> tuple[Candidate, str]:
     """A point no worse than the start, from the first engine that passes the test, or else the best one."""
-    flat = _without_implied_equalities(problem, start) if subsolver == "auto" else None
+    feasibility, working = problem.feasibility, problem.feasibility.working
+    engines = working.engines = working.engines or Engines()
+    is_large = subsolver == "auto" and not (feasibility.is_small or problem.is_search)
+    flat = engines.flattened(feasibility, start) if is_large else None
     if flat is not None and (begin := flat.feasibility.admit(start.z)) is not None:
-        found, name = _by_engines(replace(problem, feasibility=flat.feasibility), begin, duals, subsolver)
-        if (point := problem.feasibility.admit(found.point.z)) is not None:
-            restored = problem.assess(point, flat.restore(found.duals, found.left.vector))
-            if problem.passes(restored) or _is_long(problem, restored):
+        found, name = _by_engines(
+            engines, replace(problem, feasibility=flat.feasibility), begin, duals, subsolver
+        )
+        if (point := feasibility.admit(found.point.z)) is not None:
+            restored, at = (
+                problem.assess(point, flat.restore(found.duals, found.left.vector)),
+                problem.model.at(point.z),
+            )
+            if problem.passes(restored) or (at.length > LONG and at.value < 0):
                 return restored, name
-    return _by_engines(problem, start, duals, subsolver)
-
-
-def _without_implied_equalities(problem: Subproblem, start: Point) -> Flattened | None:
-    """Inequalities without room defeat the engines for large sets, which change many sides at once."""
-    feasibility = problem.feasibility
-    if feasibility.is_small or problem.is_search:
-        return None
-    key = id(feasibility.set), int(feasibility.tight.sum())
-    if _FLATTENED.get(feasibility, (None, None))[0] != key:
-        _FLATTENED[feasibility] = key, flattened(feasibility, start)
-    return _FLATTENED[feasibility][1]
-
-
-def _is_long(problem: Subproblem, found: Candidate) -> bool:
-    return problem.model.length(found.point.z) > LONG and problem.model.value(found.point.z) < 0
+    return _by_engines(engines, problem, start, duals, subsolver)
 
 
 def _by_engines(
-    problem: Subproblem, start: Point, duals: Duals | None, subsolver: str
+    engines: Engines, problem: Subproblem, start: Point, duals: Duals | None, subsolver: str
 ) -> tuple[Candidate, str]:
-    working = problem.feasibility.working
-    engines = _AT_WORK.get(working) or _AT_WORK.setdefault(working, [kind() for kind in ENGINES])
-    best, name, is_large = None, "none", problem.feasibility.set.size > DEAR
-    willing = [e for e in engines if subsolver in ("auto", e.name) and e.accepts(problem)]
-    for engine in willing or engines[-1:]:
+    best, name = None, "none"
+    for engine in engines.willing(problem, subsolver):
         point = start if best is None else best.point
         try:
             found = engine.minimise(problem, point, duals)
         except Unsuited:
-            engines.remove(engine)
+            engines.unsuited.add(engine)
             continue
         except (np.linalg.LinAlgError, ArithmeticError):
             continue
@@ -92,7 +108,7 @@ def _by_engines(
             best, name = found, engine.name
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
             return best or stayed, engine.name
-        is_enough = problem.model.length(found.point.z) > LONG or (problem.is_search and is_large)
+        is_enough = problem.model.length(found.point.z) > LONG or (problem.is_search and start.z.size > DEAR)
         if problem.is_late or found.is_final or (best is found and is_enough):
             break
     return best or problem.assess(start, duals), name

@@ -153,5 +153,5 @@ def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:
         slope = np.concatenate([slope, cost])
     if degree < 2:
         return Model(point.z, convex_set.n, slope, p=degree)
-    higher, root = derivatives.higher[: degree - 2], getattr(derivatives, "root", None)
+    higher, root = derivatives.higher[: degree - 2], derivatives.root
     return Model(point.z, convex_set.n, slope, derivatives.hessian, higher, p=degree, root=root)

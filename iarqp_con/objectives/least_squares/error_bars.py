@@ -7,11 +7,23 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space, qr
 from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import splu
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, row_norms, scale_columns, scale_rows
+from iarqp_con.arrays import (
+    EPS,
+    Array,
+    Matrix,
+    any_of,
+    dense,
+    is_explicit,
+    largest,
+    row_norms,
+    scale_columns,
+    scale_rows,
+)
 from iarqp_con.objectives.least_squares.matrices import column_norms
 from iarqp_con.operators import SymmetricOperator
+from iarqp_con.subproblems.backends.secular import eigen_of_square
+from iarqp_con.subproblems.geometry.kkt import KKT
 from iarqp_con.tolerances import TINY
 
 DENSE_SIZE = 2000  # variables, above which the covariance is an operator
@@ -46,36 +58,36 @@ class Spread:
 
 def spread(jacobian: Matrix, misses: Array, face: Face, embedding: Matrix | None) -> Spread:
     """``misses`` are the norms of the errors in the Jacobian's columns."""
-    n = jacobian.shape[1]
-    embedding = sp.eye_array(n, format="csr") if embedding is None else embedding
-    if n > DENSE_SIZE:
-        return _by_factors(_entries(jacobian), face, sp.csr_array(embedding))
-    triangle = _triangle(jacobian)
-    norms = column_norms(triangle)
-    norms = np.where(norms > 0, norms, norms.max() or 1.0)
-    basis, is_tied = _basis(face, norms)
-    scaled = triangle @ basis
-    _, values, turn = np.linalg.svd(scaled, full_matrices=len(scaled) < scaled.shape[1])
-    values, axes = np.pad(values, (0, len(turn) - len(values))), basis @ turn.T
-    blurs = SINGULAR * values.max(initial=1.0) + column_norms(axes, misses)
-    is_seen, axes = values > blurs, embedding @ axes
-    factor = axes[:, is_seen] / values[is_seen]
-    matrix, deviations = factor @ factor.conj().T, np.linalg.norm(factor, axis=1)
-    whole = np.linalg.norm(axes, axis=1)
-    leaks = np.minimum(LEAK * deviations[:, None] * blurs[~is_seen], LARGEST_LEAK * whole[:, None])
-    is_open, moves = (np.abs(axes[:, ~is_seen]) > leaks).any(axis=1), whole > 0
-    matrix[np.outer(is_open, moves) | np.outer(moves, is_open)] = np.inf
-    return Spread(matrix, matrix.diagonal().real.copy(), basis.shape[1], abs(embedding) @ is_tied > 0)
-
-
-def _triangle(jacobian: Matrix) -> Array:
-    """R of J = QR, from so few rows at a time that a sparse J is never dense."""
     jacobian, n = _entries(jacobian), jacobian.shape[1]
-    rows, triangle = max(4 * n, DENSE_SIZE**2 // n), np.empty((0, n))
-    for start in range(0, jacobian.shape[0], rows):
-        stacked = np.vstack([triangle, dense(jacobian[start : start + rows])])
-        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
-    return triangle
+    if n > DENSE_SIZE:
+        return _by_factors(jacobian, face, sp.csr_array(sp.eye_array(n) if embedding is None else embedding))
+    root = _root(jacobian)
+    norms = row_norms(root.T)
+    norms[norms == 0] = largest(norms) or 1.0
+    basis, is_tied = _basis(face, norms)
+    values, turn = eigen_of_square(root @ basis) if basis.shape[1] else (np.empty(0), basis[:0])
+    values, axes = np.sqrt(values), basis @ turn
+    blurs = SINGULAR * max(largest(values), 1.0) + row_norms(axes.T * misses)
+    is_seen = values > blurs
+    if embedding is not None:
+        axes, is_tied = embedding @ axes, abs(embedding) @ is_tied > 0
+    factor = axes[:, is_seen] / values[is_seen]
+    matrix = factor @ factor.conj().T
+    if any_of(~is_seen):
+        deviations, whole = row_norms(abs(factor)), row_norms(abs(axes))
+        leaks = np.minimum(LEAK * deviations[:, None] * blurs[~is_seen], LARGEST_LEAK * whole[:, None])
+        is_open, moves = (np.abs(axes[:, ~is_seen]) > leaks).any(axis=1), whole > 0
+        matrix[np.outer(is_open, moves) | np.outer(moves, is_open)] = np.inf
+    return Spread(matrix, matrix.diagonal().real.copy(), basis.shape[1], is_tied)
+
+
+def _root(jacobian: Matrix) -> Array:
+    """A dense R with RᵀR = JᵀJ, from so few rows at a time that a large sparse J is never dense."""
+    rows = max(4 * jacobian.shape[1], DENSE_SIZE**2 // jacobian.shape[1])
+    root = dense(jacobian[:rows])
+    for start in range(rows, jacobian.shape[0], rows):
+        root = np.asarray(np.linalg.qr(np.vstack([root, dense(jacobian[start : start + rows])]), mode="r"))
+    return root
 
 
 def _entries(jacobian: Matrix) -> Matrix:
@@ -88,6 +100,8 @@ def _entries(jacobian: Matrix) -> Matrix:
 def _basis(face: Face, norms: Array) -> tuple[Array, Array]:
     """The face's moves in the user's variables, orthonormal once multiplied by the norms; and those tied."""
     n, normals = len(norms), dense(face.normals) * face.free
+    if not normals.size:
+        return np.diag(1 / norms)[:, face.free[:n]], np.zeros(n, bool)
     sizes = np.maximum(column_norms(normals), TINY)
     normals = scale_rows(normals / sizes, 1 / np.maximum(row_norms(normals / sizes), TINY))
     if normals[:, n:].any():  # keep the combinations that no auxiliary variable can absorb
@@ -109,34 +123,32 @@ def _basis(face: Face, norms: Array) -> tuple[Array, Array]:
 
 
 def _by_factors(jacobian: Matrix, face: Face, embedding: Matrix) -> Spread:
-    """By solves with [JᵀJ Nᵀ; N 0], slightly regularised. A variance that the ridge sets is infinite."""
+    """By the face's KKT system, slightly regularised. A variance that the ridge sets is infinite."""
     n, size = jacobian.shape[1], len(face.free)
     norms = np.append(column_norms(jacobian), np.zeros(size - n))
     units = face.free / np.where(norms > 0, norms, norms.max() or 1.0)
     wide = scale_columns(sp.csr_array(jacobian) @ sp.eye_array(n, size), units)
     normals = scale_columns(sp.csr_array(face.normals), units)
-    normals = scale_rows(normals, 1 / np.maximum(row_norms(normals), TINY))
     normals.eliminate_zeros()
-    count = normals.shape[0]
-    blocks = [
-        [wide.T @ wide + RIDGE * sp.eye_array(size), normals.T],
-        [normals, -RIDGE * sp.eye_array(count)],
-    ]
-    factors = splu(sp.block_array(blocks, format="csc"))
-    lift = scale_columns(embedding, units[:n]) @ sp.eye_array(n, size + count, format="csr")
+    system = KKT(
+        sp.csr_array(wide.T @ wide + RIDGE * sp.eye_array(size)), normals, face.free, np.ones(size), n
+    )
+    lift = scale_columns(embedding, units[:n]) @ sp.eye_array(n, size, format="csr")
     parts = [lift.real, lift.imag] if np.iscomplexobj(lift) else [lift]
-    diagonal = sum(_variances(factors, sp.csr_array(part), n) for part in parts)
+    diagonal = sum(_variances(system, sp.csr_array(part), n) for part in parts)
     held = _rank(normals) - _rank(normals[:, n:])
     is_tied = (abs(embedding) @ column_norms(normals)[:n] > 0) & (diagonal > 0)
-    matrix = SymmetricOperator(lift.shape[0], lambda v: (lift @ factors.solve((lift.conj().T @ v).real)).real)
+    matrix = SymmetricOperator(
+        lift.shape[0], lambda v: (lift @ system.solve((lift.conj().T @ v).real)[0]).real
+    )
     return Spread(matrix, np.asarray(diagonal), int(face.free[:n].sum()) - held, is_tied)
 
 
-def _variances(factors: Any, lift: Matrix, n: int) -> Array:
+def _variances(system: KKT, lift: Matrix, n: int) -> Array:
     found = []
     for start in range(0, lift.shape[0], BLOCK):
         rows = lift[start : start + BLOCK]
-        solved = factors.solve(rows.toarray().T)
+        solved = system.solve(rows.toarray().T)[0]
         variances = (rows @ solved).diagonal()
         is_held = variances <= LEAK**3 * RIDGE * row_norms(rows) ** 2
         is_open = RIDGE * column_norms(solved[:n]) ** 2 > LARGEST_LEAK * variances
