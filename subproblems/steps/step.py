@@ -22,7 +22,7 @@ LENGTHS = (1.0, 1e-3)  # of an escape, relative to the point's scale: the far on
 BLOCKED = 1e-9  # a direction is blocked if its projection keeps less than this share of it
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Step:
     point: Point
     duals: Duals

@@ -29,10 +29,8 @@ def test_a_jacobian_of_condition_1e12_gets_its_gauss_newton_step(held, seed):
         behind[0] = 0.0
     elif held != "nothing":
         ahead[0], fixed = (held != "a bound") * free[0] / 2, np.eye(1, 5)
-    basis, some = (
-        null_space(fixed) if len(fixed) else np.eye(5),
-        np.eye(5)[0] * np.nan_to_num(ahead[0], 0, 0, 0, 0),
-    )
+    basis = null_space(fixed) if len(fixed) else np.eye(5)
+    some = np.eye(5)[0] * (ahead[0] if np.isfinite(ahead[0]) else 0.0)
     best = some + basis @ np.linalg.lstsq(jacobian @ basis, -residuals - jacobian @ some, rcond=1e-15)[0]
 
     with np.errstate(all="ignore"):
