@@ -61,23 +61,25 @@ def face_spectrum(problem: Subproblem, point: Point, face: DenseFace) -> tuple[A
         return memory.spectrum[1:]
     if not (face.is_whole or face.basis.shape[1]):
         return None
-    is_curved = face.rows.size and face.rows[-1] >= point.linear
-    hessian = model.taylor_hessian(point.z) if model.higher else model.hessian
-    user = None if face.is_whole else face.basis[: model.n]
-    if model.root is not None and not (is_curved or model.higher):
-        values, axes = eigen_of_square(model.root if user is None else model.root.dot(user))
+    user, curvature = None if face.is_whole else face.basis[: model.n], None
+    if face.rows.size and face.rows[-1] >= point.linear:
+        weights = face.multipliers(model.gradient(point.z))[point.linear :]
+        if any_of(weights < 0):
+            return None
+        curvature = face.basis.T.dot(point.set.curved_hessian(point.z, weights) @ face.basis)
+    if model.root is not None and not model.higher:
+        root = model.root if user is None else model.root.dot(user)
+        if curvature is not None:
+            values, axes = eigen(curvature)
+            root = np.concatenate([root, (axes * np.sqrt(np.maximum(values, 0.0))).T])
+        values, axes = eigen_of_square(root)
     else:
-        if hessian is None:
-            hessian = np.zeros((model.n, model.n))
+        hessian = np.zeros((model.n, model.n)) if model.hessian is None else model.hessian
+        hessian = model.taylor_hessian(point.z) if model.higher else hessian
         reduced = dense(hessian) if user is None else user.T.dot(hessian @ user)
-        if is_curved:
-            weights = face.multipliers(model.gradient(point.z))[point.linear :]
-            if any_of(weights < 0):
-                return None
-            reduced += face.basis.T.dot(point.set.curved_hessian(point.z, weights) @ face.basis)
-        values, axes = eigen(reduced)
+        values, axes = eigen(reduced if curvature is None else reduced + curvature)
     axes = axes if user is None else face.basis.dot(axes)
-    if not (is_curved or model.higher):
+    if curvature is None and not model.higher:
         memory.spectrum = face, values, axes
     return values, axes
 
@@ -93,6 +95,28 @@ def _face_move(problem: Subproblem, point: Point, face: DenseFace) -> Array | No
         offset = norm(at.s - axes[: model.n].dot(start))
     d = axes.dot(secular_move(values, at.taylor_gradient.dot(axes), start, offset, model.sigma, model.p))
     return d if 0 < d.dot(d) < inf else None
+
+
+def released(problem: Subproblem, point: Point, free: Array, rows: Array) -> Point | None:
+    """A lower point on this wider face, less the active sides that its minimiser would cross."""
+    lower, upper, below, above = point.touching()
+    while (d := _face_move(problem, point, problem.feasibility.dense_face(point, free, rows))) is not None:
+        rates = point.matrix @ d
+        rates[rows] = 0.0
+        bounds, crossed = (
+            np.where(d < 0, lower, upper) & (d != 0),
+            np.where(rates < 0, below, above) & (rates != 0),
+        )
+        if not (any_of(bounds) or any_of(crossed)):
+            found, before = (
+                line_search(problem, point, d, min(1.0, point.longest(d, rows))),
+                problem.model.at(point.z),
+            )
+            return (
+                found[0] if found and problem.model.value(found[0].z) < before.value - before.noise else None
+            )
+        free, rows = free & ~bounds, np.union1d(rows, crossed.nonzero()[0])
+    return None
 
 
 def _curved_limit(point: Point, d: Array) -> float:

@@ -6,7 +6,7 @@ from math import factorial
 
 import numpy as np
 
-from iarqp_con.arrays import Array, dense, largest, norm
+from iarqp_con.arrays import Array, any_of, dense, largest, norm
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -14,7 +14,9 @@ from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.convexify import WEAK, strong_sides
 from iarqp_con.subproblems.steps.directions import promising_directions
 from iarqp_con.subproblems.steps.engines import minimise
-from iarqp_con.subproblems.steps.face_step import face_spectrum
+from iarqp_con.subproblems.steps.face_step import face_spectrum, released
+from iarqp_con.subproblems.steps.model import Model, Reading
+from iarqp_con.tolerances import ROUNDING
 
 FLAT = 1e-10  # negative curvature that a step ignores, relative to the Hessian's largest entry
 UNRESOLVED = 1e-14  # the same where order 2 is asked for: only what an eigenvalue's rounding explains
@@ -90,15 +92,28 @@ def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order:
     return None
 
 
-def _is_strict_minimiser(problem: Subproblem, current: Candidate, shift: float) -> bool:
+def _has_spectrum_of(model: Model, free: Array, rows: Array) -> bool:
+    face = None if model.memory.spectrum is None else model.memory.spectrum[0]
+    return (
+        face is not None and free.tobytes() == face.free.tobytes() and rows.tobytes() == face.rows.tobytes()
+    )
+
+
+def _is_strict_minimiser(model: Model, current: Candidate, at: Reading) -> bool:
     """Whether the spectrum that the step has left shows it, on a face whose multipliers are all strong."""
-    if (spectrum := problem.model.memory.spectrum) is None or spectrum[1][0] + shift <= 0:
+    if (spectrum := model.memory.spectrum) is None or spectrum[1][0] + at.shift <= 0:
         return False
-    face = spectrum[0]
-    if face.is_whole:
-        return True
-    free, rows = strong_sides(current, WEAK * norm(problem.model.gradient(current.point.z)))
-    return free.tobytes() == face.free.tobytes() and rows.tobytes() == face.rows.tobytes()
+    return spectrum[0].is_whole or _has_spectrum_of(model, *strong_sides(current, WEAK * norm(at.gradient)))
+
+
+def _off_weak_sides(problem: Subproblem, current: Candidate, at: Reading) -> Point | None:
+    """Along a small singular value, a fit can gain much where its multipliers are lost in rounding."""
+    model, (free, rows) = problem.model, current.point.active()
+    if not (rows.size or any_of(~free)):
+        return None
+    least = ROUNDING * (norm(model.slope) + largest(model.hessian) * at.length)
+    free, rows = strong_sides(current, least)
+    return None if _has_spectrum_of(model, free, rows) else released(problem, current.point, free, rows)
 
 
 def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]) -> Point | None:
@@ -108,10 +123,12 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
     witness comes back here.
     """
     model, point, order = problem.model, current.point, 2 if len(tolerances) < 3 else len(tolerances)
-    if model.hessian is None or point.set.cones or (model.root is not None and not model.higher):
+    if model.hessian is None or point.set.cones:
         return None
     at = model.at(point.z)
-    if order == 2 and _is_strict_minimiser(problem, current, at.shift):
+    if model.root is not None and not model.higher:
+        return _off_weak_sides(problem, current, at) if problem.feasibility.has_dense_steps else None
+    if order == 2 and _is_strict_minimiser(model, current, at):
         return None
     if at.length > problem.longest or not problem.feasibility.has_dense_steps:
         return None
