@@ -16,6 +16,7 @@ from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.interior import Room
 from iarqp_con.subproblems.geometry.phase_one.search import PhaseOne
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.projection import Polyhedron, Projector
 from iarqp_con.subproblems.geometry.shapes.recognise import Recognised, recognise
 from iarqp_con.subproblems.geometry.working_set import Duals, WorkingSet, with_ball
 
@@ -57,14 +58,15 @@ class Feasibility(PhaseOne):
         """The set that admits such a view's points, which are then drawn toward the centre."""
 
     def _forget_shapes(self) -> None:
-        for name in ("shapes", "has_dense_steps"):
+        for name in ("shapes", "projector", "has_dense_steps"):
             vars(self).pop(name, None)
         self._margin = FIRST_MARGIN
         """It only grows, so that the two ends of a short step give up the same."""
 
     def within(self, centre: Array, radius: float) -> Self:
-        """The part of the set within ``radius`` of a feasible ``centre``. It keeps the whole's shapes."""
+        """The part of the set within ``radius`` of a feasible ``centre``. It keeps the whole's projector."""
         is_radial, part = self.shapes is not None or self.set.cones, copy(self)
+        part.projector = self.projector
         part.set, part._faces, part._room = with_ball(self.set, centre, radius), {}, None
         part.tight = self.tight.copy() if self.set.cones else np.append(self.tight, False)
         part.ball, part._whole = (centre, radius), self if is_radial else None
@@ -103,6 +105,12 @@ class Feasibility(PhaseOne):
                 if inner is not None and self.contains(z := found.lift(inner, depth, 1.0)):
                     return z
         return None
+
+    @cached_property
+    def projector(self) -> Projector | None:
+        """Of the whole set, even in a view of its part within a ball."""
+        is_plain = self.set.is_polyhedron and self.set.size == self.set.n
+        return self.shapes or (Polyhedron(self.set) if is_plain and not self.is_small else None)
 
     @cached_property
     def has_dense_steps(self) -> bool:
@@ -154,7 +162,7 @@ class Feasibility(PhaseOne):
             return super().nearest(x)
         if self.set.size == self.set.n and self.contains(x):
             return self.point(x)
-        found = self.shapes.product.project(x[: self.set.n], None, self.deadline)
+        found = self.shapes.project(x[: self.set.n], None, self.deadline)
         point = None if found is None else self.landed(found.x)
         return point if point is not None or self.is_late else super().nearest(x)
 
@@ -173,7 +181,7 @@ class Feasibility(PhaseOne):
         n = point.set.n
         x, size = point.z[:n], norm(gradient[:n])
         t = max(1.0, RESOLVED * norm(x)) / size if size else np.inf
-        found = self.shapes.product.project(x - t * gradient[:n], None, self.deadline)
+        found = self.shapes.project(x - t * gradient[:n], None, self.deadline)
         return point.no_duals() if found is None else self.shapes.duals(found, t)
 
     def start(self, x: Array, is_nearest: bool = False) -> Start | None:

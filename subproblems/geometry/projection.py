@@ -1,26 +1,82 @@
-"""Projections onto the set. They are accurate to a solver's tolerance; ``Feasibility`` finishes them."""
+"""Projections: what a set with a fast one offers, that of a sparse polyhedron, and the general solvers.
 
-from collections.abc import Iterator
-from dataclasses import replace
+They are accurate to a tolerance. ``Feasibility`` finishes them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from time import monotonic
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq
 
-from iarqp_con.arrays import Array, dense, norm, scale_rows
+from iarqp_con.arrays import Array, Matrix, dense, norm, scale_rows
 from iarqp_con.cones import ConeKind, Cones
-from iarqp_con.convex_set import ConvexSet, Quadratics
+from iarqp_con.convex_set import ConvexSet
+from iarqp_con.subproblems.backends.clock import GRACE
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
-from iarqp_con.subproblems.backends.factors import gram_solver
+from iarqp_con.subproblems.backends.factors import DENSE_GRAM, gram_solver
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
+from iarqp_con.subproblems.geometry.faces import SparseFace
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.working_set import ConicView
+from iarqp_con.subproblems.geometry.working_set import ConicView, Duals
 from iarqp_con.tolerances import TINY
 
 INSIDE = 1e-13  # a point that misses by this, relative to the terms, needs a correction and no projection
 QP_ACCURACY, SETTLED = 1e-11, 1e-9  # of one programme, and Newton's last move, relative to the distance
 ROW_ACCURACY = 1e-14  # of the rows after a sparse projection, relative to their terms
 LEAST_DAMPING = 1e-12  # on the products of unit rows, against dependent ones
+FEW_SIDES = 20  # inequalities, among which a projection finds the active ones in a round or two
+
+Operator = Callable[[Array], Array]
+
+
+class ProjectedFace(Protocol):
+    """The face on which a projection lands, in coordinates of its own."""
+
+    dimension: int
+    """It falls as the face gets smaller."""
+
+    def down(self, d: Array) -> Array:
+        """A displacement's coordinates."""
+
+    def target_move(self, move: Array, factor: float) -> Array:
+        """What makes the projection move so, once its normal is ``factor`` times as long."""
+
+    def hessian(self, product: Operator, t: float) -> Operator:
+        """The Lagrangian's, from the objective's, if the target was x − t·g."""
+
+    def preconditioned(self, residual: Array, diagonal: Array | None) -> tuple[Array, Array]:
+        """The residual's part along the face, and a move for it. ``diagonal`` is the Hessian's, or None."""
+
+
+class Projection(Protocol):
+    """``target − x`` is normal to the set. ``multipliers`` are a guess for the next projection."""
+
+    @property
+    def target(self) -> Array: ...
+
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def multipliers(self) -> Array: ...
+
+    def face(self) -> ProjectedFace: ...
+
+
+class Projector(Protocol):
+    """A set whose projection needs no general solver: a ``Polyhedron``, or shapes that were recognised."""
+
+    is_cheap: bool
+    """Whether it costs next to nothing beside a factorisation."""
+
+    def project(self, target: Array, guess: Array | None, deadline: float) -> Projection | None:
+        """In the user's variables. None if the set seems empty, or the time is up."""
+
+    def duals(self, projection: Any, t: float) -> Duals:
+        """The multipliers for the normal of one of its projections, divided by t."""
 
 
 def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadline: float) -> Iterator[Array]:
@@ -40,8 +96,8 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
     if plain and not convex_set.cones:
         if is_dense:
             yield from _by_quadratic_programmes(convex_set, z, deadline)
-        elif (projector := cheap_projector(convex_set)) and (near := projector(z)) is not None:
-            yield near
+        elif not convex_set.curved and (found := Polyhedron(convex_set).project(z, None, deadline)):
+            yield found.x
     scale = max(1.0, float(np.abs(z).max(initial=0.0)))
     lifted = _nearest_point_problem(replace(convex_set, curved=convex_set.quadratics), z)
     answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline)
@@ -91,105 +147,107 @@ def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: flo
         hessian = np.eye(len(z)) + dense(convex_set.curved_hessian(point.z, np.maximum(curved, 0.0)))
 
 
-class BoxProjector:
-    """Projects onto the bounds. Its subclasses take one more kind of constraint each."""
+class FlatFace(SparseFace):
+    """Its coordinates are the variables."""
+
+    def __init__(self, matrix: Matrix, free: Array, rows: Array) -> None:
+        super().__init__(matrix, free, rows)
+        self.dimension = int(np.count_nonzero(free)) - len(rows)
+
+    def down(self, d: Array) -> Array:
+        return d
+
+    def target_move(self, move: Array, factor: float) -> Array:
+        return move
+
+    def hessian(self, product: Operator, t: float) -> Operator:
+        return product
+
+    def preconditioned(self, residual: Array, diagonal: Array | None) -> tuple[Array, Array]:
+        along = self.tangent(residual)
+        return along, along if diagonal is None else self.tangent(along / diagonal)
+
+
+@dataclass(frozen=True)
+class _OnPolyhedron:
+    set: ConvexSet
+    target: Array
+    x: Array
+    multipliers: Array
+
+    def face(self) -> FlatFace:
+        own = self.set
+        held = ((self.multipliers != 0) | (own.row_lower == own.row_upper)).nonzero()[0]
+        return FlatFace(own.rows, (own.lower < self.x) & (self.x < own.upper), held)
+
+
+class Polyhedron:
+    """Bounds and sparse rows: a semismooth Newton method on the dual, where x(y) = clip(target − Aᵀy)."""
 
     def __init__(self, convex_set: ConvexSet) -> None:
-        self.set = convex_set
+        self.set, self.rows = convex_set, sp.csr_array(convex_set.rows)
+        self.transposed, self.magnitudes = self.rows.T, abs(self.rows)
+        self.equal = convex_set.row_lower == convex_set.row_upper
+        self._squares = self.rows.power(2) if are_disjoint(self.rows) else None
+        """Of rows that share no variable, whose products are a diagonal."""
+        self.is_cheap = not is_tangled(convex_set)
 
-    def clip(self, z: Array) -> Array:
+    def duals(self, projection: Projection, t: float) -> Duals:
+        return Duals(projection.multipliers / t)
+
+    def _clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.set.lower), self.set.upper)
 
-    def __call__(self, z: Array) -> Array | None:
-        return self.clip(z)
-
-
-class BallProjector(BoxProjector):
-    """Bounds and one ellipsoid with axes along the variables: a search for its multiplier."""
-
-    def __init__(self, convex_set: ConvexSet, ball: Quadratics) -> None:
-        super().__init__(convex_set)
-        self.ball = ball
-        origin = np.zeros(convex_set.size)
-        self.weights = ball.hessian(origin, np.ones(1)).diagonal()
-        self.slope = dense(ball.jacobian(origin))[0]
-
-    def __call__(self, z: Array) -> Array | None:
-        def moved(multiplier: float) -> Array:
-            return self.clip((z - multiplier * self.slope) / (1 + multiplier * self.weights))
-
-        def excess(multiplier: float) -> float:
-            return float(self.ball.values(moved(multiplier))[0])
-
-        if excess(0.0) <= 0:
-            return moved(0.0)
-        high = next((m for m in 1e4 ** np.arange(10) / self.weights.max() if excess(m) <= 0), None)
-        return None if high is None else moved(brentq(excess, 0.0, high, xtol=TINY, disp=False))
-
-
-class RowProjector(BoxProjector):
-    """Bounds and sparse rows: a semismooth Newton method on the dual, where z(y) = clip(target − Aᵀy)."""
-
-    def __init__(self, convex_set: ConvexSet) -> None:
-        super().__init__(convex_set)
-        self.rows = sp.csr_array(convex_set.rows)
-        self.transposed = self.rows.T
-        self.equal = convex_set.row_lower == convex_set.row_upper
-        self.magnitudes = abs(self.rows)
-        self._squares = self.rows.power(2) if np.bincount(self.rows.indices, minlength=1).max() <= 1 else None
-        """Of rows that share no variable, whose products are a diagonal."""
-
-    def _newton(self, z: Array, active: Array, excess: Array, damping: float) -> Array:
-        is_free = (z > self.set.lower) & (z < self.set.upper)
+    def _newton(self, x: Array, active: Array, excess: Array, damping: float) -> Array:
+        is_free = (x > self.set.lower) & (x < self.set.upper)
         if self._squares is not None:
             return excess / ((self._squares @ is_free.astype(float))[active] + damping)
         block = self.rows[active] if len(active) < len(self.equal) else self.rows
         block = sp.csr_array((block.data * is_free[block.indices], block.indices, block.indptr), block.shape)
         return gram_solver(block, damping)(excess)
 
-    def __call__(self, target: Array) -> Array | None:
+    def project(self, target: Array, guess: Array | None, deadline: float) -> Projection | None:
         lower, upper = self.set.row_lower, self.set.row_upper
-        y, z = np.zeros(len(lower)), self.clip(target)
-        tolerance = ROW_ACCURACY * (self.magnitudes @ np.abs(target)) + TINY
-        damping = LEAST_DAMPING
+        if not len(lower):
+            return _OnPolyhedron(self.set, target, self._clip(target), lower)
+        y, damping = np.zeros(len(lower)) if guess is None else guess, LEAST_DAMPING
+        x = self._clip(target - self.transposed @ y)
+        tolerance = ROW_ACCURACY * (self.magnitudes @ (np.abs(target) + np.abs(x))) + TINY
         for _ in range(60):
-            values = self.rows @ z
+            values = self.rows @ x
             excess = values - np.where(y > 0, upper, np.where(y < 0, lower, np.clip(values, lower, upper)))
-            if (np.abs(excess) <= tolerance).all():
-                return z
+            if (np.abs(excess) <= tolerance).all() or monotonic() > deadline + GRACE:
+                break
             active = np.flatnonzero((y != 0) | (excess != 0) | self.equal)
             change = np.zeros(len(y))
-            change[active] = self._newton(z, active, excess[active], damping)
+            change[active] = self._newton(x, active, excess[active], damping)
             sign = np.where(y != 0, np.sign(y), np.sign(excess))
-            side = np.where(sign > 0, upper, lower)[active]
+            slopes = (values - np.where(sign > 0, upper, lower))[active]
             for halvings in range(30):
-                trial = y + change
+                trial = y + change * 0.25**halvings
                 trial[(trial * sign < 0) & ~self.equal] = 0.0
                 inner = target - self.transposed @ trial
-                moved = self.clip(inner)
-                # The dual's gain, written as differences so that it keeps its digits.
-                gain = float((trial - y)[active] @ (values[active] - side))
-                if gain > 0 and (moved - z) @ (0.5 * (moved + z) - inner) >= -0.9 * gain:
-                    damping = (
-                        max(LEAST_DAMPING, damping * 0.1)
-                        if not halvings
-                        else min(1.0, damping * 4.0**halvings)
-                    )
+                moved = self._clip(inner)
+                gain = float(
+                    (trial - y)[active] @ slopes
+                )  # the dual's, as differences that keep their digits
+                if gain > 0 and (moved - x) @ (0.5 * (moved + x) - inner) >= -0.9 * gain:
                     break
-                change *= 0.25
             else:
-                return z if (np.abs(excess) <= 1e3 * tolerance).all() else None
-            y, z = trial, moved
-        return None
+                break
+            damping = min(1.0, damping * 4.0**halvings) if halvings else max(LEAST_DAMPING, damping * 0.1)
+            y, x = trial, moved
+        else:
+            return None
+        return _OnPolyhedron(self.set, target, x, y) if (np.abs(excess) <= 1e3 * tolerance).all() else None
 
 
-def cheap_projector(convex_set: ConvexSet) -> BoxProjector | None:
-    """A projector that needs no general solver, if the set has one."""
-    if convex_set.cones or convex_set.size > convex_set.n:
-        return None
-    if not convex_set.curved:
-        return RowProjector(convex_set) if len(convex_set.row_lower) else BoxProjector(convex_set)
-    ball = convex_set.curved[0]
-    if len(convex_set.row_lower) or convex_set.curved_count > 1 or not isinstance(ball, Quadratics):
-        return None
-    return BallProjector(convex_set, ball) if (ball.factor != 0).sum(axis=1).max() <= 1 else None
+def are_disjoint(rows: Matrix) -> bool:
+    columns = rows.nonzero()[1] if isinstance(rows, np.ndarray) else rows.indices
+    return bool(np.bincount(columns, minlength=1).max() <= 1)
+
+
+def is_tangled(convex_set: ConvexSet) -> bool:
+    """Whether rows that share variables are so many that a projection costs several factorisations."""
+    sides = np.count_nonzero(convex_set.row_lower < convex_set.row_upper)
+    return (len(convex_set.row_lower) > DENSE_GRAM or sides > FEW_SIDES) and not are_disjoint(convex_set.rows)

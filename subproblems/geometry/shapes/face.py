@@ -1,6 +1,6 @@
 """The face of a product of shapes on which a projection lands, with its curvature."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 
 import numpy as np
@@ -50,6 +50,18 @@ class ShapeFace:
         if self._cuts is not None:
             result -= (self._cuts @ (self.stiffness * result)) @ self._cuts
         return result
+
+    def target_move(self, move: Array, factor: float) -> Array:
+        return self.up(move * (1 + factor * self.bend))
+
+    def hessian(self, product: Callable[[Array], Array], t: float) -> Callable[[Array], Array]:
+        own = self.bend / t
+        return lambda coordinates: self.down(product(self.up(coordinates))) + own * coordinates
+
+    def preconditioned(self, residual: Array, diagonal: Array | None) -> tuple[Array, Array]:
+        """By the Jacobian alone, which evens out the face's own curvature."""
+        move = self.jacobian(residual)
+        return move * self.stiffness, move
 
     def gram(self, rows: Array) -> tuple[Array, Array]:
         """rows J rowsᵀ, and rows J in coordinates."""

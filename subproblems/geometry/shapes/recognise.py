@@ -35,9 +35,9 @@ CUT_ENTRIES = 30_000_000
 """The most entries of the cutting rows, which are kept dense."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Recognised:
-    """A set as a product of shapes, and the way back to its own variables and multipliers."""
+    """A ``Projector``: a product of shapes, and the way back to the set's own variables and multipliers."""
 
     set: ConvexSet
     product: Product
@@ -46,6 +46,10 @@ class Recognised:
     cut_lengths: Array
     """The rows among the product's cuts, which come before any bounds there, and their lengths."""
     balls: Balls
+    is_cheap = True
+
+    def project(self, target: Array, guess: Array | None, deadline: float) -> Projection | None:
+        return self.product.project(target, guess, deadline)
 
     def lift(self, projection: Projection, share: float, least: float = 0.0) -> Array:
         """The point z, for a projection onto the product's ``inset`` with the same arguments."""

@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from iarqp_con.arrays import Matrix
-from iarqp_con.subproblems.backends.factors import DENSE_GRAM
 from iarqp_con.subproblems.backends.saddle_point import SaddlePoint, TooDense
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.projection import cheap_projector
+from iarqp_con.subproblems.geometry.projection import is_tangled
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.sparse.active_set import admit, judge, on_face
@@ -21,7 +19,6 @@ STEADY = 2e-3  # the path has shown the face once an iteration changes less than
 LEAST_GAP = 1e-3  # that the path aims for, relative to the goal for φ₁
 STALE = 4  # iterations in which neither φ₁ nor the gap halves, once the gap is no longer what is left
 MANY = 40  # cones, from which arrays beat a loop over them even in a small set
-FEW_SIDES = 20  # inequalities, among which a projection finds the active ones in a round or two
 WIDE = 150  # variables, from which one conic solve with a dense Hessian costs more than the whole path
 THIN = 20  # entries for each variable
 LONGER = 10.0  # a step is expected to be at most this many times the last
@@ -103,38 +100,10 @@ class Sparse:
         return None if admitted is None else judge(problem, admitted, best[1])
 
 
-class SparseFirst(Sparse):
-    """Goes before projections, unless they cost next to nothing: few rows, or rows that share no variable."""
-
-    def accepts(self, problem: Subproblem) -> bool:
-        return super().accepts(problem) and not _projects_cheaply(problem)
-
-
-class SparseLater(Sparse):
-    """Takes the steps that were too stiff for projections."""
-
-    def accepts(self, problem: Subproblem) -> bool:
-        return super().accepts(problem) and _projects_cheaply(problem)
-
-
 def _is_thin(problem: Subproblem) -> bool:
     """Whether the data are sparse, with curved or tangled rows, which cost a dense step many programmes."""
     convex_set = problem.feasibility.set
-    if not convex_set.curved and _projects_cheaply(problem):
+    if not (convex_set.curved or convex_set.size > convex_set.n or is_tangled(convex_set)):
         return False
     matrices = [convex_set.rows, *(block.factor for block in convex_set.quadratics)]
     return sum((matrix != 0).sum() for matrix in matrices) <= THIN * convex_set.size
-
-
-def _crowding(rows: Matrix) -> int:
-    """The most rows that one variable is in."""
-    columns = rows.nonzero()[1] if isinstance(rows, np.ndarray) else rows.indices
-    return int(np.bincount(columns, minlength=1).max())
-
-
-def _projects_cheaply(problem: Subproblem) -> bool:
-    convex_set = problem.feasibility.set
-    rows = convex_set.rows
-    sides = np.count_nonzero(convex_set.row_lower < convex_set.row_upper)
-    is_tangled = (rows.shape[0] > DENSE_GRAM or sides > FEW_SIDES) and _crowding(rows) > 1
-    return not is_tangled and cheap_projector(convex_set) is not None

@@ -1,25 +1,24 @@
-"""The step on a set with a closed-form projection. It needs only products with the Hessian.
+"""The step on a set with a ``Projector``. It needs only products with the Hessian.
 
 Spectral projected gradients on the model find the face (Birgin, Martínez and Raydan, 2000). Conjugate
 gradients on that face, with its curvature from the projection's Jacobian, then give Newton's step.
 """
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.optimize import brentq
 
 from iarqp_con.arrays import EPS, Array, is_explicit, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
-from iarqp_con.subproblems.geometry.shapes.product import Projection
-from iarqp_con.subproblems.geometry.shapes.recognise import Recognised
+from iarqp_con.subproblems.geometry.projection import Operator, ProjectedFace, Projection, Projector
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem, Unsuited
+from iarqp_con.subproblems.steps.sparse.newton import can_factorise
 from iarqp_con.tolerances import TINY
 
 MEMORY = 10  # a gradient step must fall below the highest of this many values
@@ -36,10 +35,13 @@ HOLD = 3.0  # the normal that keeps a Newton step on its face, relative to the s
 GOOD = 0.3  # a Newton step that gains this share of its promise needs no second face
 SOLVED = 0.03  # conjugate gradients stop at this share of their first residual
 REACHES = (1e2, 1e5, 1e8, 1e11)  # of a linear function's target, in sizes of x. The last leaves five digits
+RETREAT, GROWTH, WARM = 0.1, 10.0, 1
+STIFF = 150  # conjugate gradients on one flat face, past which a sparse factorisation is the cheaper
+UNEVEN, LEAST_DIAGONAL = 0.1, 1e-8  # a diagonal that is worth dividing by, and its floor, over its largest
 ON_SPHERE = 1e-8  # the accuracy of a projection onto a search's ball, relative to its radius
 
 
-@dataclass(frozen=True)
+@dataclass
 class Trial:
     """The model at a point. If that is a projection, ``normal`` is its normal over ``t``."""
 
@@ -69,38 +71,59 @@ class Pace:
     wait: int = LEAST_WAIT
 
 
-class Shaped:
+class MatrixFree:
+    """It leaves a model that proves stiff to an engine that factorises."""
+
     name = "projection"
 
     def __init__(self) -> None:
         self._pace = Pace()
 
     def accepts(self, problem: Subproblem) -> bool:
-        return problem.feasibility.shapes is not None
+        projector = problem.feasibility.projector
+        return projector is not None and projector.is_cheap
+
+    def may_give_up(self, problem: Subproblem) -> bool:
+        feasibility, hessian = problem.feasibility, problem.model.hessian
+        if problem.is_search or feasibility.set.cones:
+            return False
+        return feasibility.is_small or (
+            is_explicit(hessian) and (feasibility.is_medium or can_factorise(problem))
+        )
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-        feasibility = problem.feasibility
-        assert feasibility.shapes is not None
-        descent = Descent(
-            problem, feasibility.shapes, feasibility.ball, Pace() if problem.is_search else self._pace
-        )
+        feasibility, n, may_give_up = problem.feasibility, start.set.n, self.may_give_up(problem)
+        projector = feasibility.projector
+        assert projector is not None
+        descent = Descent(problem, projector, Pace() if problem.is_search else self._pace)
+        descent.stiff = STIFF if may_give_up and feasibility.shapes is None else BUDGET
         is_linear = feasibility.ball is not None and problem.model.hessian is None
-        best = descent.follow_slope() if is_linear else descent.run(start.z[: start.set.n])
+        best = descent.follow_slope() if is_linear else descent.run(start.z[:n])
         is_stiff = descent.is_spent and not problem.is_search
-        if is_stiff and not start.set.cones and (feasibility.is_small or is_explicit(problem.model.hessian)):
-            raise Unsuited  # an engine that factorises will do better
+        if is_stiff and may_give_up:
+            raise Unsuited
         is_final = not (is_stiff and can_cross_over(start.set))
+        if feasibility.shapes is None and not descent.is_spent:
+            is_final = descent.is_finished(best)
         if best.projection is None:
             return replace(problem.assess(start, duals), is_final=is_final)
-        z = np.concatenate([best.x, start.z[start.set.n :]])
-        point = (
-            feasibility.admit(z) if feasibility.ball else feasibility.landed(best.x) or feasibility.admit(z)
-        )
-        if point is None:
+        point = None if feasibility.ball else feasibility.landed(best.x)
+        if (point := point or feasibility.admit(np.concatenate([best.x, start.z[n:]]))) is None:
             raise ArithmeticError("the projection was not admitted")
-        found = _with_ball(feasibility.shapes.duals(best.projection, best.t), best, feasibility)
+        found = _with_ball(projector.duals(best.projection, best.t), best, feasibility)
         left = residual(point, problem.model.gradient(point.z), found)
         return Candidate(point, found, left, upper_bound(point, left), is_final)
+
+
+class MatrixFreeAnyway(MatrixFree):
+    """For the polyhedra that no factorisation serves, however dear the projection or stiff the model."""
+
+    def accepts(self, problem: Subproblem) -> bool:
+        feasibility = problem.feasibility
+        return not feasibility.is_small and feasibility.projector is not None and feasibility.shapes is None
+
+    def may_give_up(self, problem: Subproblem) -> bool:
+        return problem.feasibility.is_medium and super().may_give_up(problem)
 
 
 def _with_ball(duals: Duals, trial: Trial, feasibility: Feasibility) -> Duals:
@@ -117,18 +140,18 @@ def _with_ball(duals: Duals, trial: Trial, feasibility: Feasibility) -> Duals:
 class Descent:
     """One minimisation of the model, in the user's variables alone."""
 
-    def __init__(
-        self, problem: Subproblem, shapes: Recognised, ball: tuple[Array, float] | None, pace: Pace
-    ) -> None:
+    def __init__(self, problem: Subproblem, projector: Projector, pace: Pace) -> None:
         n = problem.model.n
         self.model = replace(problem.model, centre=problem.model.centre[:n], slope=problem.model.slope[:n])
         self.problem = replace(problem, model=self.model, forcing=TIGHTER * problem.forcing)
-        self.product, self.ball, self.pace = shapes.product, ball, pace
+        self.projector, self.ball, self.pace = projector, problem.feasibility.ball, pace
         self.left = SEARCH_BUDGET if problem.is_search else BUDGET
-        self.guess = np.zeros(len(self.product.low))
-        """The cutting rows' multipliers, over t."""
-        self.reach, self.shortest = np.inf, np.inf
-        """A trust region for Newton's steps, and the least t that any curvature has asked for."""
+        self.stiff = BUDGET
+        """The iterations on one face after which the rest of the budget is given up."""
+        self.guess: Array | None = None
+        """The last projection's multipliers, over t."""
+        self.reach = self.shortest = self.longest_t = np.inf
+        """A trust region for Newton's steps, the least t that curvature asked for, and the most that works."""
 
     @property
     def is_spent(self) -> bool:
@@ -157,7 +180,7 @@ class Descent:
             ):
                 best = current
             best = current if best.projection is None else best
-            if self._is_finished(best):
+            if self.is_finished(best):
                 break
         return best
 
@@ -175,7 +198,7 @@ class Descent:
                 break
         return best
 
-    def _is_finished(self, trial: Trial) -> bool:
+    def is_finished(self, trial: Trial) -> bool:
         step = trial.x - self.model.centre
         is_long = norm(step) > CUT * self.problem.longest and trial.gradient @ step < -0.1 * trial.value
         return (
@@ -184,11 +207,10 @@ class Descent:
         )
 
     def _at(self, x: Array) -> Trial:
-        model = self.model
+        at, problem = self.model.at(x), self.problem
         self.left -= 1
-        length = norm(x - model.centre)
-        goal = max(self.problem.goal(x), UNSURE * model.shift(length) * length * (self.problem.forcing > 0))
-        return Trial(x, model.value(x), model.gradient(x), model.noise(x), goal)
+        goal = max(problem.goal(x), UNSURE * at.shift * at.length * (problem.forcing > 0))
+        return Trial(x, at.value, at.gradient, at.noise, goal)
 
     def _land(self, target: Array, t: float) -> Trial:
         """The model at the projection of a target."""
@@ -196,14 +218,17 @@ class Descent:
         centre = target if self.ball is None else self.ball[0][: len(target)]
         found = self._project(target if share == 1 else centre + share * (target - centre), share * t)
         trial = self._at(found.x)
-        phi = norm(trial.gradient + (target - found.x) / t)
-        noise = trial.noise + 8 * EPS * float(np.abs(trial.gradient) @ np.abs(found.target))
-        return replace(trial, noise=noise, projection=found, t=share * t, phi=phi, pull=(1 / share - 1) / t)
+        trial.projection, trial.t, trial.pull = found, share * t, (1 / share - 1) / t
+        trial.phi = norm(daxpy(trial.gradient, target - found.x, a=t)) / t
+        trial.noise += 8 * EPS * float(np.abs(trial.gradient) @ np.abs(found.target))
+        return trial
 
     def _project(self, target: Array, t: float) -> Projection:
-        found = self.product.project(target, self.guess * t, self.problem.feasibility.deadline)
+        found = self.projector.project(
+            target, None if self.guess is None or not WARM else self.guess * t, self.problem.feasibility.deadline
+        )
         if found is None:
-            raise ArithmeticError("the multipliers of the cutting rows were not found")
+            raise ArithmeticError("the multipliers of the projection were not found")
         self.guess = found.multipliers / t
         return found
 
@@ -230,12 +255,18 @@ class Descent:
 
     def _gradient_step(self, at: Trial, t: float, reference: float) -> tuple[Trial, float] | None:
         """The new point, and Barzilai and Borwein's length for the next step."""
-        t = min(t, FARTHEST * max(1.0, norm(at.x)) / max(norm(at.gradient), TINY))
+        t, failures = min(t, self.longest_t, FARTHEST * max(1.0, norm(at.x)) / max(norm(at.gradient), TINY)), 0
         for _ in range(40):
-            trial = self._land(at.x - t * at.gradient, t)
+            try:
+                trial = self._land(at.x - t * at.gradient, t)
+            except ArithmeticError:  # a far target makes the projection a linear programme
+                if (failures := failures + 1) > 2 or self.problem.is_late:
+                    raise
+                t = self.longest_t = RETREAT * t
+                continue
             step = trial.x - at.x
-            slope, bend = float(at.gradient @ step), float(step @ (trial.gradient - at.gradient))
-            fitted = float(step @ step) / bend if bend > 0 else 10 * t
+            slope, curvature = float(at.gradient @ step), float(step @ (trial.gradient - at.gradient))
+            fitted = float(step @ step) / curvature if curvature > 0 else GROWTH * t
             if trial.value <= reference + SUFFICIENT * min(slope, 0.0) + at.noise + trial.noise:
                 self.shortest = min(self.shortest, fitted)
                 return trial, fitted
@@ -244,13 +275,16 @@ class Descent:
             t = min(0.5 * t, max(fitted, 1e-3 * t))
         return None
 
-    def _hessian(self, at: Trial) -> Callable[[Array], Array]:
+    def _hessian(self, at: Trial) -> Operator:
         hessian, (shift, vector) = self.model.taylor_hessian(at.x), self.model.regulariser_hessian(at.x)
+        is_shared = not is_explicit(hessian)  # an operator may keep the array that it returns
 
         def product(d: Array) -> Array:
             self.left -= 1
-            own = shift * d + float(vector @ d) * vector
-            return own if hessian is None else own + hessian @ d
+            result = (
+                shift * d if hessian is None else daxpy(d, np.array(hessian @ d, copy=is_shared), a=shift)
+            )
+            return daxpy(vector, result, a=float(vector @ d))
 
         return product
 
@@ -286,7 +320,7 @@ class Descent:
                 return trial
         return None
 
-    def _along(self, at: Trial, face: ShapeFace, move: Array) -> Trial:
+    def _along(self, at: Trial, face: ProjectedFace, move: Array) -> Trial:
         """Moves the target so that its projection makes this move, to first order.
 
         The target is first pushed out along the normal, so that what crosses an edge of the face stays on it.
@@ -294,36 +328,55 @@ class Descent:
         assert at.projection is not None
         normal = at.projection.target - at.x
         factor = max(1.0, HOLD * norm(move) / norm(normal)) if norm(normal) > at.t * at.phi else 1.0
-        return self._land(at.x + factor * normal + face.up(move * (1 + factor * face.bend)), factor * at.t)
+        return self._land(at.x + factor * normal + face.target_move(move, factor), factor * at.t)
 
-    def _conjugate_gradients(self, at: Trial, face: ShapeFace) -> tuple[Array, float]:
-        """Steihaug's method, preconditioned by the Jacobian. The move in coordinates, and its gain."""
+    def _diagonal(self, at: Trial) -> Array | None:
+        """The Hessian's, at most 1, if it is known and uneven."""
+        model, memory = self.model, self.model.memory
+        if (
+            model.hessian is None
+            or self.problem.feasibility.shapes is not None
+            or not is_explicit(model.hessian)
+        ):
+            return None
+        if memory.diagonal is None:
+            memory.diagonal = np.abs(model.hessian.diagonal())
+        diagonal = memory.diagonal + model.shift(norm(at.x - model.centre))
+        largest = diagonal.max()
+        return np.maximum(diagonal / largest, LEAST_DIAGONAL) if diagonal.min() < UNEVEN * largest else None
+
+    def _conjugate_gradients(self, at: Trial, face: ProjectedFace) -> tuple[Array, float]:
+        """Steihaug's method. The move in the face's coordinates, and its gain."""
         assert at.projection is not None
-        product, bend = self._hessian(at), face.bend / at.t
-        y = face.jacobian(-face.down(at.gradient + (at.projection.target - at.x) / at.t))
-        r, direction, move, gain = y * face.stiffness, y, np.zeros(len(y)), 0.0
-        ry = float(r @ y)
-        enough = max(0.5 * AIM * at.goal, SOLVED * ry**0.5, 0.5 * at.floor) ** 2
-        reach = min(self.reach, self.model.reach(ry**0.5) + norm(at.x - self.model.centre))
-        reach = min(reach, FARTHEST * max(1.0, norm(at.x)), self.problem.longest)
+        product, diagonal = face.hessian(self._hessian(at), at.t), self._diagonal(at)
+        r, y = face.preconditioned(-face.down(at.gradient + (at.projection.target - at.x) / at.t), diagonal)
+        direction, move, gain, ry = y.copy(), np.zeros(len(y)), 0.0, float(r @ y)
+        first = ry if diagonal is None else float(r @ r)
+        enough = max(0.5 * AIM * at.goal, SOLVED * first**0.5, 0.5 * at.floor) ** 2
+        reach = min(self.reach, self.model.reach(first**0.5) + norm(at.x - self.model.centre))
+        reach, last = (
+            min(reach, FARTHEST * max(1.0, norm(at.x)), self.problem.longest),
+            self.left - self.stiff,
+        )
         while ry > 0 and not (self.is_spent or self.problem.is_late):
-            bent = face.down(product(face.up(direction))) + bend * direction
+            image = product(direction)
             curvature, size, along = (
-                float(direction @ bent),
+                float(direction @ image),
                 float(direction @ direction),
                 float(move @ direction),
             )
-            room = (
+            most = (
                 (along * along + size * max(reach * reach - float(move @ move), 0.0)) ** 0.5 - along
             ) / size
-            share = ry / curvature if curvature * room > ry else room
-            move, gain = move + share * direction, gain + share * (ry - 0.5 * share * curvature)
-            if share == room:
+            share = ry / curvature if curvature * most > ry else most
+            move, gain = daxpy(direction, move, a=share), gain + share * (ry - 0.5 * share * curvature)
+            if share == most:
                 break
-            y = face.jacobian(r - share * bent)
-            r, previous = y * face.stiffness, ry
+            (r, y), previous = face.preconditioned(daxpy(image, r, a=-share), diagonal), ry
             ry = float(r @ y)
-            if ry <= enough:
+            if (ry if diagonal is None else r @ r) <= enough:
                 break
-            direction = y + (ry / previous) * direction
+            direction *= ry / previous
+            direction += y
+            self.left *= self.left > last
         return move, gain
