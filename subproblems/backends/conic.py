@@ -1,7 +1,8 @@
-"""Conic programmes, by Clarabel through cvxpy's interface. It is handed data, and compiles nothing."""
+"""Conic programmes, by Clarabel, mostly through cvxpy's interface. Nothing is compiled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +27,7 @@ def solve_cone_programme(
     side: Array,
     layout: tuple[int, int, Sequence[Cones]],
     deadline: float,
+    is_direct: bool = False,
 ) -> tuple[Array, Array, bool] | None:
     """Minimises slope·x + ½ xᵀ hessian x with side − matrix @ x in a product of cones.
 
@@ -36,18 +38,14 @@ def solve_cone_programme(
     entries = matrix.nnz + (0 if hessian is None else hessian.nnz) + _block_entries(layout[2])
     if is_too_late(deadline, entries) or not fits(conic_bytes(hessian, matrix, layout[2])):
         return None
-    from cvxpy import settings
-    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
-
-    data = {settings.A: matrix.tocsc(), settings.B: side, settings.C: slope}
-    data |= {CLARABEL.DIMS: _dimensions(*layout)} | ({} if hessian is None else {settings.P: hessian})
-    fallback = None
+    matrix, dimensions = matrix.tocsc(), _dimensions(*layout)
+    solve, fallback = _directly() if is_direct else _through_cvxpy(), None
     for extra in ({}, CAREFUL):
         if extra and not seconds_left(deadline, 0.0):
             break
         limit = {"time_limit": seconds_left(deadline, 0.0), "chordal_decomposition_enable": False}
         try:
-            solution = CLARABEL().solve_via_data(data, False, False, SETTINGS | extra | limit)
+            solution = solve(hessian, slope, matrix, side, dimensions, SETTINGS | extra | limit)
         except (KeyboardInterrupt, SystemExit, MemoryError):
             raise
         except BaseException:  # a panic in Clarabel's Rust code is not an Exception
@@ -59,6 +57,36 @@ def solve_cone_programme(
             return x, duals, "PrimalInfeasible" in status
         fallback = fallback or (x, duals, False)
     return fallback
+
+
+def _through_cvxpy() -> Callable[..., Any]:
+    from cvxpy import settings
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+    def solve(hessian: Matrix, slope: Array, matrix: Matrix, side: Array, cones: Any, options: Any) -> Any:
+        data = {settings.A: matrix, settings.B: side, settings.C: slope, CLARABEL.DIMS: cones}
+        data |= {} if hessian is None else {settings.P: hessian}
+        return CLARABEL().solve_via_data(data, False, False, options)
+
+    return solve
+
+
+def _directly() -> Callable[..., Any]:
+    """For rows and second-order cones alone."""
+    import clarabel
+
+    def solve(hessian: Matrix, slope: Array, matrix: Matrix, side: Array, cones: Any, options: Any) -> Any:
+        settings, square = (
+            clarabel.DefaultSettings(),
+            sp.csc_array((len(slope),) * 2) if hessian is None else hessian,
+        )
+        for name, value in (options | {"verbose": False}).items():
+            setattr(settings, name, value)
+        blocks = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonneg)]
+        blocks += map(clarabel.SecondOrderConeT, cones.soc)
+        return clarabel.DefaultSolver(sp.triu(square).tocsc(), slope, matrix, side, blocks, settings).solve()
+
+    return solve
 
 
 def conic_bytes(hessian: Matrix | None, matrix: Matrix, cones: Sequence[Cones]) -> float:

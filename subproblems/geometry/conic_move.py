@@ -34,10 +34,12 @@ def solve_conic(
     hessian: Matrix | None = None,
     length: Array | float = 1.0,
     deadline: float = np.inf,
+    is_direct: bool = False,
 ) -> ConicAnswer | None:
     """Minimises slope·d + ½ dᵀ hessian d with z + d in the set, for a d of about ``length``.
 
     There may be one length for each variable. A curved row that is no quadratic gives way to its tangent.
+    ``is_direct`` is for the geometry of polyhedra, which must not load cvxpy.
     """
     view = ConicView(convex_set)
     point, size = Point(view.set, z), convex_set.size
@@ -71,7 +73,7 @@ def solve_conic(
     unit, matrix = unit or 1.0, scale_rows(sp.vstack(blocks, format="csr"), balance)
     side = np.concatenate(sides) * balance
     layout = len(equal), len(tops) + len(bottoms), [cones[i] for i in order]
-    found = solve_cone_programme(hessian, slope * columns / unit, matrix, side, layout, deadline)
+    found = solve_cone_programme(hessian, slope * columns / unit, matrix, side, layout, deadline, is_direct)
     if found is None:
         return None
     pieces = np.split(found[1] * (unit * balance), np.cumsum([len(side) for side in sides])[:-1])

@@ -48,7 +48,7 @@ def shortest_move(
             np.where(np.abs(side) > FAR_SIDE, side * np.inf, side) for side in (lower, upper, below, above)
         ]
         local = ConvexSet(len(zero), sides[0], sides[1], sp.csr_array(matrix)[:, free], sides[2], sides[3])
-        answer = solve_conic(local, zero, zero, sp.eye_array(len(zero)), deadline=deadline)
+        answer = solve_conic(local, zero, zero, sp.eye_array(len(zero)), deadline=deadline, is_direct=True)
         if answer is None or answer.is_infeasible:
             return None
         d[free] = answer.d

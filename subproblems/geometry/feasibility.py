@@ -238,9 +238,6 @@ class Feasibility(PhaseOne):
         lowered = None if answer is None or answer.is_infeasible else self.admit(point.z + answer.d * ~held)
         return lowered if lowered is not None and slope @ lowered.z < slope @ point.z else point
 
-    def unthrown(self, x: Array, nearest: Point) -> Point:
-        return self._unthrown(x, nearest)
-
 
 def _is_uneven(point: Point) -> bool:
     """Whether the variables weigh so differently in the constraints that a projection could throw one."""

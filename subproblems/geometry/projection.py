@@ -35,9 +35,6 @@ Operator = Callable[[Array], Array]
 class ProjectedFace(Protocol):
     """The face on which a projection lands, in coordinates of its own."""
 
-    dimension: int
-    """It falls as the face gets smaller."""
-
     def down(self, d: Array) -> Array:
         """A displacement's coordinates."""
 
@@ -100,7 +97,9 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
             yield found.x
     scale = max(1.0, float(np.abs(z).max(initial=0.0)))
     lifted = _nearest_point_problem(replace(convex_set, curved=convex_set.quadratics), z)
-    answer = solve_conic(lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline)
+    answer = solve_conic(
+        lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline, convex_set.is_polyhedron
+    )
     if answer is not None and not answer.is_infeasible:
         yield z + answer.d[:-1]
     if plain and not convex_set.cones and dense_allowed and not is_dense:
@@ -149,10 +148,6 @@ def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: flo
 
 class FlatFace(SparseFace):
     """Its coordinates are the variables."""
-
-    def __init__(self, matrix: Matrix, free: Array, rows: Array) -> None:
-        super().__init__(matrix, free, rows)
-        self.dimension = int(np.count_nonzero(free)) - len(rows)
 
     def down(self, d: Array) -> Array:
         return d

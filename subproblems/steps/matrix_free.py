@@ -5,13 +5,15 @@ gradients on that face, with its curvature from the projection's Jacobian, then 
 """
 
 from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.blas import daxpy
 from scipy.optimize import brentq
 
-from iarqp_con.arrays import EPS, Array, is_explicit, norm
+from iarqp_con.arrays import EPS, Array, Matrix, is_explicit, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
@@ -24,20 +26,19 @@ from iarqp_con.tolerances import TINY
 MEMORY = 10  # a gradient step must fall below the highest of this many values
 BUDGET, SEARCH_BUDGET = 3000, 60  # Hessian products for one step, and for one search for a witness
 PATIENCE = 25  # moves without a lower value or a smaller residual, after which only rounding is left
-LEAST_WAIT, LONGEST_WAIT = 2, 40  # gradient steps between two Newton steps
+LEAST_WAIT, LONGEST_WAIT = 2, 8  # gradient steps between two Newton steps
 FARTHEST = 1e3  # a target lies within this many times the size of x, or the projection loses its digits
 AIM = 0.5  # the share of the goal that is sought, since admitting the point adds a little
 TIGHTER = 0.3  # the share of the usual forcing term: here a round is cheap beside an iteration
 UNSURE = 0.7  # nor need φ₁ fall below this share of the regulariser's pull, which is the model's own error
 CUT = 0.15  # a step that passes this share of the longest, and still falls outward, gets another σ anyway
-CHAIN = 8  # the most faces that one Newton step passes through
 HOLD = 3.0  # the normal that keeps a Newton step on its face, relative to the step
-GOOD = 0.3  # a Newton step that gains this share of its promise needs no second face
 SOLVED = 0.03  # conjugate gradients stop at this share of their first residual
 REACHES = (1e2, 1e5, 1e8, 1e11)  # of a linear function's target, in sizes of x. The last leaves five digits
-RETREAT, GROWTH, WARM = 0.1, 10.0, 1
+RETREAT = 0.1  # of the step length, after a projection has failed
 STIFF = 150  # conjugate gradients on one flat face, past which a sparse factorisation is the cheaper
 UNEVEN, LEAST_DIAGONAL = 0.1, 1e-8  # a diagonal that is worth dividing by, and its floor, over its largest
+NUDGE = 1e-4  # the share of the way to the interior point, or from it, that frees or holds a weak constraint
 ON_SPHERE = 1e-8  # the accuracy of a projection onto a search's ball, relative to its radius
 
 
@@ -151,7 +152,7 @@ class Descent:
         self.guess: Array | None = None
         """The last projection's multipliers, over t."""
         self.reach = self.shortest = self.longest_t = np.inf
-        """A trust region for Newton's steps, the least t that curvature asked for, and the most that works."""
+        """Newton's trust region, the least t that curvature asked for, and the most that works."""
 
     @property
     def is_spent(self) -> bool:
@@ -225,7 +226,7 @@ class Descent:
 
     def _project(self, target: Array, t: float) -> Projection:
         found = self.projector.project(
-            target, None if self.guess is None or not WARM else self.guess * t, self.problem.feasibility.deadline
+            target, None if self.guess is None else self.guess * t, self.problem.feasibility.deadline
         )
         if found is None:
             raise ArithmeticError("the multipliers of the projection were not found")
@@ -255,7 +256,10 @@ class Descent:
 
     def _gradient_step(self, at: Trial, t: float, reference: float) -> tuple[Trial, float] | None:
         """The new point, and Barzilai and Borwein's length for the next step."""
-        t, failures = min(t, self.longest_t, FARTHEST * max(1.0, norm(at.x)) / max(norm(at.gradient), TINY)), 0
+        t, failures = (
+            min(t, self.longest_t, FARTHEST * max(1.0, norm(at.x)) / max(norm(at.gradient), TINY)),
+            0,
+        )
         for _ in range(40):
             try:
                 trial = self._land(at.x - t * at.gradient, t)
@@ -266,7 +270,7 @@ class Descent:
                 continue
             step = trial.x - at.x
             slope, curvature = float(at.gradient @ step), float(step @ (trial.gradient - at.gradient))
-            fitted = float(step @ step) / curvature if curvature > 0 else GROWTH * t
+            fitted = float(step @ step) / curvature if curvature > 0 else 2 * t
             if trial.value <= reference + SUFFICIENT * min(slope, 0.0) + at.noise + trial.noise:
                 self.shortest = min(self.shortest, fitted)
                 return trial, fitted
@@ -289,35 +293,18 @@ class Descent:
         return product
 
     def _newton_step(self, at: Trial) -> Trial | None:
-        """A move that leaves its face may rise, and is then repeated on the smaller face that it lands on."""
+        """One that has to be shortened, or fails, makes the next wait for more gradient steps."""
         assert at.projection is not None
-        face, pace = at.projection.face(), self.pace
-        move, promised = self._conjugate_gradients(at, face)
-        length, level = norm(move), at.value + at.noise
-        trial, smaller = (self._along(at, face, move), face) if promised > 0 else (None, face)
-        for _ in range(CHAIN):
-            if (
-                trial is None
-                or trial.projection is None
-                or trial.pull
-                or level - trial.value > GOOD * promised
-            ):
-                break
-            before, smaller = smaller, trial.projection.face()
-            if smaller.dimension >= before.dimension or (trial.value < level and before is not face):
-                break
-            again = self._along(trial, smaller, self._conjugate_gradients(trial, smaller)[0])
-            if trial.value < min(level, again.value):
-                break
-            trial = again
-        if trial is not None and trial.value < level:
-            pace.wait, self.reach = max(LEAST_WAIT, pace.wait // 2), max(self.reach, 4 * length)
-            return trial
-        pace.wait = min(2 * pace.wait, LONGEST_WAIT)
-        for share in (0.25, 0.06) if trial is not None else ():
-            self.reach = 2 * share * length
-            if (trial := self._along(at, face, share * move)).value < level:
-                return trial
+        face, pace, level = at.projection.face(), self.pace, at.value + at.noise
+        move, wait = self._conjugate_gradients(at, face), pace.wait
+        length, pace.wait = norm(move), min(2 * wait, LONGEST_WAIT)
+        for share in (1.0, 0.25, 0.06) if length else ():
+            self.reach = self.reach if share == 1 else 2 * share * length
+            with suppress(ArithmeticError):
+                if (trial := self._along(at, face, share * move)).value < level:
+                    if share == 1:
+                        pace.wait, self.reach = max(LEAST_WAIT, wait // 2), max(self.reach, 4 * length)
+                    return trial
         return None
 
     def _along(self, at: Trial, face: ProjectedFace, move: Array) -> Trial:
@@ -345,12 +332,12 @@ class Descent:
         largest = diagonal.max()
         return np.maximum(diagonal / largest, LEAST_DIAGONAL) if diagonal.min() < UNEVEN * largest else None
 
-    def _conjugate_gradients(self, at: Trial, face: ProjectedFace) -> tuple[Array, float]:
-        """Steihaug's method. The move in the face's coordinates, and its gain."""
+    def _conjugate_gradients(self, at: Trial, face: ProjectedFace) -> Array:
+        """Steihaug's method. The move is in the face's coordinates."""
         assert at.projection is not None
         product, diagonal = face.hessian(self._hessian(at), at.t), self._diagonal(at)
         r, y = face.preconditioned(-face.down(at.gradient + (at.projection.target - at.x) / at.t), diagonal)
-        direction, move, gain, ry = y.copy(), np.zeros(len(y)), 0.0, float(r @ y)
+        direction, move, ry = y.copy(), np.zeros(len(y)), float(r @ y)
         first = ry if diagonal is None else float(r @ r)
         enough = max(0.5 * AIM * at.goal, SOLVED * first**0.5, 0.5 * at.floor) ** 2
         reach = min(self.reach, self.model.reach(first**0.5) + norm(at.x - self.model.centre))
@@ -369,7 +356,7 @@ class Descent:
                 (along * along + size * max(reach * reach - float(move @ move), 0.0)) ** 0.5 - along
             ) / size
             share = ry / curvature if curvature * most > ry else most
-            move, gain = daxpy(direction, move, a=share), gain + share * (ry - 0.5 * share * curvature)
+            move = daxpy(direction, move, a=share)
             if share == most:
                 break
             (r, y), previous = face.preconditioned(daxpy(image, r, a=-share), diagonal), ry
@@ -379,4 +366,20 @@ class Descent:
             direction *= ry / previous
             direction += y
             self.left *= self.left > last
-        return move, gain
+        return move
+
+
+def curvature_problems(
+    feasibility: Feasibility, z: Array, slope: Array, hessian: Matrix
+) -> Iterator[tuple[Operator, Operator, Array, Operator]]:
+    """``ShapeFace.eigenproblem`` for the face with its weak constraints free, and then held."""
+    shapes, n = feasibility.shapes, feasibility.set.n
+    assert shapes is not None
+    x, gradient, sample = z[:n], slope[:n], np.random.default_rng(0).standard_normal(n)
+    t = 1 / (max(norm(hessian @ sample) / norm(sample), norm(gradient) / max(1.0, norm(x))) or 1.0)
+    inward, dimension = feasibility.interior()[:n] - x, 0
+    for nudge in (NUDGE, -NUDGE):
+        found = shapes.project(x - t * gradient + nudge * inward, None, feasibility.deadline)
+        if found is not None and (face := found.face()).dimension not in (0, dimension):
+            dimension = face.dimension
+            yield face.eigenproblem(lambda d: hessian @ d, t, sample)

@@ -1,11 +1,12 @@
 """The face of a product of shapes on which a projection lands, with its curvature."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.subproblems.geometry.projection import Operator
 from iarqp_con.subproblems.geometry.shapes.shape import DisjointRows, Frame, Tangent
 
 DEPENDENT = 1e-12
@@ -54,7 +55,7 @@ class ShapeFace:
     def target_move(self, move: Array, factor: float) -> Array:
         return self.up(move * (1 + factor * self.bend))
 
-    def hessian(self, product: Callable[[Array], Array], t: float) -> Callable[[Array], Array]:
+    def hessian(self, product: Operator, t: float) -> Operator:
         own = self.bend / t
         return lambda coordinates: self.down(product(self.up(coordinates))) + own * coordinates
 
@@ -62,6 +63,21 @@ class ShapeFace:
         """By the Jacobian alone, which evens out the face's own curvature."""
         move = self.jacobian(residual)
         return move * self.stiffness, move
+
+    def eigenproblem(
+        self, product: Operator, t: float, start: Array
+    ) -> tuple[Operator, Operator, Array, Operator]:
+        """A symmetric product, the projection onto its subspace, the start, and a vector's displacement.
+
+        The product's form is that displacement's curvature, in coordinates that even out the face's own.
+        """
+        roots, inverses, hessian = self.weights**0.5, self.stiffness**0.5, self.hessian(product, t)
+        return (
+            lambda e: roots * hessian(roots * e),
+            lambda e: inverses * self.jacobian(inverses * e),
+            self.down(start),
+            lambda e: self.up(roots * e),
+        )
 
     def gram(self, rows: Array) -> tuple[Array, Array]:
         """rows J rowsᵀ, and rows J in coordinates."""

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import iarqp_con as iq
-from iarqp_con.subproblems.steps import descent, engines, ipopt_backend, projected, shaped
+from iarqp_con.subproblems.geometry import feasibility, working_set
+from iarqp_con.subproblems.steps import descent, engines, ipopt_backend, matrix_free
 from iarqp_con.subproblems.steps.sparse import engine as sparse
 
 N = 30
@@ -15,8 +16,8 @@ RNG = np.random.default_rng(0)
 ROWS, TARGET, WEIGHTS = RNG.standard_normal((8, N)), RNG.normal(0.3, 1.0, N), RNG.uniform(0.5, 5.0, N)
 ENGINES = {
     "faces": descent.OnFaces,
-    "gradients": projected.Projected,
-    "shapes": shaped.Shaped,
+    "gradients": matrix_free.MatrixFreeAnyway,
+    "shapes": matrix_free.MatrixFree,
     "sparse": sparse.Sparse,
     "ipopt": ipopt_backend.WithIpopt,
     "cvxpy": descent.WithCvxpy,
@@ -64,6 +65,9 @@ def test_every_engine_reaches_the_same_answer(name, engine, monkeypatch):
             return True
 
     monkeypatch.setattr(engines, "ENGINES", (Alone,))
+    if issubclass(Alone, matrix_free.MatrixFree):  # only a large set has a projector
+        monkeypatch.setattr(working_set, "SMALL", 0)
+        monkeypatch.setattr(feasibility, "FEWEST", 0)
     x, model = problem(name)
     result, (value, answer) = iq.solve(model), reference(name)
     assert result.success and result.history[0].solver == Alone.name

@@ -7,7 +7,7 @@ import pytest
 from shaped_sets import SETS
 
 import iarqp_con as iq
-from iarqp_con.algorithm.concerns import unbounded
+from iarqp_con.algorithm import unboundedness
 from iarqp_con.objectives.automatic import symbolic_calls
 from iarqp_con.subproblems.geometry import feasibility
 
@@ -165,9 +165,9 @@ def test_a_gradient_alone_learns_the_downward_bends_that_a_ball_outweighs():
 
 @pytest.mark.parametrize("is_bounded", [True, False])
 def test_a_projection_tells_whether_a_set_ends_ahead(is_bounded, monkeypatch):
-    searches, rays = [], unbounded._rays
-    monkeypatch.setattr(unbounded, "_rays", lambda *arguments: searches.append(1) or rays(*arguments))
-    monkeypatch.setattr(unbounded.Runaway, "_is_gathering_pace", lambda *_: True)
+    searches, rays = [], unboundedness._rays
+    monkeypatch.setattr(unboundedness, "_rays", lambda *arguments: searches.append(1) or rays(*arguments))
+    monkeypatch.setattr(unboundedness.UnboundednessTest, "_is_gathering_pace", lambda *_: True)
     matrix = cp.Variable((20, 20), symmetric=True, value=np.eye(20) / 40)
     objective = iq.Function(lambda x: -x[0, 0], lambda x: -np.diag(np.eye(20)[0]))
     constraints = [matrix >> 0, cp.trace(matrix) <= 1][: 1 + is_bounded]

@@ -1,0 +1,3 @@
+from iarqp_con.subproblems.steps.matrix_free import MatrixFree
+
+Shaped = MatrixFree
