@@ -1,27 +1,29 @@
 """Saving a run after every iteration, and taking it up again."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, replace
-from hashlib import sha256
+from functools import cached_property
 from math import inf
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
-from iarqp_con.arrays import Array
-from iarqp_con.convex_set import Quadratics
+from iarqp_con.arrays import Array, norm
+from iarqp_con.errors import Halt
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.oracle import SAME_VALUE
-from iarqp_con.result import Iteration
-from iarqp_con.running import checkpoint_file
+from iarqp_con.result import Iteration, Status
+from iarqp_con.running import checkpoint_file, identity
 from iarqp_con.running.checkpoint_file import PLAIN, encode, refusal
+from iarqp_con.subproblems.geometry.point import Point
 
 POINT_BYTES = 2**22
 """The points and steps of the latest iterations are saved up to this size, so that a save stays cheap."""
 ROUNDED = 1e-13  # what another machine's rounding may change, relative to the largest value or entry
+LEFT_IN_EPIGRAPH = 0.05  # by how much a step may leave it above its terms, relative to the step's decrement
 
 
 class Checkpoint:
@@ -29,7 +31,11 @@ class Checkpoint:
 
     def __init__(self, path: Any, translation: Translation, run: Run) -> None:
         self._path, self._translation, self._run = Path(path).expanduser().resolve(), translation, run
-        self._problem = _describe(translation, run)
+        self._problem: dict[str, Any] = {
+            "number of variables": translation.set.n,
+            "sense": "minimise" if translation.sign > 0 else "maximise",
+            "kind of objective": run.accuracy.kind,
+        }
         constants = run.constants
         self._method = {"p": constants.p, "adaptive": constants.is_adaptive, "supplied": run.oracle.order}
         self.start = translation.start
@@ -38,66 +44,153 @@ class Checkpoint:
         self._history: list[Iteration] = []
         if self._path.exists():
             self._saved, *self._history = checkpoint_file.read(self._path)
-            self._require_same_problem(self._saved)
+            for name, mine in self._problem.items():
+                self._require(self._saved["problem"][name] == mine, name)
+            self._require(_is_among(self.start, (*self._saved["starts"], self._saved["point"])), "start")
             self.start = self._saved["starts"][0]
         checkpoint_file.require_writable(self._path)
+        self._is_set_known = self._identify_set()
+        """False while only the record of an old file can tell whether its set is this one."""
+        self._fits = True
+        """Whether the saved auxiliary variables, and what was learnt of them, are this translation's."""
         self.is_unchecked = self._saved is not None
         """Whether a saved run has yet to be compared with the objective."""
         self._lines: list[bytes] = []
         self._bare = 0
         """How many of the history's lines have been stripped of their points."""
 
+    def _require(self, is_same: bool, name: str) -> None:
+        if not is_same:
+            raise refusal(self._path, f"is from another problem: the {name} differs")
+
+    def _identify_set(self) -> bool:
+        translation, saved = self._translation, self._saved
+        statement = translation.statement and translation.statement(translation.to_user(self.start))
+        self._problem["set"] = identity.digest(translation.set)
+        self._problem["fingerprint"] = statement and identity.fingerprint(statement)
+        if saved is None:
+            return True
+        if statement and (fingerprint := saved["problem"].get("fingerprint")):
+            is_same: bool | None = identity.has_fingerprint(statement, fingerprint)
+        else:
+            is_same = identity.by_digest(saved, translation.set, statement)
+        self._require(is_same is not False, "set")
+        return bool(is_same)
+
+    @cached_property
+    def _layout(self) -> str:
+        """Of the set as phase I left it, to which the duals and the implied equalities refer."""
+        return identity.digest(self._run.feasibility.set)
+
     def load(self) -> State | None:
         """The saved state, if there is one. Nothing is evaluated."""
-        saved, run = self._saved, self._run
+        saved, run, feasibility = self._saved, self._run, self._run.feasibility
         if saved is None:
+            return None
+        z, fields = saved["point"], saved["state"]
+        if saved.get("layout") == self._layout:
+            feasibility.tight |= saved["tight"]
+        else:
+            fields = fields | {"duals": None}
+            self._fits = saved["problem"]["set"] == self._problem["set"] and feasibility.contains(z)
+        point = feasibility.point(z) if self._fits else self._found_again(saved)
+        if point is None:
             return None
         vars(run.oracle.counts).update(saved["counts"])
         run.oracle.restore(saved["oracle"])
-        run.feasibility.tight = saved["tight"]
-        state = State(run, run.feasibility.point(saved["point"]))
+        state = State(run, point)
         state.history = self._history
-        state.restore(saved["state"])
+        state.restore(fields if self._fits else {k: v for k, v in fields.items() if np.isscalar(v)})
         return state
+
+    def _found_again(self, saved: dict[str, Any]) -> Point | None:
+        """The saved x, with this translation's auxiliary variables. None if the time ran out."""
+        run, history, x = self._run, self._history, saved["point"][: self._translation.set.n]
+        found = run.feasibility.start(x, is_nearest=True)
+        is_same = found is not None and identity.is_near(found.point.z, x)
+        if is_same and not self._is_set_known:
+            is_same = identity.holds_path(run, history) and identity.has_contact(run, saved, history)
+        self._require(is_same or run.feasibility.is_late, "set")
+        return found.point if found and is_same else None
 
     def resume(self, state: State) -> bool:
         """Checks the objective at the loaded state. False if Step 0 has still to be taken from there."""
-        saved, oracle = self._saved, self._run.oracle
+        saved, run, oracle = self._saved, self._run, self._run.oracle
         if saved is None:
             return False
+        if state.history is not self._history:  # the time ran out before it could be loaded
+            raise Halt(Status.TIME_LIMIT)
         deadline, oracle.counts.deadline = oracle.counts.deadline, inf
-        allowance = ROUNDED * state.stall.largest_value + 10 * state.stall.noise
-        own = self._own_value(state.at.point.z)
-        if not (
-            np.isclose(own, saved["own"], SAME_VALUE, 0.0, equal_nan=True)
-            and oracle.recognises(state.at.point.z, state.at.value, state.at.value_accuracy, allowance)
-        ):
-            raise refusal(self._path, "is from another problem: the objective differs at the saved point")
+        shift, slack = self._shift(saved, state)
+        self._require(self._is_same_objective(saved, state, shift, slack), "objective")
+        if not self._is_set_known:
+            is_same = identity.has_start(run, self.start, self._history)
+            is_comparable = abs(shift) <= slack and saved["method"]["supplied"] == oracle.order
+            is_same &= not is_comparable or identity.has_measures(run, self._translation, self._history)
+            if not is_same and run.feasibility.is_late:  # a projection was cut short
+                raise Halt(Status.TIME_LIMIT)
+            self._require(is_same, "set")
         self.is_unchecked, oracle.counts.deadline = False, deadline
-        if saved["method"] != self._method:
-            at = replace(state.at, duals=None)
-            vars(state).update(vars(State(self._run, at.point)), at=at, history=state.history)
+        if saved["method"] != self._method or not self._fits:
+            at = replace(state.at, duals=None, value=state.at.value + shift)
+            vars(state).update(vars(State(run, at.point)), at=at, history=state.history)
             return False
         if not oracle.is_random:
-            found = oracle.recall(state.at.point.z, self._run.constants.p)
+            found = oracle.recall(state.at.point.z, run.constants.p)
             if found is not None and state.scale is not None:
                 found = oracle.use_lengths(state.scale, found)
-            state.at.derivatives = self._run.prepared(found)
+            state.at.derivatives = run.prepared(found)
         return True
 
+    def _shift(self, saved: dict[str, Any], state: State) -> tuple[float, float]:
+        """What the objective's terms in the set were worth then, less what they are now; and its error.
+
+        The oracle's value leaves those terms out, and another translation may put other terms there. An old
+        file holds only their epigraph's height, which a step lowers no further than it needs to.
+        """
+        now = self._nonsmooth(saved["point"])
+        if "nonsmooth" in saved:
+            return saved["nonsmooth"] - now, 0.0
+        if self._fits or not self._history:
+            return 0.0, 0.0
+        last = self._history[-1]
+        then = (last.trial_fun if last.accepted else last.fun) - state.at.value
+        if not (np.isfinite(then) and (then or now)):
+            return 0.0, 0.0
+        decrement = next((one.decrement for one in reversed(self._history) if one.accepted), 0.0)
+        return then - now, identity.PROJECTED * max(abs(then), abs(last.fun)) + LEFT_IN_EPIGRAPH * decrement
+
+    def _is_same_objective(self, saved: dict[str, Any], state: State, shift: float, slack: float) -> bool:
+        run, at, n = self._run, state.at, self._translation.set.n
+        if not np.isclose(self._own_value(saved["point"]), saved["own"], SAME_VALUE, 0.0, equal_nan=True):
+            return False
+        value, allowance = at.value, ROUNDED * state.stall.largest_value + 10 * state.stall.noise
+        if abs(shift) > slack:
+            value, allowance = value + shift, allowance + slack
+        if run.accuracy.kind == "sum":  # its check repeats the last call, which knows nothing of those terms
+            is_explained = abs(shift) <= slack + SAME_VALUE * abs(self._nonsmooth(saved["point"]))
+            return is_explained and run.oracle.recognises(at.point.z, value, at.value_accuracy, allowance)
+        if (moved := np.abs(at.point.z[:n] - saved["point"][:n])).any():
+            derivatives = run.differentiate(at.point.z, run.accuracy.first())
+            allowance += 0.0 if derivatives is None else 2 * np.abs(derivatives.gradient) @ moved
+            allowance += norm(moved) * SAME_VALUE**0.5 * state.stall.largest_value
+        return run.oracle.recognises(at.point.z, value, at.value_accuracy, allowance)
+
     def save(self, state: State) -> None:
-        run = self._run
+        run, z = self._run, state.at.point.z
         self._history = state.history.copy()
         self._saved = {
             "problem": self._problem,
             "method": self._method,
-            "point": state.at.point.z,
-            "own": self._own_value(state.at.point.z),
+            "layout": self._layout,
+            "point": z,
+            "own": self._own_value(z),
+            "nonsmooth": self._nonsmooth(z),
             "tight": run.feasibility.tight,
             "state": {name: value for name, value in state.save().items() if isinstance(value, PLAIN)},
             "oracle": run.oracle.snapshot(),
         }
-        self.update(state.at.point.z[: state.at.point.set.n])
+        self.update(z[: state.at.point.set.n])
 
     def update(self, answer: Array) -> None:
         """Keeps the last whole iteration, with the present counts and the x that the model is left at."""
@@ -121,46 +214,11 @@ class Checkpoint:
         own = self._translation.own
         return own.value(z) if own is not None and self._run.accuracy.kind == "sum" else 0.0
 
-    def _require_same_problem(self, saved: dict[str, Any]) -> None:
-        for name, mine in self._problem.items():
-            if saved["problem"][name] != mine:
-                raise refusal(self._path, f"is from another problem: the {name} differs")
-        start = self._translation.start
-        reach = ROUNDED * np.abs(np.nan_to_num(start)).max(initial=0.0)
-        known = (*saved["starts"], saved["point"][: len(start)])
-        if not any(np.allclose(start, other, 0.0, reach, equal_nan=True) for other in known):
-            raise refusal(self._path, "is from another problem: the start differs")
+    def _nonsmooth(self, z: Array) -> float:
+        nonsmooth = self._translation.nonsmooth
+        return 0.0 if nonsmooth is None else nonsmooth(z[: self._translation.set.n])
 
 
-def _describe(translation: Translation, run: Run) -> dict[str, Any]:
-    return {
-        "number of variables": translation.set.n,
-        "set": _digest(translation),
-        "sense": "minimise" if translation.sign > 0 else "maximise",
-        "kind of objective": run.accuracy.kind,
-    }
-
-
-def _digest(translation: Translation) -> str:
-    """Of the set's numbers, however they are stored."""
-    convex_set, digest = translation.set, sha256()
-    parts: list[Any] = [convex_set.lower, convex_set.upper, convex_set.rows]
-    parts += [convex_set.row_lower, convex_set.row_upper, convex_set.cost]
-    for block in convex_set.curved:
-        if isinstance(block, Quadratics):
-            parts += [block.factor, block.offset, block.group, block.linear, block.bound]
-        else:
-            irregular = np.arange(1, convex_set.size + 1) * 0.6180339887498949 % 1
-            probe = np.clip(irregular, convex_set.lower, convex_set.upper)
-            parts.append(np.nan_to_num(block.values(probe).astype(np.float32)))
-    for cone in convex_set.cones:
-        digest.update(f"{cone.kind.value} {cone.size}".encode())
-        parts += [cone.matrix, cone.offset, cone.exponents]
-    for part in parts:
-        if part is not None:
-            matrix = sp.csr_array(part if np.ndim(part) == 2 else part[None, :], dtype=float, copy=True)
-            matrix.sum_duplicates()
-            matrix.eliminate_zeros()
-            for numbers in (matrix.shape, matrix.indptr, matrix.indices, matrix.data):
-                digest.update(np.asarray(numbers, "<f8").tobytes())
-    return digest.hexdigest()
+def _is_among(start: Array, known: Iterable[Array]) -> bool:
+    reach = ROUNDED * np.abs(np.nan_to_num(start)).max(initial=0.0)
+    return any(np.allclose(start, other[: len(start)], 0.0, reach, equal_nan=True) for other in known)

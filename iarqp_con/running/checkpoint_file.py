@@ -14,8 +14,8 @@ import numpy as np
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.working_set import Duals
 
-FORMAT, VERSION = "iarqp_con checkpoint", 2
-"""Version 2 adds the natural lengths to version 1, from which a run resumes by measuring them."""
+FORMAT, VERSION = "iarqp_con checkpoint", 3
+"""Version 2 added the scaling, and version 3 the fingerprint of the constraints as they were stated."""
 RECORDS: dict[str, Any] = {"Duals": Duals, "Iteration": Iteration}
 """The only classes that a file can name."""
 PLAIN = (type(None), int, float, str, tuple, list, dict, np.generic, np.ndarray, *RECORDS.values())

@@ -156,7 +156,7 @@ def test_damaged_and_newer_files(path):
     good = path.read_bytes()
     cases = [(good[:cut], "damaged") for cut in (0, 20, good.index(b"\n") + 1, len(good) // 2, -1)]
     cases += [(good[:i] + bytes([good[i] ^ 1]) + good[i + 1 :], "damaged") for i in range(0, len(good), 97)]
-    cases += [(b"[1]\n", "damaged"), (good.replace(b'"version":2', b'"version":3'), "newer")]
+    cases += [(b"[1]\n", "damaged"), (good.replace(b'"version":3', b'"version":4'), "newer")]
     for contents, reason in cases:
         path.write_bytes(contents)
         with pytest.raises(ValueError, match=reason):
