@@ -53,8 +53,7 @@ class Reduced:
             (rows.col, cost.col),
             (rows.data, cost.data),
         )
-        *places, values = map(np.concatenate, pairs)
-        return tuple(part[values != 0] for part in (*places, values))
+        return tuple(map(np.concatenate, pairs))
 
     def parameters(self) -> Array:
         """Their present values, and 1. cvxpy has twins for those that are complex, symmetric or sparse."""

@@ -82,16 +82,17 @@ class Layout:
 
     def current(self) -> Array:
         """The variables' values, with NaN for those that have none."""
-        values = [leaf_value(variable) for variable in self.variables]
-        for k, (variable, value) in enumerate(zip(self.variables, values, strict=True)):
-            if value is None:
-                values[k] = np.full(variable.size, np.nan)
-            elif not np.isfinite(value).all():
+        flat = np.full(self._rows[-1], np.nan, self.embedding.dtype)
+        for variable, (first, end) in zip(self.variables, pairwise(self._rows.tolist()), strict=True):
+            if (value := leaf_value(variable)) is None:
+                continue
+            if not np.isfinite(value).all():
                 raise ModelError(
                     f"The value of variable {variable.name()}, which is the start, is not finite. "
                     "Give it finite entries, or set it to None."
                 )
-        return (self._adjoint @ np.concatenate(values, axis=None)).real.copy()
+            flat[first:end] = value.ravel()
+        return (self._adjoint @ flat).real.copy()
 
     def values(self, x: Array) -> list[Array]:
         """Each variable's dense value."""

@@ -24,10 +24,9 @@ class Assembly:
 
     def __init__(self, rows: Rows, name: Callable[[int, int], str]) -> None:
         self._rows, self._name = rows, name
-        entries, offset = rows.matrix.where(rows.matrix.column != CONSTANT), rows.matrix.offset
-        is_used = rows.cost != 0
-        is_used[: rows.n] = is_used[entries.column] = True
-        self._entries, self._places, cost = entries, is_used.cumsum() - 1, rows.cost[is_used]
+        offset, is_used = rows.matrix.offset, np.append(rows.cost != 0, False)
+        is_used[: rows.n] = is_used[rows.matrix.column] = True
+        self._places, cost = is_used[:-1].cumsum() - 1, rows.cost[is_used[:-1]]
         self._size = len(cost)
 
         singles, is_equality = rows.singletons(), rows.kind == Kind.ZERO
@@ -74,7 +73,8 @@ class Assembly:
 
     def _matrix(self, rows: Array, factors: Any = 1.0) -> Matrix:
         """These rows, each times its factor, over the variables that are left."""
-        taken = self._entries.take(rows)
+        taken = self._rows.matrix.take(rows)
+        taken = taken.where(taken.column != CONSTANT)
         values = taken.value * (factors[taken.row] if np.ndim(factors) else factors)
         shape, columns = (len(rows), self._size), self._places[taken.column]
         if not is_small(*shape):
@@ -101,7 +101,8 @@ class Assembly:
     def _label(self, row: int) -> str:
         if row < 0:
             return ""
-        columns = self._entries.take(np.array([row])).column
+        columns = self._rows.matrix.take(np.array([row])).column
+        columns = columns[columns != CONSTANT]
         return self._name(self._rows.owner[row], columns[0] if len(columns) else -1)
 
     def _block_label(self, block: Array) -> str:

@@ -35,13 +35,14 @@ class Compiled:
         owner[owner == len(constraints)], kind[is_probe[:-1]] = -1, Kind.DROPPED
 
         size, (row, column, parameter, value) = reduced.size, reduced.entries()
-        probe = column[is_probe[row]][row[is_probe[row]].argsort()]
+        is_kept, in_probe = (value != 0) & ~is_probe[row], where((value != 0) & is_probe[row])
+        probe = column[in_probe[row[in_probe].argsort()]]
         assert len(probe) == layout.n, "each coordinate is one column"
         places, scale = np.full(size + 1, CONSTANT), np.ones(size + 1)
         places[probe], scale[probe] = np.arange(layout.n), layout.scale
         places[where(places[:-1] < 0)] = np.arange(layout.n, size)
         row, column, parameter, value = (
-            part[~is_probe[row]] for part in (row, places[column], parameter, value * scale[column])
+            part[is_kept] for part in (row, places[column], parameter, value * scale[column])
         )
         if (is_moved := (row == count) & (column < layout.n)).any():
             # Any cost of x, and any constant, go to one more auxiliary variable, defined in a spare row.

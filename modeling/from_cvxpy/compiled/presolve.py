@@ -25,7 +25,7 @@ class Presolver:
     """
 
     def __init__(self) -> None:
-        self._fixed: tuple[list[Array], Rows] | None = None
+        self._fixed: tuple[object, Rows, Triplets] | None = None
 
     def __call__(self, data: ConicData, is_varying: Array, is_priced: Array) -> Rows:
         """``is_varying`` marks the entries that hold a parameter, ``is_priced`` the columns with a cost."""
@@ -41,20 +41,17 @@ class Presolver:
     def _with_entries_put_back(self, data: ConicData, is_varying: Array, is_priced: Array) -> Rows:
         matrix, size = data.matrix, len(data.cost)
         is_varying = is_varying & np.isfinite(matrix.value)  # an infinite side is another structure
-        varying = matrix.where(is_varying)
-        key = [is_varying, matrix.value[~is_varying]]
-        if self._fixed is None or not all(map(np.array_equal, self._fixed[0], key)):
-            fixed = matrix.where(~is_varying & (matrix.value != 0))
+        varying, key = matrix.where(is_varying), (is_varying.tobytes(), matrix.value[~is_varying].tobytes())
+        if self._fixed is None or self._fixed[0] != key:
             is_kept = is_priced | (np.bincount(varying.column + 1, minlength=size + 1)[1:] > 0)
             hosts = where(varying.counts > 0)
-            held = fixed.plus((hosts, size + hosts, np.ones(len(hosts))))
+            held = matrix.where(~is_varying).plus((hosts, size + hosts, np.ones(len(hosts))))
             _simplify(rows := Rows(data._replace(matrix=held, cost=is_kept.astype(float))))
-            self._fixed = key, rows
-        rows = self._fixed[1].copy()
-        is_stand_in = rows.matrix.column >= size
-        targets, columns, factors = rows.matrix.where(is_stand_in).entries
-        rows.matrix = rows.matrix.where(~is_stand_in).plus(varying.moved(targets, columns - size, factors))
-        rows.cost = data.cost
+            is_stand_in = rows.matrix.column >= size
+            stand_ins, rows.matrix = rows.matrix.where(is_stand_in), rows.matrix.where(~is_stand_in)
+            self._fixed = key, rows, stand_ins
+        rows, (targets, columns, factors) = self._fixed[1].copy(), self._fixed[2].entries
+        rows.matrix, rows.cost = rows.matrix.plus(varying.moved(targets, columns - size, factors)), data.cost
         return rows
 
 

@@ -40,10 +40,13 @@ class Triplets:
         """From entries in any order. A sum that is only rounding is left out: it might pass for a bound."""
         row, column, value = map(np.concatenate, zip(*parts, strict=True))
         order, firsts = grouped(row, column)
-        value, places = value[order], order[firsts]
-        sums = np.add.reduceat(value, firsts)
-        kept = (sums != 0) & (abs(sums) >= ROUNDING * np.add.reduceat(abs(value), firsts))
-        return cls(count, row[places[kept]], column[places[kept]], sums[kept])
+        sums = value = value[order]
+        if len(firsts) < len(order):
+            order, sums = order[firsts], np.add.reduceat(value, firsts)
+            sums[abs(sums) < ROUNDING * np.add.reduceat(abs(value), firsts)] = 0.0
+        if not sums.all():
+            order, sums = order[sums != 0], sums[sums != 0]
+        return cls(count, row[order], column[order], sums)
 
     @cached_property
     def starts(self) -> Array:
@@ -69,6 +72,8 @@ class Triplets:
         return self.row, self.column, self.value
 
     def where(self, flags: Array) -> "Triplets":
+        if np.count_nonzero(flags) == len(flags):
+            return self
         return Triplets(self.count, self.row[flags], self.column[flags], self.value[flags])
 
     def take(self, rows: Array) -> "Triplets":
@@ -83,19 +88,18 @@ class Triplets:
         row, column, value = self.take(sources).entries
         return targets[row], column, factors[row] * value
 
-    def plus(self, *parts: tuple[Array, Array, Array], keep: Array | None = None) -> "Triplets":
-        """With more entries, after each row has been multiplied by ``keep``."""
-        is_touched = np.zeros(self.count, dtype=bool)
-        for part in parts:
-            is_touched[part[0]] = True
-        is_touched = (is_touched if keep is None else is_touched | (keep != 1))[self.row]
-        row, column, value = self.where(is_touched).entries
-        new = Triplets.summed(self.count, (row, column, value if keep is None else keep[row] * value), *parts)
-        merged = [
-            np.concatenate(pair) for pair in zip(self.where(~is_touched).entries, new.entries, strict=True)
-        ]
-        order = merged[0].argsort(kind="stable")  # of two runs, in linear time
-        return Triplets(self.count, *(part[order] for part in merged))
+    def plus(self, *parts: tuple[Array, Array, Array]) -> "Triplets":
+        return Triplets.summed(self.count, self.entries, *parts)
+
+    def operated(self, keep: Array, targets: Array, sources: Array, factors: Array) -> "Triplets":
+        """Each row times ``keep``, plus what is ``moved`` to it. Only the rows that change are sorted."""
+        is_changed = ((keep != 1) | (np.bincount(targets, minlength=self.count) > 0))[self.row]
+        (row, column, value), rest = self.where(is_changed).entries, self.where(~is_changed)
+        new = Triplets.summed(
+            self.count, (row, column, keep[row] * value), self.moved(targets, sources, factors)
+        )
+        places = rest.row.searchsorted(new.row)
+        return Triplets(self.count, *map(np.insert, rest.entries, [places] * 3, new.entries))
 
     def times(self, vector: Array) -> Array:
         return np.bincount(self.row, self.value * vector[self.column], self.count)
@@ -108,7 +112,7 @@ class Triplets:
 
 def grouped(major: Array, minor: Array) -> tuple[Array, Array]:
     """The order that sorts pairs of integers, and where in that order each distinct pair begins."""
-    keys = (major.astype(np.int64) << 32) + minor
+    keys = major * np.int64(2**32) + minor
     order, is_first = keys.argsort(kind="stable"), np.ones(len(keys), dtype=bool)
     keys = keys[order]
     is_first[1:] = keys[1:] != keys[:-1]
@@ -186,14 +190,11 @@ class Rows:
 
     def add(self, factors: Array, sources: Array, targets: Array, keep: Array | None = None) -> None:
         """Adds each factor times its source row to its target row, which is first multiplied by ``keep``."""
-        keep, change = (
-            np.ones(self.count) if keep is None else keep,
-            [a[factors != 0] for a in (targets, sources, factors)],
-        )
-        targets, sources, factors = change
-        self.matrix = self.matrix.plus(self.matrix.moved(*change), keep=keep)
+        keep = np.ones(self.count) if keep is None else keep
+        targets, sources, factors = (part[factors != 0] for part in (targets, sources, factors))
+        self.matrix = self.matrix.operated(keep, targets, sources, factors)
         if len(self.weights.row):
-            self.weights = self.weights.plus(self.weights.moved(*change), keep=keep)
+            self.weights = self.weights.operated(keep, targets, sources, factors)
         self.is_rounded = (self.is_rounded & (keep != 0)) | self.mask(targets[self.is_rounded[sources]])
 
         def undo(x: Array, y: Array) -> None:
