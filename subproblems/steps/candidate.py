@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from math import inf
 from typing import Protocol
 
-import numpy as np
-
 from iarqp_con.arrays import EPS, Array, any_of, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import (
@@ -34,6 +32,8 @@ class Candidate:
     """The bound on φ₁ that the duals give."""
     is_final: bool = False
     """Whether its engine knows that no later one is worth its cost."""
+    floor: float = -1.0
+    """What rounding leaves of a subproblem's φ₁ here, once that has been asked."""
 
 
 def assess(
@@ -99,12 +99,14 @@ class Subproblem:
         return max(goal, self.forcing * at.decrement / max(1.0, length)) if self.forcing else goal
 
     def floor(self, candidate: Candidate) -> float:
-        point, model = candidate.point, self.model
-        moved = norm(model.slope * (model.step(point.z) != 0).any())
-        hessian = model.taylor_hessian(point.z)
-        regulariser = model.p * model.shift(model.length(point.z)) * norm(point.z)
-        own = rounding_floor(point, model.gradient(point.z), candidate.left, hessian, np.inf)
-        return own + 4 * EPS * (moved + regulariser)
+        if candidate.floor < 0:
+            model, at = self.model, self.model.at(candidate.point.z)
+            own = rounding_floor(
+                candidate.point, at.gradient, candidate.left, model.taylor_hessian(at.z), inf
+            )
+            moved = norm(model.slope) if at.length else 0.0
+            candidate.floor = own + 4 * EPS * (moved + model.p * at.shift * norm(at.z))
+        return candidate.floor
 
     def is_finished(self, candidate: Candidate, has_idled: bool) -> bool:
         """Whether more work is pointless. The floor, an estimate, counts only after a fruitless try."""

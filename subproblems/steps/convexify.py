@@ -30,7 +30,10 @@ def convex_hessian(problem: Subproblem, current: Candidate, floor: float, bend_r
     hessian.flat[:: n + 1] += RIDGE * diagonal + 0.5 * floor
     if cholesky(hessian) is None:
         least = (CONIC_WEAK if point.set.cones else WEAK) * norm(problem.model.gradient(point.z))
-        along = strong_set(current, least).face().basis[:n]
+        if point.set.cones:
+            along = strong_set(current, least).face().basis[:n]
+        else:
+            along = problem.feasibility.dense_face(point, *strong_sides(current, least)).basis[:n]
         across = np.eye(n) - along @ along.T
         hessian, whole = _positive_part(across @ hessian @ across), hessian
         if along.shape[1]:

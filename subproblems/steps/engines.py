@@ -102,13 +102,14 @@ def _by_engines(
             continue
         except (np.linalg.LinAlgError, ArithmeticError):
             continue
-        if problem.passes(found):
+        at = problem.model.at(found.point.z)
+        if (at.length > problem.longest and at.value < 0) or problem.passes(found):
             return found, engine.name
         if problem.is_no_worse(found.point, point):
             best, name = found, engine.name
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
             return best or stayed, engine.name
-        is_enough = problem.model.length(found.point.z) > LONG or (problem.is_search and start.z.size > DEAR)
+        is_enough = at.length > LONG or (problem.is_search and start.z.size > DEAR)
         if problem.is_late or found.is_final or (best is found and is_enough):
             break
     return best or problem.assess(start, duals), name
