@@ -26,7 +26,7 @@ from iarqp_con.subproblems.steps.convexify import (
     strong_sides,
 )
 from iarqp_con.subproblems.steps.copositive import negative_directions
-from iarqp_con.subproblems.steps.shaped_curvature import curvature_problems
+from iarqp_con.subproblems.steps.matrix_free import curvature_problems
 from iarqp_con.subproblems.steps.sparse.curvature import downward_direction
 from iarqp_con.subproblems.steps.sparse.newton import can_factorise
 

@@ -10,16 +10,15 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.implied import Flattened, flattened
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
-from iarqp_con.subproblems.steps import descent, ipopt_backend, low_rank, projected, shaped
+from iarqp_con.subproblems.steps import descent, ipopt_backend, low_rank, matrix_free
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Engine, Subproblem, Unsuited
-from iarqp_con.subproblems.steps.sparse.engine import SparseFirst, SparseLater
+from iarqp_con.subproblems.steps.sparse.engine import Sparse
 
 ENGINES: tuple[type[Engine], ...] = (
     low_rank.InBox,
-    shaped.Shaped,
-    SparseFirst,
-    projected.Projected,
-    SparseLater,
+    matrix_free.MatrixFree,
+    Sparse,
+    matrix_free.MatrixFreeAnyway,
     descent.OnFaces,
     ipopt_backend.WithIpopt,
     descent.WithCvxpy,

@@ -18,7 +18,6 @@ class Memory:
 
     spectrum: tuple[DenseFace, Array, Array] | None = None
     diagonal: Array | None = None
-    is_stiff = False  # conjugate gradients need a factorisation's help
 
 
 class Reading:

@@ -1,3 +1,0 @@
-from iarqp_con.subproblems.steps.matrix_free import MatrixFree
-
-Shaped = MatrixFree

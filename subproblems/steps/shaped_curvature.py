@@ -1,1 +1,0 @@
-from iarqp_con.subproblems.steps.matrix_free import curvature_problems as curvature_problems
