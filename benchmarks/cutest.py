@@ -26,7 +26,17 @@ from harness.solvers import BOXES_ONLY, SOLVERS, Limits
 from harness.store import Record, Store, add_arguments, open_store
 
 LIMITS = Limits(iterations=1000, seconds=40.0)
-DEFAULT_SOLVERS = ["ours", "ours-gradient", "ipopt", "pounce", "trb", "slsqp", "trust-constr", "l-bfgs-b"]
+DEFAULT_SOLVERS = [
+    "ours",
+    "ours-gradient",
+    "uno",
+    "ipopt",
+    "pounce",
+    "trb",
+    "slsqp",
+    "trust-constr",
+    "l-bfgs-b",
+]
 WARM_UP = ("HS5", "HS44")
 
 

@@ -88,8 +88,8 @@ def faults(solver: str, runs: Runs) -> str:
 
 
 def by_problem(solver: str, results: dict[str, Runs]) -> str:
-    """One solver's runs, beside the calls and the own time of Ipopt, TRB and SLSQP."""
-    peers = [peer for peer in ("ipopt", "trb", "slsqp") if peer in results and peer != solver]
+    """One solver's runs, beside the calls and the own time of Ipopt, Uno, TRB and SLSQP."""
+    peers = [peer for peer in ("ipopt", "uno", "trb", "slsqp") if peer in results and peer != solver]
     header = [solver, "n", "Rows", "Value", "φ₁", "Steps", "Calls", "Own ms", "Wall s"]
     header += [*(f"{peer} calls, ms" for peer in peers), "Status", "Faults"]
     rows = [

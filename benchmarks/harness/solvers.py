@@ -92,6 +92,35 @@ def interior_point(package: str, problem: Problem, limits: Limits) -> Answer:
     return Answer(x, report["status"] == 0, str(report["status"]), callbacks.iterations)
 
 
+def uno(problem: Problem, limits: Limits) -> Answer:
+    """Its filter SQP method with a trust region. The callbacks fill arrays that Uno owns."""
+    import unopy
+
+    region, callbacks = problem.region, _IpoptCallbacks(problem)
+
+    def filling(function: Callable) -> Callable:
+        return lambda x, *rest: np.copyto(rest[-1], function(x.copy(), *rest[:-1]))
+
+    size, count, (rows, columns) = problem.start.size, region.rows.shape[0], problem.pattern
+    model = unopy.Model(unopy.PROBLEM_NONLINEAR, size, region.lower, region.upper, unopy.ZERO_BASED_INDEXING)
+    model.set_objective(unopy.MINIMIZE, lambda x: problem.fun(x.copy()), filling(problem.grad))
+    if count:
+        sides, entries = (region.row_lower, region.row_upper), callbacks.entries
+        jacobian = entries.nnz, entries.row, entries.col, filling(callbacks.jacobian)
+        model.set_constraints(count, filling(callbacks.constraints), *sides, *jacobian)
+    hessian = filling(lambda x, factor, multipliers: callbacks.hessian(x, multipliers, factor))
+    model.set_lagrangian_hessian(rows.size, unopy.LOWER_TRIANGLE, rows, columns, hessian)
+    model.set_initial_primal_iterate(problem.start)
+    solver = unopy.UnoSolver()
+    solver.set_preset("filtersqp")
+    options = {"dual_tolerance": TOLERANCE, "max_iterations": limits.iterations, "time_limit": limits.seconds}
+    for name, value in (options | {"logger": "SILENT"}).items():
+        solver.set_option(name, value)
+    result = solver.optimize(model)
+    x, status = np.array(list(result.primal_solution))[:size], result.solution_status.name
+    return Answer(x, status == "FEASIBLE_KKT_POINT", status, result.number_iterations)
+
+
 def galahad_trb(problem: Problem, limits: Limits) -> Answer:
     os.environ["GFORTRAN_UNBUFFERED_PRECONNECTED"] = "y"  # or the warning below is printed at exit
     from galahad import trb
@@ -181,6 +210,7 @@ SOLVERS: dict[str, Solver] = {
     "ours-paper": partial(ours, sigma_rule="paper"),
     "ipopt": partial(interior_point, "cyipopt"),
     "pounce": partial(interior_point, "pounce"),
+    "uno": uno,
     "trb": galahad_trb,
     "slsqp": partial(scipy_method, "SLSQP", ftol=1e-12),
     "trust-constr": partial(scipy_method, "trust-constr", gtol=TOLERANCE),
