@@ -2,6 +2,7 @@
 #
 #   make demo    solve a first problem
 #   make test    run the tests; PYTEST="-k ball" passes options on
+#   make test NUDGE=3          the same, with every start moved by a few rounding errors, from this seed
 #   make lint    ruff, mypy and the order of imports
 #   make bench   the comparison with other solvers; an interrupted run resumes
 #   make bench-NAME ARGS=...   one script, benchmarks/NAME.py
@@ -27,7 +28,7 @@ demo: $(INSTALLED)
 	$(BIN)/python examples/quickstart.py
 
 test: $(INSTALLED)-test
-	$(BIN)/python -m pytest -n 2 $(PYTEST)
+	$(BIN)/python -m pytest -n 2 $(if $(NUDGE),--nudge $(NUDGE)) $(PYTEST)
 
 lint: $(INSTALLED)-test
 	$(BIN)/ruff check

@@ -57,6 +57,7 @@ def test_limited_memory_and_a_models_own_objective_resume(path):
     assert np.array_equal(solve(maxiter=6, checkpoint=path).x, solve(maxiter=6).x)
 
 
+@pytest.mark.exact_start
 def test_sigkill(path):
     script = (
         f"import os, sys; sys.path[:0] = {[str(HERE.parents[1]), str(HERE.parents[2])]!r}\n"
