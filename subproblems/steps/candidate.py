@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Protocol
 
-from iarqp_con.arrays import EPS, Array, any_of, norm
+from iarqp_con.arrays import EPS, Array, any_of, largest, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import (
     Residual,
@@ -105,6 +105,8 @@ class Subproblem:
                 candidate.point, at.gradient, candidate.left, model.taylor_hessian(at.z), inf
             )
             moved = norm(model.slope) if at.length else 0.0
+            if (spectrum := model.memory.spectrum) is not None:  # each eigenvalue has the largest one's error
+                moved += model.n * largest(spectrum[1]) * at.length
             candidate.floor = own + 4 * EPS * (moved + model.p * at.shift * norm(at.z))
         return candidate.floor
 

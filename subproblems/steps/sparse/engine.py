@@ -107,11 +107,3 @@ def _is_thin(problem: Subproblem) -> bool:
         return False
     matrices = [convex_set.rows, *(block.factor for block in convex_set.quadratics)]
     return sum((matrix != 0).sum() for matrix in matrices) <= THIN * convex_set.size
-
-
-SparseFirst = Sparse
-
-
-class SparseLater(Sparse):
-    def accepts(self, problem: Subproblem) -> bool:
-        return False
