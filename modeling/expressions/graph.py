@@ -60,12 +60,18 @@ class Node:
 
     __slots__ = ("args", "data", "op", "position", "singular", "source")
 
-    def __init__(self, op: str, args: Sequence["Node"] = (), data: Any = None, partial: bool = False) -> None:
-        self.op, self.args, self.data = op, args, data
-        self.source: Any = None
+    def __init__(
+        self,
+        op: str,
+        args: Sequence["Node"] = (),
+        data: Any = None,
+        partial: bool = False,
+        source: Any = None,
+    ) -> None:
+        self.op, self.args, self.data, self.source = op, args, data, source
         self.position = next(_POSITIONS)
         """Greater than that of each argument."""
-        self.singular: bool = partial or (bool(args) and any(map(_IS_SINGULAR, args)))
+        self.singular: bool = partial or (True in map(_IS_SINGULAR, args) if args else False)
         """Whether the value or a derivative may be undefined somewhere."""
 
 
@@ -74,9 +80,7 @@ def variable(key: int) -> Node:
 
 
 def constant(number: float, source: Any = None) -> Node:
-    node = Node("constant", (), number, not math.isfinite(number))
-    node.source = source
-    return node
+    return Node("constant", (), number, not math.isfinite(number), source)
 
 
 def total(terms: Sequence[Node], weights: Sequence[float]) -> Node:
@@ -101,7 +105,8 @@ def power(base: Node, exponent: Node) -> Node:
         return Node("power", (base, exponent), None, True)
     if (number := exponent.data) in (0, 1):
         return base if number else constant(1.0)
-    return Node("power", (base, constant(number)), None, number < 0 or number % 1 != 0)
+    exponent = exponent if exponent.source is None else constant(number)
+    return Node("power", (base, exponent), None, number < 0 or number % 1 != 0)
 
 
 def call(name: str, argument: Node) -> Node:

@@ -62,8 +62,9 @@ def image(name: str, argument: Interval) -> Interval:
     if name == "abs":
         return max(low, -high, 0.0), max(-low, high)
     if (function := monotone(name, argument)) is not None:
+        ends = [min(max(end, function.domain[0]), function.domain[1]) for end in argument]
         with np.errstate(all="ignore"):
-            first, second = (float(function.value(end)) for end in np.clip(argument, *function.domain))
+            first, second = (float(function.value(end)) for end in ends)
         return (first, second) if function.direction > 0 else (second, first)
     if name == "tan":
         return LINE

@@ -85,7 +85,7 @@ class Lowering:
         return pairs
 
     def _at_most(self, total: Sum, sign: float, limit: Form, inward: float = 0.0) -> None:
-        """sign * total ≤ limit. Of one or two atoms, the last is bounded by the rest with no variable."""
+        """sign * total ≤ limit, moved inside by a share of its constant."""
         slack = added([(1.0, limit), (-sign, self._placed(total.affine))])
         slack.constant -= inward * abs(slack.constant)
         squares, terms = [], []
@@ -94,8 +94,7 @@ class Lowering:
                 squares.append(self._placed(atom.args[0].affine, math.sqrt(sign * weight)))
             else:
                 terms.append((sign * weight, atom))
-        is_long = bool(terms) and len(terms[-1][1].args) > 2 and len(slack.linear) > 2  # it would be repeated
-        last = terms.pop() if 0 < len(terms) <= 2 and not (squares or is_long) else None
+        last = terms.pop() if not squares and _takes_the_rest(terms, slack) else None
         if terms:
             slack = added([(1.0, slack), *((-w, value) for w, value in self._stand_ins(terms, CONVEX))])
         if last is not None:
@@ -116,13 +115,11 @@ class Lowering:
         elif atom.is_square:
             self.quadratics.append(Piece(self._owner, [limit, self._placed(args[0].affine)]))
         elif kind == "log_sum_exp":
-            self._log_sum_exp([_less(self._estimate(arg, CONVEX), limit) for arg in args])
+            self._log_sum_exp(args, limit)
         else:
-            entries = list(map(self._estimate, args, atom.argument_curvatures))
-            if atom.curvature == CONCAVE and kind != "log" and (limit.linear or limit.constant < 0):
-                self._row(_less(level := self._auxiliary(), limit))  # these cones bound |level|
-                limit = level
-            self._conic(kind, entries, limit, p, atom.weights)
+            self._conic(
+                kind, list(map(self._estimate, args, atom.argument_curvatures)), limit, p, atom.weights
+            )
 
     def _each_at_most(self, atom: Atom, limit: Form, inward: float = 0.0) -> None:
         for arg, curvature in zip(atom.args, atom.argument_curvatures, strict=True):
@@ -174,21 +171,19 @@ class Lowering:
         pair = [added([(factor / 2, bases[0]), (sign / factor, bases[1])]) for sign in (0.5, -0.5)]
         self._cone(ConeKind.SECOND_ORDER, [*pair, entry])
 
-    def _log_sum_exp(self, exponents: list[Form]) -> None:
-        """Σ exp(exponent) ≤ 1."""
-        slack, varying = [(1.0, ONE)], [form for form in exponents if form.linear or form.constant >= 0]
-        for form in exponents:
-            if not (form.linear or form.constant >= 0):
-                slack.append((-math.exp(form.constant), Form(1.0, {}, form.terms)))
-        for form in varying[1:]:
-            slack.append((-1.0, share := self._auxiliary()))
-            self._cone(ConeKind.EXPONENTIAL, [form, ONE, share])
-        rest = added(slack)
-        if rest.linear or not rest.constant > 0:
-            self._cone(ConeKind.EXPONENTIAL, [varying[0], ONE, rest])
-        else:
+    def _log_sum_exp(self, args: Sequence[Sum], limit: Form) -> None:
+        """Σ exp(argument - limit) ≤ 1."""
+        exponents = [_less(self._estimate(arg, CONVEX), limit) for arg in args]
+        known = [form for form in exponents if not form.linear and form.constant < 0]
+        rest = added([(1.0, ONE), *((-math.exp(e.constant), Form(1.0, {}, e.terms)) for e in known)])
+        varying = [form for form in exponents if form.linear or form.constant >= 0]
+        if len(varying) == 1 and rest.constant > 0:
             row = _less(_through(rest, math.log(rest.constant), 1 / rest.constant), varying[0])
-            self._row(row.scaled(1.0, -INWARD * abs(row.constant)))
+            return self._row(row.scaled(1.0, -INWARD * abs(row.constant)))
+        shares = [self._auxiliary() for _ in varying]
+        for form, share in zip(varying, shares, strict=True):
+            self._cone(ConeKind.EXPONENTIAL, [form, ONE, share])
+        self._row(added([(1.0, rest), *((-1.0, share) for share in shares)]))
 
     def _cone(self, kind: ConeKind, entries: list[Form], exponents: Sequence[float] = ()) -> None:
         self.cones[kind, len(entries)].append(Piece(self._owner, entries, exponents))
@@ -203,6 +198,16 @@ class Lowering:
             slack = Form(constant, {column: entry / size}, slack.scaled(1 / size).terms)
         if slack.linear or slack.constant < 0 or (is_equality and slack.constant):
             self.rows.append(Piece(self._owner, [slack], (), is_equality))
+
+
+def _takes_the_rest(terms: list[tuple[float, Atom]], slack: Form) -> bool:
+    """Whether the last atom can be bounded by the rest of its sum, and so needs no variable of its own."""
+    if not 0 < len(terms) <= 2:
+        return False
+    atom = terms[-1][1]
+    if atom.curvature == CONCAVE and atom.kind != "log":  # its cone bounds the limit's absolute value
+        return len(terms) == 1 and not slack.linear and slack.constant <= 0
+    return len(atom.args) <= 2 or len(slack.linear) <= 2  # each argument may repeat the limit
 
 
 def _less(first: Form, second: Form) -> Form:

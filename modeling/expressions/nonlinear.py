@@ -143,6 +143,7 @@ class Nonlinear:
             parts += zip(pieces, y.reshape(len(pieces), -1).tolist(), strict=True)
         for piece, duals in parts:
             slopes = [form.terms.get(LIMIT, 0.0) for form in piece.forms] or [1.0]
+            slopes = np.nan_to_num(slopes, nan=1.0).tolist() if is_ray else slopes
             totals[piece.owner] += sum([y * s for y, s in zip(duals, slopes, strict=False) if y and s])
         pairs = [(side, y) for side, y in zip(blocks.sides, totals, strict=False) if side.sign]
         own = Multipliers(bounds[: base.size], given.rows[:row], given.curved[:curve], given.cones[:cone])
