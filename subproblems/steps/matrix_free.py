@@ -81,8 +81,9 @@ class MatrixFree:
         self._pace = Pace()
 
     def accepts(self, problem: Subproblem) -> bool:
-        projector = problem.feasibility.projector
-        return projector is not None and projector.is_cheap
+        feasibility = problem.feasibility
+        is_nested = feasibility.ball and len(feasibility.set.row_lower) and feasibility.shapes is None
+        return feasibility.projector is not None and feasibility.projector.is_cheap and not is_nested
 
     def may_give_up(self, problem: Subproblem) -> bool:
         feasibility, hessian = problem.feasibility, problem.model.hessian
@@ -97,7 +98,9 @@ class MatrixFree:
         projector = feasibility.projector
         assert projector is not None
         descent = Descent(problem, projector, Pace() if problem.is_search else self._pace)
-        descent.stiff = STIFF if may_give_up and feasibility.shapes is None else BUDGET
+        if feasibility.shapes is None:
+            descent.stiff = STIFF if may_give_up else BUDGET
+            descent.guess = None if duals is None or feasibility.ball else start.signed(duals.rows)
         is_linear = feasibility.ball is not None and problem.model.hessian is None
         best = descent.follow_slope() if is_linear else descent.run(start.z[:n])
         is_stiff = descent.is_spent and not problem.is_search
