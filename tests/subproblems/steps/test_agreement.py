@@ -67,6 +67,7 @@ def test_every_engine_reaches_the_same_answer(name, engine, monkeypatch):
     monkeypatch.setattr(engines, "ENGINES", (Alone,))
     if issubclass(Alone, matrix_free.MatrixFree):  # only a large set has a projector
         monkeypatch.setattr(working_set, "SMALL", 0)
+        monkeypatch.setattr(working_set, "FULL", np.inf)
         monkeypatch.setattr(feasibility, "FEWEST", 0)
     x, model = problem(name)
     result, (value, answer) = iq.solve(model), reference(name)
