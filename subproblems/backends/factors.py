@@ -22,10 +22,12 @@ PIVOT = 1e-3  # the least diagonal pivot, relative to its column
 
 def cholesky(matrix: Array, shift: Array | float = 0.0) -> Array | None:
     """The lower L with LLᵀ = matrix + diag(shift), or None unless that is positive definite."""
+    if not matrix.size:
+        return matrix
     halt_if_late(matrix.size)
     shifted = matrix.copy()
-    shifted.flat[:: len(matrix) + 1] += shift
-    factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True) if len(matrix) else (shifted, 0)
+    shifted.ravel()[:: matrix.shape[0] + 1] += shift
+    factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True)
     return None if failed else factor
 
 

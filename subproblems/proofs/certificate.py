@@ -19,7 +19,7 @@ from iarqp_con.subproblems.proofs.sparse_proof import BudgetSpent
 from iarqp_con.subproblems.proofs.strong_bounds import StrongBounds
 from iarqp_con.subproblems.proofs.witness import Search, Witness
 from iarqp_con.subproblems.steps.candidate import Candidate, assess
-from iarqp_con.subproblems.steps.model import Model, taylor_model
+from iarqp_con.subproblems.steps.model import taylor_model
 
 RADII = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12)
 COSTLY_RADII = (1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
@@ -60,7 +60,7 @@ class Certificate:
         return bool(self.witnesses)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Examiner:
     """Measures one point with one set of derivatives."""
 
@@ -76,8 +76,8 @@ class Examiner:
     def certify(
         self, tolerances: Sequence[float], duals: Duals | None, every_order: bool = False
     ) -> Certificate:
-        """Stops at the first order that fails, unless ``every_order`` is asked."""
-        certificate = self._first_order(tolerances[0], duals)
+        """Unless ``every_order`` is asked, it stops at an order that fails, and a proof needs no witness."""
+        certificate = self._first_order(tolerances[0], duals, every_order)
         for order, tolerance in enumerate(tolerances[1:], start=2):
             if not every_order and (not certificate.is_stationary or certificate.is_refuted):
                 break
@@ -90,24 +90,26 @@ class Examiner:
         z, convex_set, keep = self.point.z, self.point.set, 1.0 - self.held[: self.point.set.n]
         part = self.feasibility.narrowed(*np.where(self.held, z, [convex_set.lower, convex_set.upper]))
         hessian = scale_rows(scale_rows(self.derivatives.hessian, keep).T, keep)
-        derivatives = replace(self.derivatives, hessian=hessian)
+        derivatives = replace(self.derivatives, hessian=hessian, root=None)
         return replace(self, feasibility=part, point=part.point(z), derivatives=derivatives)
 
-    def taylor(self, order: int) -> Model:
-        return taylor_model(self.point, self.derivatives, order)
-
-    def bracket(self, order: int, delta: float, tolerance: float, witness: Witness, upper: float) -> Bracket:
+    def bracket(
+        self, order: int, delta: float, tolerance: float, witness: Witness | None, upper: float
+    ) -> Bracket:
         """Widened by the derivatives' own errors."""
-        if witness.gain > upper * (1 + EXCESS):
-            witness = Witness(0.0 * witness.d, 0.0)
-        length = norm(witness.d[: self.point.set.n])
-        lower = witness.gain - self.error(order, length) if length else witness.gain
-        d = witness.d if lower > 0 else 0.0 * witness.d
-        lower, threshold = max(lower, 0.0), tolerance * delta**order / factorial(order)
+        lower, d = 0.0, np.zeros(self.point.z.size)
+        if witness is not None and witness.gain <= upper * (1 + EXCESS):
+            length = norm(witness.d[: self.point.set.n])
+            gain = witness.gain - (self.error(order, length) if length else 0.0)
+            lower, d = (gain, witness.d) if gain > 0 else (lower, d)
+        threshold = tolerance * delta**order / factorial(order)
         return Bracket(order, delta, lower, max(upper + self.error(order, delta), lower), threshold, d)
 
     def error(self, order: int, length: float) -> float:
-        return sum(self.derivatives.error(j) * length**j / factorial(j) for j in range(1, order + 1))
+        total = 0.0
+        for j, error in enumerate(self.derivatives.errors[:order], start=1):
+            total += error * length**j / factorial(j)
+        return total
 
     def _proved(self, gradient: Array, duals: Duals, tangent: Point | None = None) -> Candidate:
         convex_set = self.point.set
@@ -116,21 +118,23 @@ class Examiner:
         left = residual(self.point, gradient, duals, tangent)
         return Candidate(self.point, duals, left, upper_bound(self.point, left, proved=True))
 
-    def _first_order(self, tolerance: float, duals: Duals | None) -> Certificate:
-        point, taylor = self.point, self.taylor(1)
-        gradient, convex_set = taylor.slope, point.set
+    def _first_order(self, tolerance: float, duals: Duals | None, needs_witness: bool) -> Certificate:
+        point, taylor = self.point, taylor_model(self.point, self.derivatives, 1)
+        gradient, convex_set, is_named = taylor.slope, point.set, self.subsolver != "auto"
         here = assess(self.feasibility, point, gradient, duals)
-        if convex_set.cones or convex_set.size > convex_set.n:
+        if convex_set.cones or point.z.size > convex_set.n:
             here = self._proved(gradient, here.duals)
-        search = Search(self.feasibility, taylor, here, self.subsolver)
-        move = steepest_move(point, here.left)
+        is_proved, upper = here.phi + self.error(1, 1.0) <= tolerance, here.phi
+        if is_proved and not (needs_witness or is_named):
+            return Certificate([self.bracket(1, 1.0, tolerance, None, upper)], here, 0.0)
+        search, move = Search(self.feasibility, taylor, here, self.subsolver), steepest_move(point, here.left)
         if point.count:
-            move = move * min(1.0, point.longest(move, point.sides()[1].nonzero()[0]))
-        witness, upper = search.best_of([move] if move.any() else [], 1.0), here.phi
-        is_open = upper + self.error(1, 1.0) > tolerance and witness.gain < (1 - TIGHT) * upper
+            move = move * min(1.0, point.longest(move, point.active()[1]))
+        witness = search.best_of([move] if move.any() else [], 1.0)
+        is_open = not is_proved and witness.gain < (1 - TIGHT) * upper
         if here.left.gap_rounding > tolerance and not self.feasibility.is_small:
             is_open = is_open and upper > self._floor(gradient, here, tolerance)  # a costly climb cannot help
-        if upper and (is_open or self.subsolver != "auto"):
+        if upper and (is_open or is_named):
             top = search.climb(witness.d, 1.0, max(CLIMB * min(tolerance, upper), TIGHT * witness.gain))
             witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
             own = Duals(top.duals.rows[: point.count], top.duals.cones[: len(convex_set.cones)])
@@ -161,10 +165,9 @@ class _HigherOrder:
     def __init__(self, examiner: Examiner, certificate: Certificate, order: int, tolerance: float) -> None:
         self.examiner, self.certificate, self.order, self.tolerance = examiner, certificate, order, tolerance
         self.point, self.feasibility = examiner.point, examiner.feasibility
-        self.here = replace(certificate.here, point=examiner.point)
-        self.taylor = examiner.taylor(order)
+        self.here = Candidate(self.point, certificate.here.duals, certificate.here.left, certificate.here.phi)
+        self.taylor = taylor_model(self.point, examiner.derivatives, order)
         self.norms = [(tensor.order, tensor.norm_bound()) for tensor in self.taylor.higher]
-        self.nothing = Witness(np.zeros(self.point.set.size), 0.0)
         self.uppers: dict[float, float] = {}
         self.expansion = Expansion(
             self.feasibility, self.point, self.taylor.hessian, self.here.duals, self.here.left, self.loss(1.0)
@@ -191,11 +194,11 @@ class _HigherOrder:
 
     def loss(self, delta: float) -> float:
         """The terms above order 2 add at most ½ loss ‖d‖² to the decrement."""
-        return sum(2 * size * delta ** (order - 2) / factorial(order) for order, size in self.norms)
+        return sum([2 * size * delta ** (order - 2) / factorial(order) for order, size in self.norms])
 
     def measure(self) -> None:
         proved = self._cheap_proof()
-        delta, witness = self._search() if proved is None else (proved, self.nothing)
+        delta, witness = self._search() if proved is None else (proved, None)
         upper = self.uppers.get(delta, np.inf) if self.examiner.held is None else np.inf
         bracket = self.examiner.bracket(self.order, delta, self.tolerance, witness, upper)
         self.certificate.brackets.append(bracket)
@@ -208,7 +211,7 @@ class _HigherOrder:
 
     def _cheap_proof(self) -> float | None:
         hessian = self.expansion.hessian
-        if not is_explicit(hessian) or not np.isfinite(self.loss(1.0)):
+        if not is_explicit(hessian) or not self.expansion.largest_loss < np.inf:
             return None
         is_costly = bool(self.point.set.cones) or not self.feasibility.is_small
         if is_costly and self._record(1.0, self.expansion.by_discs()):
@@ -224,7 +227,7 @@ class _HigherOrder:
             if not self.feasibility.is_small:  # each try is a factorisation, so the likeliest comes first
                 radii = sorted(radii, key=lambda delta: abs(log(delta / LIKELIEST)))[:4]
             for delta in radii:
-                if self.feasibility.is_late and not self.feasibility.is_small:
+                if not self.feasibility.is_small and self.feasibility.is_late:
                     return None
                 try:
                     upper = self.expansion.upper(delta, self.loss(delta), self.budget(delta), work)
@@ -244,11 +247,11 @@ class _HigherOrder:
         if duals is None:
             return False
         left = residual(point, self.taylor.slope, duals)
-        self.expansion = replace(self.expansion, duals=duals, left=left)
-        self.here = replace(self.here, duals=duals, left=left)
+        self.expansion.duals = self.here.duals = duals
+        self.expansion.left = self.here.left = left
         return True
 
-    def _search(self) -> tuple[float, Witness]:
+    def _search(self) -> tuple[float, Witness | None]:
         """Small radii decide, since only there does the set look like its tangent cone."""
         search = Search(self.feasibility, self.taylor, self.here, self.examiner.subsolver)
         strong = StrongBounds(self.expansion, self.taylor) if is_explicit(self.taylor.hessian) else None
@@ -296,7 +299,7 @@ class _HigherOrder:
         rounding = 8 * EPS * delta**2 * float(abs(hessian).max()) if is_explicit(hessian) else 0
         return self.threshold(delta) + self.examiner.error(self.order, delta) + self.noise(delta) + rounding
 
-    def _undecided(self, found: dict[float, Witness]) -> tuple[float, Witness]:
+    def _undecided(self, found: dict[float, Witness]) -> tuple[float, Witness | None]:
         delta = max(radius for radius, witness in found.items() if not witness.gain > self._refuting(radius))
         is_rounding = found[delta].gain > self.threshold(delta) + self.examiner.error(self.order, delta)
-        return delta, self.nothing if is_rounding else found[delta]
+        return delta, None if is_rounding else found[delta]

@@ -4,13 +4,12 @@ With the slacks as squares, a trust-region problem is left. Any shift μ that ma
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space, orth
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense
+from iarqp_con.arrays import EPS, Array, Matrix, dense, largest
 from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
 from iarqp_con.subproblems.backends.linear import solve_lp
@@ -22,11 +21,9 @@ from iarqp_con.subproblems.geometry.working_set import SMALL, Duals, can_cross_o
 from iarqp_con.subproblems.proofs.slack_squares import (
     SYMMETRIC,
     Squares,
-    cone_square,
-    has_own_square,
+    add_own_squares,
     is_narrow,
     slack_squares,
-    with_narrow_cones,
 )
 from iarqp_con.subproblems.proofs.sparse_proof import sparse_maximum
 
@@ -37,7 +34,7 @@ CANCELLED = 1e-13  # the rank of what such moves cancel, relative to the most: e
 WIDEST = 1e6  # the most that a multiplier may grow, relative to the size sought
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Parabola:
     """constant + linear·u − ½ uᵀ matrix u, in the basis of the hull."""
 
@@ -48,7 +45,7 @@ class Parabola:
     """For each diagonal entry, the size of the numbers that it was summed from."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Expansion:
     """The quadratic Taylor polynomial at a point, with multipliers and what they leave of the gradient."""
 
@@ -73,25 +70,17 @@ class Expansion:
         """
         if budget <= 0:
             return np.inf
-        feasibility, convex_set, best = self.feasibility, self.point.set, np.inf
-        is_sparse = sp.issparse(self.hessian) and (
-            convex_set.size == convex_set.n or not feasibility.is_small
+        is_sparse, best = self._is_sparse(), np.inf
+        is_affordable = self.feasibility.is_medium or (
+            isinstance(self.hessian, np.ndarray) and self.point.z.size**3 <= work
         )
-        is_affordable = feasibility.is_medium or (
-            isinstance(self.hessian, np.ndarray) and convex_set.size**3 <= work
-        )
-        has_wide_cones = any(
-            feasibility.is_small or (c.kind in SYMMETRIC and not is_narrow(c)) for c in convex_set.cones
-        )
-        if has_wide_cones and convex_set.size > convex_set.n and can_cross_over(convex_set):
-            is_sparse = False  # their squares are dense
-        is_curved = self.duals.rows[self.point.linear :].any()
+        is_curved = self.point.set.curved and self.duals.rows[self.point.linear :].any()
         for tangent_share in (0.0, 0.5 * delta**0.5) if is_curved else (1.0,):
-            if is_sparse and not (feasibility.is_medium and has_wide_cones):
-                squares = with_narrow_cones(
-                    self._squares(delta, tangent_share), self.point, self.duals, delta
+            if is_sparse:
+                squares = self._squares(delta, tangent_share, only_narrow=True)
+                best = min(
+                    best, sparse_maximum(self.point.set, self.hessian, squares, delta, loss, budget, work)
                 )
-                best = min(best, sparse_maximum(convex_set, self.hessian, squares, delta, loss, budget, work))
             elif is_affordable:
                 best = min(best, _dense_maximum(self.parabola(delta, tangent_share), delta, loss, budget))
             if best <= budget:
@@ -104,36 +93,58 @@ class Expansion:
         downward = max(float(spread.max(initial=0.0)), 0.0) + self.largest_loss
         return upper_bound(self.point, self.left, proved=True) + 0.5 * downward
 
-    @cached_property
-    def _size(self) -> float:
-        return float(abs(self.hessian).sum(axis=1).max()) + self.largest_loss
+    def _is_sparse(self) -> bool:
+        """Whether the Hessian and the squares are, or else dense algebra is out of reach."""
+        feasibility, convex_set = self.feasibility, self.point.set
+        is_lifted = convex_set.size > convex_set.n
+        if not sp.issparse(self.hessian) or (is_lifted and feasibility.is_small):
+            return False
+        is_wide = any(
+            feasibility.is_small or (c.kind in SYMMETRIC and not is_narrow(c)) for c in convex_set.cones
+        )
+        return not (is_wide and (feasibility.is_medium or (is_lifted and can_cross_over(convex_set))))
 
-    def _squares(self, delta: float, tangent_share: float) -> Squares:
-        return slack_squares(self.point, self.duals, self.left, delta, self._size, tangent_share)
+    def _squares(self, delta: float, tangent_share: float, only_narrow: bool) -> Squares:
+        size = largest(abs(self.hessian).sum(axis=1)) + self.largest_loss
+        squares = slack_squares(self.point, self.duals, self.left, delta, size, tangent_share)
+        add_own_squares(squares, self.point, self.duals, delta, only_narrow)
+        return squares
 
     def parabola(self, delta: float, tangent_share: float) -> Parabola:
         """A quadratic that lies above ΔT₂ on the feasible part of the δ-ball."""
-        point, n, hull = self.point, self.point.set.n, self.hull()
-        squares = self._squares(delta, tangent_share)
-        constant, linear, diagonal, bend = squares.constant, squares.linear, squares.diagonal, squares.bend
-        basis, factor, targets = hull.basis, dense(squares.factor), squares.targets
-        matrix = dense(self.hessian) if bend is None else dense(self.hessian) + dense(bend)[:n, :n]
-        sizes = np.abs(matrix) if bend is None else np.abs(dense(self.hessian)) + np.abs(matrix)
-        for cone, dual in zip(point.set.cones, self.duals.cones, strict=True):
-            if has_own_square(cone, n):
-                value, slope, curvature = cone_square(cone, point.z, dual, delta, n)
-                constant, matrix, sizes = constant - value, matrix + dense(curvature), sizes + abs(curvature)
-                linear[:n] -= slope
-        if n < point.set.size:
+        n, hull, squares = (
+            self.point.set.n,
+            self.hull(),
+            self._squares(delta, tangent_share, only_narrow=False),
+        )
+        constant, linear, diagonal = squares.constant, squares.linear, squares.diagonal
+        factor, targets, matrix = dense(squares.factor), squares.targets, dense(self.hessian)
+        sizes = abs(matrix)
+        if squares.bend is not None:
+            bend = dense(squares.bend)[:n, :n]
+            matrix, sizes = matrix + bend, sizes + abs(bend)
+        if n < linear.size:
             factor, targets, constant = _free_auxiliaries(hull, factor, targets, constant, linear, diagonal)
-        halt_if_late(matrix.size)
-        user = basis[:n] if len(hull.rows) or n <= SMALL else sp.csr_array(basis[:n])  # some axes, unturned
-        factor, spread = factor @ basis, abs(user)
-        matrix = user.T @ (matrix + np.diag(2 * diagonal[:n])) @ user + 2 * factor.T @ factor
-        halt_if_late(matrix.size)
-        sizes = (spread * (sizes @ spread)).sum(axis=0) + np.abs(matrix.diagonal())
-        slope = linear[:n] @ user + 2 * targets @ factor
-        return Parabola(constant - float(targets @ targets), slope, matrix, sizes)
+        matrix = matrix + np.diag(2 * diagonal[:n])
+        if hull.is_whole:
+            sizes = sizes.diagonal()
+        else:
+            halt_if_late(matrix.size)
+            user = (
+                hull.basis[:n] if hull.rows.size or n <= SMALL else sp.csr_array(hull.basis[:n])
+            )  # some axes
+            factor, spread = factor @ hull.basis, abs(user)
+            matrix, linear, sizes = (
+                user.T @ matrix @ user,
+                linear[:n] @ user,
+                (spread * (sizes @ spread)).sum(axis=0),
+            )
+        if targets.size:
+            halt_if_late(matrix.size)
+            matrix, linear = matrix + 2 * factor.T @ factor, linear + 2 * targets @ factor
+        return Parabola(
+            constant - float(targets.dot(targets)), linear, matrix, sizes + abs(matrix.diagonal())
+        )
 
 
 def _dense_maximum(parabola: Parabola, delta: float, loss: float, budget: float) -> float:

@@ -4,12 +4,12 @@ For feasible d and valid multipliers, ΔT₂(d) = gap − v·d − ½ dᵀHd −
 A slack that cannot exceed R_i obeys r_i ≥ r_i² / R_i, so a concave quadratic term can replace each y_i r_i.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, dense, norm, row_norms, scale_rows, stack
+from iarqp_con.arrays import Array, Matrix, any_of, dense, largest, norm, row_norms, scale_rows, stack
 from iarqp_con.cones import ConeKind, Cones, unpack
 from iarqp_con.convex_set import Quadratics
 from iarqp_con.subproblems.geometry.first_order import Residual, auxiliary_gain
@@ -26,11 +26,11 @@ NARROW = 100  # entries of its matrix that a piece may have, on average, for its
 SPARE = 1e-6  # the share of a cone's square that is given up for the rounding of that inverse
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Squares:
     """ΔT₂ ≤ constant + linear·d − ½ dᵀ(H + bend)d − Σ diagonal d² − ‖targets − factor @ d‖².
 
-    Cones that have a square of their own are left out, which is valid too.
+    It holds with or without the cones that have a square of their own.
     """
 
     constant: float
@@ -50,26 +50,32 @@ def slack_squares(
     used for both would prove false things.
     """
     convex_set, v, n = point.set, left.vector, point.set.n
-    cap = max(HEAVIEST * size, HEAVY)
-
+    cap, widths = max(HEAVIEST * size, HEAVY), convex_set.upper - convex_set.lower
     room = np.where(v > 0, point.z - convex_set.lower, convex_set.upper - point.z)
     pressed = (room <= PRESSED * delta) & (v != 0)
-    pressed[n:] &= np.abs(v[n:]) > left.error[n:].max(initial=0.0) * 32
-    room, push = np.where(pressed, room, 0.0), np.abs(v) * pressed
-    rest = Residual(v * ~pressed, left.error, left.gap, 0.0)
-    movable = (convex_set.lower < convex_set.upper)[:n]
-    stray = delta * norm(left.error[:n] * movable) + auxiliary_gain(point, rest, proved=True)
-    constant = left.gap + float(push @ room) + stray
-    linear = -rest.vector * (np.arange(len(v)) < n)
+    constant = left.gap + (0.0 if left.is_exact else delta * norm((left.error * (widths > 0))[:n]))
+    if n < v.size:
+        pressed[n:] &= abs(v[n:]) > 32 * largest(left.error[n:])
+        constant += auxiliary_gain(point, Residual(v * ~pressed, left.error, 0.0, 0.0), proved=True)
+    room, push, linear = np.where(pressed, room, 0.0), abs(v) * pressed, -v * ~pressed
+    constant, linear[n:] = constant + float(push.dot(room)), 0.0
     # Wherever ΔT ≥ 0, the slacks times their multipliers add up to at most this.
     total = constant + delta * norm(linear) + 0.5 * delta * delta * size + TINY
-
-    reach = np.minimum(room + delta, convex_set.upper - convex_set.lower)
-    reach[n:] = total / np.maximum(push[n:], TINY)
+    reach = np.minimum(room + delta, widths)
+    if n < v.size:
+        reach[n:] = total / np.maximum(push[n:], TINY)
     diagonal = np.minimum(push / np.maximum(reach, TINY), cap)
-    constant -= float(diagonal @ room**2)
-    linear = linear - 2 * diagonal * room * np.sign(v)
+    constant, linear = constant - float(diagonal.dot(room * room)), linear - 2 * diagonal * room * np.sign(v)
+    if not (convex_set.cones or any_of(duals.rows != 0)):
+        return Squares(constant, linear, diagonal, np.zeros((0, v.size)), np.zeros(0), None)
+    return Squares(constant, linear, diagonal, *_row_squares(point, duals, delta, total, cap, tangent_share))
 
+
+def _row_squares(
+    point: Point, duals: Duals, delta: float, total: float, cap: float, tangent_share: float
+) -> tuple[Matrix, Array, Matrix | None]:
+    """The ``factor``, ``targets`` and ``bend`` of the rows, and of the cones with no square of their own."""
+    convex_set, n = point.set, point.set.n
     y, bend = duals.rows.copy(), None
     if point.count > point.linear:
         known = np.concatenate([np.full(b.count, isinstance(b, Quadratics)) for b in convex_set.curved])
@@ -92,7 +98,7 @@ def slack_squares(
             lifted += [lifted_squares(cone, point.z, dual, delta, n, total)] if has_more else []
     lengths = np.maximum(row_norms(normals), LEAST_LENGTH)
     reach = slacks + delta * lengths
-    if n < len(v):
+    if n < point.z.size:
         reach = np.where(row_norms(normals[:, n:]) > 0, total / weights, reach)
     ratios = shares * weights / reach
     for rows, values in lifted:  # they take the rest of their cones' multipliers
@@ -100,14 +106,14 @@ def slack_squares(
         ratios = np.concatenate([ratios, np.full(len(values), 0.97)])
         lengths = np.concatenate([lengths, np.maximum(row_norms(rows), LEAST_LENGTH)])
     roots = np.sqrt(np.minimum(ratios, cap / lengths**2))
-    return Squares(constant, linear, diagonal, scale_rows(normals, roots), slacks * roots, bend)
+    return scale_rows(normals, roots), slacks * roots, bend
 
 
 def has_own_square(cone: Cones, n: int) -> bool:
     return cone.kind in SYMMETRIC and not abs(cone.matrix[:, n:]).sum()
 
 
-def cone_square(cone: Cones, z: Array, dual: Array, delta: float, n: int) -> tuple[float, Array, Matrix]:
+def cone_square(cone: Cones, z: Array, dual: Array, delta: float) -> tuple[float, Array, Matrix]:
     """Value, slope and Hessian of ⟨Y, S(d) M⁻¹ S(d)⟩, which is at most ⟨Y, S(d)⟩ when 0 ⪯ S(d) ⪯ M.
 
     For a second-order cone the product is that of its Jordan algebra.
@@ -115,7 +121,7 @@ def cone_square(cone: Cones, z: Array, dual: Array, delta: float, n: int) -> tup
     slacks, duals = cone.slack(z).reshape(-1, cone.size), dual.reshape(-1, cone.size)
     inflations = INFLATION * cone.norms(slacks) + LEAST_LENGTH
     square = _semidefinite_square if cone.kind is ConeKind.SEMIDEFINITE else _second_order_square
-    form = (1 - SPARE) * square(cone.matrix[:, :n], slacks, duals, delta, inflations)
+    form = (1 - SPARE) * square(cone.matrix, slacks, duals, delta, inflations)
     first = dense(form[[0]])[0]
     return float(first[0]), 2 * first[1:], 2 * form[1:, 1:]
 
@@ -164,12 +170,10 @@ def is_narrow(cone: Cones) -> bool:
     return bool(reads @ reads <= NARROW * reads.sum())
 
 
-def with_narrow_cones(squares: Squares, point: Point, duals: Duals, delta: float) -> Squares:
-    """Adds the cones that have a square of their own, where that is sparse."""
+def add_own_squares(squares: Squares, point: Point, duals: Duals, delta: float, only_narrow: bool) -> None:
+    """Adds the cones that have a square of their own; or only those whose square is sparse."""
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
-        if is_narrow(cone) and has_own_square(cone, point.set.n):
-            value, slope, bend = cone_square(cone, point.z, dual, delta, point.set.size)
-            bend = bend if squares.bend is None else bend + squares.bend
-            constant, linear = squares.constant - value, squares.linear - slope
-            squares = replace(squares, constant=constant, linear=linear, bend=bend)
-    return squares
+        if has_own_square(cone, point.set.n) and (is_narrow(cone) or not only_narrow):
+            value, slope, bend = cone_square(cone, point.z, dual, delta)
+            squares.constant, squares.linear = squares.constant - value, squares.linear - slope
+            squares.bend = bend if squares.bend is None else bend + squares.bend

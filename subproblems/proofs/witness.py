@@ -22,14 +22,14 @@ TANGENT = 0.05  # the angle within which a plane counts as passing through the c
 DIRECTIONS = 100  # the most that are tried at one radius
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Witness:
     d: Array
     gain: float
     """ΔT_j(x, d)."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Search:
     """Looks for a large decrement of one Taylor polynomial, around its centre."""
 
