@@ -70,8 +70,9 @@ def targets(results: dict[str, Runs]) -> str:
         at_least("Order 2 proved, % of solved", 100 * proved(ours) / max(1, solved(ours)), 97)
         at_most("Function calls / Ipopt's", ratio(ours, ipopt, "nfev"), 0.30)
         at_most("Function calls on boxes / TRB's", ratio(ours, trb, "nfev"), 0.7)
-        at_most("Own time / Ipopt's", ratio(ours, ipopt, "own_time"), 1)
-        at_most("Own CPU time / Ipopt's, for a busy machine", ratio(ours, ipopt, "own_cpu"), 1)
+        at_most("Own time / Ipopt's", ratio(ours, ipopt, "own_time"), 0.35)
+        at_most("Own CPU time / Ipopt's, for a busy machine", ratio(ours, ipopt, "own_cpu"), 0.35)
+    at_most("Gradient only: own CPU time / Ipopt's", ratio(gradient, ipopt, "own_cpu"), 0.7)
     if common := gradient.keys() & slsqp.keys():
         at_most("Gradient only: function calls / SLSQP's", ratio(gradient, slsqp, "nfev"), 1)
         counts = [sum(runs[name]["solved"] for name in common) for runs in (gradient, slsqp)]
