@@ -64,6 +64,13 @@ MISJUDGED, REMEASUREMENTS = 300.0, 4  # one that changes a length by this factor
 FIRM = 1e-4  # a constraint holds if leaving it by the lengths costs this share of f's size
 NUDGE = 1e-10  # a move, relative to each variable, that is far above rounding and yet local
 
+# Valleys. Curvatures are relative to the Hessian's diagonal, and lengths are those that it gives.
+VALLEY_SIZE = 300  # variables, up to which the Hessian's spectrum is cheap
+WEAK = 1e-6  # a curvature that a measurement may miss, and that Newton's step may be too short to show
+UNRESOLVED = 8 * EPS  # one that the rounding of the entries hides
+FELT = 1e-3  # a change in f, relative to f, that no cancellation in it passes for
+WIDENING, WIDEST = 30.0, 1e14  # the growth of a probe; and the lengths beyond which doubles hold no valley
+
 # Stalls and noise
 PATIENCE = 12  # iterations without any progress, after which an exact run has stalled
 IDLE = 2  # such iterations, after which an estimated Hessian is measured

@@ -46,7 +46,7 @@ class DecreaseTest(Strategy):
         if self.crawled >= CRAWL:
             return inf
         wider = max(1.0, iterate.run.tolerance / DEFAULT_TOLERANCE) ** 3
-        level = min(abs(iterate.total), scale.swing or inf)  # an offset does not count
+        level = scale.level(iterate.total)
         vanished = min(COARSEST, wider * EPS) ** 2
         return max(iterate.allowance, min(COARSEST, wider * share) * level, vanished * self.met_value)
 

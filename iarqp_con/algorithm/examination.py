@@ -6,7 +6,6 @@ import numpy as np
 
 from iarqp_con.algorithm.constants import (
     DISTINCT,
-    FIRM,
     IDLE,
     LOST,
     MISJUDGED,
@@ -24,12 +23,14 @@ from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Evidence, status_of
+from iarqp_con.algorithm.valleys import firm_face, valley_step
 from iarqp_con.algorithm.vote import Ballot
 from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.objectives.estimation.curvature import WHOLE, Tangent
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.proofs.certificate import Examiner
@@ -47,6 +48,8 @@ def examine(state: State, iterate: Iterate, step: Proposal | None) -> Evidence:
     if (status or is_idle) and state.scale and state.decrease.is_due(evidence.iterate, state.scale):
         _add_newton_step(state, evidence)
         status = status_of(state, evidence)
+    if status is not None and state.scale and _add_valley_step(state, evidence, state.scale):
+        return evidence
     if status is not None and status.is_success and ballot is not None:
         largest = max(state.stall.largest_value, abs(iterate.value))
         evidence.objection = last_look(iterate, ballot[1], largest, state.check.cleared, state.at)
@@ -156,6 +159,14 @@ def _add_newton_step(state: State, evidence: Evidence) -> None:
         state.stall.reset()
 
 
+def _add_valley_step(state: State, evidence: Evidence, scale: Scale) -> bool:
+    threshold = state.decrease.threshold(evidence.iterate, scale, PASSED)
+    if (step := valley_step(evidence.iterate, scale, threshold, state.rule.sigma)) is not None:
+        evidence.next_step, evidence.is_promising = step, True
+        state.stall.reset()
+    return step is not None
+
+
 def _sharpened(state: State, iterate: Iterate, share: float) -> Iterate:
     """With differences that have this share of the present error, if there are such."""
     working = iterate.derivatives
@@ -199,15 +210,12 @@ def with_measured_curvature(state: State, iterate: Iterate, is_final: bool = Fal
 
 
 def _tangent(state: State, iterate: Iterate) -> Tangent:
-    """Projects onto the face of the constraints that hold firmly. The others may hide a way down."""
-    scaling, scale, here, n = iterate.scaling, state.scale, iterate.scaled_here(), iterate.taylor.n
+    """Projects a move, in the scale's units, onto the face of the constraints that hold firmly."""
+    scaling, scale, n = iterate.scaling, state.scale, iterate.taylor.n
     assert scale is not None
-    point, lengths, shift = here.point, np.ones(len(scaling.units)), np.ones(len(scaling.units))
-    lengths[:n], shift[:n] = scale.lengths / scaling.units[:n], scale.units / scaling.units[:n]
-    (bounds, rows), least = point.sides(), FIRM * scale.size
-    is_free = (bounds != 2) & ~(-bounds * here.left.vector * lengths > least)
-    if not point.count:
+    is_free, rows = firm_face(iterate, scale.lengths, scale.size)
+    if not len(rows):
         return lambda vector: vector * is_free
-    is_firm = (rows == 2) | ((rows != 0) & (np.abs(here.duals.rows) * (point.magnitudes @ lengths) > least))
-    face = scaling.feasibility.face(point, is_free, np.flatnonzero(is_firm | scaling.feasibility.tight))
+    face, shift = scaling.feasibility.face(iterate.origin, is_free, rows), np.ones(len(is_free))
+    shift[:n] = scale.units / scaling.units[:n]
     return lambda vector: face.tangent(vector * shift) / shift

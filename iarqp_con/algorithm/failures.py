@@ -12,10 +12,9 @@ from iarqp_con.algorithm.constants import BENT, FORGOTTEN, KEPT, MOST_STRIKES, N
 from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial
 from iarqp_con.algorithm.run import Strategy
 from iarqp_con.algorithm.scaling import Proposal
-from iarqp_con.arrays import EPS, Array, is_explicit, norm
+from iarqp_con.arrays import EPS, Array, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.steps.step import Step
 
 
 @dataclass
@@ -95,14 +94,11 @@ def retreat(iterate: Iterate, sigma: float) -> Proposal | None:
 
     On the unit sphere, √(1 − x·x) has a value, and a curvature that confines the model's steps to rounding.
     """
-    point, run, scaling = iterate.point, iterate.run, iterate.scaling
+    point, run = iterate.point, iterate.run
     if not (run.constants.is_adaptive and (point.set.cones or any(sides.any() for sides in point.sides()))):
         return None
     inward = run.feasibility.interior() - point.z
     if not iterate.taylor.slope @ inward < -run.tolerance:
         return None
-    if (end := scaling.feasibility.admit((point.z + KEPT * inward) / scaling.units)) is None:
-        return None
-    s = end.z - iterate.origin.z
-    step = Step(end, iterate.duals, s, norm(s[: point.set.n]), iterate.allowance, RETREAT)
-    return scaling.invert(step, point, sigma)
+    end = run.feasibility.admit(point.z + KEPT * inward)
+    return end and iterate.step_to(end, iterate.allowance, sigma, RETREAT)

@@ -15,6 +15,7 @@ from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, assess
 from iarqp_con.subproblems.steps.descent import CONIC_LOSS
 from iarqp_con.subproblems.steps.model import taylor_model
+from iarqp_con.subproblems.steps.step import Step
 
 RETREAT = "retreat"
 LEARNT = (Curvature.QUASI_NEWTON, Curvature.MEASURED)
@@ -63,6 +64,13 @@ class Iterate:
         if self.scaling.is_identity:
             return self.here
         return assess(self.scaling.feasibility, self.origin, self.model.slope, self.duals)
+
+    def step_to(self, end: Point, decrement: float, sigma: float, solver: str) -> Proposal:
+        """A step that no engine has found, to a point of the set."""
+        scaled = self.scaling.feasibility.point(end.z / self.scaling.units)
+        s = scaled.z - self.origin.z
+        step = Step(scaled, self.duals, s, norm(s[: self.model.n]), decrement, solver)
+        return self.scaling.invert(step, self.point, sigma)
 
     def is_rounding(self, step: Proposal) -> bool:
         """Whether the step gains no more than moving to a neighbouring floating-point point would."""

@@ -35,6 +35,10 @@ class Scale:
         """The third derivative over the lengths, given that curvature changes over the spans."""
         return self.size * (self.size / self.terms) ** 0.5
 
+    def level(self, value: float) -> float:
+        """What a decrease from this value is relative to. An offset of f does not count."""
+        return min(abs(value), self.swing or np.inf)
+
     def rounding(self, x: Array, value: float) -> float:
         """The error to expect in a smooth function's value, such as a sum of squares of rounded terms."""
         digits = float(np.abs(x / self.lengths).max(initial=0.0)) * EPS
