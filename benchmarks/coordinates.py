@@ -1,6 +1,6 @@
 """Fits in other coordinates: polynomials far from zero, and curves in any unit, beside SciPy's `lm`.
 
-A success is false if its cost is over 1.01 times the least, and the same fit in centred units lowers it by 1%.
+A success is false if its cost is 1% over the least, and the same fit in centred units lowers it by 1%.
 """
 
 import argparse

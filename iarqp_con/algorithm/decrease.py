@@ -31,20 +31,24 @@ class DecreaseTest(Strategy):
 
     def note(self, iterate: Iterate, largest: float) -> None:
         """Takes an iterate that is within the tolerance."""
-        value = abs(iterate.total)
+        value, x = abs(iterate.total), iterate.point.z[: iterate.taylor.n]
         self.met_value = self.met_value or value
         if (1 - COARSEST) * self.crawl_value < value < REMNANT * largest:
-            self.crawled += 1
+            diagonal = iterate.run.oracle.diagonal(iterate.derivatives)
+            self.crawled += diagonal is None or value < REMNANT * float(abs(diagonal) @ (x * x))
         else:
             self.crawl_value, self.crawled = value, 0
+
+    @property
+    def is_crawling(self) -> bool:
+        """Whether f has all but vanished, beside its largest and its present terms, and then hardly falls."""
+        return self.crawled >= CRAWL
 
     def threshold(self, iterate: Iterate, scale: Scale, share: float) -> float:
         """The decrease that is negligible: this share of f as it is now, or what its values cannot show.
 
         An f that tends to zero would never pass, so it is followed only to ε² of its size where tol was met.
         """
-        if self.crawled >= CRAWL:
-            return inf
         wider = max(1.0, iterate.run.tolerance / DEFAULT_TOLERANCE) ** 3
         level = scale.level(iterate.total)
         vanished = min(COARSEST, wider * EPS) ** 2
@@ -52,6 +56,8 @@ class DecreaseTest(Strategy):
 
     def is_due(self, iterate: Iterate, scale: Scale) -> bool:
         """Whether the Newton decrement may tell more than it last did. A promise holds while it pays."""
+        if self.is_crawling:
+            return False
         gain, threshold = self.tested_value - iterate.total, self.threshold(iterate, scale, PASSED)
         return gain > threshold or (
             gain > iterate.resolution and self.promise > MARGINAL / PASSED * threshold

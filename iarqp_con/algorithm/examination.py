@@ -162,7 +162,7 @@ def _add_newton_step(state: State, evidence: Evidence) -> None:
 def _add_valley_step(state: State, evidence: Evidence, scale: Scale) -> bool:
     threshold = state.decrease.threshold(evidence.iterate, scale, PASSED)
     if (step := valley_step(evidence.iterate, scale, threshold, state.rule.sigma)) is not None:
-        evidence.next_step, evidence.is_promising = step, True
+        evidence.next_step, evidence.is_promising, state.decrease.crawled = step, True, 0
         state.stall.reset()
     return step is not None
 

@@ -92,7 +92,7 @@ def is_candidate(state: State, iterate: Iterate, step: Proposal) -> bool:
         return True
     if iterate.is_within_tolerance:
         share = AIMED_WHEN_LEARNT if run.oracle.order and derivatives.kind in LEARNT else AIMED
-        if step.decrement <= state.decrease.threshold(iterate, scale, share):
+        if state.decrease.is_crawling or step.decrement <= state.decrease.threshold(iterate, scale, share):
             return True
     return step.decrement <= (derivatives.blur(step.s) if derivatives.error(1) else 0.0)
 

@@ -10,7 +10,7 @@ from math import inf, nan
 import numpy as np
 from scipy.linalg import null_space
 
-from iarqp_con.algorithm.constants import FELT, FIRM, UNRESOLVED, VALLEY_SIZE, WEAK, WIDENING, WIDEST
+from iarqp_con.algorithm.constants import FELT, FIRM, SLIGHT, UNRESOLVED, VALLEY_SIZE, WEAK, WIDENING, WIDEST
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.arrays import Array, dense, largest
@@ -39,10 +39,11 @@ def valley_step(iterate: Iterate, scale: Scale, threshold: float, sigma: float) 
         return None
     for curvature, d in _weak_directions(iterate, scale, level):
         slope = float(iterate.here.left.vector[:n] @ d)
-        most = curvature if derivatives.kind is Curvature.SUPPLIED else UNRESOLVED
-        if (abs(slope) + derivatives.blur(d)) ** 2 > 2 * most * level * threshold:
+        is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * n
+        negligible = (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
+        if abs(slope) + derivatives.blur(d) > negligible:
             move = iterate.taylor.pad(d * (4 * FELT / curvature) ** 0.5 * (-1 if slope > 0 else 1))
-            gain, end = _search(iterate, move, FELT * level, WIDEST * curvature**0.5)
+            gain, end = _search(iterate, move, FELT * level, WIDEST * (curvature / FELT) ** 0.5)
             if end is not None and gain > threshold:
                 return iterate.step_to(end, gain, sigma, "values")
     return None
