@@ -5,7 +5,7 @@ entries, or in the error of measuring them, so the Newton decrement says nothing
 """
 
 from collections.abc import Iterator
-from math import inf, nan
+from operator import itemgetter
 
 import numpy as np
 from scipy.linalg import null_space
@@ -18,6 +18,8 @@ from iarqp_con.derivatives import Curvature
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
+
+RISE = itemgetter(0)
 
 
 def firm_face(iterate: Iterate, lengths: Array, size: float) -> tuple[Array, Array]:
@@ -80,34 +82,35 @@ def _weak_directions(iterate: Iterate, scale: Scale, level: float) -> Iterator[t
 
 
 def _search(iterate: Iterate, move: Array, felt: float, widest: float) -> tuple[float, Point | None]:
-    """Widens the move, both ways, until the values feel it. A parabola then tells where they are least."""
+    """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least."""
+    samples: list[tuple[float, float, Point | None]] = [(0.0, 0.0, None)]
     t = 1.0
-    while t <= widest:
-        ahead, rise, end = _rise(iterate, move, t)
-        if rise < -felt:
-            while (farther := _rise(iterate, move, WIDENING**0.5 * ahead))[1] < rise and ahead < widest:
-                ahead, rise, end = farther
-            return -rise, end
-        if ahead == t and rise <= felt:
+    for sign in (1.0, -1.0):
+        while (sample := _sample(iterate, move, sign * t)) is not None:
+            samples.append(sample)
+            if abs(sample[1]) < t or sample[0] > min(samples, key=RISE)[0] + felt or t * WIDENING > widest:
+                break
             t *= WIDENING
-            continue
-        behind, other, _ = _rise(iterate, -move, t)
-        if other < -felt or (ahead < t and behind == t and other <= felt):
-            return _search(iterate, -move * t, felt, widest / t)
-        if not (ahead and behind and (curvature := (rise / ahead + other / behind) / (ahead + behind)) > 0):
+        if min(samples, key=RISE)[0] < -felt:
             break
-        least = (curvature * ahead - rise / ahead) / (2 * curvature)
-        if (promise := curvature * least * least) <= iterate.allowance:
-            break
-        _, rise, end = _rise(iterate, move * np.sign(least), abs(least))
-        return (-rise, end) if abs(rise + promise) < 0.5 * promise else (0.0, None)
-    return 0.0, None
+    if len(samples) > 2:
+        (rise, one, _), (other_rise, other, _) = sorted(samples, key=lambda sample: abs(sample[1]))[-2:]
+        curvature = (rise / one - other_rise / other) / ((one - other) or np.inf)
+        least = (curvature * one - rise / one) / (2 * curvature) if curvature > 0 else 0.0
+        promise = curvature * least * least
+        if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
+            if abs(sample[0] + promise) < 0.5 * promise and sample[0] <= min(samples, key=RISE)[0] + felt:
+                return -sample[0], sample[2]
+            samples.append(sample)
+    rise, _, end = min(samples, key=RISE)
+    return (-rise, end) if rise < -felt else (0.0, None)
 
 
-def _rise(iterate: Iterate, move: Array, t: float) -> tuple[float, float, Point | None]:
-    """How far toward t times the move the set lets one go, and how much f has risen there."""
+def _sample(iterate: Iterate, move: Array, t: float) -> tuple[float, float, Point] | None:
+    """The rise of f as far toward t times the move as the set allows; that multiple; and that point."""
     run, point = iterate.run, iterate.point
-    t = min(t, point.longest(move, point.active()[1]))
-    if not 0 < t < inf or (end := run.feasibility.admit(point.z + t * move)) is None:
-        return 0.0, nan, None
-    return t, run.oracle.value(end.z) + run.auxiliary_cost(end.z) - iterate.total, end
+    t *= min(1.0, point.longest(t * move, point.active()[1]))
+    if not t or (end := run.feasibility.admit(point.z + t * move)) is None:
+        return None
+    rise = run.oracle.value(end.z) + run.auxiliary_cost(end.z) - iterate.total
+    return (rise, t, end) if rise == rise else None
