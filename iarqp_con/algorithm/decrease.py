@@ -12,12 +12,15 @@ from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.arrays import EPS
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.options import DEFAULT_TOLERANCE
+from iarqp_con.tolerances import ROUNDING
 
 
 @dataclass
 class DecreaseTest(Strategy):
     met_value: float = 0.0
     """|f| where φ₁ first met the tolerance."""
+    vanished: float = 0.0
+    """What counts as zero, if f has come down to that."""
     tested_value: float = inf
     promise: float = 0.0
     """f where the Newton decrement was last measured, and that decrement if it was significant."""
@@ -30,12 +33,21 @@ class DecreaseTest(Strategy):
     """From where, and for how long, an f that has all but vanished has hardly fallen."""
 
     def note(self, iterate: Iterate, largest: float) -> None:
-        """Takes an iterate that is within the tolerance."""
+        """Takes an iterate that is within the tolerance.
+
+        An f that tends to zero has no share that is negligible. It has vanished once the last digits of x
+        outweigh it, or once it is ε² of what it was when the tolerance was met.
+        """
         value, x = abs(iterate.total), iterate.point.z[: iterate.taylor.n]
         self.met_value = self.met_value or value
-        if (1 - COARSEST) * self.crawl_value < value < REMNANT * largest:
+        terms, is_slow = 0.0, value > (1 - COARSEST) * self.crawl_value
+        if value < REMNANT * largest:
             diagonal = iterate.run.oracle.diagonal(iterate.derivatives)
-            self.crawled += diagonal is None or value < REMNANT * float(abs(diagonal) @ (x * x))
+            terms = largest if diagonal is None else float(abs(diagonal).dot(x * x))
+        least = max(ROUNDING**2 * terms, _widened(EPS, iterate) ** 2 * self.met_value)
+        self.vanished = least if value <= least else 0.0
+        if is_slow and value < REMNANT * terms:
+            self.crawled += 1
         else:
             self.crawl_value, self.crawled = value, 0
 
@@ -45,14 +57,8 @@ class DecreaseTest(Strategy):
         return self.crawled >= CRAWL
 
     def threshold(self, iterate: Iterate, scale: Scale, share: float) -> float:
-        """The decrease that is negligible: this share of f as it is now, or what its values cannot show.
-
-        An f that tends to zero would never pass, so it is followed only to ε² of its size where tol was met.
-        """
-        wider = max(1.0, iterate.run.tolerance / DEFAULT_TOLERANCE) ** 3
-        level = scale.level(iterate.total)
-        vanished = min(COARSEST, wider * EPS) ** 2
-        return max(iterate.allowance, min(COARSEST, wider * share) * level, vanished * self.met_value)
+        """The decrease that is negligible: this share of f as it is now, or what its values cannot show."""
+        return max(iterate.allowance, _widened(share, iterate) * scale.level(iterate.total), self.vanished)
 
     def is_due(self, iterate: Iterate, scale: Scale) -> bool:
         """Whether the Newton decrement may tell more than it last did. A promise holds while it pays."""
@@ -78,3 +84,8 @@ class DecreaseTest(Strategy):
             return False
         move = scale.lengths * np.minimum(1.0, spread * scale.lengths / scale.size)
         return 0.5 * float(spread @ move) > max(MARGINAL * scale.size, self.threshold(iterate, scale, PASSED))
+
+
+def _widened(share: float, iterate: Iterate) -> float:
+    """For a tol above the default. One below it changes nothing, so that it never ends a run sooner."""
+    return min(COARSEST, share * max(1.0, iterate.run.tolerance / DEFAULT_TOLERANCE) ** 3)
