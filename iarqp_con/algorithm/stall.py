@@ -11,6 +11,7 @@ from iarqp_con.algorithm.constants import (
     NOISE_OF_VALUE,
     PATIENCE,
     SHRUNK,
+    WILD,
 )
 from iarqp_con.algorithm.iterate import Iterate, Trial, error_of
 from iarqp_con.algorithm.run import Strategy
@@ -29,7 +30,7 @@ class StallMonitor(Strategy):
     def tell(self, trial: Trial) -> bool:
         """Whether the trial has shown new noise."""
         iterate, step = trial.iterate, trial.step
-        is_noise = (not trial.accepted or trial.decrease == 0) and self._is_new_noise(trial)
+        is_noise = not 0 < trial.decrease <= -WILD * step.decrement and self._is_new_noise(trial)
         if is_noise:
             self.noise = trial.error
         is_negligible = step.decrement <= iterate.resolution + 2 * is_noise * self.noise
@@ -58,7 +59,7 @@ class StallMonitor(Strategy):
         most = max(NOISE_OF_VALUE * abs(iterate.value), NOISE_OF_LARGEST * self.largest_value)
         if iterate.run.is_random or not self.noise < trial.error <= most:
             return False
-        if trial.accepted:
+        if trial.accepted and trial.decrease == 0:
             return trial.step.decrement > iterate.resolution
         if trial.decrease == 0 or last is None or not iterate.run.oracle.order:
             return trial.decrease == 0  # differences measure their own noise
