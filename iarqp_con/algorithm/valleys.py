@@ -15,6 +15,7 @@ from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.arrays import Array, dense, largest
 from iarqp_con.derivatives import Curvature
+from iarqp_con.errors import Escape
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
@@ -43,7 +44,7 @@ def valley_step(iterate: Iterate, scale: Scale, threshold: float, sigma: float) 
         slope = float(iterate.here.left.vector[:n] @ d)
         is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * n
         negligible = (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
-        if abs(slope) + derivatives.blur(d) > negligible:
+        if abs(slope) + derivatives.blur(d) > negligible and _is_repeatable(iterate, scale, d, slope):
             move = iterate.taylor.pad(d * (4 * FELT / curvature) ** 0.5 * (-1 if slope > 0 else 1))
             gain, end = _search(iterate, move, FELT * level, WIDEST * (curvature / FELT) ** 0.5)
             if end is not None and gain > threshold:
@@ -81,6 +82,18 @@ def _weak_directions(iterate: Iterate, scale: Scale, level: float) -> Iterator[t
         yield max(float(values[index]), floor), lengths * (basis @ axes[:, index])
 
 
+def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bool:
+    """A supplied slope that is mere rounding differs at a point near by. That spares the values far away."""
+    run, derivatives = iterate.run, iterate.derivatives
+    if not run.oracle.order:
+        return True
+    near = run.feasibility.admit(
+        iterate.point.z + iterate.taylor.pad(d) * min(1.0, FELT / largest(d / scale.lengths))
+    )
+    there = None if near is None else run.oracle.derivatives(near.z, 1)
+    return there is None or abs(float((there.gradient - derivatives.gradient) @ d)) < 0.5 * abs(slope)
+
+
 def _search(iterate: Iterate, move: Array, felt: float, widest: float) -> tuple[float, Point | None]:
     """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least."""
     samples: list[tuple[float, float, Point | None]] = [(0.0, 0.0, None)]
@@ -112,5 +125,10 @@ def _sample(iterate: Iterate, move: Array, t: float) -> tuple[float, float, Poin
     t *= min(1.0, point.longest(t * move, point.active()[1]))
     if not t or (end := run.feasibility.admit(point.z + t * move)) is None:
         return None
-    rise = run.oracle.value(end.z) + run.auxiliary_cost(end.z) - iterate.total
+    try:
+        rise = run.oracle.value(end.z) + run.auxiliary_cost(end.z) - iterate.total
+    except Escape as carrier:  # the user did not choose this far point, so an overflow there ends no run
+        if not isinstance(carrier.args[0], ArithmeticError | RuntimeWarning):
+            raise
+        return None
     return (rise, t, end) if rise == rise else None
