@@ -4,7 +4,6 @@ from math import inf, isfinite, nan
 
 import numpy as np
 
-from iarqp_con.algorithm.constants import GOOD_ENOUGH
 from iarqp_con.algorithm.corrections import along_the_line, second_order_correction
 from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.scaling import Proposal
@@ -44,7 +43,7 @@ def _try_exact(state: State, trial: Trial, allowance: float) -> None:
         value = last.trial_fun  # a larger σ can leave a step at the same vertex
     else:
         value = run.oracle.compare(z, step.point.z, iterate.value, 0.0)[1]
-        if iterate.value - value < GOOD_ENOUGH * step.decrement and run.oracle.is_sum_of_squares:
+        if run.oracle.is_sum_of_squares:
             trial.step, value = second_order_correction(iterate, step, value)
     _ratio_test(trial, iterate.value, value, allowance)
     if trial.decrease > allowance:

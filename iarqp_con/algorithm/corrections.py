@@ -114,13 +114,12 @@ def second_order_correction(iterate: Iterate, step: Proposal, value: float) -> t
     The Jacobian has changed on the way, so later corrections are sized as in Anderson's mixing.
     """
     run, scaling, n, first, best = iterate.run, iterate.scaling, iterate.taylor.n, step, (step, value)
-    if not _may_correct(run) or iterate.point.set.cost is not None:
+    if not (_falls_short(iterate, step, value) and _may_correct(run)) or iterate.point.set.cost is not None:
         return best
     problem = Subproblem(iterate.model.with_sigma(step.sigma), scaling.feasibility, 0.0)
     before: tuple[Array, Array, Array] | None = None
     for count in range(1, CORRECTIONS + 1):
-        shortfall = step.decrement - (iterate.value - value)
-        if not shortfall > max((1 - GOOD_ENOUGH) * step.decrement, WORTH_A_VALUE * iterate.resolution):
+        if not (shortfall := _falls_short(iterate, step, value)):
             break
         if (defect := run.oracle.defect(iterate.point.z, first.point.z, step.point.z)) is None:
             break
@@ -138,6 +137,13 @@ def second_order_correction(iterate: Iterate, step: Proposal, value: float) -> t
         if value < best[1]:
             best = step, value
     return best
+
+
+def _falls_short(iterate: Iterate, step: Proposal, value: float) -> float:
+    """The promise that the step has not kept, if it is much of that promise or most of what is left of f."""
+    shortfall = step.decrement - (iterate.value - value)
+    least = min((1 - GOOD_ENOUGH) * step.decrement, GOOD_ENOUGH * value)
+    return shortfall if shortfall > max(least, WORTH_A_VALUE * iterate.resolution) else 0.0
 
 
 def _mixed(y: Array, d: Array, slope: Array, old_y: Array, old_d: Array, old_slope: Array) -> Array:
