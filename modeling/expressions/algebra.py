@@ -1,14 +1,14 @@
 """The expressions of one proof in a normal form: sums of monomials, with the signs that bounds give them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
 from iarqp_con.modeling.expressions import graph, intervals
 from iarqp_con.modeling.expressions.forms import Form, added, as_norm, as_products, flatten
 from iarqp_con.modeling.expressions.graph import Node, postorder
-from iarqp_con.modeling.expressions.intervals import Interval
+from iarqp_con.modeling.expressions.intervals import Bounds, Interval
 
 MAX_FACTORS = 500
 MAX_LOGARITHM = 600
@@ -67,7 +67,7 @@ class Algebra:
     Each simplification holds where what was read is defined: that is, where ``conditions`` hold.
     """
 
-    def __init__(self, bounds: Callable[[int], Interval]) -> None:
+    def __init__(self, bounds: Bounds) -> None:
         self.conditions: dict[Node, bool] = {}
         """What must not be negative, the innermost first, and whether it must not be zero either."""
         self.denominators: list[Node] = []

@@ -11,6 +11,8 @@ from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet
 
 Interval = tuple[float, float]
+Bounds = Callable[[int], Interval]
+"""Of a variable, by its key."""
 LINE = -math.inf, math.inf
 TIGHTENINGS = 3
 """How far a chain of rows is followed, in which each bound gives the next."""

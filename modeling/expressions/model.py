@@ -23,14 +23,13 @@ from iarqp_con.modeling.expressions.algebra import UnrecognisedError
 from iarqp_con.modeling.expressions.definitions import Definitions, Domain
 from iarqp_con.modeling.expressions.forms import Form, affine_map, as_node, nonzeros
 from iarqp_con.modeling.expressions.graph import Columns, Node, gradients, keys_in
-from iarqp_con.modeling.expressions.kinks import Parts, split_objective
 from iarqp_con.modeling.expressions.nonlinear import (
     Blocks,
     Nonlinear,
     bounds_of,
     sides_as_written,
 )
-from iarqp_con.modeling.expressions.sides import Inequality, Side
+from iarqp_con.modeling.expressions.sides import Inequality, Parts, Side, split_objective
 from iarqp_con.modeling.expressions.to_casadi import Compiler, Completion, assumed_block
 from iarqp_con.modeling.forced_zeros import singular_zeros
 from iarqp_con.modeling.linear_set import LazyLabels

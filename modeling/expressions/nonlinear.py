@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from iarqp_con.convex_set import ConvexSet, Curved, Labels, Multipliers, Quadrat
 from iarqp_con.modeling.expressions.atoms import Sum
 from iarqp_con.modeling.expressions.forms import affine_map
 from iarqp_con.modeling.expressions.graph import Columns, evaluate, gradients
-from iarqp_con.modeling.expressions.intervals import Interval, implied_bounds
+from iarqp_con.modeling.expressions.intervals import Bounds, Interval, implied_bounds
 from iarqp_con.modeling.expressions.lowering import LIMIT, Lowering, Piece
 from iarqp_con.modeling.expressions.sides import Ball, Cone, Inequality, Side
 from iarqp_con.modeling.intersection import chained, spread
@@ -166,7 +166,7 @@ def _as_written(pairs: list[tuple[Side, float]], columns: Columns, x: list[float
         yield side, y
 
 
-def bounds_of(columns: Columns, base: ConvexSet) -> Callable[[int], Interval]:
+def bounds_of(columns: Columns, base: ConvexSet) -> Bounds:
     """For the key of a variable, the bounds that the set states, or that its rows imply."""
     implied: list[Interval] = []
 

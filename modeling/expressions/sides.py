@@ -1,17 +1,26 @@
-"""The proof that a nonlinear constraint is convex: side by side, as a ball, a cone or a sum of atoms."""
+"""The proof that a constraint is convex, as a ball, a cone or a sum of atoms; and an objective's kinks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from iarqp_con.modeling.expressions.algebra import Algebra, UnrecognisedError
 from iarqp_con.modeling.expressions.atoms import CONCAVE, CONVEX, Sum
 from iarqp_con.modeling.expressions.curvature import Recogniser
-from iarqp_con.modeling.expressions.forms import Form, Product, as_norm, as_products, as_squares, combination
-from iarqp_con.modeling.expressions.graph import Node
-from iarqp_con.modeling.expressions.intervals import Interval
+from iarqp_con.modeling.expressions.forms import (
+    Form,
+    Product,
+    as_node,
+    as_norm,
+    as_products,
+    as_squares,
+    combination,
+    flatten,
+)
+from iarqp_con.modeling.expressions.graph import Node, build, is_kinked, operations
+from iarqp_con.modeling.expressions.intervals import Bounds, Interval
 from iarqp_con.modeling.expressions.rewrites import spellings
 from iarqp_con.modeling.linear_set import INWARD
 
@@ -69,14 +78,14 @@ class Inequality:
     _sides: list[Side] | None = None
     _bounds: dict[int, Interval] = field(default_factory=dict)
 
-    def sides(self, bounds: Callable[[int], Interval]) -> list[Side]:
+    def sides(self, bounds: Bounds) -> list[Side]:
         """Those that can fail, and the body's domain. They are kept while the bounds that they used stay."""
         if self._sides is None or any(bounds(key) != used for key, used in self._bounds.items()):
             self._bounds = {}
             self._sides = self._proved(lambda key: self._bounds.setdefault(key, bounds(key)))
         return self._sides
 
-    def _proved(self, bounds: Callable[[int], Interval]) -> list[Side]:
+    def _proved(self, bounds: Bounds) -> list[Side]:
         limits = [pair for pair in ((1.0, self.upper), (-1.0, self.lower)) if math.isfinite(pair[1])]
         if not (self.form.terms or self.body.singular):
             is_equality = self.lower == self.upper
@@ -102,9 +111,7 @@ class Proof:
     If ``is_partial``, it keeps the parts of the domain that are, and passes over the rest.
     """
 
-    def __init__(
-        self, bounds: Callable[[int], Interval], roots: Sequence[Node], is_partial: bool = False
-    ) -> None:
+    def __init__(self, bounds: Bounds, roots: Sequence[Node], is_partial: bool = False) -> None:
         self.algebra = algebra = Algebra(bounds)
         self.forms = algebra.read(roots)
         self._conditions: dict[Node, Shape] = {}
@@ -226,3 +233,52 @@ def _are_opposite(first: Shape | None, second: Shape | None) -> bool:
     ]
     ratio = pairs[0][0] / pairs[0][1]
     return ratio < 0 and all(math.isclose(a, ratio * b, rel_tol=SAME_PLANE) for a, b in pairs)
+
+
+class Parts(NamedTuple):
+    """sign * objective = sign * smooth + rough, and ``cost`` is ``rough`` in atoms, within ``domain``."""
+
+    smooth: Node
+    rough: Node | None = None
+    cost: Sum | None = None
+    domain: tuple[Side, ...] = ()
+    has_kinks: bool = True
+
+
+def split_objective(owner: Any, root: Node, sign: float, bounds: Bounds) -> Parts:
+    """It raises ``UnrecognisedError`` if the terms with kinks are not shown to be convex."""
+    if not is_kinked(root):
+        return Parts(root, has_kinks=False)
+    root = _without_false_kinks(root, bounds)
+    form = flatten(root)
+    terms = {node: sign * weight for node, weight in form.terms.items() if is_kinked(node)}
+    smooth = as_node(
+        Form(form.constant, form.linear, {n: w for n, w in form.terms.items() if n not in terms})
+    )
+    if not terms:
+        return Parts(smooth)
+    rough = as_node(Form(terms=terms))
+    proof = Proof(bounds, [rough])
+    cost = proof.recogniser.of(proof.algebra.node(proof.forms[0]), CONVEX)
+    holder = Inequality(owner, rough, Form(), -math.inf, math.inf)
+    return Parts(smooth, rough, cost, tuple(proof.domain(holder, [cost])))
+
+
+def _without_false_kinks(root: Node, bounds: Bounds) -> Node:
+    """An absolute value is smooth if its argument has one sign, or if it is raised to an even power."""
+    nodes, signs = operations(root), {}
+    kinks = [node for node in nodes if node.op == "abs"]
+    with suppress(UnrecognisedError):
+        algebra = Algebra(bounds)
+        for node, form in zip(kinks, algebra.read([node.args[0] for node in kinks]), strict=True):
+            signs[node] = algebra.sign(algebra.node(form))
+    twins: dict[Node, Node] = {}
+    for node in nodes:
+        args = [twins.get(arg, arg) for arg in node.args]
+        if node.op == "power" and args[0].op == "abs" and args[1].op == "constant" and args[1].data % 2 == 0:
+            args[0] = args[0].args[0]
+        if signs.get(node):
+            twins[node] = build("sum", args, [float(signs[node])])
+        elif any(new is not old for new, old in zip(args, node.args, strict=True)):
+            twins[node] = build(node.op, args, node.data)
+    return twins.get(root, root)

@@ -132,7 +132,10 @@ class PyomoModel:
             self.translation = self._translated(None)
 
     def refresh(self) -> Translation | None:
-        """For the present values of the parameters and variables. None if anything else has changed."""
+        """For the present values of the parameters and variables. None if anything else has changed.
+
+        The graphs take the new values in place, so an earlier translation is not to be solved afterwards.
+        """
         later = copy.copy(self)
         with _alone_and_uncollected():
             later._read()

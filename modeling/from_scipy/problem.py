@@ -16,15 +16,20 @@ from iarqp_con.arrays import Array
 from iarqp_con.errors import Escape, Halt, ModelError
 from iarqp_con.modeling.expressions.nonlinear import sides_as_written
 from iarqp_con.modeling.from_scipy.callbacks.assumed import KinkError
-from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
+from iarqp_con.modeling.from_scipy.callbacks.polynomial import MisreadError, watched
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, read
-from iarqp_con.modeling.from_scipy.callbacks.region import Region
-from iarqp_con.modeling.from_scipy.callbacks.watched import MisreadError, watched
-from iarqp_con.modeling.from_scipy.constraint_set import Block, ConstraintSet
+from iarqp_con.modeling.from_scipy.constraint_set import (
+    Block,
+    ConstraintSet,
+    caveats,
+    check_unproved,
+    kink,
+    noise_limit,
+)
 from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
 from iarqp_con.modeling.from_scipy.tracing.arrays import symbols
-from iarqp_con.modeling.from_scipy.unproved import caveats, check_unproved, kink, noise_limit
 from iarqp_con.modeling.statement import of_scipy
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options

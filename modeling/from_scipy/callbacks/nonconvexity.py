@@ -9,9 +9,8 @@ from scipy.sparse.linalg import lsqr
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm, row_norms, stack
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, ConvexSet
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
 from iarqp_con.modeling.from_scipy.callbacks.differences import jacobian_of
-from iarqp_con.modeling.from_scipy.callbacks.region import Region
 from iarqp_con.tolerances import TINY
 
 SPREADS = (0.0, 1.0, 1.0, 0.1, 3.0, 1.0, 10.0, 0.3, 3.0, 1.0, 100.0, 1.0)

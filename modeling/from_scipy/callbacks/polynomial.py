@@ -1,14 +1,22 @@
-"""Rows that are linear or quadratic, as probes of a callback show them."""
+"""Rows that probes show to be linear or quadratic, and the watch that they stay so wherever f is called."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, stack
+from iarqp_con.arrays import EPS, Array, Matrix, stack
+from iarqp_con.convex_set import EQUALITY_TOLERANCE
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.expressions.graph import Node
+from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.objectives.automatic.jax_function import JaxFunction
+from iarqp_con.tolerances import ROUNDING
+
+COUNTS = {"fun": "nfev", "residuals": "nfev", "jac": "njev", "hess": "nhev"}
+"""The callbacks of an objective that may be the first to see a point, and what counts their calls."""
 
 
 @dataclass(frozen=True)
@@ -89,3 +97,84 @@ class Table:
             terms = np.abs(d) * (np.abs(self._slope) + (self._bends @ np.abs(d).T).T)
             sizes = np.hstack([sizes, np.abs(self._values) + np.add.reduceat(terms, self._starts, axis=1)])
         return values[:, self._order], sizes[:, self._order]
+
+
+@dataclass(frozen=True)
+class Probed:
+    """Polynomials that stand for rows of a callback for as long as they agree with it."""
+
+    callback: Callback
+    polynomials: Polynomials
+
+
+class Comparison:
+    """Of some callbacks with their polynomials."""
+
+    def __init__(self, parts: Sequence[Probed]) -> None:
+        self._parts, self._table = parts, Table([part.polynomials for part in parts])
+        rows, region = [part.polynomials.rows for part in parts], parts[0].callback.region
+        starts = np.cumsum([0, *(part.callback.size for part in parts)])
+        self._rows = np.concatenate([own + start for own, start in zip(rows, starts, strict=False)])
+        self.owners = np.repeat(range(len(parts)), list(map(len, rows)))
+        """For each row of the polynomials, the index of its callback."""
+        slack = ROUNDING / EPS * np.array([part.callback.rounding for part in parts])[self.owners]
+        self._share = np.maximum(EQUALITY_TOLERANCE, slack)
+        self._floor = slack * self._table.evaluate((region.origin + region.sizes)[None])[1]
+        """A callback may sum larger terms than its polynomial has, as in (x + 1) - 1 near zero."""
+
+    def agreement(self, points: Array, real: Array | None = None) -> Array:
+        """For each row of the polynomials, whether its callback has its values at all the points."""
+        if real is None:
+            real = np.array(
+                [np.concatenate([part.callback.values(x) for part in self._parts]) for x in points]
+            )
+        values, sizes = self._table.evaluate(points)
+        return (np.abs(real[:, self._rows] - values) <= self._share * sizes + self._floor).all(axis=0)
+
+
+class MisreadError(Exception):
+    """The constraint at ``position`` is not what it was read as, at x."""
+
+    def __init__(self, position: int, x: Array, unmade: str = "") -> None:
+        """``unmade`` names the count that includes a call which was therefore not made."""
+        super().__init__(position, x, unmade)
+
+
+class Watch:
+    def __init__(self, probed: dict[int, Probed]) -> None:
+        self._positions, self._comparison, self._last = list(probed), Comparison(list(probed.values())), b""
+
+    def check(self, point: Array, count: str) -> None:
+        x = point.ravel()
+        if (key := x.tobytes()) != self._last:
+            with np.errstate(all="ignore"):
+                agreement = self._comparison.agreement(x[None])
+            if not agreement.all():
+                raise MisreadError(
+                    self._positions[self._comparison.owners[agreement.argmin()]], x.copy(), count
+                )
+            self._last = key
+
+
+@dataclass(frozen=True)
+class _Watched:
+    function: Callable[..., Any]
+    watch: Watch
+    count: str
+
+    def __call__(self, x: Array, *others: Any) -> Any:
+        self.watch.check(x, self.count)
+        return self.function(x, *others)
+
+
+def watched(objective: Any, probed: dict[int, Probed]) -> Any:
+    """One in JAX is compiled, and is left as it is."""
+    if not probed or isinstance(objective, JaxFunction) or not hasattr(objective, "__dataclass_fields__"):
+        return objective
+    watch = Watch(probed)
+    callbacks = {
+        field.name: _Watched(item, watch, COUNTS[field.name])
+        for field in fields(objective)
+        if field.name in COUNTS and callable(item := getattr(objective, field.name))
+    }
+    return replace(objective, **callbacks)

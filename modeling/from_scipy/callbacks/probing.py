@@ -3,17 +3,16 @@
 A fit is kept only if it also predicts the callback at points that it was not made from.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from iarqp_con.arrays import EPS, Array, dense
-from iarqp_con.convex_set import EQUALITY_TOLERANCE
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
-from iarqp_con.modeling.from_scipy.callbacks.polynomial import Polynomials, Quadratic, Table
+from iarqp_con.modeling.from_scipy.callbacks.polynomial import Comparison, Polynomials, Probed, Quadratic
 from iarqp_con.tolerances import ROUNDING, TINY
 
 ROUGHLY = 1e-5
@@ -33,39 +32,6 @@ MAX_CALLS = 300_000
 
 Entries = tuple[Array, Array, Array, Array]
 """Of Hessians above their diagonals: the row of the callback, two positions, and the entry."""
-
-
-@dataclass(frozen=True)
-class Probed:
-    """Polynomials that stand for rows of a callback for as long as they agree with it."""
-
-    callback: Callback
-    polynomials: Polynomials
-
-
-class Comparison:
-    """Of some callbacks with their polynomials."""
-
-    def __init__(self, parts: Sequence[Probed]) -> None:
-        self._parts, self._table = parts, Table([part.polynomials for part in parts])
-        rows, region = [part.polynomials.rows for part in parts], parts[0].callback.region
-        starts = np.cumsum([0, *(part.callback.size for part in parts)])
-        self._rows = np.concatenate([own + start for own, start in zip(rows, starts, strict=False)])
-        self.owners = np.repeat(range(len(parts)), list(map(len, rows)))
-        """For each row of the polynomials, the index of its callback."""
-        slack = ROUNDING / EPS * np.array([part.callback.rounding for part in parts])[self.owners]
-        self._share = np.maximum(EQUALITY_TOLERANCE, slack)
-        self._floor = slack * self._table.evaluate((region.origin + region.sizes)[None])[1]
-        """A callback may sum larger terms than its polynomial has, as in (x + 1) - 1 near zero."""
-
-    def agreement(self, points: Array, real: Array | None = None) -> Array:
-        """For each row of the polynomials, whether its callback has its values at all the points."""
-        if real is None:
-            real = np.array(
-                [np.concatenate([part.callback.values(x) for part in self._parts]) for x in points]
-            )
-        values, sizes = self._table.evaluate(points)
-        return (np.abs(real[:, self._rows] - values) <= self._share * sizes + self._floor).all(axis=0)
 
 
 @np.errstate(all="ignore")

@@ -10,11 +10,11 @@ from iarqp_con.arrays import EPS, Array, Matrix, stack
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import Form, affine_map, flatten
 from iarqp_con.modeling.expressions.graph import Node, postorder
-from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.callback import SPREADS, Callback
 from iarqp_con.modeling.from_scipy.callbacks.differences import shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.noisy import measured_noise
-from iarqp_con.modeling.from_scipy.callbacks.probing import Comparison, Probed, probe
-from iarqp_con.modeling.from_scipy.callbacks.region import SPREADS
+from iarqp_con.modeling.from_scipy.callbacks.polynomial import Comparison, Probed
+from iarqp_con.modeling.from_scipy.callbacks.probing import probe
 from iarqp_con.modeling.from_scipy.tracing.arrays import Traced
 from iarqp_con.modeling.from_scipy.tracing.terms import evaluate
 from iarqp_con.modeling.from_scipy.tracing.trace import traces

@@ -59,6 +59,7 @@ def test_the_callback_of_trust_constr_stops_the_run(method):
     assert (result.status, seen) == ("interrupted", [0, 0, 0])
 
 
+@pytest.mark.exact_start
 def test_return_all_gives_the_path():
     path = [np.array([-1.0, 1.0])]
     result = iq.minimize(rosen, path[0], jac=rosen_der, callback=path.append, options={"return_all": True})

@@ -5,10 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 import iarqp_con as iq
-from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
 from iarqp_con.modeling.from_scipy.callbacks.polynomial import Table
 from iarqp_con.modeling.from_scipy.callbacks.probing import probe
-from iarqp_con.modeling.from_scipy.callbacks.region import Region
 
 
 def opaque(function, kind="ineq"):
