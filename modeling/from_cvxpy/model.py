@@ -79,7 +79,6 @@ def translate_with_variables(
         else:
             goal, constraints = None, constraint_list(model)
             shelf = _shelf_of_list(tuple(constraints))
-        items = list(map(id, model)) if isinstance(model, list) else None
         if key not in shelf or not shelf[key].is_current():
             shelf.clear()
             shelf[key] = Model(goal, constraints, listed)
@@ -87,10 +86,12 @@ def translate_with_variables(
         if objective is not None and not any(variable.size for variable in kept.variables):
             raise ModelError("The model has no variables. Use some in it, or name them with variables=.")
 
+        mutable = model if isinstance(model, list) else []  # a problem cannot change, and is not kept alive
+        items = mutable.copy()
+
         def refresh() -> Translation | None:
-            """A problem cannot be changed, but a list can."""
             with TRANSLATING:
-                if not kept.is_current() or (items is not None and items != list(map(id, model))):
+                if not kept.is_current() or list(map(id, items)) != list(map(id, mutable)):
                     return None
                 return kept.translation(objective, is_flat, assume_convex, refresh)
 
@@ -177,7 +178,9 @@ class Model:
         graphs, cost = joined.graphs, self._cost if joined.has_cost else None
         if not are_same(joined.set, self._set):
             self._set = joined.set
-        fields = {"start": layout.current()} if graphs is None else graphs.fields(layout.current())
+        fields: dict[str, Any] = (
+            {"start": layout.current()} if graphs is None else graphs.fields(layout.current())
+        )
         rough = fields.pop("nonsmooth", None)
 
         def leaves(x: Array) -> dict[int, Any]:

@@ -16,6 +16,7 @@ from cvxpy.reductions.dcp2cone import cone_matrix_stuffing
 from cvxpy.reductions.solution import Solution
 
 from iarqp_con.arrays import Array
+from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 
 
@@ -33,6 +34,10 @@ class Reduced:
             and cp.perspective not in problem.atoms()
             and not any(one.alpha.parameters() for one in problem.constraints if hasattr(one, "alpha"))
         )
+        for node in postorder(
+            [problem.objective, *problem.constraints], lambda node: getattr(node, "args", ())
+        ):
+            getattr(node, "__dict__", {}).pop("_lazy_canonical_form", None)  # in a deep copy it is stale
         with np.errstate(all="ignore"), _as_cvxpy_needs(variables, curved), _with_ragged_dims():
             data, self._chain, self._inverse = problem.get_problem_data(
                 cp.CLARABEL,

@@ -1,20 +1,17 @@
 """Presolved rows as a ``ConvexSet``, and that set's multipliers as the rows' own."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array, Matrix, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet, Labels, Multipliers, Quadratics
-from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, Kind, Rows, grouped, where
+from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, Kind, Rows, Triplets, grouped, where
 from iarqp_con.modeling.linear_set import LazyLabels, is_small, reconciled
 
-CONE_KINDS = {
-    getattr(Kind, name): ConeKind[name] for name in ("SECOND_ORDER", "SEMIDEFINITE", "EXPONENTIAL", "POWER")
-}
+CONE_KINDS = {getattr(Kind, kind.name): kind for kind in ConeKind}
 MAX_BLOCKS = 100
 """Beyond this, cones of one kind and size share a block and a label, whichever constraints they come from."""
 
@@ -24,13 +21,17 @@ class Assembly:
 
     def __init__(self, rows: Rows, name: Callable[[int, int], str]) -> None:
         self._rows, self._name = rows, name
-        offset, is_used = rows.matrix.offset, np.append(rows.cost != 0, False)
-        is_used[: rows.n] = is_used[rows.matrix.column] = True
-        self._places, cost = is_used[:-1].cumsum() - 1, rows.cost[is_used[:-1]]
-        self._size = len(cost)
+        entries, offset, is_used = (
+            rows.matrix.where(rows.matrix.column != CONSTANT),
+            rows.matrix.offset,
+            rows.cost != 0,
+        )
+        is_used[: rows.n] = is_used[entries.column] = True
+        places, cost = is_used.cumsum() - 1, rows.cost[is_used]
+        self._matrix = matrix = _as_matrix(entries, places[entries.column], len(cost))
 
         singles, is_equality = rows.singletons(), rows.kind == Kind.ZERO
-        self._sides = [_Bounds(rows, self._places, rows.tightest(singles, side), side) for side in (1, -1)]
+        self._sides = [_Bounds(rows, places, rows.tightest(singles, side), side) for side in (1, -1)]
         low, high = self._sides
         is_exact = [(abs(side.factor) == 1) & ~rows.is_rounded[side.row] for side in self._sides]
         lower, upper = reconciled(low.value, high.value, ~(is_exact[0] & is_exact[1]), is_exact[0])
@@ -45,7 +46,7 @@ class Assembly:
             n=rows.n,
             lower=lower,
             upper=upper,
-            rows=self._matrix(self._linear, -1.0),
+            rows=-matrix[self._linear],
             row_lower=np.where(is_equality[self._linear], row_upper, -np.inf),
             row_upper=row_upper,
             curved=(self._quadratics(offset),) if len(self._curved) else (),
@@ -71,29 +72,21 @@ class Assembly:
             y[block] = values
         return self._rows.original_multipliers(x, y)
 
-    def _matrix(self, rows: Array, factors: Any = 1.0) -> Matrix:
-        """These rows, each times its factor, over the variables that are left."""
-        taken = self._rows.matrix.take(rows)
-        taken = taken.where(taken.column != CONSTANT)
-        values = taken.value * (factors[taken.row] if np.ndim(factors) else factors)
-        shape, columns = (len(rows), self._size), self._places[taken.column]
-        if not is_small(*shape):
-            return sp.csr_array((values, columns.astype(np.int32), taken.starts.astype(np.int32)), shape)
-        matrix = np.zeros(shape)
-        matrix[taken.row, columns] = values
-        return matrix
-
     def _quadratics(self, offset: Array) -> Quadratics:
         group, squared, weights = self._rows.weights.take(self._curved).entries
-        roots, linear = np.sqrt(weights), self._matrix(self._curved, -1.0)
+        roots, linear = np.sqrt(weights), -self._matrix[self._curved]
         return Quadratics(
-            self._matrix(squared, roots), roots * offset[squared], group, linear, offset[self._curved]
+            scale_rows(self._matrix[squared], roots),
+            roots * offset[squared],
+            group,
+            linear,
+            offset[self._curved],
         )
 
     def _cone(self, block: Array, offset: Array) -> Cones:
         kind, size = self._rows.kind[block[0]], int(self._rows.cone_size[block[0]])
         exponents = self._rows.exponent[block].reshape(-1, size)[:, :-1] if kind == Kind.POWER else None
-        return Cones(CONE_KINDS[kind], size, self._matrix(block), offset[block], exponents)
+        return Cones(CONE_KINDS[kind], size, self._matrix[block], offset[block], exponents)
 
     def _labels(self, rows: Array) -> LazyLabels:
         return LazyLabels(len(rows), lambda i: self._label(rows[i]))
@@ -111,15 +104,21 @@ class Assembly:
         return self._label(firsts[0]) + more
 
 
+def _as_matrix(entries: Triplets, columns: Array, width: int) -> Matrix:
+    shape = entries.count, width
+    if not is_small(*shape):
+        return sp.csr_array((entries.value, columns.astype(np.int32), entries.starts.astype(np.int32)), shape)
+    matrix = np.zeros(shape)
+    matrix[entries.row, columns] = entries.value
+    return matrix
+
+
 class _Bounds:
     """The lower (side 1) or upper (side -1) bound of each variable, and the row that gives it, or -1."""
 
     def __init__(self, rows: Rows, places: Array, chosen: Array, side: int) -> None:
-        (columns, factors), offset, size = (
-            rows.last_entries(chosen),
-            rows.matrix.offset[chosen],
-            places[-1] + 1,
-        )
+        columns, factors = rows.last_entries(chosen)
+        offset, size = rows.matrix.offset[chosen], places[-1] + 1
         self.side, self.row, self.factor = side, np.full(size, -1), np.ones(size)
         self.value, columns, nearest = np.full(size, -side * np.inf), places[columns], -offset / factors + 0.0
         # The row must hold as it is computed: an entry of a symmetric matrix is a rounded multiple of x.

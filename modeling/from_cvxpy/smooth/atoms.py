@@ -3,10 +3,9 @@
 A rule takes the atom and its arguments, and gives the atom's entries in C order; the caller sets the shape.
 """
 
+import operator
 from collections.abc import Callable
 from functools import partial
-from operator import add as plus
-from operator import mul as times
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -38,10 +37,10 @@ from iarqp_con.modeling.from_cvxpy.smooth.entries import (
     Numbers,
     add,
     call,
+    fractional,
     join,
     matmul,
     multiply,
-    raised,
 )
 
 Rule: TypeAlias = Callable[..., Entries]
@@ -173,7 +172,7 @@ def _convolve(atom: Any, left: Entries, right: Entries) -> Entries:
 
 
 def _raise(base: Any, exponent: float) -> Any:
-    return raised(base, exponent) if exponent == 0.5 else base**exponent
+    return fractional(base, exponent) if exponent == 0.5 else base**exponent
 
 
 def _power(atom: Any, base: Entries) -> Entries:
@@ -234,7 +233,8 @@ def _geo_mean(atom: Any, array: Entries) -> Entries:
     bases = array.take(_lanes(atom, array)[weighted_entries(atom)])
     weights = Numbers(bases.shape, np.repeat([float(weight) for weight in atom.w], atom.size), array.kind)
     return Entries(
-        atom.shape, _fold(times, Entries(bases.shape, raised(bases.real, weights.real)), bases.index)
+        atom.shape,
+        _fold(operator.mul, Entries(bases.shape, fractional(bases.real, weights.real)), bases.index),
     )
 
 
@@ -297,12 +297,9 @@ def _gmatmul(atom: Any, array: Entries, exponents: Entries) -> Entries:
     return Entries(atom.shape, exp(matmul(exponents, Entries(array.shape, log(array.real))).real))
 
 
-def _total(column: Any, size: int) -> Any:
-    return Entries((size,), column).sum_into((), np.zeros(size, int)).real
-
-
 def _dist_ratio(atom: Any, point: Entries, near: Entries, far: Entries) -> Entries:
-    top, bottom = (_raise(_total((point.real - end.real) ** 2, point.size), 0.5) for end in (near, far))
+    gaps = (Entries(point.shape, (point.real - end.real) ** 2) for end in (near, far))
+    top, bottom = (fractional(_sum(atom, gap).real, 0.5) for gap in gaps)
     return Entries(atom.shape, top / bottom)
 
 
@@ -316,8 +313,8 @@ RULES: dict[type, Any] = {
     NegExpression: lambda atom, array: array.each_part(atom.shape, lambda part: -part),
     Sum: _sum,
     Trace: _trace,
-    cp.cumsum: _running(plus),
-    cp.cumprod: _running(times),
+    cp.cumsum: _running(operator.add),
+    cp.cumprod: _running(operator.mul),
     cp.conj: lambda atom, array: array.conjugate(),
     cp.real: lambda atom, array: Entries(atom.shape, array.real),
     cp.imag: lambda atom, array: Entries(atom.shape, array.imag_or_zeros),
@@ -345,7 +342,7 @@ RULES: dict[type, Any] = {
     },
     cp.nlp.normcdf: _elementwise(_normal_cdf),
     Pnorm: _pnorm,
-    Prod: lambda atom, array: Entries(atom.shape, _fold(times, array, _lanes(atom, array))),
+    Prod: lambda atom, array: Entries(atom.shape, _fold(operator.mul, array, _lanes(atom, array))),
     GeoMean: _geo_mean,
     cp.log_sum_exp: _log_sum_exp,
     cp.quad_over_lin: lambda atom, top, bottom: _divide(atom, _sum(atom, top.squared_moduli()), bottom),
@@ -361,7 +358,7 @@ RULES: dict[type, Any] = {
 
 def _on_half_line(base: Any, exponent: float) -> Any:
     """A power that is defined only where its base is not negative, as cvxpy's negative powers are."""
-    return raised(base, exponent) if exponent % 1 else raised(base, 0.5) ** (2 * exponent)
+    return fractional(base, exponent) if exponent % 1 else fractional(base, 0.5) ** (2 * exponent)
 
 
 def _plain_power(atom: Any, base: Entries) -> Entries:

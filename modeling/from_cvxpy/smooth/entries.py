@@ -51,7 +51,7 @@ def call(name: str, column: Any, *others: Any) -> Any:
     return column.call(name, *others) if isinstance(column, Nodes) else getattr(ca, name)(column, *others)
 
 
-def raised(base: Any, exponent: Any) -> Any:
+def fractional(base: Any, exponent: Any) -> Any:
     """A fractional power, which keeps its domain and its kink."""
     if not isinstance(base, Nodes):
         return unsimplified(base) ** exponent

@@ -1,5 +1,9 @@
 """New values of the parameters give the model that those numbers would, with nothing compiled again."""
 
+import copy
+import gc
+import weakref
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -117,3 +121,17 @@ def test_parameters_with_structure_and_in_a_cone_s_exponent():
         assert problem.solve(method="iarqp") == pytest.approx(
             (4 / k) ** (0.3 * k) * (3 * k) ** (1 - 0.3 * k), 1e-5
         )
+
+
+def test_a_deep_copy_is_a_model_of_its_own_and_a_result_keeps_no_problem():
+    x, radius = cp.Variable(2), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [3, 4])), [x >= 0, cp.norm(x) <= radius])
+    with np.errstate(all="raise"):
+        assert problem.solve(method="iarqp") == pytest.approx(16)
+    other = copy.deepcopy(problem)
+    other.parameters()[0].value = 2.0
+    assert other.solve(method="iarqp") == pytest.approx(9)
+    result, reference = iq.solve(problem), weakref.ref(problem)
+    del problem
+    gc.collect()
+    assert reference() is None and result.fun == pytest.approx(16)
