@@ -62,9 +62,9 @@ def of_scipy(
         variable = next(variable for constraint in conic for variable in constraint.variables())
         return Statement(np.vstack([_stacked(parts), of_cvxpy(conic, [variable], x).entries]))
     rows = sp.vstack([sp.csr_array((0, x.size)), *(sp.csr_array(one.matrix) for one in blocks)], "csr")
-    limits = (np.concatenate([[], *(getattr(one, side) for one in blocks)]) for side in ("lower", "upper"))
+    low, high = (np.concatenate([[], *(getattr(one, side) for one in blocks)]) for side in ("lower", "upper"))
     is_verbatim = not callbacks and 1 not in np.diff(rows.indptr)  # a row with one entry may become a bound
-    return Statement(_stacked(parts), ConvexSet(x.size, *bounds, rows, *limits) if is_verbatim else None)
+    return Statement(_stacked(parts), ConvexSet(x.size, *bounds, rows, low, high) if is_verbatim else None)
 
 
 def of_cvxpy(constraints: Sequence[Any], variables: Sequence[Any], x: Array) -> Statement:
