@@ -3,13 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from itertools import count
+from itertools import chain, count
 from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
 
-SLOPES: dict[str, Callable[..., Any]] = {
+SLOPES: dict[str, Any] = {
     "exp": lambda a: [np.exp(a)],
     "log": lambda a: [1 / a],
     "log10": lambda a: [1 / a / math.log(10)],
@@ -42,7 +42,7 @@ Columns = Mapping[int, int] | range
 """The position in x for the key of each variable."""
 Item = TypeVar("Item")
 _POSITIONS = count()
-_IS_SINGULAR = attrgetter("singular")
+_ARGS, _POSITION, _IS_SINGULAR = map(attrgetter, ("args", "position", "singular"))
 
 
 class Node:
@@ -216,20 +216,12 @@ def operations(*roots: Node) -> list[Node]:
     """The operations that the roots depend on, each once and after its arguments. Leaves are not listed."""
     found: list[Node] = []
     seen: set[Node] = set()
-    path: list[Node] = []
-    waiting = [iter(roots)]
-    while waiting:  # ``postorder`` would take four times as long, much of it on the leaves
-        for node in waiting[-1]:
+    for args in chain([roots], map(_ARGS, found)):  # it goes on through what is appended
+        for node in args:
             if node.args and node not in seen:
                 seen.add(node)
-                path.append(node)
-                waiting.append(iter(node.args))
-                break
-        else:
-            waiting.pop()
-            if path:
-                found.append(path.pop())
-    return found
+                found.append(node)
+    return sorted(found, key=_POSITION)
 
 
 def postorder(

@@ -95,11 +95,11 @@ class GraphModel:
         self._sides: list[Side] = []
         self._has_kept = len(kept) > 0
         self._choose(kept)
-        self._parts = self._split_objective()
+        self._parts: Parts = self._split_objective(None if earlier is None else earlier._parts)
         self._sides += self._parts.domain
         self.defined = [columns[key] for key in self._plan.values]
         """Their columns."""
-        self._nonlinear: Nonlinear = self._lowered(earlier and earlier._nonlinear.blocks)
+        self._nonlinear: Nonlinear = self._lowered(None if earlier is None else earlier._nonlinear.blocks)
         self.set, self.completed = self._nonlinear.set, None
         if self.defined:
             values = list(self._plan.values.values())
@@ -204,14 +204,14 @@ class GraphModel:
         zeros = {self._keys[column]: graph.constant(0.0) for column in columns}
         return graph.substitute(root, zeros, {}) if zeros else root
 
-    def _split_objective(self) -> Parts:
+    def _split_objective(self, earlier: Parts | None) -> Parts:
         if self._goal is None:
             return Parts(graph.constant(0.0), has_kinks=False)
-        owner, root, sign = self._goal
+        owner, root, sign = self._goal.owner, self._plan.put_in(self._goal.root), self._goal.sign
+        if earlier is not None and earlier.smooth is root and not earlier.has_kinks:
+            return earlier
         try:
-            return split_objective(
-                owner, self._plan.put_in(root), sign, bounds_of(self._columns, self._reduced)
-            )
+            return split_objective(owner, root, sign, bounds_of(self._columns, self._reduced))
         except UnrecognisedError:
             raise ModelError(
                 f"{self._language.describe(owner)} has abs or a maximum in a term that cannot be proved "

@@ -134,7 +134,8 @@ class Nonlinear:
         """
         base, blocks, bounds = self._base, self.blocks, given.bounds
         row, curve, cone = len(base.row_lower), len(given.curved) - len(self._curved), len(base.cones)
-        totals, parts = [0.0] * (len(blocks.sides) + 1), []
+        totals = [0.0] * (len(blocks.sides) + 1)
+        parts: list[tuple[Piece, list[float]]] = []
         if self._linear is not None:
             bounds, rows = self._linear.multipliers(bounds, given.rows[row:])
             parts += zip(blocks.row_pieces, rows[:, None].tolist(), strict=True)

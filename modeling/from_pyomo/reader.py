@@ -100,7 +100,7 @@ class Reader(pe.StreamBasedExpressionVisitor):
 
     def constraint(self, owner: Any, earlier: Reading | None) -> Reading:
         """The earlier reading, if nothing that it rests on has changed."""
-        found = self.current(owner, earlier and earlier.graph)
+        found = self.current(owner, None if earlier is None else earlier.graph)
         if earlier is not None and earlier.values is found.values:
             return earlier
         form, lower, upper = flatten(found.root), found.limits[0].data, found.limits[1].data
