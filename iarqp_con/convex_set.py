@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, scale_columns, scale_rows, stack
+from iarqp_con.arrays import EPS, Array, Matrix, any_of, scale_columns, scale_rows, stack
 from iarqp_con.cones import Cones
 
 MARGIN = 4 * EPS
@@ -172,11 +172,11 @@ class ConvexSet:
 
     @cached_property
     def is_whole_space(self) -> bool:
-        return self.is_box and bool((self.lower == -np.inf).all() and (self.upper == np.inf).all())
+        return self.is_box and not any_of((self.lower > -np.inf) | (self.upper < np.inf))
 
     @cached_property
     def is_crossed(self) -> bool:
-        return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
+        return any_of(self.lower > self.upper) or any_of(self.row_lower > self.row_upper)
 
     def scaled(self, lengths: Array) -> "ConvexSet":
         """The same set in y = z / lengths. With powers of two, each constraint keeps its value to the bit.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, dense, scale_rows
+from iarqp_con.arrays import EPS, Array, any_of, dense, scale_rows
 from iarqp_con.cones import EVEN, Cones
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
@@ -25,7 +25,7 @@ def shortest_move(
     if is_dense and point.count == 1:  # along the row's normal, unless a bound stops that
         normal = dense(point.matrix)[0] * free
         d = normal * (min(max(0.0, below[0]), above[0]) / (normal @ normal))
-        if ((lower <= d) & (d <= upper)).all():
+        if not any_of(~((lower <= d) & (d <= upper))):
             return d
     if not free.any():
         return None

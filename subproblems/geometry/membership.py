@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, power_of_two, stack
+from iarqp_con.arrays import EPS, Array, Matrix, any_of, largest, power_of_two, stack
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
 from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_move
 from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
@@ -98,8 +98,7 @@ class Membership:
     def face(self, point: Point, free: Array | None = None, rows: Array | None = None) -> Face:
         """The active face, or the one given. Flat faces keep their factorisation from step to step."""
         if free is None or rows is None:
-            bounds, active = point.sides()
-            free, rows = bounds == 0, np.flatnonzero(active)
+            free, rows = point.active()
         key = free.tobytes() + rows.tobytes()
         face = self._faces.get(key)
         if face is None:
@@ -132,20 +131,18 @@ class Membership:
 
     def contains(self, z: Array) -> bool:
         """Whether the feasibility promise allows a call at z."""
-        convex_set = self.set
-        if not ((convex_set.lower <= z) & (z <= convex_set.upper) & np.isfinite(z)).all():
+        own = self.set
+        if any_of(~((own.lower <= z) & (z <= own.upper) & np.isfinite(z))):
             return False
-        if convex_set.is_box:
-            return True
+        if own.is_polyhedron:
+            return own.is_box or self._rows_hold(Point(own, z, self._magnitudes), EQUALITY_TOLERANCE)
         with np.errstate(all="ignore"):
-            interior = self.interior if self._is_flat else None
-            if convex_set.cones and cone_shortfall(convex_set.cones, z, interior, self._is_flat) > 0:
-                return False
-            return self._rows_hold(Point(convex_set, z, self._magnitudes), EQUALITY_TOLERANCE)
+            shortfall = cone_shortfall(own.cones, z, self.interior if self._is_flat else None, self._is_flat)
+            return shortfall <= 0 and self._rows_hold(Point(own, z, self._magnitudes), EQUALITY_TOLERANCE)
 
     def _rows_hold(self, point: Point, tolerance: float) -> bool:
         needed = np.where(self.tight, -tolerance, MARGIN) * point.terms
-        return bool((np.minimum(point.above, -point.below) >= needed).all())
+        return not any_of(~(np.minimum(point.above, -point.below) >= needed))
 
     def settle(self, z: Array) -> Array | None:
         with np.errstate(all="ignore"):
@@ -180,7 +177,7 @@ class Membership:
         """Newton's method: each round moves the least distance that meets the linearised rows."""
         for attempt in range(40 if self.set.curved else 6 + QUICK_ROUNDS):
             z = np.minimum(np.maximum(z, self.set.lower), self.set.upper)
-            if not z @ z < np.inf:
+            if not z.dot(z) < np.inf:
                 return None
             point = Point(self.set, z, self._magnitudes)
             if not point.count or self._rows_hold(point, ROUNDING if attempt < 2 else EQUALITY_TOLERANCE):
@@ -189,7 +186,7 @@ class Membership:
             if d is None:
                 return point if self._rows_hold(point, EQUALITY_TOLERANCE) else None
             z = z + d
-            z[(np.abs(z) <= LEFTOVER * np.abs(d).max()) & (d != 0)] = 0.0  # rows whose terms vanish need it
+            z[(np.abs(z) <= LEFTOVER * largest(d)) & (d != 0)] = 0.0  # rows whose terms vanish need it
         return None
 
     def _correction(self, point: Point, may_hold: bool) -> Array | None:
@@ -292,7 +289,7 @@ class Membership:
         """The inner point's share keeps the move inside what is curved, which the rows know nothing of."""
         with np.errstate(all="ignore"):
             here, inner = self.point(z), self._inner()
-            way = (inner - z) / max(1.0, float(np.abs((inner - z) / lengths).max()))
+            way = (inner - z) / max(1.0, largest((inner - z) / lengths))
             if (deeper := deeper_way(here, self.room(), way, lengths, self.deadline)) is None:
                 return inner
             for share in SHARES:
@@ -307,7 +304,7 @@ class Membership:
 def _inward_of(point: Point, room: Room) -> Array:
     """Half the way that the constraints allow along the inward direction, and at most one unit."""
     inward = room.inward * ~room.bounds
-    way = inward * min(point.longest(inward, room.rows.nonzero()[0]), 2 / max(np.abs(inward).max(), TINY))
+    way = inward * min(point.longest(inward, room.rows.nonzero()[0]), 2 / max(largest(inward), TINY))
     while not (point.set.curved_values(point.z + way) <= 0).all() and (point.z + way != point.z).any():
         way = way / 2
     return point.z + way / 2
