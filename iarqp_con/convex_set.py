@@ -72,6 +72,13 @@ class Quadratics:
         factor, linear = scale_columns(self.factor, lengths), scale_columns(self.linear, lengths)
         return Quadratics(factor, self.offset, self.group, linear, self.bound)
 
+    def chosen(self, mask: Array) -> "Quadratics":
+        members, rows = mask[self.group].nonzero()[0], mask.nonzero()[0]
+        group = (mask.cumsum() - 1)[self.group[members]]
+        return Quadratics(
+            self.factor[members], self.offset[members], group, self.linear[rows], self.bound[rows]
+        )
+
     @cached_property
     def _magnitudes(self) -> tuple[Matrix, Matrix]:
         return abs(self.factor), abs(self.linear)

@@ -32,10 +32,6 @@ class Exponential(Shape):
             x, y = x - y, -x
         return (y > 0) & (z > 0) & (x <= y * np.log(z / y))
 
-    def boundary(self, index: int, slack: Array) -> tuple[Array, Array]:
-        _, y, z = slack
-        return np.array([-1.0, np.log(z / y) - 1, y / z]), np.array([[0.0, 1.0, -y / z]]) / y**0.5
-
     def sheets(self, bases: Array) -> tuple[Array, Array]:
         y, ratio, one = bases[:, :1], bases[:, 0] / bases[:, 1], np.ones(len(bases))
         normal, root = (

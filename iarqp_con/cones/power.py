@@ -28,12 +28,6 @@ class Power(Shape):
             np.abs(pieces[..., -1]) <= np.prod(bases**self.exponents, axis=-1)
         )
 
-    def boundary(self, index: int, slack: Array) -> tuple[Array, Array]:
-        powers, bases = self.exponents[index], slack[:-1]
-        mean = float(np.prod(bases**powers))
-        root = np.sqrt(mean * powers)[:, None] * (np.eye(len(powers), self.size) - np.append(powers, 0.0))
-        return np.append(mean * powers / bases, -np.copysign(1.0, slack[-1])), root / np.append(bases, 1.0)
-
     def sheets(self, bases: Array) -> tuple[Array, Array]:
         powers, width = self.exponents, self.size - 1
         shares = np.prod(bases**powers, axis=1, keepdims=True) * powers

@@ -48,7 +48,9 @@ class Shape:
 
     def boundary(self, index: int, slack: Array) -> tuple[Array, Array]:
         """Of a concave function that is zero on the boundary: the gradient, and R with RᵀR = −Hessian."""
-        raise NotImplementedError
+        own = self if self.exponents is None else type(self)(self.size, self.exponents[index : index + 1])
+        (normals,), (root,) = own.sheets(slack[None, self.bases])
+        return normals[np.argmin(normals @ slack)], root
 
     def sheets(self, bases: Array) -> tuple[Array, Array]:
         """``boundary`` for all pieces at once, from their bases: the gradient of each sheet, and one R."""

@@ -83,7 +83,7 @@ class Membership:
         ``working.restore`` of the result gives the multipliers of the original set.
         """
         d, part = np.concatenate([lengths, np.ones(self.set.size - len(lengths))]), copy(self)
-        part._adopt(self.working.scaled(d))
+        part._adopt(self.working.scaled(self.set, d))
         part._is_flat, part.tight = self._is_flat, self.tight  # one array: both learn as one
         part._known = None if self._known is None else part.point(self._known.z / d)
         part._room = None if self._room is None else replace(self._room, inward=self._room.inward / d)
@@ -158,7 +158,7 @@ class Membership:
         for growth in (1.0, 4.0, 64.0, 1e4):  # of the retreat toward an inner point
             if point is None or (share := self._shortfall(point.z)) <= 0:
                 return point
-            if growth == 1 and share > FELT and self._has_anchored(point, self.natural_sizes):
+            if growth == 1 and share > FELT and self._has_anchored(point):
                 share = self._shortfall(point.z)
             point = self._admit_rows(point.z + min(1.0, share * growth) * (self._inner() - point.z))
         return None
@@ -272,11 +272,11 @@ class Membership:
     def _inner(self) -> Array:
         return self.interior() if self._anchor is None else self._anchor
 
-    def _has_anchored(self, point: Point, sizes: Array) -> bool:
+    def _has_anchored(self, point: Point, sizes: Array | None = None) -> bool:
         """A retreat toward a far point loses much for the depth that it gains, so a near one is sought."""
         if self._is_flat or self._misses >= MISSES or not (far := remoteness(point, self._inner())) > REMOTE:
             return False
-        inner = inside_nearby(point, sizes, self.deadline)
+        inner = inside_nearby(point, self.natural_sizes if sizes is None else sizes, self.deadline)
         found = None if inner is None else self._admit_rows(inner)
         is_inside = found is not None and cone_shortfall(self.set.cones, found.z, None, False) <= 0
         near = remoteness(point, found.z) if found is not None and is_inside else np.inf

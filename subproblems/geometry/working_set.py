@@ -31,7 +31,10 @@ class Duals:
     """A back end's own, used only to guess the active face. Proofs choose theirs in closed form."""
 
     def scaled(self, rows: Array | float, bounds: Array | float) -> "Duals":
-        return Duals(self.rows * rows, self.cones, None if self.bounds is None else self.bounds * bounds)
+        """``rows`` covers the linear ones: a curved row keeps its value under any scaling."""
+        scaled = self.rows.copy()
+        scaled[: np.size(rows)] *= rows
+        return Duals(scaled, self.cones, None if self.bounds is None else self.bounds * bounds)
 
 
 class Rewriting(Protocol):
@@ -104,10 +107,9 @@ class Scaling:
 
     def __init__(self, before: ConvexSet, lengths: Array | None = None) -> None:
         self.set = scaled = before if lengths is None else before.scaled(lengths)
-        self.lengths, linear = 1.0 if lengths is None else lengths, len(before.row_lower)
-        self.row_units = np.ones(linear + before.curved_count)
-        if linear:
-            self.row_units[:linear] = units = 1 / power_of_two(row_norms(scaled.rows))
+        self.lengths, self.row_units = 1.0 if lengths is None else lengths, np.empty(0)
+        if len(before.row_lower):
+            self.row_units = units = 1 / power_of_two(row_norms(scaled.rows))
             lower, upper = scaled.row_lower * units, scaled.row_upper * units
             self.set = replace(scaled, rows=scale_rows(scaled.rows, units), row_lower=lower, row_upper=upper)
 
@@ -156,8 +158,9 @@ class WorkingSet:
         other.set, other._rewritings = self._stored(rewritings[-1].set), (*self._rewritings, *rewritings)
         return other
 
-    def scaled(self, lengths: Array) -> "WorkingSet":
-        other = self.rewritten(scaling := Scaling(self.set, lengths))
+    def scaled(self, part: ConvexSet, lengths: Array) -> "WorkingSet":
+        """``part`` is this set, perhaps within tighter bounds or a ball."""
+        other = self.rewritten(scaling := Scaling(part, lengths))
         other.row_units, other.lengths = self.row_units * scaling.row_units, self.lengths * lengths
         return other
 

@@ -10,7 +10,6 @@ from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.conic_move import require_conic_memory
 from iarqp_con.subproblems.geometry.membership import NUDGE, Membership
 from iarqp_con.subproblems.geometry.phase_one.curved import DECIDED, Depth, deepening
-from iarqp_con.subproblems.geometry.phase_one.parallel import merge_parallel
 from iarqp_con.subproblems.geometry.phase_one.reduction import (
     deepest_in_cones,
     has_sharp_ball,
@@ -24,6 +23,7 @@ from iarqp_con.subproblems.geometry.phase_one.rows import (
     Reconciliation,
     attempts,
     meeting_point,
+    merge_parallel,
     reconcile,
     uncrossed,
 )
@@ -79,7 +79,7 @@ class PhaseOne(Membership):
         if self.set.is_crossed or self._is_empty:
             return None
         if self._is_explored:
-            return self._nearest(z) or self._nearest_in_own_units(z)
+            return self._projected(z)
         if self.set.cones and not self.is_late:
             require_conic_memory(self.set)
         clock, was_cut_short = self._clock, self._clock.has_cut_short
@@ -131,8 +131,10 @@ class PhaseOne(Membership):
         return self._best_known(z)
 
     def _best_known(self, z: Array) -> Point | None:
-        point = self._nearest(z) or self._nearest_in_own_units(z)
-        return point or (self._known and self.admit(self._known.z))
+        return self._projected(z) or (self._known and self.admit(self._known.z))
+
+    def _projected(self, z: Array) -> Point | None:
+        return self._nearest(z) or self._nearest_in_own_units(z)
 
     def _meet_rows(self, z: Array) -> Point | None:
         """A point of the bounds and linear rows, which are reconciled if that is all that they lack."""
@@ -199,7 +201,7 @@ class PhaseOne(Membership):
         Rotated cones are evened out, for their duals' sake, as far as both points show them to be uneven.
         """
         self._take_as_interior(found.z)
-        point = self._nearest(z) or self._nearest_in_own_units(z)
+        point = self._projected(z)
         places = [found.z] if point is None else [found.z, point.z]
         rotated = [
             min((cone.balance(place, 0.0 * z) for place in places), key=_steepest)

@@ -68,3 +68,11 @@ def test_views_keep_the_deadline_of_their_set():
     assert not any(view.is_late for view in views)
     feasibility.set_deadline(-np.inf)
     assert all(view.is_late for view in views)
+
+
+def test_a_view_keeps_its_own_limits_when_it_is_scaled():
+    feasibility, units = Feasibility(SMALL_SETS["simplex"][0]), np.array([4.0, 1, 0.5])
+    z, vertex = feasibility.start(np.zeros(3)).point.z, np.array([1.0, 0, 0])
+    for view in (feasibility.within(z, 0.1), feasibility.narrowed(np.zeros(3), np.full(3, 0.5))):
+        scaled = view.scaled(units)
+        assert scaled.contains(z / units) and not scaled.contains(vertex / units)

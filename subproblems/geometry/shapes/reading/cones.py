@@ -20,8 +20,7 @@ from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     single_entries,
 )
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
-from iarqp_con.subproblems.geometry.shapes.signed import Signed
-from iarqp_con.subproblems.geometry.shapes.spectral import SingularValues, sizes_of
+from iarqp_con.subproblems.geometry.shapes.spectral import Signed, SingularValues, sizes_of
 from iarqp_con.subproblems.geometry.shapes.sums import Sums
 
 PADDING = 20
@@ -85,23 +84,24 @@ def _lorentz(sheet: Sheet, pieces: Array) -> Part:
     require(alike(lengths[:, 1:] / lengths[:, 1:2], np.ones(1)))
     frame = Frame(scale_rows(matrix, 1 / lengths.ravel()), sheet.offsets[pieces] / lengths)
     sheet.take(matrix.indices)
-    lower, upper = _own_bounds(sheet, frame)
+    lower, upper = _own_bounds(sheet, frame, True)
     slope = lengths[:, 0] / lengths[:, 1]
     shape = Lorentz(slope, 0.0 * slope, lower, upper)
     return Part(frame, shape, [ConeSource(sheet.first_cone + pieces, lengths[:, 1])])
 
 
-def _own_bounds(sheet: Sheet, frame: Frame) -> tuple[Array, Array]:
-    """Takes the bounds on heights, and those that only fix the sign of another entry."""
+def _own_bounds(sheet: Sheet, frame: Frame, has_heights: bool) -> Array:
+    """Takes the bounds that only fix an entry's sign, and any on a height. Returns the entries' own."""
     matrix, shift = frame.matrix, frame.shift.ravel()
     rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
     columns, signs = single_entries(matrix[rows])
     ends = np.sort(np.sign(signs) * [sheet.lower[columns], sheet.upper[columns]] + shift[rows], axis=0)
-    fits = (rows % frame.shift.shape[1] == 0) | (np.isinf(ends) | (ends == 0)).all(axis=0)
-    lower, upper = np.full(len(shift), -np.inf), np.full(len(shift), np.inf)
-    lower[rows[fits]], upper[rows[fits]] = ends[:, fits]
+    fits = (np.isinf(ends) | (ends == 0)).all(axis=0)
+    fits = fits | (rows % frame.shift.shape[1] == 0) if has_heights else fits & (shift[rows] == 0)
+    bounds = np.repeat([[-np.inf], [np.inf]], len(shift), axis=1)
+    bounds[:, rows[fits]] = ends[:, fits]
     sheet.lower[columns[fits]], sheet.upper[columns[fits]] = -np.inf, np.inf
-    return lower.reshape(frame.shift.shape), upper.reshape(frame.shift.shape)
+    return bounds.reshape(2, *frame.shift.shape)
 
 
 def _sums_of_norms(sheet: Sheet, batches: list[Array]) -> Part:
@@ -131,17 +131,8 @@ def _sums_of_norms(sheet: Sheet, batches: list[Array]) -> Part:
     )
     shape, budgets = SingularValues(values), RowSource(rows, np.arange(len(rows)), signs)
     places = sheet.first_cone + heads, np.where(tails >= 0, sheet.first_cone + tails, -1)
-    source, signed = NormSource(shape, budgets, *places, scales, columns, coefficients), _signs(sheet, frame)
+    source, signed = (
+        NormSource(shape, budgets, *places, scales, columns, coefficients),
+        _own_bounds(sheet, frame, False),
+    )
     return Part(frame, Signed(shape, *signed) if np.isfinite(signed).any() else shape, [source])
-
-
-def _signs(sheet: Sheet, frame: Frame) -> Array:
-    """Takes the bounds that only fix the sign of an entry. Returns the entries' lower and upper bounds."""
-    rows = np.flatnonzero((np.diff(frame.matrix.indptr) == 1) & (frame.shift.ravel() == 0))
-    columns, signs = single_entries(frame.matrix[rows])
-    ends = np.sort(np.sign(signs) * [sheet.lower[columns], sheet.upper[columns]], axis=0)
-    fits = (np.isinf(ends) | (ends == 0)).all(axis=0)
-    bounds = np.repeat([[-np.inf], [np.inf]], frame.shift.size, axis=1)
-    bounds[:, rows[fits]] = ends[:, fits]
-    sheet.lower[columns[fits]], sheet.upper[columns[fits]] = -np.inf, np.inf
-    return bounds.reshape(2, *frame.shift.shape)

@@ -97,7 +97,8 @@ def read_sums(sheet: Sheet) -> Part | None:
     """None if cones have taken every variable."""
     n, hinges = sheet.n, _hinges(sheet)
     columns = np.flatnonzero(~sheet.is_taken[:n])
-    balls = [pieces[np.diff(sheet.slacks.indptr)[pieces[:, 0]] == 0] for pieces in _cones(sheet)]
+    cones = sheet.pieces(ConeKind.SECOND_ORDER)
+    balls = [pieces[np.diff(sheet.slacks.indptr)[pieces[:, 0]] == 0] for pieces in cones]
     balls = [pieces for pieces in balls if len(pieces)]
     blocks = [*_open_quadratics(sheet), *(as_quadratics(sheet, pieces) for pieces in balls)]
     rows, signs = _own_rows(sheet, hinges, blocks)
@@ -124,15 +125,7 @@ def _open_quadratics(sheet: Sheet) -> Iterator[Quadratics]:
     for block in sheet.set.quadratics:
         kept, first = sheet.is_curved_open[first : first + block.count], first + block.count
         if kept.any():
-            members, rows = np.flatnonzero(kept[block.group]), np.flatnonzero(kept)
-            group = (kept.cumsum() - 1)[block.group[members]]
-            yield Quadratics(
-                block.factor[members], block.offset[members], group, block.linear[rows], block.bound[rows]
-            )
-
-
-def _cones(sheet: Sheet) -> list[Array]:
-    return sheet.pieces(ConeKind.SECOND_ORDER)
+            yield block.chosen(kept)
 
 
 def as_quadratics(sheet: Sheet, pieces: Array) -> Quadratics:
