@@ -182,7 +182,7 @@ class SetTranslator:
         except Exception as error:
             raise self._blame(error) from error
         self._check_finite(data)
-        assembly = Assembly(self._presolver(data, compiled.is_varying, compiled.is_priced), self._name)
+        assembly = Assembly(self._presolver(data, compiled.is_varying), self._name)
         return CvxpySet(assembly.set, assembly, compiled.reduced.dual_values, self._mirrored)
 
     def _name(self, owner: int, column: int) -> str:

@@ -58,7 +58,6 @@ class Compiled:
         row, column = row[order[firsts]], column[order[firsts]]
         end = row.searchsorted(count)
         self._priced, row, column = column[end:], row[:end], column[:end]
-        self.is_priced = np.bincount(self._priced, minlength=size) > 0
         # In a cone, a row varies as a whole: it may have to cancel with the next, as a + b and a - b do.
         varies_whole = (np.bincount(row, is_varying[:end], count) > 0) & (kind > Kind.NONNEG)
         self.is_varying = is_varying[:end] | varies_whole[row]

@@ -27,10 +27,10 @@ class Presolver:
     def __init__(self) -> None:
         self._fixed: tuple[object, Rows, Triplets] | None = None
 
-    def __call__(self, data: ConicData, is_varying: Array, is_priced: Array) -> Rows:
-        """``is_varying`` marks the entries that hold a parameter, ``is_priced`` the columns with a cost."""
+    def __call__(self, data: ConicData, is_varying: Array) -> Rows:
+        """``is_varying`` marks the entries that hold a parameter."""
         if is_varying.any():
-            rows = self._with_entries_put_back(data, is_varying, is_priced)
+            rows = self._with_entries_put_back(data, is_varying)
         else:
             rows = Rows(data._replace(matrix=data.matrix.where(data.matrix.value != 0)))
         _simplify(rows)
@@ -38,10 +38,11 @@ class Presolver:
         _lower_quadratics(rows)
         return rows
 
-    def _with_entries_put_back(self, data: ConicData, is_varying: Array, is_priced: Array) -> Rows:
+    def _with_entries_put_back(self, data: ConicData, is_varying: Array) -> Rows:
         matrix, size = data.matrix, len(data.cost)
         is_varying = is_varying & np.isfinite(matrix.value)  # an infinite side is another structure
-        varying, key = matrix.where(is_varying), (is_varying.tobytes(), matrix.value[~is_varying].tobytes())
+        varying, is_priced = matrix.where(is_varying), data.cost != 0
+        key = [part.tobytes() for part in (is_varying, is_priced, matrix.value[~is_varying])]
         if self._fixed is None or self._fixed[0] != key:
             is_kept = is_priced | (np.bincount(varying.column + 1, minlength=size + 1)[1:] > 0)
             hosts = where(varying.counts > 0)

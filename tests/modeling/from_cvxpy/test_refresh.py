@@ -135,3 +135,14 @@ def test_a_deep_copy_is_a_model_of_its_own_and_a_result_keeps_no_problem():
     del problem
     gc.collect()
     assert reference() is None and result.fun == pytest.approx(16)
+
+
+def test_a_weight_that_was_zero_brings_its_term_back():
+    x, weight, radius = cp.Variable(2), cp.Parameter(nonneg=True), cp.Parameter(value=10.0)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - [3, 4]) + weight * cp.norm1(x)), [cp.norm(x) <= radius]
+    )
+    for value in (0.0, 2.0, 0.0, 7.0):
+        weight.value = value
+        problem.solve(method="iarqp")
+        assert x.value == pytest.approx(np.maximum(np.array([3, 4]) - value / 2, 0), abs=1e-5)
