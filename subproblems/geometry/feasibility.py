@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.arrays import EPS, Array, largest, norm
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.errors import Halt
 from iarqp_con.subproblems.backends.clock import halting_at
@@ -217,11 +217,15 @@ class Feasibility(PhaseOne):
 
         Only then is x projected again, with each variable counted in its own size.
         """
-        n = len(x)
-        if (np.abs(nearest.z[:n] - x) <= ASTRAY * np.abs(x)).all() or not _is_uneven(nearest):
+        n, way = len(x), nearest.z[: len(x)] - x
+        if (np.abs(way) <= ASTRAY * np.abs(x)).all() or not _is_uneven(nearest):
             return nearest
         sizes = np.maximum(self.natural_sizes[:n], np.abs(x))
-        if np.abs(moves := (nearest.z[:n] - x) / sizes).max() <= ASTRAY:
+        # No point is nearer than the bounds, or than the plane across the way at its end.
+        moves, forced = way / sizes, (np.clip(x, self.set.lower[:n], self.set.upper[:n]) - x) / sizes
+        if largest(moves) <= ASTRAY or norm(moves) <= THROWN * max(
+            norm(forced), way @ way / norm(way * sizes)
+        ):
             return nearest
         other = self._nearest_in_own_units(np.append(x, nearest.z[n:]), np.append(x, 0 * nearest.z[n:]))
         return other if other and THROWN * norm((other.z[:n] - x) / sizes) < norm(moves) else nearest
