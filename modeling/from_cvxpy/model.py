@@ -181,7 +181,7 @@ class Model:
         fields: dict[str, Any] = (
             {"start": layout.current()} if graphs is None else graphs.fields(layout.current())
         )
-        rough = fields.pop("nonsmooth", None)
+        rough, fields["set"] = fields.pop("nonsmooth", None), self._set
 
         def leaves(x: Array) -> dict[int, Any]:
             return known | dict(zip(layout.places, layout.values(joined.point(x)), strict=True))
@@ -219,7 +219,7 @@ class Model:
             else None,
             refresh=refresh,
             statement=partial(of_cvxpy, self._constraints, self.variables),
-            **fields | {"set": self._set},
+            **fields,
         )
 
     def _kept(self, role: str, key: object, make: Callable[[], Made]) -> Made:
