@@ -1,8 +1,8 @@
 """The derivatives of the objective at one point: what objectives produce and subproblems consume."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from iarqp_con.arrays import Array, Matrix, norm
 
@@ -38,6 +38,16 @@ class Curvature(Enum):
     """The mean over some rows of a sum."""
 
 
+class Valley(NamedTuple):
+    """Slopes that were measured along long moves across the axes, where those of the variables cancel."""
+
+    moves: Array
+    duals: Array
+    """A step s goes ``duals @ s`` along the moves."""
+    slopes: Array
+    errors: Array
+
+
 @dataclass(slots=True)
 class Derivatives:
     """Derivatives of orders 1 to p with respect to the user's variables. Nothing changes one in place."""
@@ -60,6 +70,7 @@ class Derivatives:
     """An upper triangular R with ``hessian`` = RᵀR, which keeps the digits that the product has lost."""
     flat: tuple[int, ...] = ()
     """The variables that no width of a difference has been felt by."""
+    valley: Valley | None = None
 
     def __post_init__(self) -> None:
         if self.hessian is None:
@@ -73,8 +84,27 @@ class Derivatives:
 
     def blur(self, s: Array) -> float:
         """The error of the gradient's product with a step."""
-        s = s[: len(self.gradient)]
-        return self.error(1) * norm(s) if self.spread is None else float(self.spread @ abs(s))
+        s = s[: self.gradient.size]
+        if self.spread is None:
+            return self.error(1) * norm(s)
+        plain = float(self.spread @ abs(s))
+        if self.valley is None:
+            return plain
+        moves, duals, slopes, errors = self.valley
+        along, errors = duals @ s, errors + abs(moves @ self.gradient - slopes)
+        return min(plain, float(errors @ abs(along) + self.spread @ abs(s - along @ moves)))
+
+    def along(self, valley: Valley | None) -> "Derivatives":
+        """With the valley's slopes in the gradient, where they are better than its own."""
+        if valley is None or self.spread is None:
+            return self
+        is_better = valley.errors < abs(valley.moves) @ self.spread
+        if not is_better.any():
+            return self
+        valley = Valley(*(part[is_better] for part in valley))
+        change = (valley.slopes - valley.moves @ self.gradient) @ valley.duals
+        errors, spread = (self.error(1) + norm(change), *self.errors[1:]), self.spread + abs(change)
+        return replace(self, gradient=self.gradient + change, errors=errors, spread=spread, valley=valley)
 
     def error(self, order: int) -> float:
         return self.errors[order - 1] if order <= len(self.errors) else 0.0

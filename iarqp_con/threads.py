@@ -62,9 +62,9 @@ def _blas(has_ipopt: bool) -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-_POOLS = _Pools()
+POOLS = _Pools()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_POOLS.after_fork)
+    os.register_at_fork(after_in_child=POOLS.after_fork)
 
 
 def own_work(action: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
@@ -78,13 +78,13 @@ def own_work(action: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcom
 
 
 def users_work(action: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    return _run(False, action, *arguments) if _POOLS.is_needed else action(*arguments)
+    return _run(False, action, *arguments) if POOLS.is_needed else action(*arguments)
 
 
 def _run(is_own: bool, action: Callable[..., Outcome], *arguments: Any) -> Outcome:
-    before = _POOLS.is_own.get(get_ident())
+    before = POOLS.is_own.get(get_ident())
     try:
-        _POOLS.note(is_own)
+        POOLS.note(is_own)
         return action(*arguments)
     finally:
-        _POOLS.note(before)
+        POOLS.note(before)

@@ -8,13 +8,12 @@ from itertools import permutations
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, row_norms
+from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.estimation.differences import Differences, probe_accuracy
-from iarqp_con.objectives.estimation.sampling import entries_of
+from iarqp_con.objectives.estimation.estimator import Estimator, probe_accuracy
 from iarqp_con.objectives.frame import Frame
-from iarqp_con.objectives.source import Source
+from iarqp_con.objectives.source import Source, entries_of
 from iarqp_con.tensors import transformed
 
 UNREACHED = 1e-9  # of a unit vector: a variable whose part along the set is shorter cannot move
@@ -111,17 +110,17 @@ def _check_order(
     """The wrong entries at z, and whether the set hides some combinations of entries."""
     frame, base = source.frame, source.highest_below(order)
     probes = source.prober(probe_accuracy(RELATIVE, source.n, order - base), True)
-    star, slopes = Differences(source.values, source.counts.check_time, geometry).slopes(
-        z, order, base, probes, 0.0
-    )
-    if not len(slopes.errors):
+    slopes, noise = Estimator(source, geometry).slopes(z, order, base, probes, 0.0)
+    if not len(slopes.steps):
         return (), True
     prober = source.prober(RELATIVE, True)
     supplied = entries_of(prober.evaluate(z, order), order)
-    axes = star.axes.rows[:, : source.n]
-    excess = transformed(supplied, axes) - np.array([transformed(slope, axes) for slope in slopes.entries])
-    noise = (SAFETY * slopes.errors + prober.error).reshape(-1, *[1] * (order - 1))
-    allowed = noise + RELATIVE * transformed(np.abs(supplied), abs(axes))
+    moves = sp.csr_array(slopes.stencil.basis.moves[:, : source.n])
+    axes = scale_rows(moves, factors := 1 / row_norms(moves))
+    along = (slopes.entries * factors[:, None]).reshape(-1, *supplied.shape[1:])
+    excess = transformed(supplied, axes) - np.array([transformed(slope, axes) for slope in along])
+    errors = (SAFETY * factors * slopes.errors(noise) + prober.error).reshape(-1, *[1] * (order - 1))
+    allowed = errors + RELATIVE * transformed(np.abs(supplied), abs(axes))
     views = axes if frame.embedding is None else sp.csr_array(axes @ frame.embedding.T)
     is_plain = views.nnz == views.shape[0]
     found = _listed(excess, allowed, views) if is_plain else _traced(excess, allowed, views)

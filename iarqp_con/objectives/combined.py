@@ -3,14 +3,14 @@
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from math import inf, isnan, nan
+from math import isnan, nan
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, is_explicit
-from iarqp_con.derivatives import Derivatives
+from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.objectives.estimation.curvature import Tangent
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.oracle import Counts, Oracle
@@ -42,7 +42,7 @@ class Combined(Oracle):
         self._main, self._exact, self._sign = main, exact, sign
         self.counts, self.order = main.counts, main.order
         self.schedule, self.probability = main.schedule, main.probability
-        self.is_sum_of_squares = main.is_sum_of_squares
+        self.is_sum_of_squares, self.is_random = main.is_sum_of_squares, main.is_random
         self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)
         """The last result of Step 1, and the part of it that came from ``main``."""
         self._exact_hessian: Matrix = None
@@ -87,7 +87,7 @@ class Combined(Oracle):
 
     def diagonal(self, working: Derivatives) -> Array | None:
         part = self._latest[1]
-        if part is None or working.error(2) < inf:
+        if part is None or working.kind in (Curvature.NONE, Curvature.SUPPLIED):
             return super().diagonal(working)
         main = self._main.diagonal(part)
         if main is None or not is_explicit(self._exact_hessian):
@@ -95,10 +95,10 @@ class Combined(Oracle):
         return np.abs(main) + np.abs(self._exact_hessian.diagonal())
 
     def use_lengths(self, scale: Scale, working: Derivatives) -> Derivatives:
-        return self._rebent(working, lambda part: self._main.use_lengths(scale, part))
+        return self._with_hessian(working, lambda part: self._main.use_lengths(scale, part))
 
     def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
-        return self._rebent(working, lambda part: self._main.curvature(z, part, tangent))
+        return self._with_hessian(working, lambda part: self._main.curvature(z, part, tangent))
 
     def revised(self, z: Array, working: Derivatives) -> Derivatives:
         part = self._latest[1]
@@ -117,7 +117,9 @@ class Combined(Oracle):
     def fit(self, z: Array) -> Any:
         return self._main.fit(z)
 
-    def _rebent(self, working: Derivatives, revise: Callable[[Derivatives], Derivatives]) -> Derivatives:
+    def _with_hessian(
+        self, working: Derivatives, revise: Callable[[Derivatives], Derivatives]
+    ) -> Derivatives:
         """With a better Hessian of ``main`` at the latest point."""
         part = self._latest[1]
         if part is None or (better := revise(part)) is part or self._latest[0] is None:

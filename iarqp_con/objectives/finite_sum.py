@@ -19,11 +19,10 @@ from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Sampled
 from iarqp_con.objectives.chunks import Chunks, Evaluator, draw_chunks, mean_of, variance_of
-from iarqp_con.objectives.estimation.sampling import Prober
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Callback, require_callbacks
 from iarqp_con.objectives.oracle import SECOND_CHANCES, agrees
-from iarqp_con.objectives.source import Source, bundle
+from iarqp_con.objectives.source import Prober, Source, bundle
 from iarqp_con.operators import SymmetricOperator
 
 Estimate = TypeVar("Estimate")
@@ -59,7 +58,7 @@ class FiniteSum:
 class FiniteSumOracle(Source):
     """An accuracy of zero asks for the full sum. Counts are of calls, one for each chunk."""
 
-    schedule = Sampled
+    schedule, is_random = Sampled, True
 
     def __init__(self, terms: FiniteSum, frame: Frame, executor: Any, rng: np.random.Generator) -> None:
         self._terms, self._size, self.frame, self.n = terms, int(terms.size), frame, frame.n

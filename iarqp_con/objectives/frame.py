@@ -1,6 +1,6 @@
 """The passage between the solver's variables and the arrays that callbacks see and return."""
 
-from math import isfinite, nan, prod
+from math import inf, nan, prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.outputs import all_finite, numbers, scalar, symmetrised, symmetrised_tensor
 from iarqp_con.operators import SymmetricOperator, congruence
 from iarqp_con.tensors import DenseTensor, EmbeddedTensor, transformed
+
+DOUBLES = (float, np.float64)
 
 
 class Frame:
@@ -35,6 +37,7 @@ class Frame:
             self.stretch = float(abs(self._transposed @ self.embedding).sum(axis=1).max(initial=0.0)) ** 0.5
         self.real_size = 2 * self.size if self.is_complex else self.size
         self.n: int = self.size if embedding is None else embedding.shape[1]
+        self._is_plain = embedding is None and len(self.shape) == 1
 
     def flat(self, z: Array) -> Array:
         """The user's point as a new real vector."""
@@ -47,7 +50,7 @@ class Frame:
         return flat if len(self.shape) == 1 else flat.reshape(self.shape)
 
     def point(self, z: Array) -> Array:
-        return self.shaped(self.flat(z))
+        return z[: self.n].copy() if self._is_plain else self.shaped(self.flat(z))
 
     def pull_vector(self, flat: Array) -> Array:
         """A gradient with respect to the user's real vector, as one with respect to x."""
@@ -63,12 +66,14 @@ class Frame:
 
     def value(self, output: Any, name: str = "fun") -> float:
         """NaN stands for every value that is not finite."""
-        value = float(output) if isinstance(output, float) else scalar(output, name)
-        return value if isfinite(value) else nan
+        value = float(output) if type(output) in DOUBLES else scalar(output, name)
+        return value if -inf < value < inf else nan
 
     def gradient(self, output: Any, name: str = "jac") -> Array:
         """Reads a gradient, or the product of a Hessian with a vector."""
         array = numbers(output, name, self.is_complex)
+        if self._is_plain and array.shape == self.shape and array @ array < inf:
+            return array
         if array.shape != self.shape and _squeezed(array.shape) not in (
             _squeezed(self.shape),
             _squeezed((self.size,)),

@@ -8,7 +8,7 @@ from typing import Any
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.frame import DOUBLES, Frame
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import precision
 from iarqp_con.objectives.parallel.workers import Route, Workers
@@ -102,11 +102,11 @@ class FunctionOracle(Source):
         except EvaluationError:
             return nan
         value = self.frame.value(output)
-        if not isinstance(output, float) and not isnan(value):
+        if type(output) not in DOUBLES and value == value:
             self.noise = precision(output) * abs(value)
         return value
 
-    def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
+    def values(self, points: Array, accuracy: float) -> list[float]:
         if self._workers is None or self.function.jac is True:
             return super().values(points, accuracy)
         self.counts.check_time()

@@ -13,11 +13,10 @@ from iarqp_con.arrays import Array
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Drawn
-from iarqp_con.objectives.estimation.sampling import Prober, entries_of
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Callback, higher_callbacks, require_callbacks, require_tensor_memory
 from iarqp_con.objectives.oracle import Counts
-from iarqp_con.objectives.source import Source, bundle
+from iarqp_con.objectives.source import Prober, Source, bundle, entries_of
 
 PROBES = 1000
 """A finite difference takes fewer than this many probes, times the square of the number of variables."""
@@ -60,7 +59,7 @@ def lead_needed(probability: float, risk: float) -> int:
 
 
 class InexactOracle(Source):
-    schedule = Drawn
+    schedule, is_random = Drawn, True
 
     def __init__(self, inexact: Inexact, frame: Frame) -> None:
         self._inexact, self.frame, self.n = inexact, frame, frame.n

@@ -46,9 +46,10 @@ class Counts:
     def note(self, gradient: Array, precision: float = 0.0) -> Array:
         if not self.has_gradients:
             self.has_gradients, self.silent = True, np.arange(len(gradient))
-        if len(self.silent):
+        if self.silent.size:
             self.silent = self.silent[gradient[self.silent] == 0]
-        self.precision = max(self.precision, precision)
+        if precision > self.precision:
+            self.precision = precision
         return gradient
 
     def spend(self, values: int) -> None:
@@ -59,7 +60,7 @@ class Counts:
 
     def check_time(self) -> None:
         """For work of many calls, such as a finite difference, which the loop cannot interrupt."""
-        if monotonic() > self.deadline:
+        if self.deadline < inf and monotonic() > self.deadline:
             raise Halt(Status.TIME_LIMIT)
 
 
@@ -80,11 +81,8 @@ class Oracle(ABC):
     noise: float = 0.0
     """The absolute error in values that no accuracy removes, beyond double rounding, if any was measured."""
     is_sum_of_squares: bool = False
-
-    @property
-    def is_random(self) -> bool:
-        """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
-        return self.schedule.is_random
+    is_random: bool = False
+    """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
 
     @abstractmethod
     def value(self, z: Array, accuracy: float = 0.0) -> float:
@@ -114,11 +112,11 @@ class Oracle(ABC):
         return hessian.diagonal() if hasattr(hessian, "diagonal") else None
 
     def use_lengths(self, scale: Scale, working: Derivatives) -> Derivatives:
-        """Takes the natural lengths for its estimates. ``working`` comes back, perhaps with a new guess."""
+        """Takes the natural lengths for its estimates. ``working`` comes back, perhaps with a new matrix."""
         return working
 
     def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
-        """With a Hessian that can bear the test of a success on a face, where ``working`` has a guess."""
+        """With a Hessian that can bear the test of a success on a face, where ``working`` has an estimate."""
         return working
 
     def revised(self, z: Array, working: Derivatives) -> Derivatives:
@@ -130,7 +128,7 @@ class Oracle(ABC):
         return None
 
     def gram(self) -> Matrix | None:
-        """Of a sum of squares, the latest JᵀJ. It is no guess, so it can bear the rounding floor."""
+        """Of a sum of squares, the latest JᵀJ. It is not learnt, so it can bear the rounding floor."""
         return None
 
     def fit(self, z: Array) -> Any:

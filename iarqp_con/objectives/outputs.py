@@ -52,7 +52,7 @@ def scalar(output: Any, name: str) -> float:
 
 def precision(output: Any) -> float:
     """The relative spacing of the output's numbers if they are coarser than doubles, and otherwise zero."""
-    dtype = (output if isinstance(output, np.ndarray) else np.asarray(output)).dtype
+    dtype = (output if type(output) is np.ndarray else np.asarray(output)).dtype
     return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
 
 

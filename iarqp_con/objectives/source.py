@@ -1,16 +1,28 @@
 """Oracles that supply some orders of derivative, one at a time."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
-from iarqp_con.arrays import Array
+import numpy as np
+import scipy.sparse as sp
+
+from iarqp_con.arrays import Array, dense
 from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.estimation.sampling import Prober
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Oracle
+
+SPARSE_PARTS = ("data", "indices", "indptr", "shape")
+
+
+class Prober(NamedTuple):
+    """How the probes of one finite difference are evaluated."""
+
+    evaluate: Callable[[Array, int], Any]
+    """The supplied derivative at a point, of an order. A failure raises ``EvaluationError``."""
+    error: float
 
 
 class Source(Oracle):
@@ -37,7 +49,7 @@ class Source(Oracle):
     def highest_below(self, order: int) -> int:
         return max(filter(self.supplies, range(order)))
 
-    def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
+    def values(self, points: Array, accuracy: float) -> list[float]:
         """The value at each point, in any order of evaluation."""
         values = []
         for z in points:
@@ -71,3 +83,30 @@ def bundle(terms: Sequence[Any], errors: Sequence[float] = ()) -> Derivatives:
 def terms_of(derivatives: Derivatives) -> list[Any]:
     """The inverse of ``bundle``."""
     return [derivatives.gradient, derivatives.hessian, *derivatives.higher][: derivatives.degree]
+
+
+def entries_of(term: Any, order: int) -> Array:
+    """A derivative that came from a callback, as a dense array."""
+    return term if order == 0 else dense(term) if order <= 2 else term.entries
+
+
+def flattened(**sections: dict[str, Any]) -> dict[str, Array]:
+    """Numbers and matrices as the plain arrays that a checkpoint holds. What is None is left out."""
+    saved: dict[str, Array] = {}
+    for key, item in ((f"{prefix}.{name}", part[name]) for prefix, part in sections.items() for name in part):
+        if sp.issparse(item):
+            saved |= {f"{key}.{part}": np.asarray(getattr(item, part)) for part in SPARSE_PARTS}
+        elif item is not None:
+            saved[key] = np.asarray(item)
+    return saved
+
+
+def section(prefix: str, saved: dict[str, Array], as_arrays: bool = False) -> dict[str, Any]:
+    """One of the sections that were ``flattened``."""
+    found = {key.removeprefix(f"{prefix}."): saved[key] for key in saved if key.startswith(f"{prefix}.")}
+    if as_arrays:
+        return found
+    for name in [key.removesuffix(".indptr") for key in found if key.endswith(".indptr")]:
+        *parts, shape = (found.pop(f"{name}.{part}") for part in SPARSE_PARTS)
+        found[name] = sp.csr_array(tuple(parts), tuple(shape))
+    return {name: item if item.ndim else item.item() for name, item in found.items()}

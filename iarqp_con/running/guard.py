@@ -16,8 +16,9 @@ from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
-from iarqp_con.threads import users_work
+from iarqp_con.threads import POOLS, users_work
 
+PLAIN = (np.float64, np.ndarray, float)
 ErrorState = Mapping[str, Any]
 """What ``np.geterr`` returns."""
 
@@ -33,12 +34,17 @@ class Guarded:
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            output = users_work(self._context.copy().run, self._function, *arguments)
+            run = self._context.copy().run
+            output = (
+                users_work(run, self._function, *arguments)
+                if POOLS.is_needed
+                else run(self._function, *arguments)
+            )
         except EvaluationError:
             raise
         except Exception as error:
             raise Escape(error) from error
-        if hasattr(output, "matvec"):  # the products of a Hessian or a Jacobian are the user's code too
+        if type(output) not in PLAIN and hasattr(output, "matvec"):  # its products are the user's code too
             names = [name for name in ("matvec", "rmatvec") if hasattr(output, name)]
             products = {name: Guarded(getattr(output, name), self._context) for name in names}
             return SimpleNamespace(shape=output.shape, **products)

@@ -1,109 +1,87 @@
 """The first differences of a function known by its values alone, when no length is known yet.
 
-Two probes on each axis give a slope and a bend. A third tells whether a parabola fits them. If none does, the
+Two probes on each line give a slope and a curvature. A third tells whether a parabola fits them. If not, the
 probes draw in: a narrow feature then comes into focus, while noise keeps its size (Moré and Wild, 2011).
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, Matrix, scale_columns, scale_rows
+from iarqp_con.arrays import EPS, Array, scale_columns
+from iarqp_con.objectives.estimation.differences import FELT, Slopes, mirrored, required, untilted
 from iarqp_con.objectives.estimation.hull import Hull
-from iarqp_con.objectives.estimation.probes import Line, Star
-from iarqp_con.objectives.estimation.sampling import Sample, Sampler, require_all, sample_lines
-from iarqp_con.objectives.estimation.slopes import Slopes, lines_along, untilted
+from iarqp_con.objectives.estimation.probes import Sampler, Stencil
 
 STEP = 2.0**-16  # relative to the lengths: near the best step of a central difference
 THIRD = 0.37  # where the third probe lies, relative to the step
 RESOLVED = 30.0  # a difference counts once it is this many times the rounding of the values
-FIT = 1e-3  # a parabola fits if it misses the third probe by this share of its bend
+FIT = 1e-3  # a parabola fits if it misses the third probe by this share of its second difference
 SHARP = 1e-6  # a second difference above this share of |f| and of its slopes may be a feature
 FEATURE = 1e-3  # roughness below this share of |f| is noise, unless nothing else changes f
-ZOOM, ROUNDS = 2.0**8, 6
+ZOOM, ROUNDS = 8.0, 6  # the powers of two by which probes draw in, and how often
 WIDE = 0.06  # a step over which a trend stands out of its noise
 
 
-@dataclass(frozen=True)
-class Calibration:
-    star: Star
+class Calibration(NamedTuple):
     slopes: Slopes
-    diagonal: Array
-    """Of the Hessian; zero where it did not show."""
+    curvatures: Array
+    """Along each move; zero where it did not show."""
     noise: float
 
 
-def calibrate(hull: Hull, z: Array, sampler: Sampler, centre: Sample) -> Calibration | None:
-    """None if the function is noisy, or has a kink here. Only a success changes the hull's lengths."""
-    before, x = hull.lengths, z[: hull.geometry.set.n]
-    hull.lengths = np.where(np.abs(x) <= EPS * np.abs(x).max(), 1.0, np.abs(x))  # 0, or a projection's crumb
+def calibrate(hull: Hull, sampler: Sampler) -> tuple[Calibration, Array] | None:
+    """With the Hessian's diagonal. None if the function is noisy, or has a kink here."""
+    z, n = sampler.z, hull.n
+    sizes = np.abs(z[:n])
+    lengths = np.where(sizes <= EPS * sizes.max(), 1.0, sizes)  # 0, or what a projection leaves of it
     for _ in range(ROUNDS):
-        star, scales = Star(hull, z), hull.scales(z)[: hull.geometry.set.n]
-        found, factors = _round(star, sampler, centre, scales)
-        if found is not None and (factors == 1).all():
-            return found
-        weights = _shares(star, scales)
-        powers = np.round((np.log2(factors) @ weights) / np.maximum(weights.sum(axis=0), EPS))
-        wanted = scales * 2**powers
-        wanted = np.where(powers > 0, np.minimum(wanted, np.maximum(scales, 1.0)), wanted)
-        hull.lengths = wanted
-        if np.array_equal(hull.scales(z)[: len(scales)], scales):
+        if not (basis := hull.basis(z, lengths)).moves.shape[0]:
+            return None
+        found, powers = _round(Stencil(hull, z, basis, STEP), sampler)
+        scales = basis.scales[:n]
+        shares = scale_columns(basis.moves[:, :n], 1 / scales) ** 2  # of each move, in each variable
+        if not powers.any():
             break
-    if found is None:
-        hull.lengths = before
-    return found
+        lengths = scales * 2 ** np.round((powers @ shares) / np.maximum(shares.sum(axis=0), EPS))
+        if found is not None and (powers <= 0).any():  # beside lines that are felt, a flat one may stay so
+            lengths = np.minimum(lengths, np.maximum(scales, 1.0))
+        if np.array_equal(hull.scales(z, lengths), basis.scales):
+            break
+    return found and (found, found.curvatures @ shares / scales**2)
 
 
-def _round(star: Star, sampler: Sampler, centre: Sample, scales: Array) -> tuple[Calibration | None, Array]:
-    """The differences, if every parabola fits; and the factor by which each axis should change."""
-    count = len(star.axes.lengths)
-    lines = lines_along(star, np.full(count, STEP))
-    others = [-1.0 if star.point(line, -line.reach) is not None else 0.5 for line in lines]
-    a, fa = _changes(star, sampler, centre, lines, [1.0] * len(lines))
-    is_pressed = np.zeros(len(lines), bool)  # against a bound, which is where the first step leaves it
-    is_pressed[:count] = (star.sides != 0) & (fa[:count] > RESOLVED**2 * centre.error)
-    is_pressed &= fa < FEATURE * max(abs(centre.entries), float(np.median(np.abs(fa / a))))
-    b, fb, bent = 0.5 * a, 0.5 * fa, np.flatnonzero(~is_pressed)
-    b[bent], fb[bent] = _changes(star, sampler, centre, [lines[i] for i in bent], [others[i] for i in bent])
-    bends = 2 * (fa / a - fb / b) / (a - b)
-    slopes, second = fa / a - 0.5 * bends * a, np.abs(bends) * a * a
-    rounding = centre.error + max(star.grain, EPS) * float(np.abs(slopes).max())
-    is_doubted = second > SHARP * max(abs(centre.entries), float(np.abs(slopes).max()))
-    is_doubted[np.argmax(second if second.any() else np.abs(slopes))] = len(bent) > 0
-    doubted = np.flatnonzero(is_doubted)
-    c, fc = _changes(star, sampler, centre, [lines[i] for i in doubted], [THIRD] * len(doubted))
-    misses = np.abs(fc - (slopes[doubted] + 0.5 * bends[doubted] * c) * c)
-    factors = np.where(np.maximum(np.abs(fa), second) < RESOLVED**2 * rounding, ZOOM**2, 1.0)
-    rough = doubted[misses > RESOLVED * rounding + FIT * second[doubted]]
-    if len(rough):
-        rough = rough[rough < count]
-        wide = _changes(star, sampler, centre, [star.line(i, WIDE) for i in rough], [1.0] * len(rough))[1]
-        is_feature = np.maximum(second, np.abs(fa))[rough] > np.minimum(
-            FEATURE * abs(centre.entries), np.abs(wide) / RESOLVED
-        )
-        factors[:] = 1.0
-        factors[rough[is_feature]] = 1 / ZOOM
-        return None, factors[:count]
-    if not (fa.any() or fb.any()):
-        return None, factors[:count]
-    noise = max(rounding, float(np.minimum(misses, RESOLVED * rounding).max(initial=0.0)))
-    errors = (4 * noise + STEP * np.maximum(second.max(), is_pressed * fa)) / np.abs(a)
-    along = [Sample(slope, error) for slope, error in zip(slopes, errors, strict=True)]
-    shown = np.where(second > RESOLVED * noise, np.abs(bends), 0.0)[:count]
-    diagonal = shown @ _shares(star, scales) / scales**2
-    return Calibration(star, untilted(star, lines, along, a.tolist()), diagonal, noise), factors[:count]
-
-
-def _shares(star: Star, scales: Array) -> Matrix:
-    """How much of each axis lies in each variable, in the variables' own lengths."""
-    return scale_columns(scale_rows(star.axes.rows[:, : len(scales)], star.axes.lengths), 1 / scales).power(2)
-
-
-def _changes(
-    star: Star, sampler: Sampler, centre: Sample, lines: list[Line], shares: list[float]
-) -> tuple[Array, Array]:
-    wanted = [(line, share * line.reach) for line, share in zip(lines, shares, strict=True)]
-    nodes = require_all(sample_lines(star, sampler, wanted))
-    return np.array([step for step, _ in nodes]), np.array(
-        [found.entries - centre.entries for _, found in nodes]
-    )
+def _round(stencil: Stencil, sampler: Sampler) -> tuple[Calibration | None, Array]:
+    """The differences, if every parabola fits; and the power of two by which each move should change."""
+    count, lines, reach, size = stencil.count, stencil.lines, stencil.reach, abs(float(sampler.centre[0]))
+    a, first = (part[:, 0] for part in required(stencil.quotients(sampler, lines, reach)))
+    change, is_pressed = a * first, np.zeros(lines.size, bool)
+    if (sides := stencil.sides).any():  # one probe serves where the first step will leave it on its bound
+        is_pressed[:count] = (sides != 0) & (change[:count] > FELT * EPS * size)
+        is_pressed &= change < FEATURE * max(size, float(np.median(np.abs(first))))
+    b, second, free = 0.5 * a, first.copy(), lines[~is_pressed]
+    b[free], second[free] = (part[:, 0] for part in mirrored(stencil, sampler, free, reach[free], 0.5))
+    curvatures = 2 * (first - second) / (a - b)
+    slopes, differences = first - 0.5 * curvatures * a, np.abs(curvatures) * a * a
+    steepest, largest = float(np.abs(slopes).max()), float(differences.max())
+    rounding = EPS * size + max(stencil.grain, EPS) * steepest
+    is_doubted = differences > SHARP * max(size, steepest)
+    is_doubted[(differences if largest else np.abs(slopes)).argmax()] = free.size > 0
+    doubted = lines[is_doubted]
+    c, third = (part[:, 0] for part in required(stencil.quotients(sampler, doubted, THIRD * reach[doubted])))
+    misses = np.abs((third - slopes[doubted] - 0.5 * curvatures[doubted] * c) * c)
+    seen = np.maximum(np.abs(change), differences)
+    if (rough := doubted[misses > RESOLVED * rounding + FIT * differences[doubted]]).size:
+        rough, powers = rough[rough < count], np.zeros(count)
+        wide = Stencil(stencil.hull, stencil.z, stencil.basis, WIDE)
+        trends = np.abs(np.multiply(*required(wide.quotients(sampler, rough, wide.reach[rough]))))[:, 0]
+        powers[rough[seen[rough] > np.minimum(FEATURE * size, trends / RESOLVED)]] = -ZOOM
+        return None, powers
+    powers = 2 * ZOOM * (seen[:count] < FELT * rounding)
+    if not seen.any():
+        return None, powers
+    noise = max(rounding, min(float(misses.max(initial=0.0)), RESOLVED * rounding))
+    truncation = 0.5 * STEP * np.maximum(largest, is_pressed * change) / a
+    found = untilted(stencil, *(part[:, None] for part in (slopes, 4 / a, truncation, a)))
+    shown = np.where(differences > RESOLVED * noise, np.abs(curvatures), 0.0)
+    return Calibration(found, shown[:count], noise), powers

@@ -1,31 +1,48 @@
-"""Measures the curvature along the active face, so that no success rests on a guessed Hessian.
+"""Measures the curvature along the active face, so that no success rests on a quasi-Newton matrix.
 
-Each probe is a point of the set, or the midpoint of two. All the work is in the steps' units.
+Each probe is a point of the set, or the midpoint of two. All the work is in the steps' units. A valley that
+runs across the axes is found by measuring again along the last measurement's own axes, each as far as its
+curvature needs in order to be felt.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import combinations
+from math import nan
+from typing import NamedTuple
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, Matrix, norm
+from iarqp_con.arrays import EPS, Array, Matrix, norm, row_norms
 from iarqp_con.convex_set import Geometry
+from iarqp_con.derivatives import Curvature, Derivatives, Valley
 from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.estimation.probes import Function, far_away
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import SymmetricOperator
+from iarqp_con.tolerances import TINY
 
 WHOLE = 60  # up to this many variables, the face gets a basis of its own
 FEWEST_VALUES, FEWEST_GRADIENTS, MOST_PRODUCTS = 100, 12, 50  # the budget, if half the run's calls are fewer
-CLEAR = 1e4  # a second difference is aimed at this many times the noise
-SHORTEST, LONGEST = 1e-6, 3e-2  # a probe, relative to the lengths and to the spans
-WIDER = 30.0  # its growth, if it shows nothing
-PASSES = 3  # a weak curvature that strong ones have drowned is measured again, along the axes just found
+CLEAR, FELT = 1e4, 10.0  # a second difference is aimed at this many times its error, and counts from this
+SHORTEST, LONGEST = 1e-6, 3e-2  # a first probe, relative to the lengths and to the spans
+WIDER, FARTHEST = 100.0, 1e10  # its growth while it shows nothing, and its limit relative to the longest
+PASSES = 5  # each brings a weak curvature, which strong ones have drowned, into view by a factor of CLEAR²
 NEW = 1e-3  # a direction adds to a basis if this share of it is left across the basis
 Tangent = Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
+class Measurement(NamedTuple):
+    moves: Array
+    matrix: Array
+    """moves · H · movesᵀ."""
+    errors: Array
+    """Of each of its entries."""
+    slopes: dict[int, tuple[float, float]]
+    """From values, along each move that had to go far: the slope and its error."""
+
+
+@dataclass
 class Survey:
     """``values`` is None where gradients are supplied. Failures are NaN, and ``EvaluationError``."""
 
@@ -33,168 +50,225 @@ class Survey:
     z: Array
     scale: Scale
     tangent: Tangent
-    values: Callable[[Sequence[Array]], list[float]] | None
+    values: Function | None
     gradient: Callable[[Array], Array]
     noise: float
     """In the values; or in the gradient, in the steps' units."""
     precision: float
     """Of gradients that are coarser than doubles. Such a function rounds the point as coarsely."""
 
-    def measure(
-        self, guess: Matrix, gradient: Array, calls: int, passes: int = PASSES
-    ) -> tuple[Matrix, Array | None]:
-        """The guess, with measured curvature on as much of the face as a run of so many calls can afford.
-
-        With it comes a move along which it curves downward, if there is one.
-        """
-        units, n = self.scale.units, len(gradient)
-        directions, bends = self._face_axes(guess) if n <= WHOLE else (None, np.empty(n))
-        count = len(bends)
+    def measure(self, working: Derivatives, calls: int) -> Derivatives:
+        """With measured curvature on as much of the face as a run of so many calls can afford."""
+        units, gradient, n = self.scale.units, working.gradient, len(working.gradient)
+        face = self._face() if n <= WHOLE else np.empty((n, 0))
         if self.values is None:
-            is_whole, products = count <= max(FEWEST_GRADIENTS, calls // 2), max(FEWEST_GRADIENTS, calls // 4)
-        else:
             is_whole, products = (
-                count * (count + 3) <= max(2 * FEWEST_VALUES, calls),
-                max(4, calls // (4 * n)),
+                len(face) <= max(FEWEST_GRADIENTS, calls // 2),
+                max(FEWEST_GRADIENTS, calls // 4),
             )
-        if directions is None or not is_whole:
-            moves, found, error = self._from_gradients(gradient, [], min(products, MOST_PRODUCTS))
-        elif self.values is None:
-            moves, found, error = self._from_gradients(gradient, list(directions), count)
         else:
-            moves, found, error = self._from_values(directions, bends)
-        if not len(moves):
-            return guess, None
-        values, axes = np.linalg.eigh(found)
-        is_drowned = (np.abs(values) < error) & (np.abs(found.diagonal()) @ axes**2 > WIDER * error)
-        values, downhill = np.where(values < -error, values, np.abs(values)), axes[:, 0] @ moves
-        downhill[:n] *= units
-        downhill /= norm(downhill[:n] / self.scale.lengths)
-        measured = _merged(guess, units, moves[:, :n], values, axes)
-        if (
-            passes > 1
-            and self.values is not None
-            and directions is not None
-            and is_whole
-            and is_drowned.any()
-        ):
-            return self.measure(measured, gradient, calls, passes - 1)
-        return measured, downhill if values[0] < 0 else None
+            is_whole = len(face) * (len(face) + 3) <= max(2 * FEWEST_VALUES, calls)
+            products = max(4, calls // (4 * n))
+        is_whole &= n <= WHOLE
+        found = replace(working, kind=Curvature.MEASURED)
+        for _ in range(PASSES):
+            if not is_whole:
+                seen = self._from_gradients(gradient, [], min(products, MOST_PRODUCTS))
+            elif self.values is None:
+                seen = self._from_gradients(gradient, [*self._axes(face, found)[0]], len(face))
+            else:
+                seen = self._from_values(*self._axes(face, found))
+            if not len(seen.moves):
+                return found
+            sizes = np.sqrt(np.maximum(np.abs(seen.matrix.diagonal()), seen.errors.diagonal()) + TINY)
+            values, axes = np.linalg.eigh(seen.matrix / sizes / sizes[:, None])
+            axes /= sizes[:, None]
+            errors = np.add.reduce(np.abs(axes) * (seen.errors @ np.abs(axes)))
+            is_drowned = (np.abs(values) < errors) & (3 * FELT * errors < 1)
+            values = np.where(values < -errors, values, np.abs(values))
+            found.hessian, found.root = _merged(found.hessian, units, seen.moves[:, :n], values, axes)
+            if not (is_whole and is_drowned.any()):
+                break
+        found.downhill = None
+        if values[0] < 0:
+            found.downhill = self._in_users_units(axes[:, 0] @ seen.moves)
+            found.downhill /= norm(found.downhill[:n] / self.scale.lengths)
+        if not seen.slopes:
+            return found
+        far, (slopes, errors) = [*seen.slopes], np.transpose([*seen.slopes.values()])
+        duals = np.linalg.pinv(seen.moves[:, :n] / (lengths := row_norms(seen.moves[:, :n])[:, None])).T
+        return found.along(
+            Valley(seen.moves[far, :n] * units, (duals / lengths)[far] / units, slopes, errors)
+        )
 
-    def _face_axes(self, guess: Array) -> tuple[Array, Array]:
-        """The guess's own axes on the face. Along them a weak curvature is not lost beside a strong one."""
-        units, n = self.scale.units, len(guess)
-        span = np.array([self.tangent(unit) for unit in np.eye(len(self.z))])
-        left, values, _ = np.linalg.svd(span[:, :n], full_matrices=False)
-        basis = (left[:, values > NEW] / values[values > NEW]).T @ span
-        bends, axes = np.linalg.eigh(basis[:, :n] @ (guess * units * units[:, None]) @ basis[:, :n].T)
-        return axes.T @ basis, np.abs(bends)
+    def _face(self) -> Array:
+        """A basis, whose parts in the user's variables are orthonormal."""
+        span = np.array([*map(self.tangent, np.eye(len(self.z)))])
+        left, values, _ = np.linalg.svd(span[:, : len(self.scale.units)], full_matrices=False)
+        return (left[:, values > NEW] / values[values > NEW]).T @ span
 
-    def _probe(self, direction: Array, share: float) -> Array | None:
-        """A point of the set about this share of the lengths away, along the direction or against it."""
+    def _axes(self, face: Array, known: Derivatives) -> tuple[Array, Array]:
+        """Those of the Hessian known so far, along which a weak curvature is not lost beside a strong one."""
+        moves = face[:, : len(self.scale.units)] * self.scale.units
+        if known.root is None:
+            curvatures, axes = np.linalg.eigh(moves @ known.hessian @ moves.T)
+            return axes.T @ face, np.abs(curvatures)
+        _, values, axes = np.linalg.svd(known.root @ moves.T)
+        return axes[::-1] @ face, values[::-1] ** 2
+
+    def _in_users_units(self, move: Array) -> Array:
+        n = len(self.scale.units)
+        return np.concatenate([move[:n] * self.scale.units, move[n:]])
+
+    def _probe(self, direction: Array, share: float) -> tuple[Array, Array] | None:
+        """A point of the set about this share of the lengths away, on either side; and the move to it."""
         units, n, found = self.scale.units, len(self.scale.units), []
-        move = np.concatenate([direction[:n] * units, direction[n:]])
+        move = self._in_users_units(direction)
         move *= share / norm(move[:n] / self.scale.lengths)
-        clear = CLEAR * norm(self.z[:n] * direction[:n] / units) / norm(move[:n] / units)
-        move *= max(1.0, EPS * clear, min(self.precision * clear, LONGEST / share))
-        for sign in (1, -1):
+        length = norm(move[:n] / units)
+        clear = CLEAR * norm(self.z[:n] * direction[:n] / units) / length
+        growth = max(1.0, EPS * clear, min(self.precision * clear, LONGEST / share))
+        for sign in (growth, -growth):
             if (point := self.geometry.settle(self.z + sign * move)) is not None:
                 found.append((norm((point - self.z - sign * move)[:n] / units), sign, point))
-                if found[-1][0] <= NEW * norm(move[:n] / units):
+                if found[-1][0] <= NEW * growth * length:
                     break
-        return min(found, key=lambda item: item[:2])[2] if found else None
-
-    def _move(self, point: Array) -> Array:
+        if not found:
+            return None
+        point = min(found, key=lambda item: item[:2])[2]
         move = point - self.z
-        move[: len(self.scale.units)] /= self.scale.units
-        return move
+        move[:n] /= units
+        return point, move
 
-    def _from_gradients(self, gradient: Array, given: list[Array], count: int) -> tuple[Array, Array, float]:
+    def _from_gradients(self, gradient: Array, given: list[Array], count: int) -> Measurement:
         """Along the directions given, or else by Lanczos's method from the gradient and from a random one."""
-        units, size, rng = self.scale.units, len(self.z), np.random.default_rng(0)
-        slope = self.scale.size / norm(self.scale.lengths / units) * len(units) ** 0.5
-        share = min(LONGEST, max(SHORTEST, 10 * (self.noise / slope) ** 0.5))
-        waiting = given or [np.pad(gradient * units, (0, size - len(units))), rng.standard_normal(size)]
-        basis, moves, changes = np.empty((0, len(units))), list[Array](), []
-        whole: list[Array] = []
+        scale, units, size, n = self.scale, self.scale.units, len(self.z), len(gradient)
+        share = min(
+            LONGEST,
+            max(SHORTEST, 10 * (self.noise * norm(scale.lengths / units) / scale.size / n**0.5) ** 0.5),
+        )
+        noises = EPS * units * (scale.size / scale.lengths * (1 + np.abs(self.z[:n] / scale.lengths).max()))
+        waiting, draw = given.copy(), np.random.default_rng(0).standard_normal if not given else np.zeros
+        waiting = waiting or [np.pad(gradient * units, (0, size - n)), draw(size)]
+        basis, moves, changes, whole = np.empty((0, n)), list[Array](), list[Array](), list[Array]()
         for _ in range(count):
-            direction = waiting.pop(0) if waiting else rng.standard_normal(size)
+            direction, best, width = waiting.pop(0) if waiting else draw(size), None, share
             for _ in range(0 if given else 2):
                 length, direction = norm(direction), self.tangent(direction)
                 direction = direction - sum((old * (old @ direction) for old in whole), np.zeros(size))
-                if not norm(direction[: len(units)]) > EPS**0.5 * length:
-                    direction = 0 * direction
-            if not direction[: len(units)].any() or (point := self._probe(direction, share)) is None:
-                continue
-            if (wider := _extended(basis, move := self._move(point))) is None:
-                continue
-            try:
-                changes.append((self.gradient(point) - gradient) * units)
-            except EvaluationError:
-                continue
-            basis, moves, whole = wider, [*moves, move], [*whole, direction / norm(direction)]
-            waiting += [] if given else [np.pad(changes[-1], (0, size - len(units)))]
-        if not moves:
-            return np.empty(0), np.empty(0), 0.0
-        found = np.array(moves)[:, : len(units)] @ np.array(changes).T
-        error = float(np.abs(found - found.T).max()) + 4 * self.noise * max(map(norm, moves))
-        return np.array(moves), 0.5 * (found + found.T), error + share**3 * self.scale.size
+                direction *= norm(direction[:n]) > EPS**0.5 * length
+            while direction[:n].any() and (probe := self._probe(direction, width)) is not None:
+                if (wider := _extended(basis, probe[1])) is None or _is_cut_short(best, probe[1]):
+                    break
+                try:
+                    there = self.gradient(probe[0]) if best is None else far_away(self.gradient, probe[0])
+                except EvaluationError:
+                    break
+                if there is None:
+                    break
+                best, width = (probe[1], wider, (there - gradient) * units), WIDER * width
+                is_felt = abs(best[2] @ probe[1][:n]) > FELT * (noises @ np.abs(probe[1][:n]))
+                if is_felt or not given or width > FARTHEST * LONGEST:
+                    break
+            if best is not None:
+                basis, moves, changes = best[1], [*moves, best[0]], [*changes, best[2]]
+                whole.append(direction / norm(direction))
+                waiting += [] if given else [np.pad(best[2], (0, size - n))]
+        found = np.array(moves).reshape(-1, size)
+        matrix = found[:, :n] @ np.array(changes).reshape(-1, n).T
+        rounding = np.abs(found[:, :n]) @ noises + 4 * self.noise * row_norms(found)
+        errors = np.abs(matrix - matrix.T) + np.diag(rounding + share**3 * scale.size)
+        return Measurement(found, 0.5 * (matrix + matrix.T), errors, {})
 
-    def _from_values(self, directions: Array, bends: Array) -> tuple[Array, Array, float]:
+    def _from_values(self, directions: Array, curvatures: Array) -> Measurement:
         """Second differences f(a + b) − f(a) − f(b) + f(0), where 2a and 2b lead to points of the set."""
         assert self.values is not None
-        units, basis = self.scale.units, np.empty((0, len(self.scale.units)))
-        [centre], ends, halves, diagonal = self.values([self.z]), list[Array](), list[float](), list[float]()
-        for direction, bend in zip(directions, bends, strict=True):
-            move = direction[: len(units)] * units
+        units, noise, [centre] = self.scale.units, self.noise, self.values(self.z[None])
+        basis, lines, slopes = np.empty((0, len(units))), list[tuple[Array, Array, float, float]](), {}
+        for direction, curvature in zip(directions, curvatures.tolist(), strict=True):
+            move, best = direction[: len(units)] * units, None
             extent = norm(move / self.scale.lengths)
             longest = LONGEST * extent / norm(move / self.scale.spans)
-            share = min(
-                longest, max(SHORTEST, 2 * extent * (CLEAR * self.noise / bend) ** 0.5 if bend else longest)
-            )
-            while (end := self._probe(direction, share)) is not None:
-                if (wider := _extended(basis, self._move(end))) is None:
+            share = max(SHORTEST, 2 * extent * (CLEAR * noise / curvature) ** 0.5) if curvature else longest
+            share = min(share, longest)
+            while (probe := self._probe(direction, share)) is not None:
+                if (wider := _extended(basis, probe[1])) is None or _is_cut_short(best, probe[1]):
                     break
-                far, half = self._between([(end, end), (end, self.z)])
-                second = far - 2 * half + centre
-                if abs(second) < CLEAR / WIDER**2 * self.noise and share < longest:
-                    share = min(longest, WIDER * share)
-                    continue
-                if second == second:
-                    basis, ends, halves, diagonal = wider, [*ends, end], [*halves, half], [*diagonal, second]
-                break
-        found, pairs = np.diag(diagonal), list(combinations(range(len(ends)), 2))
-        for (i, j), value in zip(pairs, self._between([(ends[i], ends[j]) for i, j in pairs]), strict=True):
-            found[i, j] = found[j, i] = np.nan_to_num(value - halves[i] - halves[j] + centre)
-        return np.array([self._move(end) / 2 for end in ends]), found, 4 * self.noise * len(ends) ** 0.5
+                far, half = self._between([probe[0], 0.5 * (probe[0] + self.z)], share > longest)
+                if (second := far - 2 * half + centre) != second:
+                    break
+                best = probe[1], wider, probe[0], half, second, share
+                is_felt = abs(second) >= FELT * noise or abs(far - centre) > CLEAR**2 * noise
+                if (
+                    is_felt
+                    or share > FARTHEST * longest / WIDER
+                    or (share == longest and not self._is_smooth)
+                ):
+                    break
+                share = WIDER * share if share >= longest else min(longest, WIDER * share)
+            if best is not None:
+                move, basis, end, half, second, share = best
+                if share > longest or abs(second) < FELT * noise:
+                    slopes[len(lines)] = half - centre - second / 2, 4 * noise + abs(second) / FELT
+                lines.append((move / 2, end, half, second))
+        matrix, pairs = np.diag([line[3] for line in lines]), [*combinations(range(len(lines)), 2)]
+        middles = self._between([0.5 * (lines[i][1] + lines[j][1]) for i, j in pairs], bool(slopes))
+        for (i, j), value in zip(pairs, middles, strict=True):
+            matrix[i, j] = matrix[j, i] = (
+                value - lines[i][2] - lines[j][2] + centre if value == value else 0.0
+            )
+        errors = np.full(matrix.shape, 4 * noise / max(len(lines), 1) ** 0.5)
+        return Measurement(np.array([line[0] for line in lines]), matrix, errors, slopes)
 
-    def _between(self, pairs: list[tuple[Array, Array]]) -> list[float]:
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the noise is so small that a curvature can hide in it only along a valley."""
+        return (
+            CLEAR * self.noise < LONGEST**2 * self.scale.terms or self.noise < CLEAR * EPS * self.scale.size
+        )
+
+    def _between(self, points: list[Array], is_far: bool) -> list[float]:
         assert self.values is not None
-        points = [self.geometry.settle(0.5 * (one + other)) for one, other in pairs]
-        values = iter(self.values([point for point in points if point is not None]))
-        return [np.nan if point is None else next(values) for point in points]
+        settled = [*map(self.geometry.settle, points)]
+        inside = np.array([point for point in settled if point is not None])
+        found = far_away(self.values, inside) if is_far else self.values(inside)
+        values = iter([] if found is None else found.tolist())
+        return [nan if point is None else next(values, nan) for point in settled]
+
+
+def _is_cut_short(last: tuple[Array, ...] | None, move: Array) -> bool:
+    """Whether the set has left a wider probe little longer than the last."""
+    return last is not None and norm(move) < 2 * norm(last[0])
 
 
 def _extended(basis: Array, move: Array) -> Array | None:
     move = move[: basis.shape[1]]
     left = move - (basis @ move) @ basis
-    return np.vstack([basis, left / norm(left)]) if norm(left) > NEW * norm(move) else None
+    return np.concatenate([basis, left[None] / size]) if (size := norm(left)) > NEW * norm(move) else None
 
 
-def _merged(guess: Matrix, units: Array, moves: Array, values: Array, axes: Array) -> Matrix:
-    """With this spectrum of moves · H · movesᵀ. Across them a downward bend is a guess, and goes."""
+def _merged(
+    known: Matrix, units: Array, moves: Array, values: Array, axes: Array
+) -> tuple[Matrix, Array | None]:
+    """The Hessian with axesᵀ · moves · H · movesᵀ · axes = diag(values), and its root if it is convex.
+
+    Across the moves it stays as it was, but for negative curvature, which nothing has measured.
+    """
     basis, triangle = np.linalg.qr(moves.T)
-    factor = basis @ np.linalg.solve(triangle.T, axes)
-    if isinstance(guess, np.ndarray):
+    factor = basis @ np.linalg.solve(triangle.T, np.linalg.inv(axes).T)
+    if not isinstance(known, np.ndarray):
+
+        def product(vector: Array) -> Array:
+            y = vector / units
+            image = units * (known @ (units * (y - basis @ (y @ basis))))
+            return (factor @ (values * (y @ factor)) + image - basis @ (image @ basis)) / units
+
+        return SymmetricOperator(len(units), product), None
+    if len(moves) < len(units):
         across = np.eye(len(units)) - basis @ basis.T
-        rest, turn = np.linalg.eigh(across @ (guess * units * units[:, None]) @ across)
+        rest, turn = np.linalg.eigh(across @ (known * units * units[:, None]) @ across)
         rest = np.minimum(np.abs(rest), CLEAR * (np.abs(values) * (factor**2).sum(axis=0)).max() or np.inf)
-        turn = across @ turn
-        return ((factor * values) @ factor.T + (turn * rest) @ turn.T) / units / units[:, None]
-
-    def product(vector: Array) -> Array:
-        y = vector / units
-        image = units * (guess @ (units * (y - basis @ (y @ basis))))
-        return (factor @ (values * (y @ factor)) + image - basis @ (image @ basis)) / units
-
-    return SymmetricOperator(len(units), product)
+        factor, values = np.hstack([factor, across @ turn]), np.append(values, rest)
+    factor = factor / units[:, None]
+    root = np.linalg.qr((factor * np.sqrt(values)).T, "r") if values[0] >= 0 else None
+    return (factor * values) @ factor.T, root  # type: ignore[return-value]

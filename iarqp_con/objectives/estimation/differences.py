@@ -1,257 +1,257 @@
-"""Derivatives that the user did not supply, by differences of the order below, from inside the set.
+"""Finite differences of a scalar or vector function, along the lines of a stencil.
 
-They are derivatives along the set's affine hull. Nothing can be learnt across it, and those parts are zero.
+There is one rule for the step, and three ways to a slope: quickly, checked by one more probe, and by
+extrapolation over a ladder of steps. A step is relative to the length of its move.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from math import inf, isnan
-from typing import Any, cast
+from dataclasses import dataclass
+from itertools import pairwise
+from math import inf
+from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, norm
-from iarqp_con.convex_set import Geometry
-from iarqp_con.derivatives import Derivatives
+from iarqp_con.arrays import EPS, Array, norm, row_norms
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.estimation.calibration import STEP, calibrate
-from iarqp_con.objectives.estimation.hull import Hull
-from iarqp_con.objectives.estimation.noise import Roughness, measure_roughness
-from iarqp_con.objectives.estimation.probes import Star
-from iarqp_con.objectives.estimation.sampling import RETREATS, Prober, Sample, Sampler, entries_of
-from iarqp_con.objectives.estimation.scale import Scale
-from iarqp_con.objectives.estimation.slopes import Slopes, careful_slopes, forward_slopes
-from iarqp_con.objectives.estimation.smooth import SIZE_CHANGE, Smooth
-from iarqp_con.tensors import require_memory, transformed
+from iarqp_con.objectives.estimation.hull import Basis, Hull
+from iarqp_con.objectives.estimation.probes import RETREATS, Sampler, Stencil, far_away
 
-OUTDATED = 30.0  # the change in a length after which a difference is worth taking again
-JUMP, LARGEST_JUMP = 4.0, 0.01
-"""A jump is this many times what the slope explains. Beyond this share of f it is a cliff, and not noise."""
-USES = 25
-"""Forward differences measure the noise again after this many, or when the function's size has changed."""
-
-Values = Callable[[Sequence[Array], float], list[float]]
+LONGEST_STEP, LONGEST_SPAN = 0.03, 0.4  # of a quick difference, and of a ladder
+EITHER_SIDE = (0.97, -0.93, 0.89, -0.79, *RETREATS[4:])  # a function may be undefined on one side
+RATIO = 3.0  # between the steps of neighbouring rungs
+WIDEST_WINDOW, MOST_RUNGS = 5, 24
+LUCK = 0.05  # a change smaller than this share of the one before it may be a coincidence
+PATIENCE = 2  # a ladder stops growing after this many rungs that did not help
+FELT = 1e3  # a change is no rounding once it is this many times the noise
+WIDER, WIDENINGS = 1e3, 11  # from a forward step to 1e25 lengths
+NO_VALUE = "The objective has no value at the probes of a finite difference."
 
 
-def probe_accuracy(accuracy: float, n: int, orders: int) -> float:
-    """What to ask of an inexact derivative, for one that is so many orders higher to have this accuracy."""
-    return accuracy * (0.003 / n**0.5) ** orders
+@dataclass(slots=True)
+class Slopes:
+    """A row for each move of the stencil's basis."""
+
+    stencil: Stencil
+    entries: Array
+    gains: Array
+    """The error that a noise of 1 causes."""
+    misses: Array
+    """The change that the last probe made, or is expected to make."""
+    steps: Array
+
+    def errors(self, noise: float) -> Array:
+        return noise * self.gains + 2 * row_norms(self.misses)
 
 
-class Differences:
-    """Estimates any order from the highest one below it that is supplied."""
+def best_step(noise: Any, variation: Any, order: int) -> Any:
+    """The step that balances noise against truncation: of a forward difference, or of order 2 a central one.
 
-    def __init__(self, values: Values, check_time: Callable[[], None], geometry: Geometry) -> None:
-        self._values, self._check_time, self._n = values, check_time, geometry.set.n
-        self._hull, self._scale = Hull(geometry), cast(Scale | None, None)
-        self.smooth = Smooth(self._hull)
-        self.state: dict[str, Array] = {}
-        """For a supplied order, its noise, variation, size and uses; for an estimated one, the best steps."""
+    ``variation`` is the next derivative over the lengths.
+    """
+    return np.minimum((1.5 + order / 2) * (noise / variation + EPS / 4) ** (1 / (order + 1)), LONGEST_STEP)
 
-    @property
-    def value_noise(self) -> float:
-        return max(
-            self.smooth.noise, *(float(self.state.get(key, [0.0])[0]) for key in ("roughness0", "jump"))
-        )
 
-    def use_scale(self, scale: Scale) -> None:
-        self._scale = scale
+def quick(stencil: Stencil, sampler: Sampler, order: int = 1, variation: float = 0.0) -> Slopes:
+    """By ``order`` probes on each line. Their truncation error is only what ``variation`` suggests."""
+    steps, quotients = _nodes(stencil, sampler, order)
+    entries, gains = _extrapolated(steps, quotients)
+    return untilted(stencil, entries, gains, order / 4 * variation * steps[0] ** order, steps[0])
 
-    @property
-    def are_outdated(self) -> bool:
-        """Whether the latest differences were sized for lengths far from the present ones."""
-        if self._scale is None or "lengths" not in self.state:
-            return False
-        ratios = self._scale.lengths / self.state["lengths"]
-        return bool(ratios.max() > OUTDATED or ratios.min() < 1 / OUTDATED)
 
-    def first_gradient(self, z: Array, prober: Prober, value: float) -> tuple[Sample, Array] | None:
-        """With the Hessian's diagonal, from a smooth function whose lengths are not known yet."""
-        sampler, centre = partial(self._supplied, prober, 0, 0.0), _as_sample(value, 0, 0.0)
-        if (
-            not len(self._hull.axes(z).lengths)
-            or (found := calibrate(self._hull, z, sampler, centre)) is None
-        ):
-            return None
-        self.smooth.begin(found.noise)
-        self.state["calibrated"] = self._hull.scales(z)[: self._n]
-        return self._assemble(found.star, found.slopes, 1, is_final=False), found.diagonal
+def checked(stencil: Stencil, sampler: Sampler, order: int) -> Slopes:
+    """By one more probe on each line than ``quick`` takes, which measures the error."""
+    steps, quotients = _nodes(stencil, sampler, order + 1)
+    entries, gains = _extrapolated(steps, quotients)
+    return untilted(stencil, entries, gains, entries - _extrapolated(steps[:-1], quotients[:-1])[0], steps[0])
 
-    def watch(self, derivatives: Derivatives, step: Array, here: float, there: float) -> None:
-        """Learns of jumps in the values, which a simulation makes when its mesh changes.
 
-        Probes rarely straddle one. But steps that fall on it show the same rise, however short they are.
-        """
-        length, rise = norm(step), there - here
-        first = float(self.state.setdefault("first", np.array(here)))
-        smooth = (norm(derivatives.gradient) + derivatives.error(1)) * length + self.value_noise
-        if not JUMP * smooth < rise < LARGEST_JUMP * max(abs(here), first - here):
-            return
-        last_rise, last_length = self.state.get("rise", (0.0, 0.0))
-        self.state["rise"] = np.array([rise, length])
-        if length < 0.6 * last_length and 0.8 * last_rise < rise < 1.25 * last_rise:
-            self.state, self.smooth.state = {"first": self.state["first"], "jump": np.array([rise])}, {}
+def careful(hull: Hull, sampler: Sampler, basis: Basis, noise: float, steps: Any, targets: Array) -> Slopes:
+    """From ``steps``, adds probes along each line until its error meets its target or stops falling."""
+    steps = steps * np.ones(len(targets))
+    stencil = Stencil(hull, sampler.z, basis, np.minimum(steps * RATIO**5, LONGEST_SPAN))
+    targets = targets * np.abs(stencil.weights[: len(steps)])
+    if stencil.is_tilted:
+        tilted = stencil.tilts[:-1] > 0
+        targets = np.where(tilted, targets / 2, targets)
+        steps, targets = np.append(steps, steps[tilted].min()), np.append(targets, targets[tilted].min())
+    steps = np.minimum(np.maximum(steps, stencil.finest), stencil.reach / RATIO**2)
+    ladders = [_Ladder(*both, noise, stencil.finest) for both in zip(steps.tolist(), targets, strict=True)]
+    while growing := [line for line, ladder in enumerate(ladders) if ladder.next_rung is not None]:
+        wanted = np.outer([ladders[line].step_of(ladders[line].next_rung) for line in growing], [1, -1])
+        nodes = [*zip(*stencil.quotients(sampler, np.repeat(growing, 2), wanted.ravel()), strict=True)]
+        for i, line in enumerate(growing):
+            ladders[line].add([(float(t), row) for t, row in nodes[2 * i : 2 * i + 2] if row[0] == row[0]])
+    if any(ladder.error == inf for ladder in ladders):
+        raise EvaluationError(NO_VALUE)
+    if not ladders:
+        return quick(stencil, sampler)
+    entries, gains, misses, steps = map(np.array, zip(*(ladder.best for ladder in ladders), strict=True))
+    return untilted(stencil, entries, gains[:, None], misses, steps[:, None])
 
-    def estimate(
-        self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
-    ) -> Sample:
-        """The derivative of this order, from that of order ``base``. A failure raises ``EvaluationError``.
 
-        With a ``target``, the differences are careful and the error is a bound. With None they are cheap, and
-        the error is rough. ``known`` is the derivative of order ``base`` at z, if it is at hand.
-        """
-        star, slopes = self.slopes(z, order, base, prober, target, known)
-        found = self._assemble(star, slopes, order, is_final=target is not None)
-        if order == 1 and target is None and not self.smooth.state:
-            self._age_roughness(norm(found.entries))
-        return found
+def widened(
+    slopes: Slopes, sampler: Sampler, noise: float, cost: Callable[[Array], float]
+) -> dict[int, tuple[float, Array] | None]:
+    """A difference that is lost in the noise is no information, so it is widened until the values feel it.
 
-    def slopes(
-        self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
-    ) -> tuple[Star, Slopes]:
-        """The same, as the slopes of the order below along each axis of the hull."""
-        if order > 1:
-            remedy = "Supply it, use iq.from_jax, or lower p and q."
-            require_memory(self._n, order, f"The estimate of the derivative of order {order}", remedy)
-        is_new = self._adopt_lengths(z)
-        if order == 1 and self.smooth.state and self._scale is not None:
-            sampler: Sampler = partial(self._supplied, prober, 0, 0.0)
-            value = _centre(sampler, z).entries if known is None else known
-            if isinstance(found := self.smooth.slopes(z, value, sampler, self._scale, target, is_new), tuple):
-                return found
-            self.state["jump"] = np.array([found])
-        star, sampler, centre, rough = self.survey(z, base, prober, known, again=target is not None)
-        for level in range(base + 1, order):
-            slopes = self._slopes(star, sampler, centre, rough, level, None if target is None else 0.0)
-            sampler = partial(self._nested, sampler, rough, level, None if target is None else slopes)
-            centre = self._assemble(star, slopes, level, is_final=False)
-            rough = Roughness(centre.error, rough.variation)
-        return star, self._slopes(star, sampler, centre, rough, order, target)
-
-    def survey(
-        self, z: Array, order: int, prober: Prober, known: Any, again: bool
-    ) -> tuple[Star, Sampler, Sample, Roughness]:
-        """What differences of a supplied order start from. An old roughness is kept while it holds."""
-        floor = max(prober.error, self.state["jump"][0] if "jump" in self.state else 0.0)
-        star, sampler = Star(self._hull, z), partial(self._supplied, prober, order, floor)
-        centre = _centre(sampler, z) if known is None else _as_sample(known, order, floor)
-        size = float(np.linalg.norm(centre.entries))
-        noise, variation, old_size, uses = self.state.get(f"roughness{order}", (0.0, 0.0, size, inf))
-        if again or uses >= USES or not old_size / SIZE_CHANGE <= size <= old_size * SIZE_CHANGE:
-            measured = measure_roughness(star, sampler, centre)
-            noise, variation, old_size, uses = measured.noise, measured.variation, size, 0
-        self.state[f"roughness{order}"] = np.array([noise, variation, old_size, uses + 1])
-        roughness = Roughness(float(noise), float(variation))
-        sampler = partial(self._supplied, prober, order, roughness.noise)
-        return star, sampler, Sample(centre.entries, roughness.noise), roughness
-
-    def _adopt_lengths(self, z: Array) -> bool:
-        """At one point the lengths stay unless they are outdated, so that its probes can be used again."""
-        if self._scale is None:
-            self._hull.lengths = self.state.get("calibrated")
-            return False
-        is_new = self.are_outdated or not np.array_equal(z, self.state.get("at", ()))
-        if self.are_outdated:
-            self.state.pop("steps1", None)
-        if is_new:
-            self.state |= {"at": z, "lengths": self._scale.lengths}
-        self._hull.lengths = self.state["lengths"]
-        return is_new
-
-    def _age_roughness(self, slope: float) -> None:
-        """What was measured on a far steeper slope says little about the values here."""
-        steepest = max(slope, float(self.state.get("steepest", 0.0)))
-        if slope < steepest / SIZE_CHANGE:
-            steepest = slope
-            self.state["roughness0"] = np.append(self.state["roughness0"][:-1], inf)
-        self.state["steepest"] = np.array(steepest)
-
-    def _slopes(
-        self, star: Star, sampler: Sampler, centre: Sample, rough: Roughness, level: int, target: float | None
-    ) -> Slopes:
-        if target is None:
-            return forward_slopes(star, sampler, centre, rough)
-        count = len(star.axes.lengths)
-        steps = self.state.get(
-            f"steps{level}", np.full(count, STEP if self.smooth.state else rough.careful_step)
-        )
-        slopes = careful_slopes(star, sampler, centre, steps, np.full(count, target / max(count, 1) ** 0.5))
-        self.state[f"steps{level}"] = slopes.steps
-        return slopes
-
-    def _supplied(
-        self, prober: Prober, order: int, noise: float, points: Sequence[Array]
-    ) -> list[Sample | None]:
-        if order == 0:
-            return [
-                None if isnan(value) else _as_sample(value, 0, noise)
-                for value in self._values(points, prober.error)
-            ]
-        samples: list[Sample | None] = []
-        for z in points:
-            self._check_time()
-            try:
-                samples.append(_as_sample(prober.evaluate(z, order), order, noise))
-            except EvaluationError:
-                samples.append(None)
-        return samples
-
-    def _nested(
-        self, sampler: Sampler, rough: Roughness, level: int, aim: Slopes | None, points: Sequence[Array]
-    ) -> list[Sample | None]:
-        """An estimated order as a sampler for the next, which aims at the steps and errors of the centre."""
-        samples: list[Sample | None] = []
-        for z, centre in zip(points, sampler(points), strict=True):
-            star = Star(self._hull, z)
-            try:
-                if centre is None:
-                    raise EvaluationError
-                if aim is None:
-                    slopes = forward_slopes(star, sampler, centre, rough)
+    For each variable whose own line showed nothing: the move that was felt and the change, on the side
+    where ``cost`` is lower; or None if no width was felt.
+    """
+    stencil, found = slopes.stencil, dict[int, tuple[float, Array] | None]()
+    hull, z, free = stencil.hull, stencil.z, stencil.basis.coordinates
+    seen = (row_norms(slopes.entries) + row_norms(slopes.misses)) * slopes.steps
+    for line in np.flatnonzero(seen[: free.size] <= noise):
+        variable, felt, sides = int(free[line]), list[tuple[float, Array]](), [1.0, -1.0]
+        width = float(slopes.steps[line] * stencil.basis.scales[variable])
+        for _ in range(WIDENINGS):
+            width *= WIDER
+            for side in sides.copy():
+                point = z.copy()
+                point[variable] = min(
+                    max(z[variable] + side * width, hull.lower[variable]), hull.upper[variable]
+                )
+                move = point[variable] - z[variable]
+                is_inside = abs(move) > 2 * width / WIDER and hull.geometry.contains(point)
+                change = far_away(sampler.changes, point[None]) if is_inside else None
+                if change is None or np.isnan(change[0, 0]):
+                    sides.remove(side)
+                elif norm(change[0]) > FELT * noise:
+                    felt.append((move, change[0]))
                 else:
-                    slopes = careful_slopes(star, sampler, centre, aim.steps, 3 * aim.errors)
-                samples.append(self._assemble(star, slopes, level, is_final=False))
-            except EvaluationError:
-                samples.append(None)
-        return samples
-
-    def _assemble(self, star: Star, slopes: Slopes, order: int, is_final: bool) -> Sample:
-        """The symmetric derivative with these slopes along the axes."""
-        n = self._n
-        if not len(slopes.errors):
-            return Sample(np.zeros((n,) * order), 0.0)
-        axes = star.axes.rows[:, :n] if star.axes.rows.shape[1] > n else star.axes.rows
-        if order == 1:
-            gradient, errors = (
-                self._worst_on_bounds(star, slopes) if is_final else (slopes.entries, slopes.errors)
-            )
-            return Sample(gradient @ axes, norm(errors), (errors @ star.axes.bearing)[:n])
-        entries = (axes.T @ slopes.entries.reshape(axes.shape[0], -1)).reshape((n,) * order)
-        if axes.shape[0] < n:
-            entries = transformed(transformed(entries, axes), axes.T)
-        mean = sum(np.moveaxis(entries, 0, place) for place in range(order)) / order
-        return Sample(np.ascontiguousarray(mean), norm(slopes.errors))
-
-    def _worst_on_bounds(self, star: Star, slopes: Slopes) -> tuple[Array, Array]:
-        """A variable that is pressed against its bound can move one way only.
-
-        So its slope can take the end of its interval that promises most, and carry no error. Every bound on φ
-        stays valid, and a steep wall does not spoil the accuracy of the other slopes.
-        """
-        sides = star.sides
-        is_pressed = sides * slopes.entries > slopes.errors
-        return slopes.entries - is_pressed * sides * slopes.errors, np.where(is_pressed, 0.0, slopes.errors)
+                    found[variable] = None
+            if felt:
+                found[variable] = min(felt, key=lambda probe: cost(sampler.centre + probe[1]))
+                break
+    return found
 
 
-def _centre(sampler: Sampler, z: Array) -> Sample:
-    """A failure may be random, so it is tried again."""
-    if (centre := next(filter(None, (sampler([z])[0] for _ in range(len(RETREATS) + 1))), None)) is None:
-        raise EvaluationError("The objective has no value here.")
-    return centre
+def required(nodes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The steps as a column, and the quotients."""
+    if not nodes[1][:, 0] @ nodes[1][:, 0] >= 0:
+        raise EvaluationError(NO_VALUE)
+    return nodes[0][:, None], nodes[1]
 
 
-def _as_sample(derivative: Any, order: int, noise: float) -> Sample:
-    if isinstance(derivative, float):
-        return Sample(derivative, max(noise, EPS * abs(derivative)))
-    entries = entries_of(derivative, order)
-    return Sample(entries, max(noise, EPS * float(np.linalg.norm(entries))))
+def mirrored(
+    stencil: Stencil, sampler: Sampler, lines: Array, first: Array, share: float
+) -> tuple[Array, Array]:
+    """The probes opposite the first; or at this share of those, where the set or the function ends."""
+    steps, quotients = stencil.quotients(sampler, lines, -first, ())
+    if (failed := np.isnan(quotients[:, 0])).any():
+        steps[failed], quotients[failed] = stencil.quotients(sampler, lines[failed], share * first[failed])
+    return required((steps, quotients))
+
+
+def _nodes(stencil: Stencil, sampler: Sampler, count: int) -> tuple[list[Array], list[Array]]:
+    """On each line the first of: its reach, the mirror image if there is room, and ever shorter steps."""
+    lines = stencil.lines
+    first, quotients = required(stencil.quotients(sampler, lines, stencil.reach, EITHER_SIDE))
+    if count == 1:
+        return [first], [quotients]
+    asked = np.where(np.abs(first[:, 0] / stencil.reach - 1) < 0.02, stencil.reach, first[:, 0])
+    nodes = [(first, quotients), mirrored(stencil, sampler, lines, asked, 1 / RATIO)]
+    if count == 3:
+        shares = np.where(asked * nodes[1][0][:, 0] < 0, 1 / RATIO, 2 / RATIO)
+        nodes.append(required(stencil.quotients(sampler, lines, shares * asked)))
+    return [node[0] for node in nodes], [node[1] for node in nodes]
+
+
+def _extrapolated(steps: Sequence[Any], quotients: Sequence[Array]) -> tuple[Array, Any]:
+    """The slope at zero of the polynomial through the centre and the probes, and its gain on noise."""
+    slope: Any = 0.0
+    gain = total = 0.0
+    for i, step in enumerate(steps):
+        weight = 1.0
+        for other in (*steps[:i], *steps[i + 1 :]):
+            weight = weight * other / (other - step)
+        slope, share = slope + weight * quotients[i], weight / step
+        gain, total = gain + abs(share), total + share
+    return slope, gain + abs(total)
+
+
+def untilted(stencil: Stencil, entries: Array, gains: Array, misses: Array, steps: Array) -> Slopes:
+    """Every argument has a row for each line."""
+    weights = stencil.weights[: stencil.count, None]
+    if stencil.is_tilted:
+        tilts, steps = stencil.tilts[:-1, None], steps[:-1]
+        entries, gains = entries[:-1] - tilts * entries[-1], gains[:-1] + tilts * gains[-1]
+        misses = misses[:-1] + tilts * np.copysign(misses[-1], misses[:-1])
+    gains = np.abs(gains / weights)
+    return Slopes(stencil, entries / weights, gains[:, 0], misses / weights, np.abs(steps[:, 0]))
+
+
+class _Ladder:
+    """Probes along one line, at ± ``step`` times powers of ``RATIO``, on whichever sides have room.
+
+    Each window of neighbouring rungs gives the slope of its interpolating polynomial. The error is the noise
+    that it carries, plus twice the change that its widest rung made.
+    """
+
+    def __init__(self, step: float, target: float, noise: float, finest: float) -> None:
+        self._step, self._target, self._noise, self._finest = step, target, noise, finest
+        self._rungs: dict[int, list[tuple[float, Array]]] = {}
+        self.next_rung: int | None = 0
+        self.best: tuple[Any, ...] = (np.zeros(1),)
+        """The slope, its gain on noise, the change that its widest rung made, and its narrowest step."""
+        self.error, self._failures, self._is_capped = inf, 0, False
+        self._is_noisy = True
+        """Whether noise is the larger part of the best error, so that wider steps should help."""
+
+    def step_of(self, rung: Any) -> float:
+        return self._step * RATIO**rung
+
+    def add(self, nodes: list[tuple[float, Array]]) -> None:
+        """Takes the probes of ``next_rung``, and chooses the rung after it."""
+        rung, before = self.next_rung, self.error
+        assert rung is not None
+        if nodes:
+            self._rungs[rung] = nodes
+            self._judge(rung)
+        elif self._rungs and rung > max(self._rungs):
+            self._is_capped = True
+        else:
+            self.next_rung = None
+            return
+        self._failures = self._failures + 1 if inf > self.error > 0.8 * before else 0
+        self.next_rung = self._choose()
+
+    def _judge(self, rung: int) -> None:
+        """Tries the windows that end at the new rung. Of two that disagree, the narrower holds."""
+        ordered = sorted(self._rungs)
+        is_narrowest = rung == ordered[0]
+        for width in range(2, min(len(ordered), WIDEST_WINDOW) + 1):
+            window = ordered[:width] if is_narrowest else ordered[-width:]
+            ends = range(width, max(width - 3, 0), -1)
+            nodes = [[node for key in window[:end] for node in self._rungs[key]] for end in ends]
+            if len(nodes[1]) < 2:
+                continue
+            (slope, gain), *rest = (_extrapolated(*zip(*some, strict=True)) for some in nodes)
+            changes = [wide - narrow for wide, narrow in pairwise([slope, *(pair[0] for pair in rest)])]
+            miss = max(changes[0], LUCK * changes[-1], 2 * EPS * nodes[0][-1][1], key=norm)
+            noise, change = gain * self._noise, norm(miss)
+            if norm(slope - self.best[0]) <= noise + change + self.error:
+                if noise + 2 * change >= self.error:
+                    continue
+            elif is_narrowest:
+                self._failures = -1
+            else:
+                self._is_capped = True
+                return
+            self.best = slope, gain, miss, self.step_of(window[0])
+            self.error, self._is_noisy = noise + 2 * change, noise > change
+
+    def _choose(self) -> int | None:
+        low, high = min(self._rungs), max(self._rungs)
+        wider = high + 1 if not self._is_capped and self.step_of(high + 1) <= LONGEST_SPAN else None
+        narrower = low - 1 if self.step_of(low) > self._finest else None
+        if self.error == inf:
+            return narrower if wider is None else wider
+        if self.error <= self._target or len(self._rungs) >= MOST_RUNGS:
+            return None
+        if self._is_noisy:
+            return wider if self._failures < PATIENCE else None
+        is_unresolved = self.error > 0.1 * norm(self.best[0]) and self._failures < 3 * PATIENCE
+        if self._failures >= PATIENCE and not is_unresolved:
+            return None
+        return wider if self._failures == 1 and wider is not None else narrower

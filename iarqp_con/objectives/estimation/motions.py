@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag, svd
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array, Matrix, dense
 from iarqp_con.memory import require
 from iarqp_con.subproblems.backends.clock import halt_if_late
 
@@ -27,7 +27,7 @@ def motions(normals: Matrix, own: Array) -> list[Motions]:
     if width > WHOLE and own.all():
         return _Halving(sp.csr_array(normals)).found
     _require(width * float(max(normals.shape)), width)
-    basis = _split(normals.toarray())[1]
+    basis = _split(dense(normals))[1]
     if not own.all():
         _, values, rotation = np.linalg.svd(basis[own], full_matrices=False)
         moves = values > RANK_TOLERANCE

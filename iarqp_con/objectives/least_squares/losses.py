@@ -38,7 +38,7 @@ def _arctan(z: Array) -> Terms:
 ROBUST = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Weights:
     """The cost's derivatives with respect to the residuals. None stands for ones."""
 

@@ -1,14 +1,16 @@
 """What is needed of a Jacobian, whether it is dense, sparse or an operator."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgeqrf, dgesdd
 
-from iarqp_con.arrays import Array, Matrix, is_explicit, scale_rows
+from iarqp_con.arrays import Array, Matrix, dense, is_explicit, scale_rows
 from iarqp_con.operators import SymmetricOperator
 
+SMALL, FEW_ENTRIES = 300, 10**6  # variables up to which J is factorised, and entries if it is sparse
 ALWAYS_FORMED = 1000  # variables, up to which JᵀJ is small whatever J is
 FILL = 200  # above them, JᵀJ is formed if that takes at most this many products for each entry of J
 WIDE = 4  # and for a dense J, if it has at most this many columns for each row
@@ -18,9 +20,8 @@ SKETCHES = 8  # random products that estimate an operator's column norms, each t
 def column_norms(jacobian: Matrix, factors: Array | None = None) -> Array:
     """The norm of each column, with each row multiplied by its factor. For an operator it is an estimate."""
     if isinstance(jacobian, np.ndarray):
-        if factors is None:
-            return np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
-        return np.sqrt(np.einsum("ij,ij,i->j", jacobian, jacobian, factors * factors))
+        squares = jacobian * jacobian
+        return np.sqrt(np.add.reduce(squares) if factors is None else (factors * factors) @ squares)
     if sp.issparse(jacobian):
         rows = sp.csr_array(jacobian) if factors is None else scale_rows(jacobian, factors)
         return np.sqrt(np.bincount(rows.indices, rows.data * rows.data, rows.shape[1]))
@@ -32,6 +33,30 @@ def column_norms(jacobian: Matrix, factors: Array | None = None) -> Array:
 def term_sizes(jacobian: Matrix, x: Array, residuals: Array) -> Array:
     """About how large the terms are that make up each residual, and so what its rounding is relative to."""
     return np.abs(residuals) + (abs(jacobian) @ np.abs(x) if is_explicit(jacobian) else np.abs(jacobian @ x))
+
+
+def triangle(jacobian: Matrix, weights: Array | None) -> Array | None:
+    """The square R with RᵀR = Jᵀ diag(weights) J, by QR. None unless J is small and no weight is negative."""
+    rows, n = jacobian.shape
+    if n > SMALL or (type(jacobian) is not np.ndarray and rows * n > FEW_ENTRIES):
+        return None
+    if weights is not None and weights.min() < 0:
+        return None
+    root = np.zeros((n, n))
+    root[:rows] = dgeqrf(dense(jacobian) if weights is None else dense(jacobian) * np.sqrt(weights)[:, None])[
+        0
+    ][:n]
+    return root * _upper(n)
+
+
+@lru_cache(maxsize=4)
+def _upper(n: int) -> Array:
+    return np.triu(np.ones((n, n)))
+
+
+def singular_values(matrix: Array) -> Array:
+    """In falling order."""
+    return dgesdd(matrix, compute_uv=0)[1] if np.isfinite(matrix).all() else np.zeros(1)
 
 
 def gram(jacobian: Matrix, weights: Array | None) -> Matrix:

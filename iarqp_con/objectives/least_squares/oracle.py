@@ -2,32 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.convex_set import Geometry
-from iarqp_con.derivatives import Curvature, Derivatives
+from iarqp_con.derivatives import Curvature, Derivatives, Valley
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.estimated import Estimated
+from iarqp_con.objectives.estimated import DIFFERENCED, Estimated
 from iarqp_con.objectives.estimation.curvature import Survey, Tangent
+from iarqp_con.objectives.estimation.probes import Sampler
 from iarqp_con.objectives.estimation.scale import Scale
-from iarqp_con.objectives.least_squares.bend import Bend, Linearisation
-from iarqp_con.objectives.least_squares.differences import Differences, Estimate, Sample, Table
 from iarqp_con.objectives.least_squares.fit import Fit
-from iarqp_con.objectives.least_squares.matrices import column_norms, gram, term_sizes, weighted
-from iarqp_con.objectives.least_squares.memory import flattened, rebuilt, section
+from iarqp_con.objectives.least_squares.jacobians import Jacobians, Linearisation
+from iarqp_con.objectives.least_squares.matrices import SMALL, column_norms, singular_values, weighted
 from iarqp_con.objectives.least_squares.residuals import Residuals
+from iarqp_con.objectives.least_squares.secant import Secant, gauss_newton, with_true_loss
 from iarqp_con.objectives.oracle import Oracle
-from iarqp_con.options import DEFAULT_TOLERANCE
+from iarqp_con.objectives.outputs import all_finite
+from iarqp_con.objectives.source import flattened, section
 
-AMPLE, CARE = 3.0, 100.0
-"""Multiples of the accuracy asked of the gradient: an error that still leaves room for a proof, and the
-largest error of cheap differences that careful ones can bring down to it."""
-HIDDEN = 1e-8  # the share of the cost that the error of cheap differences may hide
-FLAT = 1e-10  # an eigenvalue of JᵀJ, for unit columns, that leaves the curvature to the residuals' own
-SPECTRUM_SIZE = 300  # variables, up to which those eigenvalues are found
+FLAT = 1e-5  # a singular value of unit columns that leaves the curvature to the residuals' own
+SAVED = ("jacobian", "errors", "misses", "is_conclusive", "is_resolved")
 
 
 class LeastSquaresOracle(Oracle):
@@ -38,249 +37,222 @@ class LeastSquaresOracle(Oracle):
     def __init__(self, source: Residuals, geometry: Geometry) -> None:
         self._source, self._geometry = source, geometry
         self.counts, self.order = source.counts, source.order
-        self._differences, self._bend = Differences(source, geometry), Bend(source.n)
-        self._general = Estimated(source, geometry)
+        self._jacobians, self._secant = Jacobians(source, geometry), Secant()
         self._here: Linearisation | None = None
         self._scale: Scale | None = None
-        self._own = {"target": np.array(DEFAULT_TOLERANCE / 10), "has_moved": np.array(False)}
         self._restored: dict[str, Array] = {}
-        self._degree = 0
+        self._degree, self._has_moved, self._target = 0, False, inf
+
+    @cached_property
+    def _general(self) -> Estimated:
+        """For the orders that no Jacobian gives."""
+        general = Estimated(self._source, self._geometry)
+        general.restore(section("general", self._restored, as_arrays=True))
+        return general
+
+    def _above(self, here: Linearisation) -> Estimated:
+        if self._scale is not None:
+            self._general.use_lengths(self._scale, Derivatives(here.gradient))
+        return self._general
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         return self._source.value(z)
 
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
-        old, self._degree = self._here, max(self._degree, degree)
+        old, is_aside = self._here, degree < self._degree  # for a check, while the run stays where it is
         try:
-            new = self._linearise(z)
-            if degree < self._degree:  # a check is looking aside, and the run stays where it is
-                return self._model(new, degree)
-            if old is not None and not np.array_equal(old.z, z):
-                self._bend.learn(old, new)
-                self._own["has_moved"] = np.array(True)
+            new = self._linearised(z, is_aside)
+            if not is_aside and old is not None and old.z.tobytes() != z.tobytes():
+                self._secant.learn(old, new)
+                self._has_moved = True
             found = self._model(new, degree)
         except EvaluationError:
             return None
-        if found is not None:
+        if found is not None and not is_aside:
+            self._degree = degree
             self._adopt(new)
         return found
 
     def conclusive(
         self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
     ) -> Derivatives | None:
-        self._own["target"] = np.array(accuracy[0])
         try:
-            here = self._here if self._is_here(z) else self._linearise(z)
-            assert here is not None
-            if not here.estimate.is_conclusive:
-                here = self._made_conclusive(here)
+            here = self._at(z) or self._linearised(z)
+            if not here.is_conclusive:
+                here = self._jacobians.conclusive(here, accuracy[0])
             if here is not self._here:
                 self._adopt(here)
             if working.gradient is not here.gradient:
-                working = _with_gradient(working, here)
+                is_new = working.kind is Curvature.GAUSS_NEWTON
+                working = (self._model(here, 2) if is_new else None) or _with_gradient(working, here)
         except EvaluationError:
             return None
-        if order == 1 or (working.degree == order == 2 and working.error(2) < inf):
+        if order == 1 or (working.degree == order == 2 and working.kind is Curvature.SUPPLIED):
             return working
-        found = self._general.conclusive(z, _with_gradient(Derivatives(here.gradient), here), order, accuracy)
+        found = self._above(here).conclusive(
+            z, _with_gradient(Derivatives(here.gradient), here), order, accuracy
+        )
         return found and _with_gradient(found, here)
 
     def diagonal(self, working: Derivatives) -> Array | None:
-        return None if self._here is None else self._bend.diagonal(self._here)
+        return None if self._here is None else self._secant.diagonal(self._here)
 
     def use_lengths(self, scale: Scale, working: Derivatives) -> Derivatives:
         self._scale = scale
-        self._general.use_lengths(scale, Derivatives(working.gradient))
         return working
 
     def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
         """JᵀJ, with no secant term that may be stale; and measured, where JᵀJ may hide a saddle."""
-        here, source = self._here, self._source
-        if here is None or self._scale is None or working.degree != 2 or working.error(2) < inf:
+        here, source, scale = self._here, self._source, self._scale
+        if here is None or scale is None or working.degree != 2 or working.kind is Curvature.SUPPLIED:
             return working
         try:
-            hessian = here.gram if here.weights.exact is None else gram(here.jacobian, here.weights.exact)
-            hessian = dense(hessian) if source.n <= SPECTRUM_SIZE else hessian
-            downhill = None
-            if here.cost > self.noise and self._may_hide_a_bend(here, tangent):
-                values = None if self.order else lambda points: source.values(points, 0.0)
-                noise = self._gradient_noise(here) if self.order else self.noise
-                coarse = source.jacobian_precision
-                survey = Survey(
-                    self._geometry, z, self._scale, tangent, values, self._gradient, noise, coarse
-                )
-                calls = self.counts.njev or self.counts.nfev
-                hessian, downhill = survey.measure(hessian, here.gradient, calls)
+            hessian, root = with_true_loss(here)
+            hessian = dense(hessian) if source.n <= SMALL else hessian
+            found = replace(working, hessian=hessian, root=root, downhill=None, kind=Curvature.MEASURED)
+            if here.cost <= self.noise or not self._may_hide_curvature(here, scale, tangent):
+                return found
+            noise, values = (
+                self.noise,
+                None if self.order else lambda points: np.array(source.values(points, 0.0)),
+            )
+            if self.order:
+                noise = norm(column_norms(here.jacobian, self._jacobians.noise(here.terms)) * scale.units)
+            coarse = source.jacobian_precision
+            survey = Survey(self._geometry, z, scale, tangent, values, self._gradient, noise, coarse)
+            return survey.measure(found, self.counts.njev or self.counts.nfev)
         except EvaluationError:
             return working
-        return replace(working, hessian=hessian, downhill=downhill, kind=Curvature.MEASURED, root=None)
+
+    def defect(self, z: Array, planned: Array, reached: Array) -> Array | None:
+        here, residuals = self._at(z), self._source.known(reached)
+        if here is None or residuals is None:
+            return None
+        miss = residuals - here.residuals - here.jacobian @ (planned - z)[: self._source.n]
+        return (miss if here.weights.cautious is None else here.weights.cautious * miss) @ here.jacobian
 
     def gram(self) -> Matrix | None:
-        return None if self._here is None else self._here.gram
+        return None if self._here is None else gauss_newton(self._here)[0]
 
     def fit(self, z: Array) -> Fit:
         """The Jacobian is the latest, which after a run that was cut short may be from the point before."""
         here, shape = self._here, self._source.frame.shape
-        residuals = here.residuals if here is not None and self._is_here(z) else self._source.known(z)
+        residuals = here.residuals if here is not None and self._at(z) else self._source.known(z)
         if residuals is None:
             return Fit(shape, np.empty(0))
         cost = self._source.loss.cost(residuals)
         if here is None:
             return Fit(shape, residuals, cost)
-        jacobian, exact = here.jacobian, here.weights.exact
-        if exact is not None:  # as SciPy weights it
+        jacobian, misses = here.jacobian, here.misses
+        if (exact := here.weights.exact) is not None:  # as SciPy weights it
             jacobian = weighted(jacobian, np.sqrt(np.maximum(exact, EPS)))
-        shrunk = 1.0 if exact is None else np.nan_to_num(column_norms(jacobian) / column_norms(here.jacobian))
-        return Fit(shape, residuals, cost, jacobian, here.estimate.misses * shrunk)
+            misses = misses * np.nan_to_num(column_norms(jacobian) / here.norms)
+        return Fit(shape, residuals, cost, jacobian, misses)
 
     def caveat(self) -> str:
-        own = "The certificate rests on finite differences, and includes their estimated error."
-        return self._general.caveat() if self.order else own
+        return (self._general.caveat() if "_general" in vars(self) else "") if self.order else DIFFERENCED
 
     def snapshot(self) -> dict[str, Array]:
-        here, table = self._here, self._differences.table
-        parts = {"own": self._own, "differences": self._differences.state, "bend": self._bend.state}
-        parts["general"] = self._general.snapshot()
+        here, sampler = self._here, self._jacobians.sampler
+        parts: dict[str, Any] = {"differences": self._jacobians.state, "bend": self._secant.state}
+        parts |= {"own": {"has_moved": self._has_moved}, "general": self._general.snapshot()}
         if here is not None and not self.order:
-            parts["here"] = {"z": here.z, "noise": np.array(self.noise), **vars(here.estimate)}
-        if table is not None:
-            parts["table"] = {"z": table[0], **vars(table[1])}
-        return {key: item for name, part in parts.items() for key, item in flattened(name, part).items()}
+            parts["here"] = {name: getattr(here, name) for name in ("z", "flat", *SAVED)}
+            parts["valley"] = {} if here.valley is None else here.valley._asdict()
+        return flattened(probes={} if sampler is None else sampler.save(), **parts)
 
     def restore(self, snapshot: dict[str, Array]) -> None:
-        self._own |= section("own", snapshot)
-        self._differences.state |= section("differences", snapshot)
-        self._bend.state |= section("bend", snapshot)
-        self._general.restore(section("general", snapshot))
-        self._restored = section("here", snapshot)
-        self.noise = float(self._restored.get("noise", 0.0))
-        if table := section("table", snapshot):
-            self._differences.table = table["z"], rebuilt(Table, table)
+        self._restored, self._has_moved = snapshot, bool(snapshot.get("own.has_moved", False))
+        self._jacobians.state |= section("differences", snapshot)
+        self._jacobians.sampler = Sampler.restored(self._source.rows, section("probes", snapshot))
+        self._secant.state |= section("bend", snapshot)
+
+    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
+        noise = self._jacobians.state["noise"]
+        spread = noise * (4 * (2 * abs(value)) ** 0.5 + noise * (self._source.size or 1))
+        return super().recognises(z, value, accuracy, allowance + 10 * spread)
 
     def recall(self, z: Array, degree: int) -> Derivatives | None:
-        self._degree = degree
-        if self.order or not np.array_equal(self._restored.get("z", ()), z):
+        self._degree, saved = degree, section("here", self._restored)
+        if "steps" not in self._jacobians.state or not np.array_equal(saved.get("z", ()), z):
             return self.derivatives(z, degree)
         try:
-            here = self._linearise(z, rebuilt(Estimate, self._restored))
+            here = replace(self._evaluated(z), **{name: saved[name] for name in SAVED})
         except EvaluationError:
             return None
+        valley, here.flat = section("valley", self._restored), tuple(map(int, saved["flat"]))
+        here.valley = Valley(**valley) if valley else None
+        here.take(here.jacobian)
         self._adopt(here)
         if degree <= 2:
             return self._model(here, degree)
-        found = self._general.recall(z, degree)
+        found = self._above(here).recall(z, degree)
         return found and _with_gradient(found, here)
 
-    def _is_here(self, z: Array) -> bool:
-        return self._here is not None and np.array_equal(self._here.z, z)
+    def _at(self, z: Array) -> Linearisation | None:
+        return self._here if self._here is not None and self._here.z.tobytes() == z.tobytes() else None
 
-    def _linearise(self, z: Array, estimate: Estimate | None = None) -> Linearisation:
+    def _evaluated(self, z: Array) -> Linearisation:
         residuals, loss = self._source.at(z), self._source.loss
-        cost, weights = loss.cost(residuals), loss.weights(residuals)
-        estimate = estimate or self._estimate(Sample(z, residuals, weights.pulls))
-        return Linearisation(z, residuals, cost, weights, estimate)
+        return Linearisation(z, residuals, loss.cost(residuals), loss.weights(residuals))
 
-    def _estimate(self, at: Sample) -> Estimate:
-        old, differences, exact = self._here, self._differences, np.zeros(self._source.n)
+    def _linearised(self, z: Array, is_aside: bool = False) -> Linearisation:
+        here, jacobians = self._evaluated(z), self._jacobians
         if self.order:
-            jacobian = self._source.jacobian(at.z)
-            if not (share := self._source.jacobian_precision):
-                return Estimate(jacobian, exact, exact, True, exact)
-            errors, misses = share * column_norms(jacobian, at.pulls), share * column_norms(jacobian)
-            return Estimate(jacobian, errors, misses, True, exact)
-        if old is None:
-            return differences.cheap(at, None)
-        move, target = (at.z - old.z)[: len(exact)], self._own["target"]
-        found = differences.carried(old.estimate, move, norm(at.pulls) / (norm(old.weights.pulls) or inf))
-        if found and not norm(found.errors) / (1 + found.age) <= AMPLE * target < norm(found.errors):
-            return found
-        return differences.nearby(at) or differences.cheap(at, old.jacobian)
-
-    def _made_conclusive(self, here: Linearisation) -> Linearisation:
-        differences, at, target = self._differences, here.sample, float(self._own["target"])
-        estimate = here.estimate
-        needs_care = AMPLE * target < norm(estimate.errors) < CARE * target or _hides_a_fall(here, estimate)
-        found = None if needs_care or differences.state["feared"] else differences.checked(at, estimate)
-        if found is None or _hides_a_fall(here, found):
-            found = differences.careful(at, estimate.jacobian, target)
-        return replace(here, estimate=found)
-
-    def defect(self, z: Array, planned: Array, reached: Array) -> Array | None:
-        here, residuals = self._here, self._source.known(reached)
-        if here is None or residuals is None or not self._is_here(z):
-            return None
-        miss = residuals - here.residuals - here.jacobian @ (planned - z)[: self._source.n]
-        return here.jacobian.T @ (miss if here.weights.cautious is None else here.weights.cautious * miss)
+            here.take(self._source.jacobian(z))
+            share = self._source.jacobian_precision
+            here.misses = share * here.norms
+            here.errors = share * column_norms(here.jacobian, here.weights.pulls) if share else here.misses
+            return here
+        kept = (jacobians.state.copy(), jacobians.sampler) if is_aside else None
+        jacobians.quick(here)
+        if kept is not None:
+            jacobians.state, jacobians.sampler = kept
+        return here
 
     def _model(self, here: Linearisation, degree: int) -> Derivatives | None:
-        if not np.isfinite(here.gradient).all():
+        if not all_finite(here.gradient):
             return None
         if degree > 2:
-            found = self._general.derivatives(here.z, degree)
+            found = self._above(here).derivatives(here.z, degree)
             return found and _with_gradient(found, here)
-        hessian = self._bend.hessian(here) if degree == 2 else None
-        found = Derivatives(here.gradient, hessian, (), (0.0, inf)[:degree], kind=Curvature.GAUSS_NEWTON)
-        return _with_gradient(found, here)
+        error, (hessian, root) = (
+            norm(here.errors),
+            self._secant.hessian(here) if degree == 2 else (None, None),
+        )
+        errors, spread, kind = (error, inf)[:degree], here.errors if error else None, Curvature.GAUSS_NEWTON
+        return Derivatives(
+            here.gradient, hessian, (), errors, spread, None, kind, root, here.flat, here.valley
+        )
 
     def _adopt(self, here: Linearisation) -> None:
-        self._here, noise = here, self._residual_noise(here)
+        self._here, noise = here, self._jacobians.noise(here.terms)
         if self.order:
             self.counts.note(here.gradient)
         self.noise = 2 * norm(noise * here.weights.pulls) + float(noise @ noise)
 
-    def _residual_noise(self, here: Linearisation) -> Array:
-        return self._differences.noise(term_sizes(here.jacobian, here.z[: self._source.n], here.residuals))
-
-    def _gradient_noise(self, here: Linearisation) -> float:
-        assert self._scale is not None
-        return norm(column_norms(here.jacobian, self._residual_noise(here)) * self._scale.units)
-
     def _gradient(self, z: Array) -> Array:
-        if self.order:
-            return self._source.derivative(z, 1)
-        assert self._here is not None
-        residuals = self._source.at(z)
-        at = Sample(z, residuals, self._source.loss.weights(residuals).pulls)
-        return self._differences.cheap(at, self._here.jacobian).jacobian.T @ at.pulls
+        return self._source.derivative(z, 1) if self.order else self._linearised(z, is_aside=True).gradient
 
-    def _may_hide_a_bend(self, here: Linearisation, tangent: Tangent) -> bool:
+    def _may_hide_curvature(self, here: Linearisation, scale: Scale, tangent: Tangent) -> bool:
         """Whether the residuals' own curvature may outweigh JᵀJ on the face.
 
         Gauss–Newton steps lead away from a saddle that JᵀJ can see, so only a start can be at one.
         """
-        assert self._scale is not None
-        n, table, squares = self._source.n, self._differences.table, column_norms(here.jacobian) ** 2
-        is_free = (self._geometry.set.lower < self._geometry.set.upper)[:n]
-        own = self._bend.diagonal(here) - squares
-        if table is not None:
-            own = 2 * (table[1].bend.T @ here.weights.pulls) / np.where(is_free, table[1].steps, inf)
-        if not self._own["has_moved"] or (is_free & ~(np.abs(own) < squares)).any():
+        n, convex_set, squares = self._source.n, self._geometry.set, here.norms**2
+        is_free, own = (convex_set.lower < convex_set.upper)[:n], self._secant.diagonal(here) - squares
+        if not (self._has_moved and here.is_resolved) or (is_free & ~(np.abs(own) < squares)).any():
             return True
-        if n > SPECTRUM_SIZE:
+        norms = np.where(is_free, here.norms, 1.0)
+        if here.root is None or singular_values(here.root / norms)[-1] > FLAT:
             return False
-        span = np.array([tangent(unit) for unit in np.eye(len(here.z))])[:, :n]
-        _, sizes, axes = np.linalg.svd(span, full_matrices=False)
-        norms = np.sqrt(np.where(is_free, squares, 1.0))
-        basis = np.linalg.qr((axes[sizes > FLAT**0.5] * self._scale.units * norms).T)[0] / norms[:, None]
-        return bool((np.linalg.eigvalsh(basis.T @ (gram(here.jacobian, None) @ basis)) < FLAT).any())
+        _, sizes, axes = np.linalg.svd(np.array([*map(tangent, np.eye(len(here.z)))])[:, :n], False)
+        basis = np.linalg.qr((axes[sizes > FLAT] * scale.units * norms).T)[0]
+        return bool(basis.size and singular_values(here.root / norms @ basis)[-1] < FLAT)
 
 
-def _with_gradient(derivatives: Derivatives, here: Linearisation) -> Derivatives:
-    errors = here.estimate.errors
-    spread = errors if errors.any() else None
+def _with_gradient(found: Derivatives, here: Linearisation) -> Derivatives:
+    errors, spread = (norm(here.errors), *found.errors[1:]), here.errors if here.errors.any() else None
     return replace(
-        derivatives, gradient=here.gradient, errors=(norm(errors), *derivatives.errors[1:]), spread=spread
+        found, gradient=here.gradient, errors=errors, spread=spread, flat=here.flat, valley=here.valley
     )
-
-
-def _hides_a_fall(here: Linearisation, estimate: Estimate) -> bool:
-    """Whether columns so nearly depend on each other that their errors may conceal a fall that matters."""
-    norms = column_norms(estimate.jacobian)
-    if len(norms) > SPECTRUM_SIZE or not (is_seen := norms > 0).any():
-        return False
-    unit = (
-        dense(gram(estimate.jacobian, None))[np.ix_(is_seen, is_seen)] / norms[is_seen] / norms[is_seen, None]
-    )
-    values, axes = np.linalg.eigh(unit)
-    blurs = (estimate.errors[is_seen] / norms[is_seen]) ** 2 @ axes**2
-    return float((blurs / np.maximum(values, EPS)).sum()) > HIDDEN * here.cost

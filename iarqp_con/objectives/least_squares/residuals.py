@@ -1,7 +1,7 @@
 """The user's residuals and their Jacobian: the calls, and the checks on what comes back."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from math import inf, isnan, nan
@@ -83,15 +83,17 @@ class Residuals(Source):
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         self.counts.spend(1)
         residuals = self._read(self._one("residuals", z))
-        cost = self._cost(residuals)
-        if residuals is not None and not isnan(cost):
+        cost = nan if residuals is None else self.loss.cost(residuals)
+        if residuals is not None and cost == cost:
             self._latest.appendleft((z.tobytes(), residuals))
             if cost < self._best[0]:
                 self._best = cost, *self._latest[0]
         return cost
 
-    def values(self, points: Sequence[Array], accuracy: float) -> list[float]:
-        return [*map(self._cost, self.at_each(points))]
+    def values(self, points: Array, accuracy: float) -> list[float]:
+        if self.size is None:
+            return super().values(points, accuracy)
+        return [nan if isnan(row[0]) else self.loss.cost(row) for row in self.rows(points)]
 
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Array:
         residuals = self.at(z)
@@ -100,31 +102,38 @@ class Residuals(Source):
     def known(self, z: Array) -> Array | None:
         """The residuals, if z is one of the last two points whose value was asked, or the best."""
         key = z.tobytes()
-        return next((residuals for at, residuals in (*self._latest, self._best[1:]) if at == key), None)
+        for at, residuals in (*self._latest, self._best[1:]):
+            if at == key:
+                return residuals
+        return None
 
     def at(self, z: Array) -> Array:
         """The residuals, by a call if they are not known. A failure raises ``EvaluationError``."""
-        if self.known(z) is None:
-            self.value(z)
         if (residuals := self.known(z)) is None:
+            self.value(z)
+            residuals = self.known(z)
+        if residuals is None:
             raise EvaluationError("The residuals are not finite.")
         return residuals
 
-    def at_each(self, points: Sequence[Array]) -> Iterator[Array | None]:
+    def rows(self, points: Array) -> Array:
+        """The residuals at each point, which are NaN where they fail."""
+        counts, rows = self.counts, np.empty((len(points), self.size or 0))
         if self._workers is None:
-            for z in points:
-                self.counts.check_time()
-                self.counts.spend(1)
-                yield self._read(self._one("residuals", z))
-            return
-        self.counts.check_time()
-        self.counts.spend(len(points))
+            for row, z in zip(rows, points, strict=True):
+                counts.check_time()
+                counts.spend(1)
+                row[:] = nan if (found := self._read(self._one("residuals", z))) is None else found
+            return rows
+        counts.check_time()
+        counts.spend(len(points))
         try:
-            calls = [("residuals", self.frame.point(z)) for z in points]
-            outputs = self._workers.map(calls, self.counts.deadline)
+            outputs = self._workers.map([("residuals", self.frame.point(z)) for z in points], counts.deadline)
         finally:
-            self.counts.nfev -= self._workers.withdrawn
-        yield from map(self._read, outputs)
+            counts.nfev -= self._workers.withdrawn
+        for row, found in zip(rows, map(self._read, outputs), strict=True):
+            row[:] = nan if found is None else found
+        return rows
 
     def jacobian(self, z: Array) -> Matrix:
         """With respect to the solver's variables. A failure raises ``EvaluationError``."""
@@ -156,11 +165,11 @@ class Residuals(Source):
             return self._workers.map([(name, self.frame.point(z))])[0]
         return _call(self._problem, name, self.frame.point(z))
 
-    def _cost(self, residuals: Array | None) -> float:
-        return nan if residuals is None else self.loss.cost(residuals)
-
     def _read(self, output: Any) -> Array | None:
-        if isinstance(output, EvaluationError):
+        if type(output) is np.ndarray and output.shape == (self.size,) and output.dtype.char == "d":
+            if output @ output < inf:
+                return output.copy()
+        elif isinstance(output, EvaluationError):
             return None
         residuals = np.atleast_1d(numbers(output, "The residual function"))
         if residuals.ndim > 1 or not residuals.size:
