@@ -168,6 +168,7 @@ class Survey:
                     break
                 best, width = (probe[1], wider, (there - gradient) * units), WIDER * width
                 is_felt = abs(best[2] @ probe[1][:n]) > FELT * (noises @ np.abs(probe[1][:n]))
+                is_felt |= norm(best[2]) > CLEAR**2 * norm(noises)  # as along a saddle's straight line
                 if is_felt or not given or width > FARTHEST * LONGEST:
                     break
             if best is not None:
@@ -197,8 +198,9 @@ class Survey:
                 far, half = self._between([probe[0], 0.5 * (probe[0] + self.z)], share > longest)
                 if (second := far - 2 * half + centre) != second:
                     break
-                best = probe[1], wider, probe[0], half, second, share
                 is_felt = abs(second) >= FELT * noise or abs(far - centre) > CLEAR**2 * noise
+                if is_felt or share <= longest:  # or else a saddle's straight line would lead far astray
+                    best = probe[1], wider, probe[0], half, second, share
                 if (
                     is_felt
                     or share > FARTHEST * longest / WIDER

@@ -38,6 +38,10 @@ NEAR_ZERO = 1e-2  # a variable near zero curves over this share of the move that
 NOMINAL = 2.0**-10  # a step as a share of its move, which leaves a ladder room to widen
 RESOLVED = 1e-5  # the relative error of a column, or of a singular value, that can be trusted
 WEAK = 1e-2  # the relative error of a singular value that calls for a probe along its vector
+CARRIED = 100.0  # in steps: how far a checked Jacobian may be carried, with a growing error
+AMPLE, CARE = 3.0, 100.0
+"""Multiples of the accuracy asked of the gradient: an error that still leaves room for a proof, and the
+largest error of forward differences that central ones can bring down to it."""
 HIDDEN = 1e-8  # the share of the cost that the error of quick differences may hide
 
 
@@ -59,6 +63,9 @@ class Linearisation:
     """Whether every column is nearly straight over the step of its difference."""
     valley: Valley | None = None
     flat: tuple[int, ...] = ()
+    drift: Array | None = None
+    """Of a checked one: how much the errors grow for a move as long as the steps; and how far it has moved."""
+    age: float = 0.0
     gradient: Any = None
     norms: Any = None
     """Of the columns."""
@@ -89,6 +96,8 @@ class Jacobians:
         }
         """Each variable's largest size; the error of one residual, if it was found to be more than rounding;
         the relative error that the user fears, until that is measured; and the steps of differences."""
+        self.state["lengths"] = np.full(source.n, np.inf)
+        """The move over which each column curves, where that has been seen to be short."""
         self.sampler: Sampler | None = None
 
     def noise(self, terms: Array) -> Array:
@@ -126,6 +135,20 @@ class Jacobians:
         here.is_conclusive = False
         self._follow_valleys(here, found.stencil.basis)
 
+    def carries(self, old: Linearisation, here: Linearisation) -> bool:
+        """Takes a checked Jacobian along, after a move so short that it changes by little more than its error."""
+        if old.drift is None or old.valley is not None:
+            return False
+        moved = np.fmax.reduce(np.abs(here.z - old.z)[: self._n] / self.state["steps"], initial=0.0)
+        growth = norm(here.weights.pulls) / (norm(old.weights.pulls) or np.inf)
+        errors, room = growth * (old.errors + moved * old.drift), AMPLE * self.state["target"]
+        if old.age + moved > CARRIED or growth * norm(old.errors) <= room < norm(errors):
+            return False
+        here.errors, here.drift, here.age, here.flat = errors, growth * old.drift, old.age + moved, old.flat
+        here.misses, here.is_resolved = old.misses * (1 + here.age) / (1 + old.age), old.is_resolved
+        here.take(old.jacobian)
+        return True
+
     def conclusive(self, quick_one: Linearisation, target: float) -> Linearisation:
         """Adds probes until the gradient's error meets ``target`` or cannot, and hides no decrease."""
         here, state, sampler = replace(quick_one, is_conclusive=True), self.state, self._sampler(quick_one)
@@ -134,7 +157,10 @@ class Jacobians:
         here.flat = tuple(variable for variable, probe in far.items() if probe is None)
         felt = {variable: probe for variable, probe in far.items() if probe is not None}
         is_resolved = self._adopt(here, slopes) and not state["feared"]
-        is_tight = 3 * target < norm(quick_one.errors) < 100 * target  # central differences can meet it
+        here.drift, state["target"] = here.errors, target
+        is_curved = here.misses > FELT * quick_one.misses
+        state["lengths"] = np.where(is_curved, state["steps"] * here.norms / here.misses, np.inf)
+        is_tight = AMPLE * target < norm(quick_one.errors) < CARE * target
         if not is_resolved:
             here.is_resolved = False
             self._measure_noise(here)
@@ -181,7 +207,7 @@ class Jacobians:
         typical = np.where(sizes > 0, sizes, self._units)
         blur, linear = self._by_column(noise) / here.norms, self._by_column(here.terms) / here.norms
         lengths = np.maximum(x, np.minimum(NEAR_ZERO * linear, typical))
-        lengths = np.maximum(lengths, np.cbrt(blur * linear * linear))
+        lengths = np.minimum(np.maximum(lengths, np.cbrt(blur * linear * linear)), self.state["lengths"])
         steps = np.where(blur < np.inf, lengths * best_step(blur, 2 * lengths, order), otherwise)
         is_noisy = self.state["noise"] or self.state["feared"] or self._source.precision > EPS
         longest = (CAREFUL_REACH if is_noisy or order > 1 else QUICK_REACH) * np.maximum(typical, self._units)
@@ -205,7 +231,7 @@ class Jacobians:
 
     def _measure_noise(self, here: Linearisation) -> None:
         x = np.abs(here.z[: self._n])
-        basis = self._hull.basis(here.z, np.where(x > 0, x, self._units))
+        basis = self._hull.basis(here.z, np.minimum(np.where(x > 0, x, self._units), self.state["lengths"]))
         found = Gauge(self._hull, self._sampler(here), basis).noise() / DEVIATIONS
         is_rough = found > 3 * self._source.precision * norm(here.terms)
         self.state |= {"feared": 0.0, "noise": is_rough * 2 * found / len(here.terms) ** 0.5}

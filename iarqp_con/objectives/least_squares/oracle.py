@@ -26,7 +26,7 @@ from iarqp_con.objectives.outputs import all_finite
 from iarqp_con.objectives.source import flattened, section
 
 FLAT = 1e-5  # a singular value of unit columns that leaves the curvature to the residuals' own
-SAVED = ("jacobian", "errors", "misses", "is_conclusive", "is_resolved")
+SAVED = ("jacobian", "errors", "misses", "is_conclusive", "is_resolved", "drift", "age")
 
 
 class LeastSquaresOracle(Oracle):
@@ -41,7 +41,7 @@ class LeastSquaresOracle(Oracle):
         self._here: Linearisation | None = None
         self._scale: Scale | None = None
         self._restored: dict[str, Array] = {}
-        self._degree, self._has_moved, self._target = 0, False, inf
+        self._degree, self._has_moved = 0, False
 
     @cached_property
     def _general(self) -> Estimated:
@@ -177,7 +177,7 @@ class LeastSquaresOracle(Oracle):
         if "steps" not in self._jacobians.state or not np.array_equal(saved.get("z", ()), z):
             return self.derivatives(z, degree)
         try:
-            here = replace(self._evaluated(z), **{name: saved[name] for name in SAVED})
+            here = replace(self._evaluated(z), **{name: saved.get(name) for name in SAVED})
         except EvaluationError:
             return None
         valley, here.flat = section("valley", self._restored), tuple(map(int, saved["flat"]))
@@ -203,6 +203,8 @@ class LeastSquaresOracle(Oracle):
             share = self._source.jacobian_precision
             here.misses = share * here.norms
             here.errors = share * column_norms(here.jacobian, here.weights.pulls) if share else here.misses
+            return here
+        if self._here is not None and not is_aside and jacobians.carries(self._here, here):
             return here
         kept = (jacobians.state.copy(), jacobians.sampler) if is_aside else None
         jacobians.quick(here)
