@@ -56,6 +56,8 @@ class Survey:
     """In the values; or in the gradient, in the steps' units."""
     precision: float
     """Of gradients that are coarser than doubles. Such a function rounds the point as coarsely."""
+    is_trusted: bool = False
+    """Whether the Hessian at hand is Gauss–Newton's, which stands wherever no probe contradicts it."""
 
     def measure(self, working: Derivatives, calls: int) -> Derivatives:
         """With measured curvature on as much of the face as a run of so many calls can afford."""
@@ -80,6 +82,14 @@ class Survey:
                 seen = self._from_values(*self._axes(face, found))
             if not len(seen.moves):
                 return found
+            if self.is_trusted and found.root is not None:
+                images = seen.moves[:, :n] * units @ found.root.T
+                is_kept = np.abs(seen.matrix - (known := images @ images.T)) <= FELT * seen.errors
+                if is_kept.all():
+                    return found
+                seen = Measurement(
+                    seen.moves, np.where(is_kept, known, seen.matrix), seen.errors * ~is_kept, {}
+                )
             sizes = np.sqrt(np.maximum(np.abs(seen.matrix.diagonal()), seen.errors.diagonal()) + TINY)
             values, axes = np.linalg.eigh(seen.matrix / sizes / sizes[:, None])
             axes /= sizes[:, None]
@@ -169,7 +179,7 @@ class Survey:
                 best, width = (probe[1], wider, (there - gradient) * units), WIDER * width
                 is_felt = abs(best[2] @ probe[1][:n]) > FELT * (noises @ np.abs(probe[1][:n]))
                 is_felt |= norm(best[2]) > CLEAR**2 * norm(noises)  # as along a saddle's straight line
-                if is_felt or not given or width > FARTHEST * LONGEST:
+                if is_felt or self.is_trusted or not (given and best[2].any()) or width > FARTHEST * LONGEST:
                     break
             if best is not None:
                 basis, moves, changes = best[1], [*moves, best[0]], [*changes, best[2]]
@@ -204,7 +214,7 @@ class Survey:
                 if (
                     is_felt
                     or share > FARTHEST * longest / WIDER
-                    or (share == longest and not self._is_smooth)
+                    or (share == longest and not self._may_go_far)
                 ):
                     break
                 share = WIDER * share if share >= longest else min(longest, WIDER * share)
@@ -223,8 +233,10 @@ class Survey:
         return Measurement(np.array([line[0] for line in lines]), matrix, errors, slopes)
 
     @property
-    def _is_smooth(self) -> bool:
+    def _may_go_far(self) -> bool:
         """Whether the noise is so small that a curvature can hide in it only along a valley."""
+        if self.is_trusted:
+            return False
         return (
             CLEAR * self.noise < LONGEST**2 * self.scale.terms or self.noise < CLEAR * EPS * self.scale.size
         )

@@ -119,7 +119,7 @@ class LeastSquaresOracle(Oracle):
             if self.order:
                 noise = norm(column_norms(here.jacobian, self._jacobians.noise(here.terms)) * scale.units)
             coarse = source.jacobian_precision
-            survey = Survey(self._geometry, z, scale, tangent, values, self._gradient, noise, coarse)
+            survey = Survey(self._geometry, z, scale, tangent, values, self._gradient, noise, coarse, True)
             return survey.measure(found, self.counts.njev or self.counts.nfev)
         except EvaluationError:
             return working
