@@ -98,7 +98,8 @@ class Derivatives:
         """With the valley's slopes in the gradient, where they are better than its own."""
         if valley is None or self.spread is None:
             return self
-        is_better = valley.errors < abs(valley.moves) @ self.spread
+        bounds, gaps = abs(valley.moves) @ self.spread, abs(valley.slopes - valley.moves @ self.gradient)
+        is_better = (valley.errors < bounds) & (gaps < 4 * bounds)  # a wider gap is a kink, or is not local
         if not is_better.any():
             return self
         valley = Valley(*(part[is_better] for part in valley))

@@ -176,9 +176,10 @@ class Survey:
                     break
                 if there is None:
                     break
-                best, width = (probe[1], wider, (there - gradient) * units), WIDER * width
-                is_felt = abs(best[2] @ probe[1][:n]) > FELT * (noises @ np.abs(probe[1][:n]))
-                is_felt |= norm(best[2]) > CLEAR**2 * norm(noises)  # as along a saddle's straight line
+                best, width = (probe[1], wider, (there - gradient) * units), CLEAR * width
+                blur, slope = noises @ np.abs(probe[1][:n]), abs(gradient * units @ probe[1][:n])
+                # The curvature matters only under a slope that shows, and is not yet known to lead far.
+                is_felt = abs(best[2] @ probe[1][:n]) > FELT * blur or not blur < slope < scale.size / CLEAR
                 if is_felt or self.is_trusted or not (given and best[2].any()) or width > FARTHEST * LONGEST:
                     break
             if best is not None:
@@ -208,6 +209,9 @@ class Survey:
                 far, half = self._between([probe[0], 0.5 * (probe[0] + self.z)], share > longest)
                 if (second := far - 2 * half + centre) != second:
                     break
+                if best is None and abs(second) > CLEAR**3 * noise and share > SHORTEST:
+                    share = longest = max(SHORTEST, share / WIDER)  # it may have left the neighbourhood
+                    continue
                 is_felt = abs(second) >= FELT * noise or abs(far - centre) > CLEAR**2 * noise
                 if is_felt or share <= longest:  # or else a saddle's straight line would lead far astray
                     best = probe[1], wider, probe[0], half, second, share
