@@ -64,7 +64,7 @@ class Linearisation:
     valley: Valley | None = None
     flat: tuple[int, ...] = ()
     drift: Array | None = None
-    """Of a checked one: how much the errors grow for a move as long as the steps; and how far it has moved."""
+    """Of a checked one: the growth of its errors over a move of one step; and how far it has moved."""
     age: float = 0.0
     gradient: Any = None
     norms: Any = None
@@ -136,7 +136,7 @@ class Jacobians:
         self._follow_valleys(here, found.stencil.basis)
 
     def carries(self, old: Linearisation, here: Linearisation) -> bool:
-        """Takes a checked Jacobian along, after a move so short that it changes by little more than its error."""
+        """Takes a checked Jacobian along on a move that changes it by little more than its error."""
         if old.drift is None or old.valley is not None:
             return False
         moved = np.fmax.reduce(np.abs(here.z - old.z)[: self._n] / self.state["steps"], initial=0.0)
