@@ -96,7 +96,7 @@ def _solve(translation: Translation, options: Options) -> Solution:
 
 def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:
     """Each language is imported at its first use."""
-    if any(kind.__module__.startswith("pyomo.") for kind in type(model).__mro__):
+    if {"BlockData", "IBlock"} & {kind.__name__ for kind in type(model).__mro__}:
         from iarqp_con.modeling.from_pyomo.model import translate_pyomo
 
         return translate_pyomo(model, objective, variables, assume_convex)
