@@ -1,5 +1,6 @@
 """The public entry points."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -63,7 +64,10 @@ def minimize(
     try:
         result = solve_problem(objective, x0, bounds, constraints, settings, _solve).result
     except StartError as error:
-        if not isinstance(method, str) or "partial_result" not in vars(error):
+        is_scipys = (
+            isinstance(method, str) or sys._getframe(1).f_globals.get("__package__") == "scipy.optimize"
+        )
+        if not is_scipys or "partial_result" not in vars(error):  # SciPy's callers expect a failed result
             raise
         result = replace(vars(error)["partial_result"], status=Status.STALLED, message=str(error))
     if (options or {}).get("return_all", keywords.get("return_all")):

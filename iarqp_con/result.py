@@ -1,8 +1,10 @@
 """What a run returns."""
 
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
+from numbers import Real
 from typing import Any, ClassVar
 
 from scipy.optimize import OptimizeResult
@@ -10,8 +12,26 @@ from scipy.optimize import OptimizeResult
 from iarqp_con.arrays import Array
 
 
-class Status(StrEnum):
-    """Why the run stopped."""
+def _either(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
+    return lambda self, other: compare(int(self) if isinstance(other, Real) else str(self), other)
+
+
+class NumberedWord:
+    """A word that acts as its ``int`` beside a number and in ``if``. Its hash can only be the word's."""
+
+    __slots__ = ()
+    __int__: Callable[[], int]
+    __hash__ = str.__hash__
+    __eq__, __ne__ = _either(operator.eq), _either(operator.ne)  # type: ignore[assignment]
+    __lt__, __le__ = _either(operator.lt), _either(operator.le)  # type: ignore[assignment]
+    __gt__, __ge__ = _either(operator.gt), _either(operator.ge)  # type: ignore[assignment]
+
+    def __bool__(self) -> bool:
+        return bool(int(self))
+
+
+class Status(NumberedWord, StrEnum):
+    """Why the run stopped. Beside a number it is SciPy's: 0 for a success, and 1 at a limit."""
 
     CONVERGED = "converged"
     PRECISION_LIMIT = "precision_limit"
@@ -28,11 +48,31 @@ class Status(StrEnum):
 
     @property
     def is_success(self) -> bool:
-        return self in (Status.CONVERGED, Status.PRECISION_LIMIT)
+        return self is Status.CONVERGED or self is Status.PRECISION_LIMIT
+
+    def __int__(self) -> int:
+        return 0 if self.is_success else NUMBERS.get(self, 2)
+
+
+LIMITS = (Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
+NUMBERS = dict.fromkeys(LIMITS, 1) | {Status.UNBOUNDED: 3, Status.INFEASIBLE: 4, Status.INTERRUPTED: 99}
+
+
+class Record:
+    def tolist(self) -> dict[str, Any]:
+        """Its fields, for the programs that write a result as JSON by calling this on what is no number."""
+        return {one.name: getattr(self, one.name) for one in fields(self)}  # type: ignore[arg-type]
+
+
+class Records(list[Any]):
+    """A list that keeps a result short where SciPy prints it inside its own."""
+
+    def __str__(self) -> str:
+        return f"[{len(self)} records]" if self else "[]"
 
 
 @dataclass(frozen=True)
-class Bracket:
+class Bracket(Record):
     """``lower`` ≤ φ ≤ ``upper``, for one order and the radius ``delta``."""
 
     order: int
@@ -54,7 +94,7 @@ class Bracket:
 
 
 @dataclass(frozen=True)
-class Iteration:
+class Iteration(Record):
     """One pass through Steps 1 to 5. Values are in the model's own sense."""
 
     iteration: int
@@ -85,7 +125,7 @@ class Iteration:
 class Scene:
     """The problem that a result in two variables came from, for its picture. No copy or pickle holds it."""
 
-    translation: Any
+    translation: Any = field(repr=False)
 
     @classmethod
     def of(cls, translation: Any) -> "Scene | None":
@@ -94,6 +134,9 @@ class Scene:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
+
+    def tolist(self) -> None:
+        """JSON does not hold it either."""
 
 
 @dataclass

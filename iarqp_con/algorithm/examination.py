@@ -45,7 +45,11 @@ def examine(state: State, iterate: Iterate, step: Proposal | None) -> Evidence:
     if status is not None and (why := state.check.settle(iterate)):
         return replace(evidence, objection=why)
     is_idle = step is not None and state.stall.idle >= IDLE and _can_afford_curvature(state, iterate)
-    if (status or is_idle) and state.scale and state.decrease.is_due(evidence.iterate, state.scale):
+    if (
+        (status is not None or is_idle)
+        and state.scale
+        and state.decrease.is_due(evidence.iterate, state.scale)
+    ):
         _add_newton_step(state, evidence)
         status = status_of(state, evidence)
     if status is not None and state.scale and _add_valley_step(state, evidence, state.scale):

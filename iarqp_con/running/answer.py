@@ -11,7 +11,7 @@ from iarqp_con.algorithm.termination import Termination
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.reporting.messages import ending_message
-from iarqp_con.result import Iteration, Result, Status
+from iarqp_con.result import Iteration, Records, Result, Status
 from iarqp_con.running.duals import multipliers_of
 from iarqp_con.running.fit_record import read_fit
 from iarqp_con.running.inverse_hessian import Curvature, inverse_hessian
@@ -62,8 +62,8 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Term
         nfev=counts.nfev,
         njev=counts.njev,
         nhev=counts.nhev,
-        history=_user_history(translation, state.history.copy()),
-        certificate=[replace(b, direction=translation.to_user(b.direction[:n])) for b in brackets],
+        history=Records(_user_history(translation, state.history)),
+        certificate=Records(replace(b, direction=translation.to_user(b.direction[:n])) for b in brackets),
     )
     result.jac = np.full(translation.shape, np.nan)
     if z is state.at.point.z and state.at.derivatives is not None:

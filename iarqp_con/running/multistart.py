@@ -20,7 +20,7 @@ from iarqp_con.objectives.parallel.workers import Workers
 from iarqp_con.options import DEFAULT_TOLERANCE, Options
 from iarqp_con.reporting.messages import REASONS
 from iarqp_con.reporting.progress import Bar
-from iarqp_con.result import Result, Scene, Status
+from iarqp_con.result import Records, Result, Scene, Status
 from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.judgement import judged_as_written
 from iarqp_con.running.preparation import Problem
@@ -205,7 +205,7 @@ class _Search:
             status=status,
             message=self._message(best.result, status, ends, len(minimisers)),
             distance=results[0].distance if results else 0.0,
-            minimisers=[solution.result for solution in minimisers],
+            minimisers=Records(solution.result for solution in minimisers),
             **totals,
         )
         return replace(best, result=result)
