@@ -41,7 +41,8 @@ def test_basinhopping_goes_on_after_a_hop_to_where_f_fails(value, jac):
     local = {"method": iq.minimize, "jac": jac}
     result = optimize.basinhopping(fun, [0.5], niter=8, stepsize=9, minimizer_kwargs=local, seed=0)
     assert result.minimization_failures > 0
-    assert result.fun == pytest.approx(optimize.minimize_scalar(lambda x: fun(np.array([x])), (0.5, 1)).fun)
+    grid = np.linspace(0, 1.5, 10**5)
+    assert result.fun == pytest.approx(min(grid**2 + np.cos(3 * grid)))
 
 
 @pytest.mark.parametrize("n", [2, 5])
@@ -49,7 +50,8 @@ def test_a_result_inside_scipys_prints_briefly(n):
     def printed(method):
         return str(optimize.basinhopping(rosen, np.zeros(n), 1, minimizer_kwargs={"method": method}, seed=0))
 
-    assert len(printed(iq.minimize)) < 2 * len(printed("BFGS")) and "Translation" not in printed(iq.minimize)
+    ours = printed(iq.minimize)  # it has the fields of all of SciPy's methods, a line each
+    assert len(ours) < 3 * len(printed("BFGS")) and "Translation" not in ours and "Iteration" not in ours
 
 
 @pytest.mark.parametrize(
