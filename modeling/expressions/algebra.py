@@ -99,7 +99,7 @@ class Algebra:
                 twins[node] = self._operation(node.op, [twins[arg] for arg in node.args])
             else:
                 parts = [(weight, twins[term]) for term, weight in form.terms.items()]
-                twins[node] = added([(1.0, Form(form.constant, form.linear)), *parts])
+                twins[node] = added([(1.0, form.affine), *parts])
         return [twins[root] for root in roots]
 
     def spend(self, work: int) -> None:

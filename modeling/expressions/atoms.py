@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from iarqp_con.modeling.expressions.forms import Form, combination
+from iarqp_con.modeling.expressions.forms import Form, added
 
 CONVEX, CONCAVE = 1, -1
 
@@ -58,7 +58,7 @@ class Atom:
 
 @dataclass(frozen=True, eq=False)
 class Sum:
-    """The affine part of ``affine``, plus weighted atoms."""
+    """An affine form, plus weighted atoms."""
 
     affine: Form
     terms: list[tuple[float, Atom]] = field(default_factory=list)
@@ -88,4 +88,4 @@ def atom(kind: str, *args: Sum, exponent: float = 1.0, weights: tuple[float, ...
 def total(parts: Iterable[Sum]) -> Sum:
     parts = list(parts)
     terms = [term for part in parts for term in part.terms if term[0]]
-    return Sum(combination([(1.0, part.affine) for part in parts]), terms)
+    return Sum(added([(1.0, part.affine) for part in parts]), terms)

@@ -63,7 +63,7 @@ class Recogniser:
 
     def _shared_out(self, form: Form, want: int) -> Form:
         """In x log x + y log y - (x + y) log(x + y), each of x and y gets its share of the last term."""
-        algebra, parts = self._algebra, [(1.0, Form(form.constant, form.linear))]
+        algebra, parts = self._algebra, [(1.0, form.affine)]
         for node, weight in form.terms.items():
             monomial = algebra.monomial(node)
             entropy = self._as_entropy(monomial)
@@ -75,7 +75,7 @@ class Recogniser:
 
     def _sum(self, form: Form, want: int) -> Sum:
         """Products of affine factors count together, and so do the logarithms that one factor multiplies."""
-        products, parts = [], [Sum(form)]
+        products, parts = [], [Sum(form.affine)]
         groups: dict[Node, dict[Node, float]] = defaultdict(dict)
         for node, weight in form.terms.items():
             if (product := as_product(node, want * weight)) is not None:

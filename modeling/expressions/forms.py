@@ -41,6 +41,10 @@ class Form:
     def is_constant(self) -> bool:
         return not (self.linear or self.terms)
 
+    @property
+    def affine(self) -> "Form":
+        return Form(self.constant, self.linear, {})
+
     def scaled(self, factor: float, shift: float = 0.0) -> "Form":
         return Form(
             factor * self.constant + shift,
@@ -53,21 +57,13 @@ Product = tuple[float, Form, Form]
 """A weight and two affine factors."""
 
 
-def combination(weighted: list[tuple[float, Form]]) -> Form:
-    """Σ weight * form, of affine forms."""
-    shift = 0.0
-    linear: dict[int, float] = {}
-    for weight, form in weighted:
-        shift += weight * form.constant
-        for key, entry in form.linear.items():
-            linear[key] = linear[key] + weight * entry if key in linear else weight * entry
-    return Form(shift, linear, {})
-
-
 def added(weighted: list[tuple[float, Form]]) -> Form:
-    """Σ weight * form, with the terms that are not affine too. What cancels is left out."""
-    total = combination(weighted)
+    """Σ weight * form. What cancels is left out."""
+    total = Form(0.0, {}, {})
     for weight, form in weighted:
+        total.constant += weight * form.constant
+        for key, entry in form.linear.items():
+            total.linear[key] = total.linear.get(key, 0.0) + weight * entry
         for node, entry in form.terms.items():
             total.terms[node] = total.terms.get(node, 0.0) + weight * entry
     if 0 in total.linear.values():
@@ -189,18 +185,18 @@ def as_squares(products: list[Product]) -> tuple[list[Form], Form] | None:
     return None if squares is None else (squares, rest)
 
 
-def as_norm(products: list[Product], affine: Form) -> list[Form] | None:
-    """Affine forms whose squares alone add up to the products and the affine part, if there are any."""
+def as_norm(products: list[Product], whole: Form) -> list[Form] | None:
+    """Affine forms whose squares add up to the products and the form's affine part, if there are any."""
     if (found := as_squares(products)) is None:
         return None
-    squares, rest = found[0], combination([(1.0, found[1]), (1.0, affine)])
-    if any(rest.linear.values()):
+    squares, rest = found[0], added([(1.0, found[1]), (1.0, whole.affine)])
+    if rest.linear:
         if (shifts := _completion(squares, rest)) is None:
             return None
-        added = [shift * (2 * form.constant + shift) for form, shift in zip(squares, shifts, strict=True)]
+        grown = [shift * (2 * form.constant + shift) for form, shift in zip(squares, shifts, strict=True)]
         squares = [form.scaled(1.0, shift) for form, shift in zip(squares, shifts, strict=True)]
-        remainder = rest.constant - sum(added)
-        rest = Form(0.0 if abs(remainder) <= CANCELLED * sum(map(abs, added)) else remainder)
+        remainder = rest.constant - sum(grown)
+        rest = Form(0.0 if abs(remainder) <= CANCELLED * sum(map(abs, grown)) else remainder)
     if rest.constant < 0:
         return None
     return [*squares, Form(rest.constant**0.5)] if rest.constant else squares
@@ -243,7 +239,7 @@ def _combined(matrix: Matrix, basis: list[Form]) -> list[Form] | None:
     root = square_root(matrix)
     if root is None:
         return None
-    return [combination([(w, basis[j]) for j, w in row.items()]) for row in nonzeros(root)]
+    return [added([(w, basis[j]) for j, w in row.items()]) for row in nonzeros(root)]
 
 
 def nonzeros(matrix: Matrix) -> list[dict[int, float]]:

@@ -12,11 +12,11 @@ from iarqp_con.modeling.expressions.curvature import Recogniser
 from iarqp_con.modeling.expressions.forms import (
     Form,
     Product,
+    added,
     as_node,
     as_norm,
     as_products,
     as_squares,
-    combination,
     flatten,
 )
 from iarqp_con.modeling.expressions.graph import Node, build, is_kinked, operations
@@ -182,7 +182,7 @@ def _search(recogniser: Recogniser, algebra: Algebra, form: Form) -> tuple[Shape
 def _ball(form: Form) -> Ball | None:
     products = as_products(form)
     found = as_squares(products) if products else None
-    return None if found is None else Ball(found[0], combination([(1.0, form), (1.0, found[1])]))
+    return None if found is None else Ball(found[0], added([(1.0, form.affine), (1.0, found[1])]))
 
 
 def _shape(recogniser: Recogniser, algebra: Algebra, form: Form) -> Shape:
@@ -216,8 +216,8 @@ def _squared_cone(products: list[Product], affine: Form, algebra: Algebra) -> Co
             half = abs(weight) ** 0.5 / 2
             y, z = first.scaled(first_sign * half), second.scaled(second_sign * half)
             if y != z:
-                entries.append(combination([(1.0, y), (-1.0, z)]))
-            return Cone(combination([(1.0, y), (1.0, z)]), entries or [Form()], is_squared=True)
+                entries.append(added([(1.0, y), (-1.0, z)]))
+            return Cone(added([(1.0, y), (1.0, z)]), entries or [Form()], is_squared=True)
     return None
 
 
