@@ -4,7 +4,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -72,7 +72,7 @@ class Feasibility(PhaseOne):
         part.ball, part._whole = (centre, radius), self if is_radial else None
         return part
 
-    def narrowed(self, lower: Array, upper: Array, **rows: Array) -> Self:
+    def narrowed(self, lower: Array, upper: Array, **rows: Any) -> Self:
         """The part of the set within tighter bounds, and perhaps ``row_lower`` and ``row_upper``."""
         part = copy(self)
         part.set, part.tight = replace(self.set, lower=lower, upper=upper, **rows), self.tight.copy()
@@ -246,5 +246,5 @@ class Feasibility(PhaseOne):
 def _is_uneven(point: Point) -> bool:
     """Whether the variables weigh so differently in the constraints that a projection could throw one."""
     blocks = [point.magnitudes, *(cone.magnitudes for cone in point.set.cones)]
-    weights = sum(np.ones(block.shape[0]) @ block for block in blocks)[: point.set.n]
+    weights = np.sum([np.ones(block.shape[0]) @ block for block in blocks], axis=0)[: point.set.n]
     return bool(weights.max(initial=0.0) > THROWN * weights.min(initial=np.inf, where=weights > 0))

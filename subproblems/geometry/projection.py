@@ -244,5 +244,5 @@ def are_disjoint(rows: Matrix) -> bool:
 
 def is_tangled(convex_set: ConvexSet) -> bool:
     """Whether rows that share variables are so many that a projection costs several factorisations."""
-    sides = np.count_nonzero(convex_set.row_lower < convex_set.row_upper)
+    sides = int(np.count_nonzero(convex_set.row_lower < convex_set.row_upper))
     return (len(convex_set.row_lower) > DENSE_GRAM or sides > FEW_SIDES) and not are_disjoint(convex_set.rows)
