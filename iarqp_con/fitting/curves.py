@@ -132,7 +132,7 @@ def _default_start(box: Bounds) -> Array:
     """1; or the middle of two bounds, or 1 inside a single one."""
     has_lower, has_upper = np.isfinite(box.lb), np.isfinite(box.ub)
     lower, upper = np.where(has_lower, box.lb, 0.0), np.where(has_upper, box.ub, 0.0)
-    return np.select([has_lower & has_upper, has_upper], [(lower + upper) / 2, upper - 1], lower + 1)
+    return np.where(has_upper, np.where(has_lower, (lower + upper) / 2, upper - 1), lower + 1)
 
 
 def _own_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """``least_squares``: SciPy's arguments in, and SciPy's fields out."""
 
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from concurrent import futures
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from inspect import signature
 from numbers import Integral
@@ -15,7 +15,7 @@ from scipy.sparse.linalg import aslinearoperator
 from iarqp_con.api import minimize
 from iarqp_con.arrays import Array, is_explicit
 from iarqp_con.fitting.status import FitStatus
-from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_start
+from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_start
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
 from iarqp_con.options import NAMES, Options, unknown_option
@@ -68,7 +68,7 @@ def least_squares(
         fun, jac = (_WithArguments(item, *extra) if callable(item) else item for item in (fun, jac))
     objective = LeastSquares(fun, jac, loss, f_scale, jac_sparsity=jac_sparsity, diff_step=diff_step)
     options = _steering(options, max_nfev, verbose, x_scale, callable(jac))
-    options |= {"callback": _reporting_to(callback)}
+    options |= {"callback": callback and _reporting_to(callback)}
     try:
         with _executor(workers) as executor:
             options = {"executor": executor} | options
@@ -85,15 +85,18 @@ def least_squares(
 
 def read_box(bounds: Any, n: int) -> Bounds:
     """From a pair (lower, upper) or a ``Bounds``."""
-    if not isinstance(bounds, Bounds | None):
-        if not hasattr(bounds, "__len__") or len(bounds) != 2:
-            raise ValueError(
-                "bounds is not a pair. Give (lower, upper), each a number or one for every parameter. From a "
-                "pair for each parameter, that is tuple(zip(*pairs))."
-            )
-        sides, bounds = bounds, Bounds()
-        bounds.lb, bounds.ub = sides  # the constructor would refuse unequal lengths without naming them
-    return Bounds(*read_bounds(bounds, n))
+    box = Bounds.__new__(Bounds)  # the constructor would refuse unequal lengths without naming them
+    if isinstance(bounds, Bounds | None):
+        sides = read_bounds(bounds, n)
+    elif hasattr(bounds, "__len__") and len(bounds) == 2:
+        sides = read_limits(bounds[0], bounds[1], n, "bounds")
+    else:
+        raise ValueError(
+            "bounds is not a pair. Give (lower, upper), each a number or one for every parameter. From a "
+            "pair for each parameter, that is tuple(zip(*pairs))."
+        )
+    (box.lb, box.ub), box.keep_feasible = sides, np.zeros(n, bool)
+    return box
 
 
 @dataclass(frozen=True)
@@ -128,15 +131,12 @@ def _steering(
     return own | options
 
 
-@contextmanager
-def _executor(workers: Any) -> Iterator[Any]:
+def _executor(workers: Any) -> AbstractContextManager[Any]:
     """For SciPy's ``workers``. A map function that is no executor's is not used."""
-    if isinstance(workers, Integral) and workers != 1:
-        with ProcessPoolExecutor(None if workers == -1 else int(workers)) as pool:
-            yield pool
-    else:
-        owner = getattr(workers, "__self__", None)
-        yield owner if hasattr(owner, "submit") else None
+    if workers is not None and isinstance(workers, Integral) and workers != 1:
+        return futures.ProcessPoolExecutor(None if workers == -1 else int(workers))
+    owner = getattr(workers, "__self__", None)
+    return nullcontext(owner if hasattr(owner, "submit") else None)
 
 
 def _reporting_to(callback: Any) -> Any:

@@ -109,12 +109,7 @@ class FunctionOracle(Source):
     def values(self, points: Array, accuracy: float) -> list[float]:
         if self._workers is None or self.function.jac is True:
             return super().values(points, accuracy)
-        self.counts.check_time()
-        self.counts.spend(len(points))
-        try:
-            return self._workers.map([("value", z) for z in points], self.counts.deadline)
-        finally:
-            self.counts.nfev -= self._workers.withdrawn
+        return self.on_workers(self._workers, [("value", z) for z in points])
 
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         function: Any = self.function

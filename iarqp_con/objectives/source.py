@@ -57,6 +57,15 @@ class Source(Oracle):
             values.append(self.value(z, accuracy))
         return values
 
+    def on_workers(self, workers: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
+        """Calls for values, of which those that never begin are not counted."""
+        self.counts.check_time()
+        self.counts.spend(len(calls))
+        try:
+            return workers.map(calls, self.counts.deadline)
+        finally:
+            self.counts.nfev -= workers.withdrawn
+
     def prober(self, accuracy: float, is_final: bool) -> Prober:
         """For a difference of derivatives within ``accuracy``, which is final if a certificate needs it."""
         return Prober(self.derivative, 0.0)

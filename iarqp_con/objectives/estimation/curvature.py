@@ -179,7 +179,8 @@ class Survey:
                 best, width = (probe[1], wider, (there - gradient) * units), CLEAR * width
                 blur, slope = noises @ np.abs(probe[1][:n]), abs(gradient * units @ probe[1][:n])
                 # The curvature matters only under a slope that shows, and is not yet known to lead far.
-                is_felt = abs(best[2] @ probe[1][:n]) > FELT * blur or not blur < slope < scale.size / CLEAR
+                is_felt = abs(best[2] @ probe[1][:n]) > FELT * (blur + share**3 * scale.size)
+                is_felt |= not blur < slope < scale.size / CLEAR
                 if is_felt or self.is_trusted or not (given and best[2].any()) or width > FARTHEST * LONGEST:
                     break
             if best is not None:
@@ -212,7 +213,7 @@ class Survey:
                 if best is None and abs(second) > CLEAR**2 * noise and share > SHORTEST:
                     share = longest = max(SHORTEST, share / WIDER)  # it may have left the neighbourhood
                     continue
-                is_felt = abs(second) >= FELT * noise or abs(far - centre) > CLEAR**2 * noise
+                is_felt = abs(second) >= FELT * noise or abs(far - centre) > self.scale.size / WIDER
                 if is_felt or share <= longest:  # or else a saddle's straight line would lead far astray
                     best = probe[1], wider, probe[0], half, second, share
                 if (

@@ -25,6 +25,7 @@ LUCK = 0.05  # a change smaller than this share of the one before it may be a co
 PATIENCE = 2  # a ladder stops growing after this many rungs that did not help
 FELT = 1e3  # a change is no rounding once it is this many times the noise
 WIDER, WIDENINGS = 1e3, 11  # from a forward step to 1e25 lengths
+LINEAR = 10 * FELT * WIDER  # in noises: the largest change that a slope can make where it is first felt
 NO_VALUE = "The objective has no value at the probes of a finite difference."
 
 
@@ -100,28 +101,27 @@ def widened(
     """
     stencil, found = slopes.stencil, dict[int, tuple[float, Array] | None]()
     hull, z, free = stencil.hull, stencil.z, stencil.basis.coordinates
+
+    def probe(variable: int, width: float) -> tuple[float, Array] | None:
+        point = z.copy()
+        point[variable] = min(max(z[variable] + width, hull.lower[variable]), hull.upper[variable])
+        move = point[variable] - z[variable]
+        is_inside = move / width > 2 / WIDER and hull.geometry.contains(point)
+        change = far_away(sampler.changes, point[None]) if is_inside else None
+        return None if change is None or np.isnan(change[0, 0]) else (move, change[0])
+
     seen = (row_norms(slopes.entries) + row_norms(slopes.misses)) * slopes.steps
-    for line in np.flatnonzero(seen[: free.size] <= noise):
-        variable, felt, sides = int(free[line]), list[tuple[float, Array]](), [1.0, -1.0]
-        width = float(slopes.steps[line] * stencil.basis.scales[variable])
+    for line in (seen[: free.size] <= noise).nonzero()[0]:
+        variable = int(free[line])
+        moves = [side * slopes.steps[line] * stencil.basis.scales[variable] for side in (1, -1)]
         for _ in range(WIDENINGS):
-            width *= WIDER
-            for side in sides.copy():
-                point = z.copy()
-                point[variable] = min(
-                    max(z[variable] + side * width, hull.lower[variable]), hull.upper[variable]
-                )
-                move = point[variable] - z[variable]
-                is_inside = abs(move) > 2 * width / WIDER and hull.geometry.contains(point)
-                change = far_away(sampler.changes, point[None]) if is_inside else None
-                if change is None or np.isnan(change[0, 0]):
-                    sides.remove(side)
-                elif norm(change[0]) > FELT * noise:
-                    felt.append((move, change[0]))
-                else:
-                    found[variable] = None
+            probes = [*filter(None, (probe(variable, WIDER * move) for move in moves))]
+            felt, moves = [one for one in probes if norm(one[1]) > FELT * noise], [one[0] for one in probes]
+            for move in [move for move, change in felt if norm(change) > LINEAR * noise]:
+                felt += filter(None, (probe(variable, move / 10), probe(variable, move / 100)))
+            if probes:
+                found[variable] = min(felt, key=lambda one: cost(sampler.centre + one[1]), default=None)
             if felt:
-                found[variable] = min(felt, key=lambda probe: cost(sampler.centre + probe[1]))
                 break
     return found
 

@@ -15,7 +15,7 @@ from iarqp_con.derivatives import Valley
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.differences import (
     FELT,
-    WIDER,
+    LINEAR,
     Slopes,
     best_step,
     careful,
@@ -27,7 +27,7 @@ from iarqp_con.objectives.estimation.hull import Basis, Hull
 from iarqp_con.objectives.estimation.noise import DEVIATIONS, Gauge
 from iarqp_con.objectives.estimation.probes import Sampler, Stencil, far_away
 from iarqp_con.objectives.least_squares.losses import Weights
-from iarqp_con.objectives.least_squares.matrices import column_norms, singular_values, term_sizes, triangle
+from iarqp_con.objectives.least_squares.matrices import column_norms, term_sizes, triangle
 from iarqp_con.objectives.least_squares.residuals import Residuals
 from iarqp_con.objectives.least_squares.sparsity import PatternHull
 from iarqp_con.tolerances import ROUNDING, TINY
@@ -74,19 +74,24 @@ class Linearisation:
     root: Array | None = None
     """R of the QR factorisation of a small Jacobian, weighted as Gauss–Newton's Hessian is."""
 
+    least: float = 0.0
+    """A lower bound on its singular values, for columns of unit length."""
+
     def take(self, jacobian: Matrix) -> None:
         self.jacobian, self.gradient = jacobian, self.weights.pulls @ jacobian
         self.root = triangle(jacobian, self.weights.cautious)
         is_plain = self.root is not None and self.weights.cautious is None
         self.norms = column_norms(self.root if is_plain else jacobian)
+        if self.root is not None:
+            sizes = self.norms if is_plain else column_norms(self.root)
+            self.least = abs(np.multiply.reduce(self.root.diagonal() / sizes)) / 2
         self.terms = term_sizes(jacobian, self.z[: jacobian.shape[1]], self.residuals)
 
 
 class Jacobians:
     def __init__(self, source: Residuals, geometry: Geometry) -> None:
-        self._source, self._n, self._hull = source, source.n, Hull(geometry)
-        if source.pattern is not None:
-            self._hull = PatternHull(self._hull, source.pattern)
+        self._source, self._n = source, source.n
+        self._hull = Hull(geometry) if source.pattern is None else PatternHull(geometry, source.pattern)
         self._units = np.minimum(1.0, self._hull.widths[: source.n])
         self._is_fixed = self._units == 0
         self.state: dict[str, Any] = {
@@ -124,7 +129,7 @@ class Jacobians:
             unseen = np.maximum(10 * ASTRAY * steps, first * self._units) if is_first else steps
             state["next"] = wanted = self._steps(here, 1, unseen)
             is_astray = (wanted > ASTRAY * steps) | (ASTRAY * wanted < steps)
-            if not (is_astray & ~self._is_fixed).any():
+            if not is_astray @ self._units:
                 break
             steps = np.where(is_astray, wanted, steps)
         noise, gains = self.noise(here.terms), found.gains @ found.stencil.basis.bearing / 2
@@ -185,7 +190,7 @@ class Jacobians:
         """Variables whose slope only rounding had hidden get the size at which it shows. Were there any?"""
         sizes, steps = self.state["sizes"].copy(), self.state["steps"].copy()
         for variable, (move, change) in felt.items():
-            if norm(change) <= 10 * FELT * WIDER * noise and sizes[variable] < abs(move) / QUICK_REACH:
+            if norm(change) <= LINEAR * noise and sizes[variable] < abs(move) / QUICK_REACH:
                 sizes[variable], steps[variable] = abs(move) / QUICK_REACH, abs(move)
         if is_new := bool((sizes > self.state["sizes"]).any()):
             self.state |= {"sizes": sizes, "next": steps}
@@ -241,17 +246,20 @@ class Jacobians:
         here.valley, n = None, self._n
         if here.root is None or self._source.pattern is not None or basis.moves.shape[0] < 2:
             return
+        if WEAK * here.least > norm(here.misses / here.norms):
+            return
         is_sound = here.misses < WEAK * here.norms
         is_sound &= (self._hull.lower < here.z)[:n] & (here.z < self._hull.upper)[:n]
         lines = np.abs(basis.moves[:, :n]) @ ~is_sound == 0
         moves, duals = basis.moves[lines], basis.duals[lines]
         sizes = column_norms(images := here.root @ moves[:, :n].T) + TINY
         blurs = np.abs(moves[:, :n]) @ here.misses / sizes
-        if len(sizes) < 2 or WEAK * singular_values(images / sizes)[: len(here.terms)][-1] > norm(blurs):
+        if len(sizes) < 2 or not np.isfinite(sizes).all():
             return
         _, values, turn = np.linalg.svd(images / sizes)
         blurs, count = np.abs(turn) @ blurs, len(here.terms)
-        weak = np.flatnonzero((WEAK * values < blurs)[:count])
+        if not (weak := np.flatnonzero((WEAK * values < blurs)[:count])).size:
+            return
         moves, duals = (turn / sizes)[weak] @ moves, (turn * sizes)[weak] @ duals
         noise, limits = self.noise(here.terms), np.maximum(self.state["sizes"], self._units)
         wanted = norm(noise) / (RESOLVED * WEAK * np.maximum(values[weak], EPS))
@@ -273,6 +281,8 @@ class Jacobians:
         """Whether columns so nearly depend on each other that their errors may conceal one that matters."""
         is_seen = here.norms > 0
         if here.root is None or here.valley is not None or not is_seen.any():
+            return False
+        if norm(here.errors / here.norms) ** 2 < HIDDEN * here.cost * here.least**2:
             return False
         _, values, turn = np.linalg.svd(here.root[:, is_seen] / here.norms[is_seen], full_matrices=False)
         blurs = turn**2 @ (here.errors[is_seen] / here.norms[is_seen]) ** 2

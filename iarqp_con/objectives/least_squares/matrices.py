@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgeqrf, dgesdd
+from scipy.linalg.lapack import dgeqrf
 
 from iarqp_con.arrays import Array, Matrix, dense, is_explicit, scale_rows
 from iarqp_con.operators import SymmetricOperator
@@ -52,11 +52,6 @@ def triangle(jacobian: Matrix, weights: Array | None) -> Array | None:
 @lru_cache(maxsize=4)
 def _upper(n: int) -> Array:
     return np.triu(np.ones((n, n)))
-
-
-def singular_values(matrix: Array) -> Array:
-    """In falling order."""
-    return dgesdd(matrix, compute_uv=0)[1] if np.isfinite(matrix).all() else np.zeros(1)
 
 
 def gram(jacobian: Matrix, weights: Array | None) -> Matrix:

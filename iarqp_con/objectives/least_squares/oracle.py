@@ -18,7 +18,7 @@ from iarqp_con.objectives.estimation.probes import Sampler
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.jacobians import Jacobians, Linearisation
-from iarqp_con.objectives.least_squares.matrices import SMALL, column_norms, singular_values, weighted
+from iarqp_con.objectives.least_squares.matrices import SMALL, column_norms, weighted
 from iarqp_con.objectives.least_squares.residuals import Residuals
 from iarqp_con.objectives.least_squares.secant import Secant, gauss_newton, with_true_loss
 from iarqp_con.objectives.oracle import Oracle
@@ -245,12 +245,12 @@ class LeastSquaresOracle(Oracle):
         is_free, own = (convex_set.lower < convex_set.upper)[:n], self._secant.diagonal(here) - squares
         if not (self._has_moved and here.is_resolved) or (is_free & ~(np.abs(own) < squares)).any():
             return True
-        norms = np.where(is_free, here.norms, 1.0)
-        if here.root is None or singular_values(here.root / norms)[-1] > FLAT:
+        if here.root is None or here.least > FLAT:
             return False
+        norms = np.where(is_free, here.norms, 1.0)
         _, sizes, axes = np.linalg.svd(np.array([*map(tangent, np.eye(len(here.z)))])[:, :n], False)
         basis = np.linalg.qr((axes[sizes > FLAT] * scale.units * norms).T)[0]
-        return bool(basis.size and singular_values(here.root / norms @ basis)[-1] < FLAT)
+        return bool(basis.size and np.linalg.svd(here.root / norms @ basis)[1][-1] < FLAT)
 
 
 def _with_gradient(found: Derivatives, here: Linearisation) -> Derivatives:

@@ -118,21 +118,15 @@ class Residuals(Source):
 
     def rows(self, points: Array) -> Array:
         """The residuals at each point, which are NaN where they fail."""
-        counts, rows = self.counts, np.empty((len(points), self.size or 0))
-        if self._workers is None:
-            for row, z in zip(rows, points, strict=True):
-                counts.check_time()
-                counts.spend(1)
-                row[:] = nan if (found := self._read(self._one("residuals", z))) is None else found
-            return rows
-        counts.check_time()
-        counts.spend(len(points))
-        try:
-            outputs = self._workers.map([("residuals", self.frame.point(z)) for z in points], counts.deadline)
-        finally:
-            counts.nfev -= self._workers.withdrawn
-        for row, found in zip(rows, map(self._read, outputs), strict=True):
-            row[:] = nan if found is None else found
+        rows, outputs = np.empty((len(points), self.size or 0)), None
+        if self._workers is not None:
+            outputs = self.on_workers(self._workers, [("residuals", self.frame.point(z)) for z in points])
+        for i, z in enumerate(points):
+            if outputs is None:
+                self.counts.check_time()
+                self.counts.spend(1)
+            found = self._read(self._one("residuals", z) if outputs is None else outputs[i])
+            rows[i] = nan if found is None else found
         return rows
 
     def jacobian(self, z: Array) -> Matrix:

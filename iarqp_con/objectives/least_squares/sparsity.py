@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, scale_columns
+from iarqp_con.convex_set import Geometry
 from iarqp_con.objectives.estimation.hull import NONE, Basis, Hull
 from iarqp_con.subproblems.geometry.faces import SparseFace
 
@@ -17,8 +18,8 @@ DEPENDENT = 1e-9  # a singular value of a row's equations, relative to their lar
 class PatternHull(Hull):
     """In a box, each move takes variables that share no row. In any other set the moves are random."""
 
-    def __init__(self, hull: Hull, pattern: Matrix) -> None:
-        super().__init__(hull.geometry)
+    def __init__(self, geometry: Geometry, pattern: Matrix) -> None:
+        super().__init__(geometry)
         self._pattern, self._counts = pattern, np.diff(pattern.indptr)
 
     def basis(self, z: Array, lengths: Array | None) -> Basis:

@@ -6,21 +6,20 @@ differences is as near to the function as its own values are, so the steps are s
 
 from collections import deque
 from functools import cached_property, lru_cache
-from math import comb
 
 import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.from_scipy.callbacks.differences import jacobian_of, second_differences, sizes_at
+from iarqp_con.objectives.estimation.noise import scatter
 from iarqp_con.tolerances import ROUNDING
 
 SPACINGS = (1e-4, 3e-6)
 """Of the points that show the noise, relative to the variables. Noise is the same at both; a bend is not."""
 ALIKE = 10.0
 """The ratio within which two estimates of the noise are the same."""
-POINTS, ORDER, DEVIATIONS = 12, 5, 3.0
-"""On each line; the order of the differences along it; and the deviations that bound the noise."""
+POINTS, DEGREE = 12, 4  # on each line, and of the polynomial that they scatter about
 MOST_NOISE = 1e-5
 """Relative to a row's terms. More is taken for a feature of the function, and excuses nothing."""
 MOST_ENTRIES = 1e5
@@ -32,13 +31,12 @@ KEPT = 100
 def measured_noise(callback: Callback, rows: Array) -> float:
     """Of the noisiest row, relative to its terms; zero if it is only rounding (Moré and Wild, 2011)."""
     first, last = callback.region.few[1:3]
-    deviations = []
+    noises = []
     for spacing in SPACINGS:
         values = callback.table(first + spacing * np.arange(POINTS)[:, None] * (last - first))[:, rows]
-        differences = np.diff(values, ORDER, axis=0)
-        deviations.append(np.sqrt((differences**2).mean(axis=0) / comb(2 * ORDER, ORDER)))
+        noises.append(scatter(np.arange(POINTS), values - values[0], DEGREE))
     terms = np.abs(values[0]) + abs(jacobian_of(callback, first)[rows]) @ sizes_at(callback, first)
-    least, most = DEVIATIONS * np.sort(deviations, axis=0) / terms
+    least, most = np.sort(noises, axis=0) / terms
     return float(
         most.max(initial=0.0, where=(most < ALIKE * least) & (most > ROUNDING) & (most < MOST_NOISE))
     )

@@ -92,5 +92,7 @@ def test_an_overflow_at_a_far_probe_is_only_a_failure():
 
 def test_the_edge_of_a_plateau_shows_the_way_off_it():
     y = np.exp(-(1 + U))
-    found = examined(oracle_of(iq.LeastSquares(lambda t: np.exp(-1e4 * (1 + U) / abs(t[0])) - y), 1), np.ones(1))
+    found = examined(
+        oracle_of(iq.LeastSquares(lambda t: np.exp(-1e4 * (1 + U) / abs(t[0])) - y), 1), np.ones(1)
+    )
     assert not found.flat and 1e3 < abs(newton_step(found)[0]) < 1e6
