@@ -73,11 +73,11 @@ class Survey:
             products = max(4, calls // (4 * n))
         is_whole &= n <= WHOLE
         found = replace(working, kind=Curvature.MEASURED)
-        for _ in range(PASSES):
+        for again in range(PASSES):
             if not is_whole:
-                seen = self._from_gradients(gradient, [], min(products, MOST_PRODUCTS))
+                seen = self._from_gradients(gradient, [], min(products, MOST_PRODUCTS), False)
             elif self.values is None:
-                seen = self._from_gradients(gradient, [*self._axes(face, found)[0]], len(face))
+                seen = self._from_gradients(gradient, [*self._axes(face, found)[0]], len(face), again > 0)
             else:
                 seen = self._from_values(*self._axes(face, found))
             if not len(seen.moves):
@@ -150,7 +150,9 @@ class Survey:
         move[:n] /= units
         return point, move
 
-    def _from_gradients(self, gradient: Array, given: list[Array], count: int) -> Measurement:
+    def _from_gradients(
+        self, gradient: Array, given: list[Array], count: int, in_valley: bool
+    ) -> Measurement:
         """Along the directions given, or else by Lanczos's method from the gradient and from a random one."""
         scale, units, size, n = self.scale, self.scale.units, len(self.z), len(gradient)
         share = min(
@@ -180,7 +182,7 @@ class Survey:
                 blur, slope = noises @ np.abs(probe[1][:n]), abs(gradient * units @ probe[1][:n])
                 # The curvature matters only under a slope that shows, and is not yet known to lead far.
                 is_felt = abs(best[2] @ probe[1][:n]) > FELT * (blur + share**3 * scale.size)
-                is_felt |= not blur < slope < scale.size / CLEAR
+                is_felt |= not (in_valley or blur < slope) or slope > scale.size / CLEAR
                 if is_felt or self.is_trusted or not (given and best[2].any()) or width > FARTHEST * LONGEST:
                     break
             if best is not None:
@@ -213,16 +215,13 @@ class Survey:
                 if best is None and abs(second) > CLEAR**2 * noise and share > SHORTEST:
                     share = longest = max(SHORTEST, share / WIDER)  # it may have left the neighbourhood
                     continue
+                is_long = 4 * share > longest
                 is_felt = abs(second) >= FELT * noise or abs(far - centre) > self.scale.size / WIDER
                 if is_felt or share <= longest:  # or else a saddle's straight line would lead far astray
                     best = probe[1], wider, probe[0], half, second, share
-                if (
-                    is_felt
-                    or share > FARTHEST * longest / WIDER
-                    or (share == longest and not self._may_go_far)
-                ):
+                if is_felt or share > FARTHEST * longest / WIDER or (is_long and not self._may_go_far):
                     break
-                share = WIDER * share if share >= longest else min(longest, WIDER * share)
+                share = WIDER * share if is_long else min(longest, WIDER * share)
             if best is not None:
                 move, basis, end, half, second, share = best
                 if share > longest or abs(second) < FELT * noise:

@@ -63,7 +63,7 @@ class Linearisation:
     """Whether every column is nearly straight over the step of its difference."""
     valley: Valley | None = None
     flat: tuple[int, ...] = ()
-    drift: Array | None = None
+    drift: Any = None
     """Of a checked one: the growth of its errors over a move of one step; and how far it has moved."""
     age: float = 0.0
     gradient: Any = None
@@ -86,6 +86,11 @@ class Linearisation:
             sizes = self.norms if is_plain else column_norms(self.root)
             self.least = abs(np.multiply.reduce(self.root.diagonal() / sizes)) / 2
         self.terms = term_sizes(jacobian, self.z[: jacobian.shape[1]], self.residuals)
+
+
+def is_outgrown(errors: Array, growth: Array, target: float) -> bool:
+    """Whether the errors of a Jacobian that was carried leave no room for a proof, where new ones would."""
+    return norm(errors - growth) <= AMPLE * target < norm(errors)
 
 
 class Jacobians:
@@ -146,10 +151,10 @@ class Jacobians:
             return False
         moved = np.fmax.reduce(np.abs(here.z - old.z)[: self._n] / self.state["steps"], initial=0.0)
         growth = norm(here.weights.pulls) / (norm(old.weights.pulls) or np.inf)
-        errors, room = growth * (old.errors + moved * old.drift), AMPLE * self.state["target"]
-        if old.age + moved > CARRIED or growth * norm(old.errors) <= room < norm(errors):
+        errors, drift, age = growth * (old.errors + moved * old.drift), growth * old.drift, old.age + moved
+        if age > CARRIED or is_outgrown(errors, age * drift, self.state["target"]):
             return False
-        here.errors, here.drift, here.age, here.flat = errors, growth * old.drift, old.age + moved, old.flat
+        here.errors, here.drift, here.age, here.flat = errors, drift, age, old.flat
         here.misses, here.is_resolved = old.misses * (1 + here.age) / (1 + old.age), old.is_resolved
         here.take(old.jacobian)
         return True

@@ -17,7 +17,7 @@ from iarqp_con.objectives.estimation.curvature import Survey, Tangent
 from iarqp_con.objectives.estimation.probes import Sampler
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.least_squares.fit import Fit
-from iarqp_con.objectives.least_squares.jacobians import Jacobians, Linearisation
+from iarqp_con.objectives.least_squares.jacobians import Jacobians, Linearisation, is_outgrown
 from iarqp_con.objectives.least_squares.matrices import SMALL, column_norms, weighted
 from iarqp_con.objectives.least_squares.residuals import Residuals
 from iarqp_con.objectives.least_squares.secant import Secant, gauss_newton, with_true_loss
@@ -78,6 +78,9 @@ class LeastSquaresOracle(Oracle):
     ) -> Derivatives | None:
         try:
             here = self._at(z) or self._linearised(z)
+            if here.age and is_outgrown(here.errors, here.age * here.drift, accuracy[0]):
+                here = self._evaluated(z)
+                self._jacobians.quick(here)
             if not here.is_conclusive:
                 here = self._jacobians.conclusive(here, accuracy[0])
             if here is not self._here:
