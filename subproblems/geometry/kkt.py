@@ -21,7 +21,7 @@ from iarqp_con.arrays import (
 )
 from iarqp_con.operators import SymmetricOperator, add, congruence, in_units
 from iarqp_con.subproblems.backends.factors import cholesky, lu_solver, solve_cholesky
-from iarqp_con.subproblems.geometry.faces import DAMPING, DenseFace, SparseFace
+from iarqp_con.subproblems.geometry.faces import DAMPING, SparseFace
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.tolerances import TINY
@@ -123,9 +123,6 @@ class ActiveSet:
         root = basis[:0] if self._root is None else self._root @ basis
         rows = self.point.curvature(self.duals)
         return root.T @ root if rows is None else root.T @ root + basis.T @ (rows @ basis)
-
-    def face(self) -> DenseFace:
-        return DenseFace(self.normals, self.free, np.arange(self.normals.shape[0]), self.point.set.n)
 
     def system(self, hessian: Matrix, units: Array) -> "KKT":
         """The exact one. ``units`` are natural lengths of all the variables."""

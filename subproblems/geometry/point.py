@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, any_of, largest, norm, row_norms, stack
+from iarqp_con.arrays import Array, Matrix, any_of, largest, norm, row_norms, stack
 from iarqp_con.cones import EVEN, Balance, ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -225,7 +225,7 @@ class Point:
                 rates[skip] = 0.0
             shares = np.concatenate([shares, rates / np.where(rates > 0, self.above, self.below)])
         most = float(np.fmax.reduce(abs(shares), initial=0.0))  # which passes over 0 / 0
-        return (1 + 8 * EPS) / most if most else np.inf  # never short of a bound by rounding
+        return (1 + ROUNDING) / most if most else np.inf  # never short of a bound, so that a clip lands on it
 
 
 def reach_within(cone: Cones, changes: Array) -> Array:

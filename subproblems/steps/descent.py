@@ -5,14 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, dense, norm
+from iarqp_con.arrays import Array, Matrix, dense, is_explicit, largest, norm, row_norms
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
+from iarqp_con.subproblems.backends.factors import cholesky
+from iarqp_con.subproblems.backends.secular import eigen
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
 from iarqp_con.subproblems.geometry.point import STRETCH, Point
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem
-from iarqp_con.subproblems.steps.convexify import convex_hessian, sparse_convex_hessian
 from iarqp_con.subproblems.steps.face_step import cross_over, line_search, polish
 from iarqp_con.subproblems.steps.sparse.active_set import by_frames
 from iarqp_con.tolerances import TINY
@@ -25,6 +26,7 @@ CAUTION = 1e3  # a failed move multiplies the floors by this, so that three fail
 DUAL_FLOOR = 1e-6  # least curvature, relative to slope / scale: DAQP starts from the free minimiser
 CONIC_FLOOR = 1e-9  # the same for Clarabel, which needs only a bounded problem
 LONGER, SHORTEST = 10.0, 1e-7  # a move's scale, relative to Cauchy's step; and its least, to the point's
+RIDGE = 1e-13  # added to a diagonal, relative to it, so that rounding leaves the matrix definite
 QP_ACCURACY = 1e-13  # DAQP's tolerance on unit rows, relative to the expected move
 
 
@@ -140,34 +142,22 @@ def _follow(problem: Subproblem, point: Point, d: Array, duals: Duals) -> Point 
     return None if found is None else found[0]
 
 
-def _least_curvature(problem: Subproblem, current: Candidate) -> float:
-    """The curvature that the regulariser will have at the end of the move, where it has none yet."""
-    model = problem.model
-    length = model.length(current.point.z)
-    slope = min(current.phi, norm(model.gradient(current.point.z)))
-    if length or not slope:
-        return 0.0
-    curvature = model.curvature(current.left.vector)
-    reach = min(model.reach(slope), slope / curvature if curvature > 0 else np.inf)
-    return model.shift(reach) if model.p > 1 else 0.0
-
-
 def _active_set_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
     point, n, size = current.point, problem.model.n, current.point.set.size
     gradient = problem.model.gradient(point.z)
-    floor = _least_curvature(problem, current) + caution * DUAL_FLOOR * norm(gradient) / point.scale
-    hessian = convex_hessian(problem, current, floor, bend_rows=True)
+    floor = caution * DUAL_FLOOR * norm(gradient) / point.scale
+    hessian = _convex_hessian(problem, current, floor, with_rows=True)
     if size > n:
         hessian, user = np.eye(size) * max(floor, DUAL_FLOOR * hessian.diagonal().mean()), hessian
         hessian[:n, :n] = user
     columns = 1 / np.sqrt(hessian.diagonal())
-    unit = float(np.abs(gradient * columns).max())
+    unit = largest(gradient * columns)
     if not 0 < unit < np.inf:
         return None
     hessian = hessian * columns * columns[:, None]
     slope, columns = gradient * columns / unit, columns * unit
     matrix = dense(point.matrix) * columns
-    lengths = np.concatenate([columns, np.maximum(np.sqrt((matrix * matrix).sum(axis=1)), TINY)])
+    lengths = np.concatenate([columns, np.maximum(row_norms(matrix), TINY)])
     lower = np.minimum(np.concatenate([point.set.lower - point.z, point.below]), 0.0) / lengths
     upper = np.maximum(np.concatenate([point.set.upper - point.z, point.above]), 0.0) / lengths
     guess = None
@@ -185,13 +175,45 @@ def _active_set_move(problem: Subproblem, current: Candidate, caution: float) ->
 def _conic_move(problem: Subproblem, current: Candidate, caution: float) -> tuple[Array, Duals] | None:
     point, model, feasibility = current.point, problem.model, problem.feasibility
     gradient = model.gradient(point.z)
-    floor = _least_curvature(problem, current) + caution * CONIC_FLOOR * norm(gradient) / point.scale
+    floor = caution * CONIC_FLOOR * norm(gradient) / point.scale
     if feasibility.is_medium and (feasibility.is_small or not sp.issparse(model.hessian)):
-        hessian = convex_hessian(problem, current, floor, bend_rows=point.set.is_assumed_convex)
+        hessian = _convex_hessian(problem, current, floor, with_rows=point.set.is_assumed_convex)
     else:
-        hessian = sparse_convex_hessian(problem, point.z, floor)
+        hessian = _sparse_convex_hessian(problem, point.z, floor)
     padded = sp.csr_array(hessian)
     padded.resize((point.set.size,) * 2)
     length = _length(problem, point) / caution ** (1 / 3)
     answer = solve_conic(point.set, point.z, gradient, padded, length, feasibility.deadline)
     return None if answer is None or answer.is_infeasible else (answer.d, answer.duals)
+
+
+def _convex_hessian(problem: Subproblem, current: Candidate, floor: float, with_rows: bool) -> Array:
+    """Its positive part and ``floor``, over the user's variables. ``with_rows`` adds the rows' curvature."""
+    n, hessian = problem.model.n, problem.model.dense_hessian(current.point.z)
+    if with_rows and (curvature := current.point.curvature(current.duals)) is not None:
+        hessian += dense(curvature)[:n, :n]
+    shift = RIDGE * abs(hessian.diagonal()) + floor
+    if cholesky(hessian, shift - floor / 2) is None:
+        values, vectors = eigen(hessian)
+        hessian, shift = (
+            (vectors * np.maximum(values, 0.0)) @ vectors.T,
+            floor / 2 + 10 * RIDGE * largest(values),
+        )
+    hessian.flat[:: n + 1] += shift
+    return hessian
+
+
+def _sparse_convex_hessian(problem: Subproblem, z: Array, floor: float) -> Matrix:
+    """For large problems: the diagonal is raised until it dominates, and an operator becomes its norm."""
+    model = problem.model
+    hessian, shift = model.taylor_hessian(z), floor + model.p * model.shift(model.length(z))
+    if hessian is not None and is_explicit(hessian):
+        hessian = sp.csr_array(hessian)
+        missing = abs(hessian).sum(axis=1) - np.abs(hessian.diagonal()) - hessian.diagonal()
+        return hessian + sp.diags_array(np.maximum(missing, 0.0) + shift)
+    if hessian is not None:
+        probe = np.cos(np.arange(model.n) ** 2.0)
+        for _ in range(10):
+            probe = hessian @ (probe / max(norm(probe), TINY))
+        shift += norm(probe)
+    return shift * sp.eye_array(model.n, format="csr")

@@ -16,22 +16,20 @@ from iarqp_con.operators import add, congruence
 from iarqp_con.subproblems.backends.factors import cholesky, split_space
 from iarqp_con.subproblems.backends.saddle_point import TooDense
 from iarqp_con.subproblems.backends.secular import eigen
+from iarqp_con.subproblems.geometry.faces import DenseFace
+from iarqp_con.subproblems.geometry.kkt import ActiveSet
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.convexify import (
-    CONIC_SLACK,
-    CONIC_WEAK,
-    WEAK,
-    strong_cones,
-    strong_set,
-    strong_sides,
-)
 from iarqp_con.subproblems.steps.copositive import negative_directions
 from iarqp_con.subproblems.steps.matrix_free import curvature_problems
 from iarqp_con.subproblems.steps.sparse.curvature import downward_direction
 from iarqp_con.subproblems.steps.sparse.newton import can_factorise
+from iarqp_con.tolerances import TINY
 
 INVARIANT = 1e-8  # a Lanczos residual below this, relative to the largest curvature met, ends the process
 MISSED = 1e-6  # the chance of a negative eigenvalue at which a search from a random start may end early
+WEAK = 1e-9  # a multiplier below this share of the gradient does not hold the point
+CONIC_WEAK = 1e-5  # the same for an interior-point answer, which has half the digits
+CONIC_SLACK = 1e-6  # such an answer is on a constraint within this, relative to the point's scale
 HOLDING = 1e-4  # a multiplier that the curvature overcomes within this length holds nothing
 NEAR = 1e-6  # a constraint within this distance counts as active
 RIDGE = 1e-10  # the curvature given to auxiliary variables, relative to the largest
@@ -71,6 +69,20 @@ def promising_directions(
                     yield d / length
 
 
+def strong_sides(current: Candidate, least: float) -> tuple[Array, Array]:
+    """The free variables and the rows of the face whose multipliers are above ``least``."""
+    point = current.point
+    (lower, upper, below, above), left = point.touching(), current.left.vector
+    held = (lower & (upper | (left > least))) | (upper & (left < -least))
+    pressed = (below & above) | ((below | above) & (abs(current.duals.rows) * point.lengths > least))
+    if point.set.cones:
+        near = CONIC_SLACK * point.scale
+        slack = np.where(current.left.vector > 0, point.z - point.set.lower, point.set.upper - point.z)
+        held |= (np.abs(current.left.vector) > least) & (slack <= near)
+        pressed |= (np.abs(current.duals.rows) > least) & (np.minimum(point.above, -point.below) <= near)
+    return ~held, pressed.nonzero()[0]
+
+
 @dataclass
 class _CriticalCone:
     """The directions that keep the multipliers above ``least`` on their constraints, and break no other."""
@@ -82,9 +94,22 @@ class _CriticalCone:
     least: float
 
     def __post_init__(self) -> None:
-        self.point = self.current.point
+        self.point = point = self.current.point
         self.free, self.rows = strong_sides(self.current, self.least)
-        self.counts = strong_cones(self.current, self.least)
+        self.inside = inside = CONIC_SLACK * point.scale
+        self.counts, self.slacks = [], []
+        for cone, dual in zip(point.set.cones, self.current.duals.cones, strict=True):
+            slack, pieces = (
+                (cone.slack(point.z) + inside * cone.axis()).reshape(-1, cone.size),
+                dual.reshape(-1, cone.size),
+            )
+            self.counts.append(
+                cone.shape.vanishing(slack, pieces * inside / max(self.least, WEAK * norm(dual), TINY))
+            )
+            # A little way inside, and opposite the dual, a tip too has a normal and a curvature.
+            self.slacks.append(
+                (slack - 0.5 * inside * pieces / np.maximum(cone.norms(dual), TINY)[:, None]).ravel()
+            )
         self.key = tuple(part.tobytes() for part in (self.free, self.rows, *self.counts))
 
     def directions(self, cuts: Sequence[Array], size: float) -> Iterator[Array]:
@@ -95,9 +120,7 @@ class _CriticalCone:
             is_held = np.append(~self.free, np.isin(np.arange(point.count), self.rows))
             least = max(self.least, WEAK * max(map(norm, self.current.duals.cones)))
             with suppress(TooDense, np.linalg.LinAlgError):
-                d = downward_direction(
-                    problem, self.current, is_held, self.flat, least, CONIC_SLACK * point.scale
-                )
+                d = downward_direction(problem, self.current, is_held, self.flat, least, self.inside)
                 if d is None:
                     return
                 yield from _both_ways(d[:, None])
@@ -116,8 +139,9 @@ class _CriticalCone:
 
     def _face_and_lagrangian(self, size: float) -> tuple[Array, Array]:
         """A basis of the strong face, and the Lagrangian's Hessian, less ``flat``, in that basis."""
-        active, n = strong_set(self.current, self.least), self.problem.model.n
-        basis = active.face().null_space
+        active = ActiveSet(self.point, self.current.duals, self.free, self.rows, self.counts, self.slacks)
+        n = self.point.set.n
+        basis = DenseFace(active.normals, self.free, np.arange(active.normals.shape[0]), n).null_space
         user, auxiliary = basis[:n], basis[n:]
         reduced = user.T @ (self.hessian @ user - self.flat * user) + RIDGE * size * auxiliary.T @ auxiliary
         return basis, reduced + active.reduced_curvature(basis)

@@ -75,14 +75,11 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
     is_large = subsolver == "auto" and not (feasibility.is_small or problem.is_search)
     flat = engines.flattened(feasibility, start) if is_large else None
     if flat is not None and (begin := flat.feasibility.admit(start.z)) is not None:
-        found, name = _by_engines(
-            engines, replace(problem, feasibility=flat.feasibility), begin, duals, subsolver
-        )
+        part = replace(problem, feasibility=flat.feasibility)
+        found, name = _by_engines(engines, part, begin, duals, subsolver)
         if (point := feasibility.admit(found.point.z)) is not None:
-            restored, at = (
-                problem.assess(point, flat.restore(found.duals, found.left.vector)),
-                problem.model.at(point.z),
-            )
+            restored = problem.assess(point, flat.restore(found.duals, found.left.vector))
+            at = problem.model.at(point.z)
             if problem.passes(restored) or (at.length > LONG and at.value < 0):
                 return restored, name
     return _by_engines(engines, problem, start, duals, subsolver)

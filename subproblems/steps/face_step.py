@@ -13,8 +13,6 @@ from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Subproblem
 from iarqp_con.tolerances import TINY
 
-ARRIVED = 1e-14  # a variable is on a bound once less than this share of its move is left
-
 
 def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
     """Minimises the model on the active face, going on along ``blocks`` more constraints that get in the way.
@@ -38,7 +36,7 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
         share = longest if longest < 1 else 1.0
         if point.set.curved:
             share = min(share, _curved_limit(point, d))
-        found = line_search(problem, point, d, share, longest > 1 + ARRIVED) if share > 0 else None
+        found = line_search(problem, point, d, share) if share > 0 else None
         if found is None:
             break
         point, taken = found
@@ -133,49 +131,20 @@ def _curved_limit(point: Point, d: Array) -> float:
 
 
 def line_search(
-    problem: Subproblem, point: Point, d: Array, share: float = 1.0, stays: bool = False
+    problem: Subproblem, point: Point, d: Array, share: float = 1.0
 ) -> tuple[Point, float] | None:
-    """Backtracks from z + share·d, brought back into the set, until the model falls.
-
-    ``stays`` says that the move lies in the active face, and meets no other bound or linear row.
-    """
-    model, convex_set, at = problem.model, point.set, problem.model.at(point.z)
+    """Backtracks from z + share·d, brought back into the set, until the model decreases."""
+    at = problem.model.at(point.z)
     slope = min(0.0, float(at.gradient.dot(d)))
     for _ in range(40):
-        z = point.z + (d if share == 1 else share * d)
-        if not stays:
-            lower, upper, blur = convex_set.lower, convex_set.upper, ARRIVED * abs(z - point.z)
-            z = np.where(z <= lower + blur, lower, np.where(z >= upper - blur, upper, z))
-        if point.count and not (convex_set.cones or convex_set.curved):
-            z = _hold_rows(problem, z, point if stays else None)
-        trial, shrink = problem.feasibility.admit(z), 0.25
-        if trial is not None:
-            change = model.at(trial.z).value - at.value
-            if change <= SUFFICIENT * share * slope or change <= SUFFICIENT * share * slope + at.noise:
+        if (trial := problem.feasibility.admit(point.z + (d if share == 1 else share * d))) is not None:
+            excess = problem.model.at(trial.z).value - at.value - SUFFICIENT * share * slope
+            if excess <= 0 or excess <= at.noise:
                 return trial, share
             if -share * slope <= at.noise:
                 return None
-            if change < inf:
-                shrink = min(0.5, max(0.02, -0.5 * share * slope / (change - share * slope)))
-        share *= shrink
+        share /= 4
     return None
-
-
-def _hold_rows(problem: Subproblem, z: Array, like: Point | None) -> Array:
-    """Removes the rounding of a move from the rows that it ends on: those active at ``like``, if known."""
-    if like is not None and not like.active()[1].size:
-        return z
-    moved = problem.feasibility.point(z)
-    return _onto_face(problem, moved, (like or moved).active()[0], *(like or moved).touching()[2:])
-
-
-def _onto_face(problem: Subproblem, point: Point, free: Array, below: Array, above: Array) -> Array:
-    """Moves the free variables until the rows are a margin inside these sides."""
-    if not (rows := (below | above).nonzero()[0]).size:
-        return point.z
-    margin = (2 * MARGIN) * point.terms * ((below != above) > problem.feasibility.tight)
-    change = np.where(above, point.above - margin, point.below + margin)[rows]
-    return point.z + problem.feasibility.face(point, free, rows).correction(change)
 
 
 def cross_over(problem: Subproblem, start: Point, z: Array, duals: Duals) -> Point | None:
@@ -190,5 +159,8 @@ def cross_over(problem: Subproblem, start: Point, z: Array, duals: Duals) -> Poi
         point = problem.feasibility.point(np.minimum(np.maximum(z, lower), upper))
         pull, equal = rate * duals.rows * point.lengths**2, point.below == point.above
         below, above = (pull < 0) & (point.below >= pull), (pull > 0) & (point.above <= pull)
-        z = _onto_face(problem, point, (point.z > lower) & (point.z < upper), below | equal, above | equal)
+        rows, free = (below | above | equal).nonzero()[0], (point.z > lower) & (point.z < upper)
+        margin = (2 * MARGIN) * point.terms * ~problem.feasibility.tight
+        change = np.where(above, point.above - margin, point.below + margin)[rows]
+        z = point.z + problem.feasibility.face(point, free, rows).correction(change)
     return problem.feasibility.admit(z)

@@ -11,8 +11,7 @@ from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.convexify import WEAK, strong_sides
-from iarqp_con.subproblems.steps.directions import promising_directions
+from iarqp_con.subproblems.steps.directions import WEAK, promising_directions, strong_sides
 from iarqp_con.subproblems.steps.engines import minimise
 from iarqp_con.subproblems.steps.face_step import face_spectrum, released
 from iarqp_con.subproblems.steps.model import Model, Reading
