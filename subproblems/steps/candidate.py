@@ -20,6 +20,7 @@ from iarqp_con.subproblems.steps.model import Model
 LONG = 1.001  # the theory does not use Step 2's test for a step longer than 1
 SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
 MARGINS = 16.0  # what the constraints' margins add to φ₁, relative to the rounding of its gap
+ROUGHNESS = 10.0  # the factor by which the estimate of the rounding floor may fall short
 RELATIVE_GOAL = 1e-2  # the φ₁ to reach, relative to the step's mean slope, whatever the tolerance
 
 
@@ -114,13 +115,15 @@ class Subproblem:
         """Whether more work is pointless. The floor, an estimate, counts only after a fruitless try."""
         if candidate.phi <= self.goal(candidate.point.z):
             return True
+        if has_idled:
+            return candidate.phi <= ROUGHNESS * self.floor(candidate)
         is_low = candidate.phi <= max(self.tolerance, MARGINS * candidate.left.gap_rounding)
-        return (has_idled or is_low) and candidate.phi <= self.floor(candidate)
+        return is_low and candidate.phi <= self.floor(candidate)
 
     def passes(self, candidate: Candidate) -> bool:
         """Step 2 at order 1: m(s) ≤ 0, and φ₁ at most the tolerance, each but for rounding."""
         at, phi = self.model.at(candidate.point.z), candidate.phi
-        is_small = phi <= self.tolerance or phi <= self.goal(at.z) or phi <= 10 * self.floor(candidate)
+        is_small = phi <= self.tolerance or phi <= self.goal(at.z) or phi <= ROUGHNESS * self.floor(candidate)
         return is_small and (at.value <= 0 or at.value <= at.noise)
 
     def is_no_worse(self, point: Point, than: Point) -> bool:

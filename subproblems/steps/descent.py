@@ -27,6 +27,7 @@ DUAL_FLOOR = 1e-6  # least curvature, relative to slope / scale: DAQP starts fro
 CONIC_FLOOR = 1e-9  # the same for Clarabel, which needs only a bounded problem
 LONGER, SHORTEST = 10.0, 1e-7  # a move's scale, relative to Cauchy's step; and its least, to the point's
 RIDGE = 1e-13  # added to a diagonal, relative to it, so that rounding leaves the matrix definite
+FOLLOWED = 8  # sides that a fit follows before a convex model, which would damp its small singular values
 QP_ACCURACY = 1e-13  # DAQP's tolerance on unit rows, relative to the expected move
 
 
@@ -39,7 +40,7 @@ class OnFaces:
         return problem.feasibility.is_medium and not problem.feasibility.set.cones
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-        current = problem.assess(polish(problem, start, blocks=0))
+        current = problem.assess(polish(problem, start, 0 if problem.model.root is None else FOLLOWED))
         return _descend(problem, current, _active_set_move, 30 + problem.model.n)
 
 

@@ -111,8 +111,9 @@ def _off_weak_sides(problem: Subproblem, current: Candidate, at: Reading) -> Poi
     if not (rows.size or any_of(~free)):
         return None
     least = ROUNDING * (norm(model.slope) + largest(model.hessian) * at.length)
-    free, rows = strong_sides(current, least)
-    return None if _has_spectrum_of(model, free, rows) else released(problem, current.point, free, rows)
+    strong = strong_sides(current, least)
+    is_settled = _has_spectrum_of(model, free, rows) and _has_spectrum_of(model, *strong)
+    return None if is_settled else released(problem, current.point, *strong)
 
 
 def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]) -> Point | None:
