@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 from math import nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -254,7 +254,7 @@ class Survey:
         return [nan if point is None else next(values, nan) for point in settled]
 
 
-def _is_cut_short(last: tuple[Array, ...] | None, move: Array) -> bool:
+def _is_cut_short(last: tuple[Any, ...] | None, move: Array) -> bool:
     """Whether the set has left a wider probe little longer than the last."""
     return last is not None and norm(move) < 2 * norm(last[0])
 

@@ -131,8 +131,8 @@ class Estimator:
             if target is None:
                 along = partial(self._slopes, noise=noise, variation=variation, level=level, target=None)
             else:  # each probe aims at the steps and the errors of the centre
-                aims = {"noise": noise, "steps": slopes.steps, "targets": 3 * slopes.errors(noise)}
-                along = partial(careful, self._hull, **aims)
+                aims = 3 * slopes.errors(noise)
+                along = partial(careful, self._hull, noise=noise, steps=slopes.steps, targets=aims)
             function = partial(self._nested, sampler.function, along, basis.scales[: self._n], level)
             found = self._assembled(slopes, noise, level)
             sampler, noise = Sampler(function, z, found.entries.ravel(), remembers=False), found.error

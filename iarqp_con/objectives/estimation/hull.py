@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,8 +29,8 @@ class Basis:
     """Over the user's variables: a move d within the span of the others is (duals @ d) @ moves."""
     bearing: Matrix = None
     """How far a move in the set goes along each at most, for a unit move of each variable."""
-    lengths: Array | None = None
-    coordinates: Array = None  # type: ignore[assignment]
+    lengths: Any = None
+    coordinates: Any = None
     """The first rows move these variables alone, which no equality holds."""
 
     def derivative(self, slopes: Array) -> Matrix:
@@ -71,8 +72,8 @@ class Hull:
         if not groups:
             return Basis(scales, *blocks[0], coordinates)
         join = np.concatenate if isinstance(units, np.ndarray) else lambda parts: sp.vstack(parts, "csr")
-        *matrices, lengths = zip(*blocks, strict=True)
-        return Basis(scales, *map(join, matrices), np.concatenate(lengths), coordinates)
+        moves, duals, bearing, sizes = zip(*blocks, strict=True)
+        return Basis(scales, join(moves), join(duals), join(bearing), np.concatenate(sizes), coordinates)
 
     def _block(self, part: Motions, scales: Array, is_held: Array) -> tuple[Matrix, Matrix, Matrix, Array]:
         """The principal axes of the ellipsoid ‖d / scales‖ ≤ 1; or moves that each leave one bound.

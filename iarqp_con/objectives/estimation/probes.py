@@ -6,6 +6,7 @@ point of the relative interior. The slope toward that point is measured too, and
 
 from collections.abc import Callable, Iterator
 from math import nan
+from typing import Any
 
 import numpy as np
 
@@ -65,10 +66,10 @@ class Sampler:
         return sampler
 
 
-def far_away(function: Function, points: Array) -> Array | None:
+def far_away(function: Callable[..., Any], *arguments: Any) -> Any:
     """For probes beyond where the user expects calls: an overflow there, or the like, is only a failure."""
     try:
-        return function(points)
+        return function(*arguments)
     except Escape as escape:
         if isinstance(escape.args[0], ArithmeticError | ValueError | RuntimeWarning):
             return None
@@ -103,8 +104,8 @@ class Stencil:
         """The steps that were taken, and for each a row of differences over it; NaN where there is none."""
         if lines.size > 1 and lines.size * self.z.size > BATCH_ENTRIES:
             halves = zip(np.array_split(lines, 2), np.array_split(steps, 2), strict=True)
-            taken, found = zip(*(self.quotients(sampler, *half, retreats) for half in halves), strict=True)
-            return np.concatenate(taken), np.concatenate(found)
+            one, other = (self.quotients(sampler, *half, retreats) for half in halves)
+            return np.concatenate([one[0], other[0]]), np.concatenate([one[1], other[1]])
         points, taken = self.place(lines, steps)
         if taken @ taken > 0:
             found = sampler.changes(points) / taken[:, None]

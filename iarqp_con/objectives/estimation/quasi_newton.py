@@ -163,7 +163,7 @@ class QuasiNewton:
             matrix = _limited_memory(known, units)
         if matrix is None or self._is_stale(matrix, latest, units, norm(change * units) / length):
             return latest | {"diagonal": None} | self._rebuilt(known | latest, units)
-        return latest | _both_updated(matrix, known.get("lean", matrix), step, change, units)
+        return latest | _both_updated(matrix, known.get("lean"), step, change, units)
 
     def _is_stale(self, matrix: Array, pairs: State, units: Array, latest: float) -> bool:
         stiffness = np.maximum.reduce(np.abs(matrix.diagonal()) * units * units) / STALE
@@ -246,13 +246,15 @@ def _skew(step: Array, change: Array, diagonal: Array) -> float:
     return float(step @ (diagonal * step)) * float(change @ (change / diagonal * (step != 0)))
 
 
-def _both_updated(matrix: Array, lean: Array, step: Array, change: Array, units: Array) -> State:
+def _both_updated(matrix: Array, lean: Any, step: Array, change: Array, units: Array) -> State:
     """By rank one; but by BFGS where that would invent negative curvature which the step has not seen.
 
     ``lean`` has had updates of rank one alone, so it becomes exact for a quadratic, convex or not.
     """
     updated, miss = _by_rank_one(matrix, step, change, units)
-    lean, lean_miss = (updated, miss) if lean is matrix else _by_rank_one(lean, step, change, units)
+    lean, lean_miss = (
+        (updated, miss) if lean is None or lean is matrix else _by_rank_one(lean, step, change, units)
+    )
     if lean_miss < BETTER * miss:
         return {"matrix": lean, "lean": lean}
     image = matrix @ step

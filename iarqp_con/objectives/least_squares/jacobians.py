@@ -272,7 +272,7 @@ class Jacobians:
         moves, duals = moves * lengths[:, None], duals / lengths[:, None]
         try:
             stencil = Stencil(self._hull, here.z, Basis(basis.scales, moves), 1.0)
-            slopes = far_away(lambda _: checked(stencil, self._sampler(here), 1), here.z)  # type: ignore[arg-type,return-value]
+            slopes = far_away(checked, stencil, self._sampler(here), 1)
         except EvaluationError:
             return
         if slopes is None or not (kept := slopes.errors(norm(noise)) < blurs[weak] * lengths).any():

@@ -180,7 +180,7 @@ class LeastSquaresOracle(Oracle):
         if "steps" not in self._jacobians.state or not np.array_equal(saved.get("z", ()), z):
             return self.derivatives(z, degree)
         try:
-            here = replace(self._evaluated(z), **{name: saved.get(name) for name in SAVED})
+            here = replace(self._evaluated(z), **{name: saved[name] for name in SAVED if name in saved})
         except EvaluationError:
             return None
         valley, here.flat = section("valley", self._restored), tuple(map(int, saved["flat"]))
