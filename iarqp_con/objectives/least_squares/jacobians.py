@@ -39,10 +39,8 @@ NOMINAL = 2.0**-10  # a step as a share of its move, which leaves a ladder room 
 RESOLVED = 1e-5  # the relative error of a column, or of a singular value, that can be trusted
 WEAK = 1e-2  # the relative error of a singular value that calls for a probe along its vector
 CARRIED = 100.0  # in steps: how far a checked Jacobian may be carried, with a growing error
-AMPLE, CARE = 3.0, 100.0
-"""Multiples of the accuracy asked of the gradient: an error that still leaves room for a proof, and the
-largest error of forward differences that central ones can bring down to it."""
-HIDDEN = 1e-8  # the share of the cost that the error of quick differences may hide
+AMPLE = 3.0  # times the accuracy asked of the gradient: an error that still leaves room for a proof
+SHARP = 1e-9  # the relative error of a column that is too small to chase
 
 
 @dataclass(slots=True)
@@ -160,7 +158,7 @@ class Jacobians:
         return True
 
     def conclusive(self, quick_one: Linearisation, target: float) -> Linearisation:
-        """Adds probes until the gradient's error meets ``target`` or cannot, and hides no decrease."""
+        """With a measured error, and more probes where a column is not resolved."""
         here, state, sampler = replace(quick_one, is_conclusive=True), self.state, self._sampler(quick_one)
         slopes = checked(self._stencil(here, state["steps"]), sampler, 1)
         far = widened(slopes, sampler, norm(self.noise(here.terms)), self._source.loss.cost)
@@ -170,18 +168,17 @@ class Jacobians:
         here.drift, state["target"] = here.errors, target
         is_curved = here.misses > FELT * quick_one.misses
         state["lengths"] = np.where(is_curved, state["steps"] * here.norms / here.misses, np.inf)
-        is_tight = AMPLE * target < norm(quick_one.errors) < CARE * target
         if not is_resolved:
             here.is_resolved = False
             self._measure_noise(here)
         if not state["noise"] and self._enlarge(felt, norm(self.noise(here.terms))):
             self.quick(here)
             return self.conclusive(here, target)
-        if not is_resolved or is_tight or self._hides_a_decrease(here):
+        if not is_resolved:
             stencil = self._stencil(here, self._steps(here, 2, CAREFUL_REACH * self._units))
-            if not self._adopt(here, checked(stencil, sampler, 2)) or self._hides_a_decrease(here):
+            if not self._adopt(here, checked(stencil, sampler, 2)):
                 noise = norm(self.noise(here.terms)) / 2
-                aims = RESOLVED * HIDDEN**0.5 * row_norms(quick(stencil, sampler).entries)
+                aims = SHARP * row_norms(quick(stencil, sampler).entries)
                 self._adopt(here, careful(self._hull, sampler, stencil.basis, noise, stencil.reach[0], aims))
             state["next"] = self._steps(here, 1, state["steps"])
         for variable, (move, change) in felt.items():  # beyond a plateau's edge, the secant shows the way
@@ -281,17 +278,6 @@ class Jacobians:
         here.take(here.jacobian + (entries.T - here.jacobian @ moves.T) @ duals)
         errors = slopes.gains * norm(pulls * noise) / 2 + 2 * np.abs(slopes.misses @ pulls)
         here.valley = Valley(moves, duals, entries @ pulls, errors[kept])
-
-    def _hides_a_decrease(self, here: Linearisation) -> bool:
-        """Whether columns so nearly depend on each other that their errors may conceal one that matters."""
-        is_seen = here.norms > 0
-        if here.root is None or here.valley is not None or not is_seen.any():
-            return False
-        if norm(here.errors / here.norms) ** 2 < HIDDEN * here.cost * here.least**2:
-            return False
-        _, values, turn = np.linalg.svd(here.root[:, is_seen] / here.norms[is_seen], full_matrices=False)
-        blurs = turn**2 @ (here.errors[is_seen] / here.norms[is_seen]) ** 2
-        return float(blurs @ (1 / np.maximum(values**2, EPS))) > HIDDEN * here.cost
 
     def _by_column(self, vector: Array) -> Any:
         """For each column, the norm of the vector over the rows that the column may touch."""
