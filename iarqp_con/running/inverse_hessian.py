@@ -84,7 +84,7 @@ class InverseOperator(LinearOperator):
 
     @cached_property
     def _system(self) -> KKT:
-        hessian = self._curvature.derivatives.hessian
+        hessian: Matrix = self._curvature.derivatives.hessian
         return self._curvature.system(SymmetricOperator(hessian.shape[0], lambda vector: hessian @ vector))
 
     def todense(self) -> Array:

@@ -58,23 +58,23 @@ def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None 
     return Residual(vector, 2 * EPS * sizes, gap + 2 * EPS * rounding, 2 * EPS * rounding)
 
 
-def _rates_and_room(point: Point, left: Residual) -> tuple[Array, Array]:
+def _rates_and_slacks(point: Point, left: Residual) -> tuple[Array, Array]:
     """For each variable, how fast −v·d can grow, and for how far."""
     down, up, rates = point.z - point.set.lower, point.set.upper - point.z, abs(left.vector)
-    room = np.where(left.vector > 0, down, up)
+    slack = np.where(left.vector > 0, down, up)
     if not left.is_exact:
         if any_of(unsure := rates < left.error):
-            room = np.where(unsure, np.maximum(down, up), room)
+            slack = np.where(unsure, np.maximum(down, up), slack)
         rates += left.error
-    return rates * (room > 0), room
+    return rates * (slack > 0), slack
 
 
-def _fill(rates: Array, room: Array, size: float) -> Array:
-    """The t that maximises rates·t with 0 ≤ t ≤ room and ‖t‖ ≤ 1, for rates of norm ``size``."""
+def _fill(rates: Array, slack: Array, size: float) -> Array:
+    """The t that maximises rates·t with 0 ≤ t ≤ slack and ‖t‖ ≤ 1, for rates of norm ``size``."""
     t = rates / size
-    while any_of(t > room):  # each pass stops one more entry, and lengthens the rest
-        t = np.minimum(t, room)
-        rest = t * (t < room)
+    while any_of(t > slack):  # each pass stops one more entry, and lengthens the rest
+        t = np.minimum(t, slack)
+        rest = t * (t < slack)
         if not (length := dnrm2(rest)):
             break
         t += rest / length * ((max(1 - t.dot(t), 0.0) + length * length) ** 0.5 - length)
@@ -90,9 +90,9 @@ def auxiliary_gain(point: Point, left: Residual, proved: bool, sizes: Array | No
     n = point.set.n
     if n == point.set.size:
         return 0.0
-    rates, room = (part[n:] for part in _rates_and_room(point, left))
+    rates, slack = (part[n:] for part in _rates_and_slacks(point, left))
     rounding = rates <= 32 * left.error.max() if proved else True
-    reach = np.where(rounding, np.minimum(room, (point.sizes if sizes is None else sizes)[n:]), room)
+    reach = np.where(rounding, np.minimum(slack, (point.sizes if sizes is None else sizes)[n:]), slack)
     return float(rates[rates > 0] @ reach[rates > 0])
 
 
@@ -109,18 +109,18 @@ def upper_bound(
     if n and left.is_exact and point.set.is_whole_space:
         bound += dnrm2(left.vector, n) * (1 + 8 * EPS)
     elif n:
-        rates, room = _rates_and_room(point, left)
+        rates, slack = _rates_and_slacks(point, left)
         if (gain := dnrm2(rates, n)) and bound + gain > enough:
-            gain = float(rates[:n].dot(_fill(rates[:n], room[:n], gain)))
+            gain = float(rates[:n].dot(_fill(rates[:n], slack[:n], gain)))
         bound += gain * (1 + 8 * EPS)
     return bound if bound >= 0 else np.inf  # NaN proves nothing
 
 
 def steepest_move(point: Point, left: Residual) -> Array:
     """The displacement that attains the closed-form part of the bound."""
-    rates, room = _rates_and_room(point, Residual(left.vector, left.error, 0.0, 0.0, is_exact=True))
+    rates, slack = _rates_and_slacks(point, Residual(left.vector, left.error, 0.0, 0.0, is_exact=True))
     size = dnrm2(rates) if rates.size else 0.0
-    return -np.sign(left.vector) * _fill(rates, room, size) if size else rates
+    return -np.sign(left.vector) * _fill(rates, slack, size) if size else rates
 
 
 def rounding_floor(
@@ -139,8 +139,8 @@ def rounding_floor(
     if hessian is not None:
         spread = np.abs(z[:n]) * free
         grain = grain + EPS * (abs(hessian) @ spread if is_explicit(hessian) else np.abs(hessian @ spread))
-    rates, room = (part[:n] for part in _rates_and_room(point, left))
-    reach, is_tied = np.minimum(room, 1.0), (left.vector != gradient)[:n]
+    rates, slack = (part[:n] for part in _rates_and_slacks(point, left))
+    reach, is_tied = np.minimum(slack, 1.0), (left.vector != gradient)[:n]
     margins, slope = 8 * left.gap_rounding, gradient * np.append(free, np.ones(len(z) - n))
     if n < point.set.size:
         margins += 4 * float(left.error[n:] @ point.sizes[n:])
@@ -169,20 +169,15 @@ def face_duals(point: Point, face: Face, gradient: Array) -> Duals:
     return Duals(valid, cones)
 
 
-def active_normals(point: Point) -> tuple[Array, Array, Array]:
-    """The outward normal of each active side, as a column; its index among bounds and rows; and its sign."""
-    size, sides = point.set.size, np.concatenate(point.sides())
-    tops, bottoms = (sides > 0).nonzero()[0], ((sides == -1) | (sides == 2)).nonzero()[0]
-    indices = np.concatenate([tops, bottoms])
-    signs = np.concatenate([np.ones(len(tops)), -np.ones(len(bottoms))])
-    normals, is_bound = np.zeros((len(indices), size)), indices < size
-    normals[is_bound, indices[is_bound]] = 1.0
-    normals[~is_bound] = dense(point.matrix[indices[~is_bound] - size])
-    return normals.T * signs, indices, signs
-
-
 def _nonnegative_multipliers(point: Point, gradient: Array) -> Array:
-    normals, indices, signs = active_normals(point)
+    """By nonnegative least squares on the outward normals of the active sides."""
+    lower, upper, below, above = point.touching()
+    bounds = np.eye(point.z.size)
+    rising, falling = above.nonzero()[0], below.nonzero()[0]
+    rows = dense(point.matrix[rising]), -dense(point.matrix[falling])
+    normals = np.concatenate([*rows, bounds[upper], -bounds[lower]])
     halt_if_late(normals.size)
-    weights = nnls(normals, -gradient, maxiter=10 * len(signs) + 100)[0]
-    return np.bincount(indices, weights * signs, point.set.size + point.count)[point.set.size :]
+    weights, y = nnls(normals.T, -gradient, maxiter=10 * len(normals) + 100)[0], np.zeros(point.count)
+    y[rising] = weights[: rising.size]
+    y[falling] -= weights[rising.size : rising.size + falling.size]
+    return y

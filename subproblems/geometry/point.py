@@ -1,4 +1,4 @@
-"""The set as seen from one point: its rows, linearised, and the room that each leaves."""
+"""The set as seen from one point: its rows, linearised, and the slack that each leaves."""
 
 from functools import cached_property
 
@@ -122,11 +122,11 @@ class Point:
     def extents_under(self, gradient: Array, length: float) -> Array:
         """The same, but a variable that a slope far steeper than the rest holds on a bound hardly moves."""
         extents = self.extents(length)
-        room, swings = (
+        slack, swings = (
             np.where(gradient > 0, self.z - self.set.lower, self.set.upper - self.z),
             np.abs(gradient) * extents,
         )
-        usual = STEEP * float((np.abs(gradient) * np.minimum(room, extents)).max(initial=0.0))
+        usual = STEEP * float((np.abs(gradient) * np.minimum(slack, extents)).max(initial=0.0))
         return (
             extents * np.minimum(1.0, usual / np.maximum(swings, TINY) + (swings == 0)) if usual else extents
         )
@@ -150,9 +150,9 @@ class Point:
         whole = stack(blocks)
         weights = sp.csc_array(whole[:, n:])
         pushes = whole @ np.append(moves, 0 * own)
-        room = pushes + np.concatenate(slacks) + weights @ own
+        slack = pushes + np.concatenate(slacks) + weights @ own
         is_anchored = (pushes > 0) | (np.concatenate(anchors) > 0)
-        least, most = _least_ratios(weights, pushes), _least_ratios(weights, room * is_anchored)
+        least, most = _least_ratios(weights, pushes), _least_ratios(weights, slack * is_anchored)
         pace = float((moves / np.maximum(np.abs(self.z[:n]), 1.0)).max(initial=0.0))
         least = np.maximum(np.where(least < np.inf, least, 0.0), min(pace, 1.0) * own)
         return least, np.maximum(most, least)

@@ -14,7 +14,7 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, rounding_floor, steepest_move, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
-from iarqp_con.subproblems.proofs.second_order import Expansion, spread_duals
+from iarqp_con.subproblems.proofs.second_order import Expansion
 from iarqp_con.subproblems.proofs.sparse_proof import BudgetSpent
 from iarqp_con.subproblems.proofs.strong_bounds import StrongBounds
 from iarqp_con.subproblems.proofs.witness import Search, Witness
@@ -31,7 +31,6 @@ RESOLVED = 1e3 * EPS  # the least radius, relative to the point's scale, that fl
 EXCESS = 1e-9  # a witness that beats a bound by this share gains only by the rounding of equalities
 TIGHT = 1e-6  # a bracket this narrow, relative to its upper end, needs no search
 CLIMB = 1e-3  # the accuracy of that search, relative to the tolerance or the bound
-SPREAD = 1e-2  # the multiplier sought for each degenerate constraint, relative to the gradient
 FREE_WORK, PRODUCTS = 1e9, 1e4  # a proof may take a second, and this many Hessian products an iteration
 SHAPED_PRODUCTS = 1e2  # the same for a dense proof beside steps by projection, which take about so many
 
@@ -220,36 +219,20 @@ class _HigherOrder:
         work = FREE_WORK + (SHAPED_PRODUCTS if is_quick else PRODUCTS) * hessian.size * (
             1 + self.examiner.iterations
         )
-        for spread in (False, True):
-            if spread and not self._spread_duals():
-                break
-            radii: Iterable[float] = self.radii(lambda delta: self.here.left.gap)
-            if not self.feasibility.is_small:  # each try is a factorisation, so the likeliest comes first
-                radii = sorted(radii, key=lambda delta: abs(log(delta / LIKELIEST)))[:4]
-            for delta in radii:
-                if not self.feasibility.is_small and self.feasibility.is_late:
-                    return None
-                try:
-                    upper = self.expansion.upper(delta, self.loss(delta), self.budget(delta), work)
-                except BudgetSpent:
-                    self.certificate.out_of_budget = True
-                    return None
-                if self._record(delta, upper):
-                    return delta
+        radii: Iterable[float] = self.radii(lambda delta: self.here.left.gap)
+        if not self.feasibility.is_small:  # each try is a factorisation, so the likeliest comes first
+            radii = sorted(radii, key=lambda delta: abs(log(delta / LIKELIEST)))[:4]
+        for delta in radii:
+            if not self.feasibility.is_small and self.feasibility.is_late:
+                return None
+            try:
+                upper = self.expansion.upper(delta, self.loss(delta), self.budget(delta), work)
+            except BudgetSpent:
+                self.certificate.out_of_budget = True
+                return None
+            if self._record(delta, upper):
+                return delta
         return None
-
-    def _spread_duals(self) -> bool:
-        point = self.point
-        if not (self.feasibility.is_small and point.count and self.feasibility.face(point).is_degenerate):
-            return False
-        size = SPREAD * (norm(self.taylor.slope) or float(abs(self.expansion.hessian).max()) or 1.0)
-        duals = spread_duals(point, self.here.left, self.here.duals, size, self.feasibility.deadline)
-        if duals is None:
-            return False
-        left = residual(point, self.taylor.slope, duals)
-        self.expansion.duals = self.here.duals = duals
-        self.expansion.left = self.here.left = left
-        return True
 
     def _search(self) -> tuple[float, Witness | None]:
         """Small radii decide, since only there does the set look like its tangent cone."""
@@ -260,14 +243,14 @@ class _HigherOrder:
         local = min(radii, key=lambda delta: abs(log(delta / LOCAL)))
         hits: list[float] = []
         for delta in radii:
-            enough, guesses = self._refuting(delta), [found[radius].d for radius in hits[-1:]]
+            enough, hints = self._refuting(delta), [found[radius].d for radius in hits[-1:]]
             thorough = delta == local or (len(hits) == len(found) and bool(hits or not search.is_costly))
-            found[delta] = search.find(delta, enough, guesses, thorough)
+            found[delta] = search.find(delta, enough, hints, thorough)
             if not found[delta].gain > enough and strong is not None:
-                upper, guesses = strong.bound(delta, self.loss(delta), self.budget(delta))
+                upper, hints = strong.bound(delta, self.loss(delta), self.budget(delta))
                 if self._record(delta, upper):
                     return delta, found[delta]
-                found[delta] = search.find(delta, enough, [*guesses, found[delta].d], False)
+                found[delta] = search.find(delta, enough, [*hints, found[delta].d], False)
             if found[delta].gain > enough:
                 hits.append(delta)
             elif self.feasibility.is_late:

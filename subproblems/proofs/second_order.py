@@ -12,10 +12,9 @@ from scipy.linalg import null_space, orth
 from iarqp_con.arrays import EPS, Array, Matrix, dense, largest
 from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.backends.factors import cholesky, solve_cholesky
-from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
-from iarqp_con.subproblems.geometry.first_order import Residual, active_normals, upper_bound
+from iarqp_con.subproblems.geometry.first_order import Residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import SMALL, Duals, can_cross_over
 from iarqp_con.subproblems.proofs.slack_squares import (
@@ -31,7 +30,6 @@ SHIFT_SHARES = (1e-6, 0.5, 0.95)  # of the budget, spent on the shift: a definit
 SOLVE_ERROR = 2e-7  # allowed for in a triangular solve, relative to its answer
 HIDDEN = 1e-9  # a unit move that changes the user's variables by less is an auxiliary one
 CANCELLED = 1e-13  # the rank of what such moves cancel, relative to the most: erring upwards is valid
-WIDEST = 1e6  # the most that a multiplier may grow, relative to the size sought
 
 
 @dataclass(slots=True)
@@ -120,9 +118,9 @@ class Expansion:
         constant, linear, diagonal = squares.constant, squares.linear, squares.diagonal
         factor, targets, matrix = dense(squares.factor), squares.targets, dense(self.hessian)
         sizes = abs(matrix)
-        if squares.bend is not None:
-            bend = dense(squares.bend)[:n, :n]
-            matrix, sizes = matrix + bend, sizes + abs(bend)
+        if squares.curvature is not None:
+            curvature = dense(squares.curvature)[:n, :n]
+            matrix, sizes = matrix + curvature, sizes + abs(curvature)
         if n < linear.size:
             factor, targets, constant = _free_auxiliaries(hull, factor, targets, constant, linear, diagonal)
         matrix = matrix + np.diag(2 * diagonal[:n])
@@ -179,18 +177,3 @@ def _free_auxiliaries(
         cancelled = orth(factor @ hidden, rcond=CANCELLED)
         factor, targets = (part - cancelled @ (cancelled.T @ part) for part in (factor, targets))
     return factor, targets, constant
-
-
-def spread_duals(point: Point, left: Residual, duals: Duals, size: float, deadline: float) -> Duals | None:
-    """Where multipliers are not unique, ones that press on the most constraints, up to ``size``."""
-    normals, indices, signs = active_normals(point)
-    width, count = point.set.size, len(signs)
-    present = np.maximum(np.concatenate([-left.vector, duals.rows])[indices] * signs, 0.0) / size
-    identity, ones = sp.eye_array(count), np.ones(count)
-    limits = np.append(-present, 0 * ones), np.append(WIDEST * ones, ones)
-    rows, balance = sp.hstack([-identity, identity]), np.hstack([normals, 0 * normals])
-    found = solve_lp(np.append(0 * ones, -ones), limits, rows, present, balance, deadline)
-    if found is None:
-        return None
-    change = np.bincount(indices, np.maximum(found[:count], -present) * signs * size, width + point.count)
-    return Duals(point.signed(duals.rows + change[width:]), duals.cones)

@@ -28,7 +28,7 @@ SPARE = 1e-6  # the share of a cone's square that is given up for the rounding o
 
 @dataclass(slots=True)
 class Squares:
-    """ΔT₂ ≤ constant + linear·d − ½ dᵀ(H + bend)d − Σ diagonal d² − ‖targets − factor @ d‖².
+    """ΔT₂ ≤ constant + linear·d − ½ dᵀ(H + curvature)d − Σ diagonal d² − ‖targets − factor @ d‖².
 
     It holds with or without the cones that have a square of their own.
     """
@@ -38,7 +38,7 @@ class Squares:
     diagonal: Array
     factor: Matrix
     targets: Array
-    bend: Matrix | None
+    curvature: Matrix | None
 
 
 def slack_squares(
@@ -51,21 +51,22 @@ def slack_squares(
     """
     convex_set, v, n = point.set, left.vector, point.set.n
     cap, widths = max(HEAVIEST * size, HEAVY), convex_set.upper - convex_set.lower
-    room = np.where(v > 0, point.z - convex_set.lower, convex_set.upper - point.z)
-    pressed = (room <= PRESSED * delta) & (v != 0)
+    slack = np.where(v > 0, point.z - convex_set.lower, convex_set.upper - point.z)
+    pressed = (slack <= PRESSED * delta) & (v != 0)
     constant = left.gap + (0.0 if left.is_exact else delta * norm((left.error * (widths > 0))[:n]))
     if n < v.size:
         pressed[n:] &= abs(v[n:]) > 32 * largest(left.error[n:])
         constant += auxiliary_gain(point, Residual(v * ~pressed, left.error, 0.0, 0.0), proved=True)
-    room, push, linear = np.where(pressed, room, 0.0), abs(v) * pressed, -v * ~pressed
-    constant, linear[n:] = constant + float(push.dot(room)), 0.0
+    slack, push, linear = np.where(pressed, slack, 0.0), abs(v) * pressed, -v * ~pressed
+    constant, linear[n:] = constant + float(push.dot(slack)), 0.0
     # Wherever ΔT ≥ 0, the slacks times their multipliers add up to at most this.
     total = constant + delta * norm(linear) + 0.5 * delta * delta * size + TINY
-    reach = np.minimum(room + delta, widths)
+    reach = np.minimum(slack + delta, widths)
     if n < v.size:
         reach[n:] = total / np.maximum(push[n:], TINY)
     diagonal = np.minimum(push / np.maximum(reach, TINY), cap)
-    constant, linear = constant - float(diagonal.dot(room * room)), linear - 2 * diagonal * room * np.sign(v)
+    constant -= float(diagonal.dot(slack * slack))
+    linear -= 2 * diagonal * slack * np.sign(v)
     if not (convex_set.cones or any_of(duals.rows != 0)):
         return Squares(constant, linear, diagonal, np.zeros((0, v.size)), np.zeros(0), None)
     return Squares(constant, linear, diagonal, *_row_squares(point, duals, delta, total, cap, tangent_share))
@@ -74,14 +75,14 @@ def slack_squares(
 def _row_squares(
     point: Point, duals: Duals, delta: float, total: float, cap: float, tangent_share: float
 ) -> tuple[Matrix, Array, Matrix | None]:
-    """The ``factor``, ``targets`` and ``bend`` of the rows, and of the cones with no square of their own."""
+    """The ``factor``, ``targets`` and ``curvature`` of the rows, and of cones with no square of their own."""
     convex_set, n = point.set, point.set.n
-    y, bend = duals.rows.copy(), None
+    y, curvature = duals.rows.copy(), None
     if point.count > point.linear:
         known = np.concatenate([np.full(b.count, isinstance(b, Quadratics)) for b in convex_set.curved])
         own = y[point.linear :] * (1 - tangent_share) * known
         y[point.linear :] -= own
-        bend = convex_set.curved_hessian(point.z, own) if own.any() else None
+        curvature = convex_set.curved_hessian(point.z, own) if own.any() else None
     used = ((y != 0) & (point.below != point.above)).nonzero()[0]
     y = y[used]
     slacks = np.maximum(np.where(y > 0, point.above[used], -point.below[used]), 0.0)
@@ -106,7 +107,7 @@ def _row_squares(
         ratios = np.concatenate([ratios, np.full(len(values), 0.97)])
         lengths = np.concatenate([lengths, np.maximum(row_norms(rows), LEAST_LENGTH)])
     roots = np.sqrt(np.minimum(ratios, cap / lengths**2))
-    return scale_rows(normals, roots), slacks * roots, bend
+    return scale_rows(normals, roots), slacks * roots, curvature
 
 
 def has_own_square(cone: Cones, n: int) -> bool:
@@ -174,6 +175,6 @@ def add_own_squares(squares: Squares, point: Point, duals: Duals, delta: float, 
     """Adds the cones that have a square of their own; or only those whose square is sparse."""
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
         if has_own_square(cone, point.set.n) and (is_narrow(cone) or not only_narrow):
-            value, slope, bend = cone_square(cone, point.z, dual, delta)
+            value, slope, curvature = cone_square(cone, point.z, dual, delta)
             squares.constant, squares.linear = squares.constant - value, squares.linear - slope
-            squares.bend = bend if squares.bend is None else bend + squares.bend
+            squares.curvature = curvature if squares.curvature is None else curvature + squares.curvature

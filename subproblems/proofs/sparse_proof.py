@@ -41,7 +41,7 @@ def sparse_maximum(
     free = ((convex_set.lower < convex_set.upper) & (held > 0)).nonzero()[0]
     units, matrix = 1 / np.sqrt(held[free]), sp.csr_array(hessian, copy=not is_user.all())
     matrix.resize((convex_set.size,) * 2)
-    matrix = matrix if squares.bend is None else sp.csr_array(matrix + squares.bend)
+    matrix = matrix if squares.curvature is None else sp.csr_array(matrix + squares.curvature)
     matrix = matrix + sp.diags_array(2 * squares.diagonal + np.where(is_user, shift - loss, -GIVEN_UP * held))
     matrix = matrix[free][:, free] if len(free) < convex_set.size else matrix
     matrix, is_user = scale_rows(scale_columns(matrix, units), units), is_user[free]

@@ -34,28 +34,28 @@ class StrongBounds:
             return np.inf, []
         basis = self.expansion.hull().basis * delta
         rows, limits, is_weak = self._reachable_rows(basis)
-        dimension, best, guesses, is_exact = basis.shape[1], np.inf, [], False
+        dimension, best, hints, is_exact = basis.shape[1], np.inf, [], False
         linear, matrix = -self.taylor.slope @ basis, basis.T @ (self.expansion.hessian @ basis)
         absorbed = loss * delta**2 * np.eye(dimension)
         # Equalities hold only to rounding, and the basis is orthogonal to them only to rounding.
         rounding = self.expansion.left.gap_rounding + 2 * delta * norm(self.expansion.left.error)
         if np.isfinite(loss) and self._spend(len(rows), dimension):
             best, u = global_maximum(linear, matrix - absorbed, rows, limits)
-            best, guesses = best + rounding, [basis @ u]
+            best, hints = best + rounding, [basis @ u]
             is_exact = not (point.set.curved or point.set.cones or loss)
         if np.isfinite(loss) and best > budget and not is_exact and self._spend(is_weak.sum(), dimension):
             parabola = self.expansion.parabola(delta, 0.5 * delta**0.5)
             scaled = parabola.matrix * delta**2 - absorbed
             value, u = global_maximum(parabola.linear * delta, scaled, rows[is_weak], limits[is_weak])
-            best, guesses = min(best, max(parabola.constant + value, 0.0)), [*guesses, basis @ u]
+            best, hints = min(best, max(parabola.constant + value, 0.0)), [*hints, basis @ u]
         degree = 2 + len(self.taylor.higher)
         affordable = self.relaxations_left and sos.is_affordable(dimension, degree, len(rows))
         is_resolved = budget > RESOLVED * (norm(linear) + float(np.abs(matrix).max(initial=0.0)))
         if best > budget and not is_exact and affordable and is_resolved:
             self.relaxations_left -= 1
             value, points = self._relax(basis, linear, matrix, rows, limits)
-            best, guesses = min(best, value + rounding), [*guesses, *(basis @ u for u in points)]
-        return best, guesses
+            best, hints = min(best, value + rounding), [*hints, *(basis @ u for u in points)]
+        return best, hints
 
     def _spend(self, rows: int, dimension: int) -> bool:
         cost = face_count(rows, dimension) * max(1, dimension**2 // 36) if rows <= 200 else np.inf
@@ -93,9 +93,9 @@ class StrongBounds:
         for block in point.set.curved:
             for i in range(block.count if isinstance(block, Quadratics) and block.count <= 20 else 0):
                 slope = dense(point.matrix[[first + i]])[0] @ basis
-                bend = basis.T @ (block.hessian(point.z, np.eye(block.count)[i]) @ basis)
-                size = (room := point.above[first + i]) + norm(slope) + float(np.linalg.norm(bend))
-                constraints.append(sos.quadratic(room / size, -slope / size, -bend / size))
+                curvature = basis.T @ (block.hessian(point.z, np.eye(block.count)[i]) @ basis)
+                size = (slack := point.above[first + i]) + norm(slope) + float(np.linalg.norm(curvature))
+                constraints.append(sos.quadratic(slack / size, -slope / size, -curvature / size))
             first += block.count
         return sos.moment_bound(objective, constraints, dimension, self.expansion.feasibility.deadline)
 

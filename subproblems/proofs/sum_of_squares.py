@@ -63,7 +63,7 @@ def _product(first: Polynomial, second: Polynomial) -> Polynomial:
 def moment_bound(
     objective: Polynomial, constraints: list[Polynomial], dimension: int, deadline: float
 ) -> tuple[float, list[Array]]:
-    """A bound on the objective where ‖u‖ ≤ 1 and each constraint is ≥ 0; and guesses at a maximiser."""
+    """A bound on the objective where ‖u‖ ≤ 1 and each constraint is ≥ 0; and hints at a maximiser."""
     half = (max(2, *map(len, objective)) + 1) // 2
     index = {monomial: i for i, monomial in enumerate(monomials(dimension, 2 * half))}
     linear = [c for c in constraints if max(map(len, c)) <= 1]
@@ -92,8 +92,8 @@ def moment_bound(
     left = residual(point, slope, repair(point, slope, answer.duals, deadline))
     bound = left.gap - slope[0] + (abs(left.vector) + left.error)[1:].sum() + FIT_ERROR * abs(slope).sum()
     second = answer.d[[[index[min(i, j), max(i, j)] for i in range(dimension)] for j in range(dimension)]]
-    guesses = [answer.d[1 : dimension + 1], *second[np.argsort(-second.diagonal())[:3]]]
-    return float(bound), [sign * u / norm(u) for u in guesses if u.any() for sign in (1, -1)]
+    hints = [answer.d[1 : dimension + 1], *second[np.argsort(-second.diagonal())[:3]]]
+    return float(bound), [sign * u / norm(u) for u in hints if u.any() for sign in (1, -1)]
 
 
 def _moment_rows(polynomials: list[Polynomial], index: dict[Monomial, int]) -> sp.csr_array:

@@ -72,13 +72,13 @@ class Search:
         start = part.admit(z + d) or part.point(z)
         return minimise(Subproblem(model, part, tolerance, is_search=True), start, None, self.subsolver)[0]
 
-    def find(self, delta: float, threshold: float, guesses: list[Array], thorough: bool) -> Witness:
+    def find(self, delta: float, threshold: float, hints: list[Array], thorough: bool) -> Witness:
         """Stops at the first displacement that gains more than ``threshold``."""
-        best = self.best_of(guesses, delta, threshold)
-        if best.gain > threshold or not (thorough or guesses):
+        best = self.best_of(hints, delta, threshold)
+        if best.gain > threshold or not (thorough or hints):
             return best
-        z, starts = self.here.point.z, list(guesses[:2])
-        for d in self._starts(delta, threshold, guesses, thorough):
+        z, starts = self.here.point.z, list(hints[:2])
+        for d in self._starts(delta, threshold, hints, thorough):
             starts.append(d)
             best = max(best, self.best_of([d], delta), key=lambda witness: witness.gain)
             if best.gain > threshold:
@@ -94,12 +94,10 @@ class Search:
                 break
         return best
 
-    def _starts(
-        self, delta: float, threshold: float, guesses: list[Array], thorough: bool
-    ) -> Iterator[Array]:
+    def _starts(self, delta: float, threshold: float, hints: list[Array], thorough: bool) -> Iterator[Array]:
         """Feasible displacements. Where a projection shows a side of a cone, later directions avoid it."""
         feasibility, z, n = self.feasibility, self.here.point.z, self.taylor.n
-        directions: Iterable[Array] = [d / length for d in guesses[:1] if (length := norm(d[:n]))]
+        directions: Iterable[Array] = [d / length for d in hints[:1] if (length := norm(d[:n]))]
         cuts: list[Array] = []
         if thorough:
             flat = np.inf if self.taylor.higher else -threshold / delta**2

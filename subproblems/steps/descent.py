@@ -193,7 +193,7 @@ def _convex_hessian(problem: Subproblem, current: Candidate, floor: float, with_
     n, hessian = problem.model.n, problem.model.dense_hessian(current.point.z)
     if with_rows and (curvature := current.point.curvature(current.duals)) is not None:
         hessian += dense(curvature)[:n, :n]
-    shift = RIDGE * abs(hessian.diagonal()) + floor
+    shift: Array | float = RIDGE * abs(hessian.diagonal()) + floor
     if cholesky(hessian, shift - floor / 2) is None:
         values, vectors = eigen(hessian)
         hessian, shift = (

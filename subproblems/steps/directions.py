@@ -46,12 +46,12 @@ def promising_directions(
     that it finds there. A positive ``flat`` leaves the decision to higher terms, so more directions come.
     """
     if not problem.feasibility.is_medium and problem.feasibility.shapes:
-        is_bent = False
+        is_curved = False
         for d in _on_shapes(problem, current, hessian, flat):
-            is_bent = True
+            is_curved = True
             yield d
         # If those led out of the set, a way down may still lie within the cone of its weak bounds and rows.
-        if not is_bent or current.point.set.cones or current.point.set.size > current.point.set.n:
+        if not is_curved or current.point.set.cones or current.point.set.size > current.point.set.n:
             return
     point, n = current.point, problem.model.n
     size = float(abs(hessian).max()) if is_explicit(hessian) else abs(flat)

@@ -137,8 +137,8 @@ class _Programme:
         taylor = self.model.taylor_hessian(generic)
         self.has_hessian = taylor is None or is_explicit(taylor)
         self.taylor_pattern = _pattern(taylor if self.has_hessian else None, lower=True)
-        bend = self.set.curved_hessian(generic, np.ones(len(normals))) if self.set.curved else None
-        self.bend_pattern = _pattern(bend, lower=True)
+        curvature = self.set.curved_hessian(generic, np.ones(len(normals))) if self.set.curved else None
+        self.curvature_pattern = _pattern(curvature, lower=True)
 
     def _independent_rows(self) -> Array:
         """Ipopt refuses more equalities than variables, and dislikes dependent ones."""
@@ -194,7 +194,9 @@ class _Programme:
     def hessianstructure(self) -> tuple[Array, ...]:
         """Ipopt adds up entries that are named more than once."""
         diagonal = np.arange(self.set.size + 1)
-        return tuple(np.concatenate([self.taylor_pattern[i], self.bend_pattern[i], diagonal]) for i in (0, 1))
+        return tuple(
+            np.concatenate([self.taylor_pattern[i], self.curvature_pattern[i], diagonal]) for i in (0, 1)
+        )
 
     @_keeping_errors
     def hessian(self, w: Array, multipliers: Array, factor: float) -> Array:
@@ -204,9 +206,9 @@ class _Programme:
         z, parts = self._z(w), []
         if len(self.taylor_pattern[0]):
             parts.append(entries(self.model.taylor_hessian(z), *self.taylor_pattern) * (factor / self.unit))
-        if len(self.bend_pattern[0]):
+        if len(self.curvature_pattern[0]):
             weights = multipliers[len(self.rows) : -1] * self.curved_scale
-            parts.append(entries(self.set.curved_hessian(z, weights), *self.bend_pattern))
+            parts.append(entries(self.set.curved_hessian(z, weights), *self.curvature_pattern))
         last = self.power * (self.power - 1) * max(w[-1], LEAST_SQUARE) ** (self.power - 2)
         return np.concatenate([*parts, 2 * multipliers[-1] * self.squares, [factor * self.weight * last]])
 

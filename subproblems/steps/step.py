@@ -110,7 +110,7 @@ def _off_weak_sides(problem: Subproblem, current: Candidate, at: Reading) -> Poi
     model, (free, rows) = problem.model, current.point.active()
     if not (rows.size or any_of(~free)):
         return None
-    least = ROUNDING * (norm(model.slope) + largest(model.hessian) * at.length)
+    least = ROUNDING * (norm(model.slope) + largest(dense(model.hessian)) * at.length)
     strong = strong_sides(current, least)
     is_settled = _has_spectrum_of(model, free, rows) and _has_spectrum_of(model, *strong)
     return None if is_settled else released(problem, current.point, *strong)
