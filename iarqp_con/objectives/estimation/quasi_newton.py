@@ -13,7 +13,6 @@ from iarqp_con.operators import LowRank
 ALWAYS_DENSE, DENSE_SIZE = 100, 300  # variables; between these, the matrix turns dense in a long run
 MEMORY = 10  # pairs of a step and its change in the gradient; a dense matrix keeps up to three times as many
 SKEW = 1e-8  # an update is skipped when the cosine of its two vectors is smaller
-STALE = 1e4  # a matrix that is this many times stiffer than any recent step has found is built again
 SURPRISE = 4.0  # a change lost in its errors still teaches, if the matrix expected this many times more
 BETTER = 0.01  # rank-one updates alone take over if they miss a change by this share of the other's miss
 CORRECTED = 0.3, 2.0  # the factors by which two values may change the curvature that two gradients show
@@ -83,7 +82,7 @@ class QuasiNewton:
     def diagonal(self) -> Array | None:
         """The curvature in each variable, as far as it was observed; never that of the first matrix."""
         state = self.state
-        if state.get("diagonal") is not None and not (self._is_limited(state) and len(state["steps"])):
+        if "diagonal" in state and not (self._is_limited(state) and len(state["steps"])):
             return state["matrix"].diagonal() if "matrix" in state else state["diagonal"]
         if not len(state.get("steps", ())):
             return None
@@ -96,7 +95,7 @@ class QuasiNewton:
         if not state or (units.tobytes() == state.get("units", self._ones).tobytes() and not is_unlearnt):
             return False
         state["units"] = units
-        if len(state["steps"]) and (self._is_limited(state) or state.get("diagonal") is None):
+        if len(state["steps"]) and (self._is_limited(state) or "diagonal" not in state):
             state |= self._rebuilt(state, units)
         elif is_unlearnt:
             state["scale"] = norm(state["gradient"] * units) / scale.reach
@@ -161,16 +160,9 @@ class QuasiNewton:
         latest = anchor | _appended(known, step, change, min(max(self._n, MEMORY), 3 * MEMORY))
         if matrix is None and "diagonal" in known:
             matrix = _limited_memory(known, units)
-        if matrix is None or self._is_stale(matrix, latest, units, norm(change * units) / length):
-            return latest | {"diagonal": None} | self._rebuilt(known | latest, units)
+        if matrix is None:
+            return latest | self._rebuilt(known | latest, units)
         return latest | _both_updated(matrix, known.get("lean"), step, change, units)
-
-    def _is_stale(self, matrix: Array, pairs: State, units: Array, latest: float) -> bool:
-        stiffness = np.maximum.reduce(np.abs(matrix.diagonal()) * units * units) / STALE
-        if stiffness <= latest or len(pairs["steps"]) <= 2:
-            return False
-        seen = row_norms(pairs["changes"] * units) / row_norms(pairs["steps"] / units)
-        return bool(stiffness > seen[-max(3, self._n) :].max())
 
     def _matured(self, known: State, step: Array, change: Array) -> State:
         """A dense matrix needs about a pair for each variable. A run that lasts so long goes on with one."""
