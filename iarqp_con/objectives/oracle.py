@@ -60,7 +60,7 @@ class Counts:
 
     def check_time(self) -> None:
         """For work of many calls, such as a finite difference, which the loop cannot interrupt."""
-        if self.deadline < inf and monotonic() > self.deadline:
+        if monotonic() > self.deadline:
             raise Halt(Status.TIME_LIMIT)
 
 

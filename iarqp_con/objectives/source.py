@@ -51,10 +51,11 @@ class Source(Oracle):
 
     def values(self, points: Array, accuracy: float) -> list[float]:
         """The value at each point, in any order of evaluation."""
-        values = []
+        values, is_timed = list[float](), self.counts.deadline < inf
         for z in points:
-            self.counts.check_time()
-            values.append(self.value(z, accuracy))
+            if is_timed:
+                self.counts.check_time()
+            values += [self.value(z, accuracy)]
         return values
 
     def on_workers(self, workers: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
