@@ -14,7 +14,7 @@ from iarqp_con.errors import Halt
 from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.interior import Room
-from iarqp_con.subproblems.geometry.phase_one.search import PhaseOne
+from iarqp_con.subproblems.geometry.nearest import PhaseOne
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import Polyhedron, Projector
 from iarqp_con.subproblems.geometry.shapes.recognise import Recognised, recognise

@@ -17,7 +17,13 @@ from iarqp_con.arrays import EPS, Array, Matrix, is_explicit, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
-from iarqp_con.subproblems.geometry.projection import Operator, ProjectedFace, Projection, Projector
+from iarqp_con.subproblems.geometry.projection import (
+    Operator,
+    ProjectedFace,
+    Projection,
+    Projector,
+    are_disjoint,
+)
 from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.sparse.newton import can_factorise
@@ -36,6 +42,7 @@ HOLD = 3.0  # the normal that keeps a Newton step on its face, relative to the s
 SOLVED = 0.03  # conjugate gradients stop at this share of their first residual
 REACHES = (1e2, 1e5, 1e8, 1e11)  # of a linear function's target, in sizes of x. The last leaves five digits
 RETREAT = 0.1  # of the step length, after a projection has failed
+FLAT_WAIT, FLAT_SOLVED = 4, 0.1  # LONGEST_WAIT and SOLVED on boxes and simplices, where a new face is cheap
 STIFF = 150  # conjugate gradients on one flat face, past which a sparse factorisation is the cheaper
 UNEVEN, LEAST_DIAGONAL = 0.1, 1e-8  # a diagonal that is worth dividing by, and its floor, over its largest
 NUDGE = 1e-4  # the share of the way to the interior point, or from it, that frees or holds a weak constraint
@@ -150,6 +157,8 @@ class Descent:
         self.problem = replace(problem, model=self.model, forcing=TIGHTER * problem.forcing)
         self.projector, self.ball, self.pace = projector, problem.feasibility.ball, pace
         self.left = SEARCH_BUDGET if problem.is_search else BUDGET
+        is_flat = problem.feasibility.shapes is None and are_disjoint(problem.feasibility.set.rows)
+        self.longest_wait, self.solved = (FLAT_WAIT, FLAT_SOLVED) if is_flat else (LONGEST_WAIT, SOLVED)
         self.stiff = BUDGET
         """The iterations on one face after which the rest of the budget is given up."""
         self.guess: Array | None = None
@@ -300,7 +309,7 @@ class Descent:
         assert at.projection is not None
         face, pace, level = at.projection.face(), self.pace, at.value + at.noise
         move, wait = self._conjugate_gradients(at, face), pace.wait
-        length, pace.wait = norm(move), min(2 * wait, LONGEST_WAIT)
+        length, pace.wait = norm(move), min(2 * wait, self.longest_wait)
         for share in (1.0, 0.25, 0.06) if length else ():
             self.reach = self.reach if share == 1 else 2 * share * length
             with suppress(ArithmeticError):
@@ -342,7 +351,7 @@ class Descent:
         r, y = face.preconditioned(-face.down(at.gradient + (at.projection.target - at.x) / at.t), diagonal)
         direction, move, ry = y.copy(), np.zeros(len(y)), float(r @ y)
         first = ry if diagonal is None else float(r @ r)
-        enough = max(0.5 * AIM * at.goal, SOLVED * first**0.5, 0.5 * at.floor) ** 2
+        enough = max(0.5 * AIM * at.goal, self.solved * first**0.5, 0.5 * at.floor) ** 2
         reach = min(self.reach, self.model.reach(first**0.5) + norm(at.x - self.model.centre))
         reach, last = (
             min(reach, FARTHEST * max(1.0, norm(at.x)), self.problem.longest),
