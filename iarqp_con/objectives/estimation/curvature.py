@@ -176,7 +176,7 @@ class Survey:
                     there = self.gradient(probe[0]) if best is None else far_away(self.gradient, probe[0])
                 except EvaluationError:
                     break
-                if there is None:
+                if there is None or (best and _is_not_local(best[2], (there - gradient) * units, noises)):
                     break
                 best, width = (probe[1], wider, (there - gradient) * units), CLEAR * width
                 blur, slope = noises @ np.abs(probe[1][:n]), abs(gradient * units @ probe[1][:n])
@@ -257,6 +257,11 @@ class Survey:
 def _is_cut_short(last: tuple[Any, ...] | None, move: Array) -> bool:
     """Whether the set has left a wider probe little longer than the last."""
     return last is not None and norm(move) < 2 * norm(last[0])
+
+
+def _is_not_local(narrow: Array, wide: Array, noises: Array) -> bool:
+    """Whether a wider probe has changed the gradient by far more than its width accounts for."""
+    return norm(wide) > FELT * CLEAR * (norm(narrow) + norm(noises))
 
 
 def _extended(basis: Array, move: Array) -> Array | None:

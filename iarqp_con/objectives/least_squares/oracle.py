@@ -123,7 +123,11 @@ class LeastSquaresOracle(Oracle):
                 noise = norm(column_norms(here.jacobian, self._jacobians.noise(here.terms)) * scale.units)
             coarse = source.jacobian_precision
             survey = Survey(self._geometry, z, scale, tangent, values, self._gradient, noise, coarse, True)
-            return survey.measure(found, self.counts.njev or self.counts.nfev)
+            measured = survey.measure(found, self.counts.njev or self.counts.nfev)
+            slopes = tangent(np.pad(here.gradient * scale.units, (0, len(z) - source.n)))[: source.n]
+            # Where a column still leads down there is no saddle, and on a plateau curvature leads nowhere.
+            leads_down = (np.abs(slopes) > FLAT * here.cost**0.5 * here.norms * scale.units).any()
+            return found if leads_down and measured.downhill is not None else measured
         except EvaluationError:
             return working
 
