@@ -127,7 +127,11 @@ class LeastSquaresOracle(Oracle):
             slopes = tangent(np.pad(here.gradient * scale.units, (0, len(z) - source.n)))[: source.n]
             # Where a column still leads down there is no saddle, and on a plateau curvature leads nowhere.
             leads_down = (np.abs(slopes) > FLAT * here.cost**0.5 * here.norms * scale.units).any()
-            return found if leads_down and measured.downhill is not None else measured
+            if not leads_down or measured.downhill is None or root is None:
+                return measured
+            damping = np.diag(10 * here.errors / (FLAT * here.cost**0.5))  # lest errors lead the step
+            root = np.linalg.qr(np.vstack([root, damping]), "r")
+            return replace(found, hessian=root.T @ root, root=root)
         except EvaluationError:
             return working
 
