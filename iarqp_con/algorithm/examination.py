@@ -175,10 +175,7 @@ def _sharpened(state: State, iterate: Iterate, share: float) -> Iterate:
     """With differences that have this share of the present error, if there are such."""
     working = iterate.derivatives
     found = iterate.run.oracle.conclusive(iterate.point.z, working, 1, (share * working.error(1),))
-    if found is None:
-        return iterate
-    errors = found.error(1), *working.errors[1:]
-    return state.iterate(replace(working, gradient=found.gradient, errors=errors, spread=found.spread))
+    return iterate if found is None else state.iterate(found)
 
 
 def _can_afford_curvature(state: State, iterate: Iterate) -> bool:

@@ -12,7 +12,6 @@ from iarqp_con.algorithm.constants import (
     AIMED,
     AIMED_WHEN_LEARNT,
     BLURRED,
-    HOPELESS,
     IDLE,
     LOST,
     PASSED,
@@ -88,8 +87,6 @@ def is_candidate(state: State, iterate: Iterate, step: Proposal) -> bool:
         return True
     if scale is None:
         return iterate.is_within_tolerance
-    if stall.rejections >= (PATIENCE if run.constants.is_adaptive else HOPELESS) and _is_near(iterate):
-        return True
     if iterate.is_within_tolerance:
         share = AIMED_WHEN_LEARNT if run.oracle.order and derivatives.kind in LEARNT else AIMED
         if state.decrease.is_crawling or step.decrement <= state.decrease.threshold(iterate, scale, share):

@@ -47,8 +47,3 @@ class Scale:
     def roughest(self, x: Array, value: float) -> float:
         """The most error that can pass for rounding, through long sums and cancellation."""
         return ROUGH * (self.rounding(x, value) + EPS * self.terms)
-
-
-def power_of_two(numbers: Array) -> Array:
-    """The largest one that is not above each."""
-    return np.ldexp(0.5, np.frexp(numbers)[1])
