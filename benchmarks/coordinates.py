@@ -48,20 +48,31 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--show", nargs="*", default=["false"], help="the verdicts to list one by one")
+    parser.add_argument("--only", nargs="+", type=int, help="the numbers of the fits to run")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     rows = []
     for solver in arguments.solvers:
         for seed in arguments.seeds:
             tally, calls = Counter(), []
-            for index in range(arguments.count):
+            for index in arguments.only or range(arguments.count):
                 fit = make(seed, index)
                 result = SOLVERS[solver](fit)
                 tally[verdict := fit.judge(result.x, result.success)] += 1
                 calls.append(result.nfev)
                 if verdict in arguments.show and solver != "lm":
                     excess = fit.cost(result.x) / fit.least
-                    print(solver, seed, index, fit.kind, verdict, f"{excess:.3g}", result.status, result.nit)
+                    print(
+                        solver,
+                        seed,
+                        index,
+                        fit.kind,
+                        verdict,
+                        f"{excess:.3g}",
+                        result.status,
+                        result.nit,
+                        flush=True,
+                    )
             rows.append([solver, seed, *(tally[verdict] for verdict in VERDICTS), int(np.median(calls))])
     print(table(["Solver", "Seed", *map(str.capitalize, VERDICTS), "Median calls"], rows))
 

@@ -69,7 +69,7 @@ VALLEY_SIZE = 300  # variables, up to which the Hessian's spectrum is cheap
 WEAK = 1e-6  # a curvature that a measurement may miss, and that Newton's step may be too short to show
 UNRESOLVED = 8 * EPS  # one that the rounding of the entries hides
 FELT = 1e-3  # a change in f, relative to f, that no cancellation in it passes for
-WIDENING, WIDEST = 30.0, 1e14  # the growth of a probe; and the lengths beyond which doubles hold no valley
+WIDENING, WIDEST = 100.0, 1e24  # the growth of a probe that f does not feel, and its limit
 
 # Stalls and noise
 PATIENCE = 12  # iterations without any progress, after which an exact run has stalled

@@ -28,7 +28,7 @@ from iarqp_con.algorithm.constants import (
     STEADY,
     SUSPICIONS,
 )
-from iarqp_con.algorithm.iterate import RETREAT, Iterate, Position, Trial, error_of
+from iarqp_con.algorithm.iterate import RETREAT, SEARCH, Iterate, Position, Trial, error_of
 from iarqp_con.algorithm.run import Run, Strategy
 from iarqp_con.arrays import Array, Matrix, is_explicit, norm
 from iarqp_con.derivatives import Curvature, Derivatives
@@ -66,7 +66,7 @@ class DerivativeCheck(Strategy):
     def tell(self, trial: Trial) -> None:
         """Compares the change in value with what the derivatives at the step's ends allow."""
         iterate, step, run = trial.iterate, trial.step, trial.iterate.run
-        if not (isfinite(trial.decrease) and step.length) or step.scaled.solver == RETREAT:
+        if not (isfinite(trial.decrease) and step.length) or step.scaled.solver in (RETREAT, SEARCH):
             return
         if len(silent := run.oracle.counts.silent) and trial.error <= BLUR * iterate.allowance:
             has_moved = abs(step.s) >= SILENT_REACH * np.maximum(abs(iterate.point.z), 1.0)

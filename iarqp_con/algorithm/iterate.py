@@ -17,7 +17,7 @@ from iarqp_con.subproblems.steps.descent import CONIC_LOSS
 from iarqp_con.subproblems.steps.model import taylor_model
 from iarqp_con.subproblems.steps.step import Step
 
-RETREAT = "retreat"
+RETREAT, SEARCH = "retreat", "values"
 LEARNT = (Curvature.QUASI_NEWTON, Curvature.MEASURED)
 ESTIMATED = (*LEARNT, Curvature.GAUSS_NEWTON, Curvature.SAMPLED)
 
@@ -65,12 +65,17 @@ class Iterate:
             return self.here
         return assess(self.scaling.feasibility, self.origin, self.model.slope, self.duals)
 
-    def step_to(self, end: Point, decrement: float, sigma: float, solver: str) -> Proposal:
+    def step_to(
+        self, end: Point, decrement: float, sigma: float, solver: str, value: float = nan
+    ) -> Proposal:
         """A step that no engine has found, to a point of the set."""
         scaled = self.scaling.feasibility.point(end.z / self.scaling.units)
         s = scaled.z - self.origin.z
         step = Step(scaled, self.duals, s, norm(s[: self.model.n]), decrement, solver)
-        return self.scaling.invert(step, self.point, sigma)
+        move, cost = end.z - self.point.z, self.run.auxiliary_cost(end.z)
+        return Proposal(
+            end, self.here.duals, move, norm(move[: self.model.n]), decrement, cost, sigma, step, 0, value
+        )
 
     def is_rounding(self, step: Proposal) -> bool:
         """Whether the step gains no more than moving to a neighbouring floating-point point would."""

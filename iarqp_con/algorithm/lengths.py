@@ -18,7 +18,6 @@ from iarqp_con.algorithm.constants import (
     OWN_SPREAD,
     REACH,
     RESCALING,
-    SLIGHT,
     TOKEN,
     TRUST,
     USERS_SPREAD,
@@ -67,10 +66,6 @@ def measure_scale(
         telling = np.where(bends > 0, curved, np.where((effects < faint) & (slopes > 0), terms / slopes, 0.0))
         is_token = (sizes > 0) & (sizes < TOKEN * telling)
         sizes = np.where(is_token, np.maximum(sizes, np.minimum(telling, 1.0)), sizes)
-    if is_final:  # a slight slope that no curvature stops may lead far, and gets a size at which it tells
-        sure = slopes if derivatives.spread is None else slopes - 3 * derivatives.spread
-        leads_far = (sure * sizes > SLIGHT * terms) & (TOKEN * sure > bends * sizes)
-        sizes = np.where(leads_far, np.maximum(sizes, TOKEN**2 * terms / sure), sizes)
     limits = np.where(sizes > 0, sizes, inf)
     raw = np.minimum(curved, np.where(bends > 0, REACH * limits, limits))
     raw = np.minimum(raw, np.where(widths > 0, widths, inf))

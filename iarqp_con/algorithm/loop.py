@@ -1,16 +1,18 @@
 """Algorithm 2.1 of Bellavia, Gurioli, Morini and Toint (2022), over a convex set."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from iarqp_con.algorithm import termination
 from iarqp_con.algorithm.acceptance import try_step
-from iarqp_con.algorithm.constants import ATTEMPTS, KEPT_POINTS
+from iarqp_con.algorithm.constants import ATTEMPTS, FELT, KEPT_POINTS
 from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
 from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
+from iarqp_con.algorithm.valleys import shortcut
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.result import Iteration, Status
@@ -28,6 +30,8 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termin
         if limit is not None and not termination.may_measure_at(limit, iterate):
             return termination.at_limit(state, iterate, limit)
         step = None if limit else propose(state, iterate)  # Step 2
+        if step is not None and state.is_rescaled:
+            step = shortcut(iterate, max(2 * step.decrement, FELT * iterate.total), step.sigma) or step
         if step is None or termination.is_candidate(state, iterate, step):
             evidence = examine(state, iterate, step)
             if (ending := termination.verdict(state, evidence, limit)) is not None:
@@ -84,4 +88,6 @@ def _update(state: State, trial: Trial) -> None:
     for listener in state.listeners:
         listener.tell(trial)
     state.at.tell(trial)
+    if step.value == step.value and state.scale is not None:  # a search may have left the lengths far behind
+        state.scale = replace(state.scale, next_due=0)
     state.history.append(record)

@@ -30,6 +30,8 @@ class Proposal:
     sigma: float
     scaled: Step
     corrections: int = 0
+    value: float = np.nan
+    """The oracle's at its end, if a search has found it."""
 
 
 class Scaling:

@@ -17,7 +17,7 @@ from iarqp_con.algorithm.constants import (
     RESOLVED,
     WILD,
 )
-from iarqp_con.algorithm.iterate import RETREAT, Iterate, Trial
+from iarqp_con.algorithm.iterate import RETREAT, SEARCH, Iterate, Trial
 from iarqp_con.algorithm.run import Strategy
 from iarqp_con.arrays import is_explicit, norm
 from iarqp_con.derivatives import Curvature
@@ -72,7 +72,7 @@ class AdaptiveRule(PaperRule):
         if trial.rejected is None:
             self.trusted_sigma, self.trusted_radius = self.sigma, self.radius
         revised = None if trial.accepted else trial.derivatives
-        if trial.step.scaled.solver == RETREAT:
+        if trial.step.scaled.solver in (RETREAT, SEARCH):
             self.sigma = nan if trial.accepted else self.sigma  # it starts afresh
         elif is_noise:
             self.sigma, self.radius = self.trusted_sigma, self.trusted_radius

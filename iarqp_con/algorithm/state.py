@@ -71,6 +71,11 @@ class State:
             self.rule.stretch(new / old if old else 1.0, run.constants.p)
         return run.prepared(run.oracle.use_lengths(scale, derivatives)) or derivatives
 
+    @property
+    def is_rescaled(self) -> bool:
+        """Whether the lengths were measured in this iteration."""
+        return self.scale is not None and self.scale.iteration == len(self.history)
+
     def _adopt(self, scale: Scale) -> None:
         run, old, self.scale = self.run, self.scale, scale
         is_new = (scale.units != 1).any() if old is None else scale.units is not old.units

@@ -22,6 +22,7 @@ from iarqp_con.algorithm.iterate import LEARNT, Iterate
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.stall import patience
 from iarqp_con.algorithm.state import State
+from iarqp_con.algorithm.valleys import flat_variables
 from iarqp_con.arrays import Array
 from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate
@@ -42,6 +43,8 @@ class Termination:
     """Of an unbounded problem: the ray along which the values fall."""
     is_gaining: bool = True
     """At a limit: whether to go on would be of use."""
+    flat: tuple[int, ...] = ()
+    """The variables that the objective does not feel."""
 
 
 @dataclass
@@ -119,7 +122,7 @@ def verdict(state: State, evidence: Evidence, limit: Status | None) -> Terminati
         if state.decrease.promise and state.decrease.is_untested:
             return Termination(Status.STALLED, reason=FAILING)
         certificate = replace(certificate, floor=max(certificate.floor, certificate.brackets[0].upper))
-    return Termination(status, certificate)
+    return Termination(status, certificate, flat=tuple(flat_variables(evidence.iterate)))
 
 
 def at_limit(

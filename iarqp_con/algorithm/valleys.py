@@ -1,26 +1,44 @@
-"""Searches, by values, the directions in which the Hessian is too weak to tell how far f falls.
+"""Searches, by values, the directions in which the model cannot tell how far f falls.
 
 A line fitted over Unix times has such a valley. Its curvature is lost in the rounding of the Hessian's
-entries, or in the error of measuring them, so the Newton decrement says nothing of it.
+entries, or in the error of measuring them, so the Newton decrement says nothing of it. Nor does it of a
+variable that starts orders of magnitude too low, or on a plateau.
 """
 
 from collections.abc import Iterator
-from operator import itemgetter
+from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import null_space
 
-from iarqp_con.algorithm.constants import FELT, FIRM, SLIGHT, UNRESOLVED, VALLEY_SIZE, WEAK, WIDENING, WIDEST
-from iarqp_con.algorithm.iterate import Iterate
+from iarqp_con.algorithm.constants import (
+    FELT,
+    FEW,
+    FIRM,
+    SLIGHT,
+    UNRESOLVED,
+    VALLEY_SIZE,
+    WEAK,
+    WIDENING,
+    WIDEST,
+)
+from iarqp_con.algorithm.iterate import SEARCH, Iterate
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.arrays import Array, dense, largest
 from iarqp_con.derivatives import Curvature
-from iarqp_con.errors import Escape
+from iarqp_con.objectives.estimation.probes import far_away
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 
-RISE = itemgetter(0)
+
+@dataclass(order=True)
+class _Sample:
+    rise: float
+    t: float
+    point: Point = field(compare=False)
+    value: float
 
 
 def firm_face(iterate: Iterate, lengths: Array, size: float) -> tuple[Array, Array]:
@@ -34,28 +52,68 @@ def firm_face(iterate: Iterate, lengths: Array, size: float) -> tuple[Array, Arr
     return is_free, np.flatnonzero(is_firm | iterate.run.feasibility.tight)
 
 
+def shortcut(iterate: Iterate, least: float, sigma: float) -> Proposal | None:
+    """The oracle's own step beyond the model's reach, if it has one that gains more than ``least``."""
+    run = iterate.run
+    found = run.oracle.shortcut(iterate.point.z) if run.constants.is_adaptive else None
+    return None if found is None else _step(iterate, run.feasibility.point(found[0]), found[1], least, sigma)
+
+
 def valley_step(iterate: Iterate, scale: Scale, threshold: float, sigma: float) -> Proposal | None:
     """A step that the values have shown to gain more than the threshold, if there is one."""
-    derivatives, n = iterate.derivatives, iterate.taylor.n
-    level = scale.level(iterate.total)
-    if type(derivatives.hessian) is not np.ndarray or n > VALLEY_SIZE or not FELT * level > threshold:
+    if not FELT * abs(iterate.total) > threshold and iterate.total:
         return None
-    for curvature, d in _weak_directions(iterate, scale, level):
-        slope = float(iterate.here.left.vector[:n] @ d)
-        is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * n
-        negligible = (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
-        if abs(slope) + derivatives.blur(d) > negligible and _is_repeatable(iterate, scale, d, slope):
-            move = iterate.taylor.pad(d * (4 * FELT / curvature) ** 0.5 * (-1 if slope > 0 else 1))
-            gain, end = _search(iterate, move, FELT * level, WIDEST * (curvature / FELT) ** 0.5)
-            if end is not None and gain > threshold:
-                return iterate.step_to(end, gain, sigma, "values")
+    felt = max(FELT * scale.level(iterate.total), iterate.allowance / FELT) or FELT * scale.size
+    if (step := shortcut(iterate, felt, sigma)) is not None:
+        return step
+    for d, slope in chain(_faint_axes(iterate, scale), _weak_directions(iterate, scale, threshold)):
+        if slope and not _is_repeatable(iterate, scale, d, slope):
+            continue
+        found = _search(iterate, iterate.taylor.pad(-d if slope > 0 else d), felt)
+        if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
+            return step
     return None
 
 
-def _weak_directions(iterate: Iterate, scale: Scale, level: float) -> Iterator[tuple[float, Array]]:
-    """Eigenpairs on the firm face, in lengths that make the Hessian's diagonal ``level``, weakest last."""
+def flat_variables(iterate: Iterate) -> Array:
+    """Those on a plateau: no difference was felt, or the gradient's entry has always been zero."""
+    oracle, convex_set, silent = iterate.run.oracle, iterate.point.set, iterate.run.oracle.counts.silent
+    if len(silent) and (diagonal := oracle.diagonal(iterate.derivatives)) is not None:
+        silent = silent[diagonal[silent] == 0]
+    found = np.array([*iterate.derivatives.flat, *silent], int)
+    return found[(convex_set.lower < convex_set.upper)[found]] if len(found) else found
+
+
+def _step(iterate: Iterate, end: Point, value: float, least: float, sigma: float) -> Proposal | None:
+    gain = iterate.total - value - iterate.run.auxiliary_cost(end.z)
+    return iterate.step_to(end, gain, sigma, SEARCH, value) if gain > least else None
+
+
+def _faint_axes(iterate: Iterate, scale: Scale) -> Iterator[tuple[Array, float]]:
+    """Variables whose slope no curvature stops within their length; and then the flat ones, together."""
     derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
-    hessian, root = derivatives.hessian, derivatives.root
+    left, diagonal = iterate.here.left, iterate.run.oracle.diagonal(derivatives)
+    slopes, lengths = left.vector[:n], scale.lengths
+    if diagonal is not None and not point.set.cones:
+        doubts = 0.0 if derivatives.spread is None else derivatives.spread
+        is_open = (
+            np.where(slopes > 0, point.z[:n] - point.set.lower[:n], point.set.upper[:n] - point.z[:n])
+            > lengths
+        )
+        is_faint = is_open & (abs(slopes) + doubts > FELT * abs(diagonal) * lengths + left.error[:n] / FELT)
+        is_faint[[*derivatives.flat]] = False
+        for variable in is_faint.nonzero()[0][:FEW]:
+            yield lengths * (np.arange(n) == variable), float(slopes[variable] * lengths[variable])
+    if iterate.run.oracle.order and len(flat := flat_variables(iterate)) and point.z[flat].any():
+        yield point.z[:n] * np.isin(np.arange(n), flat), 0.0
+
+
+def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tuple[Array, float]]:
+    """Eigenvectors on the firm face, in lengths that make the Hessian's diagonal even, with their slopes."""
+    derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
+    hessian, root, level = derivatives.hessian, derivatives.root, scale.level(iterate.total)
+    if type(hessian) is not np.ndarray or n > VALLEY_SIZE or not level:
+        return
     if (bent := point.curvature(iterate.here.duals)) is not None:
         hessian, root = hessian + dense(bent)[:n, :n], None
     diagonal = abs(hessian.diagonal())
@@ -79,7 +137,13 @@ def _weak_directions(iterate: Iterate, scale: Scale, level: float) -> Iterator[t
         _, sizes, turned = np.linalg.svd(root * (lengths / level**0.5) @ basis, full_matrices=False)
         values, axes, floor = sizes[::-1] ** 2, turned[::-1].T, UNRESOLVED**2
     for index in np.flatnonzero(values < WEAK)[::-1]:
-        yield max(float(values[index]), floor), lengths * (basis @ axes[:, index])
+        curvature, d = max(float(values[index]), floor), lengths * (basis @ axes[:, index])
+        slope = float(iterate.here.left.vector[:n] @ d)
+        is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * n
+        if abs(slope) + derivatives.blur(d) > (
+            (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
+        ):
+            yield d * (4 * FELT / curvature) ** 0.5, slope * (4 * FELT / curvature) ** 0.5
 
 
 def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bool:
@@ -94,41 +158,37 @@ def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bo
     return there is None or abs(float((there.gradient - derivatives.gradient) @ d)) < 0.5 * abs(slope)
 
 
-def _search(iterate: Iterate, move: Array, felt: float, widest: float) -> tuple[float, Point | None]:
+def _search(iterate: Iterate, move: Array, felt: float) -> _Sample | None:
     """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least."""
-    samples: list[tuple[float, float, Point | None]] = [(0.0, 0.0, None)]
-    t = 1.0
+    samples, t = [_Sample(0.0, 0.0, iterate.point, iterate.value)], 1.0
     for sign in (1.0, -1.0):
         while (sample := _sample(iterate, move, sign * t)) is not None:
             samples.append(sample)
-            if abs(sample[1]) < t or sample[0] > min(samples, key=RISE)[0] + felt or t * WIDENING > widest:
+            if abs(sample.t) < t or sample.rise > min(samples).rise + felt or t >= WIDEST:
                 break
             t *= WIDENING
-        if min(samples, key=RISE)[0] < -felt:
+        if min(samples).rise < -felt:
             break
+        t = t if samples[-1].rise > felt else 1.0
     if len(samples) > 2:
-        (rise, one, _), (other_rise, other, _) = sorted(samples, key=lambda sample: abs(sample[1]))[-2:]
-        curvature = (rise / one - other_rise / other) / ((one - other) or np.inf)
-        least = (curvature * one - rise / one) / (2 * curvature) if curvature > 0 else 0.0
+        one, other = sorted(samples, key=lambda sample: abs(sample.t))[-2:]
+        curvature = (one.rise / one.t - other.rise / other.t) / ((one.t - other.t) or np.inf)
+        least = (curvature * one.t - one.rise / one.t) / (2 * curvature) if curvature > 0 else 0.0
         promise = curvature * least * least
         if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
-            if abs(sample[0] + promise) < 0.5 * promise and sample[0] <= min(samples, key=RISE)[0] + felt:
-                return -sample[0], sample[2]
+            if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
+                return sample
             samples.append(sample)
-    rise, _, end = min(samples, key=RISE)
-    return (-rise, end) if rise < -felt else (0.0, None)
+    return min(samples) if min(samples).rise < -felt else None
 
 
-def _sample(iterate: Iterate, move: Array, t: float) -> tuple[float, float, Point] | None:
-    """The rise of f as far toward t times the move as the set allows; that multiple; and that point."""
+def _sample(iterate: Iterate, move: Array, t: float) -> _Sample | None:
+    """As far toward t times the move as the set allows."""
     run, point = iterate.run, iterate.point
     t *= min(1.0, point.longest(t * move, point.active()[1]))
     if not t or (end := run.feasibility.admit(point.z + t * move)) is None:
         return None
-    try:
-        rise = run.oracle.value(end.z) + run.auxiliary_cost(end.z) - iterate.total
-    except Escape as carrier:  # the user did not choose this far point, so an overflow there ends no run
-        if not isinstance(carrier.args[0], ArithmeticError | RuntimeWarning):
-            raise
+    value = far_away(run.oracle.value, end.z)
+    if value is None or value != value:
         return None
-    return (rise, t, end) if rise == rise else None
+    return _Sample(value + run.auxiliary_cost(end.z) - iterate.total, t, end, value)

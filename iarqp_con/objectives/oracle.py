@@ -127,6 +127,10 @@ class Oracle(ABC):
         """What the value at ``reached`` adds to the model's gradient at ``planned``, if it tells anything."""
         return None
 
+    def shortcut(self, z: Array) -> tuple[Array, float] | None:
+        """A lower point with its value, if the objective's structure shows one beyond a step's reach."""
+        return None
+
     def gram(self) -> Matrix | None:
         """Of a sum of squares, the latest JᵀJ. It is not learnt, so it can bear the rounding floor."""
         return None

@@ -1,6 +1,7 @@
 """The result's message: why the run stopped, what is proved, and what the proof rests on."""
 
 import re
+from collections.abc import Callable
 
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.termination import Termination
@@ -26,7 +27,8 @@ NO_GAIN = "The run had stopped gaining, so more of it is unlikely to help. Try a
 SHOWN = 10
 
 
-def ending_message(run: Run, ending: Termination) -> str:
+def ending_message(run: Run, ending: Termination, entry: Callable[[int], int]) -> str:
+    """``entry`` gives the place of a variable in the user's point."""
     certificate, sentences = ending.certificate, []
     if ending.reason:
         sentences.append(ending.reason)
@@ -40,6 +42,8 @@ def ending_message(run: Run, ending: Termination) -> str:
         sentences += [REASONS[ending.status].partition(" Raise")[0], NO_GAIN]
     elif ending.status in REASONS:
         sentences.append(REASONS[ending.status])
+    if ending.flat:
+        sentences.append(_plateau([f"x[{entry(i)}]" for i in ending.flat[:SHOWN]], len(ending.flat)))
     if certificate is not None:
         sentences += _orders(certificate)
         sentences.append(run.oracle.caveat())
@@ -48,6 +52,14 @@ def ending_message(run: Run, ending: Termination) -> str:
         if run.feasibility.set.is_assumed_convex:
             sentences.append("The certificate rests on the assumption that the constraints are convex.")
     return " ".join(filter(None, [*sentences, run.feasibility.note]))
+
+
+def _plateau(names: list[str], count: int) -> str:
+    listed = ", ".join(names) + (f" and {count - SHOWN} more" if count > SHOWN else "")
+    return (
+        f"The objective did not change with {listed}. If it should, the start is on a plateau: "
+        "give a start nearer the answer."
+    )
 
 
 def _orders(certificate: Certificate) -> list[str]:

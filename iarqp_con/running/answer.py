@@ -57,7 +57,9 @@ def read_solution(translation: Translation, run: Run, state: State, ending: Term
         x=translation.point(z[:n]),
         fun=fun,
         status=ending.status,
-        message=ending_message(run, ending),
+        message=ending_message(
+            run, ending, lambda i: int(abs(translation.to_user(np.eye(1, n, i)[0])).argmax())
+        ),
         nit=len(state.history),
         nfev=counts.nfev,
         njev=counts.njev,

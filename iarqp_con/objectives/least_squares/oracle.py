@@ -18,6 +18,7 @@ from iarqp_con.objectives.estimation.probes import Sampler
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.jacobians import Jacobians, Linearisation, is_outgrown
+from iarqp_con.objectives.least_squares.linear import may_be_far, solve_linear
 from iarqp_con.objectives.least_squares.matrices import SMALL, column_norms, weighted
 from iarqp_con.objectives.least_squares.residuals import Residuals
 from iarqp_con.objectives.least_squares.secant import Secant, gauss_newton, with_true_loss
@@ -141,6 +142,12 @@ class LeastSquaresOracle(Oracle):
             return None
         miss = residuals - here.residuals - here.jacobian @ (planned - z)[: self._source.n]
         return (miss if here.weights.cautious is None else here.weights.cautious * miss) @ here.jacobian
+
+    def shortcut(self, z: Array) -> tuple[Array, float] | None:
+        here = self._at(z)
+        if here is None or here.cost <= self.noise or not may_be_far(here):
+            return None
+        return solve_linear(self._source, self._geometry, here)
 
     def gram(self) -> Matrix | None:
         return None if self._here is None else gauss_newton(self._here)[0]
