@@ -25,7 +25,8 @@ def may_be_far(here: Linearisation) -> bool:
     sizes = abs(here.z[: len(here.norms)])
     if np.count_nonzero((here.norms * sizes < FAINT * norm(here.residuals)) & (sizes > 0)):
         return True
-    return here.least < DEPENDENT
+    units = np.where(here.norms > 0, here.norms, 1.0)
+    return here.least < DEPENDENT and bool(np.linalg.svd(here.root / units, compute_uv=False)[-1] < DEPENDENT)
 
 
 def solve_linear(source: Residuals, geometry: Geometry, here: Linearisation) -> tuple[Array, float] | None:
