@@ -39,7 +39,7 @@ def _try_exact(state: State, trial: Trial, allowance: float) -> None:
     """A point is accepted only once its derivatives, too, have been evaluated."""
     iterate, step, last = trial.iterate, trial.step, trial.rejected
     run, z = iterate.run, iterate.point.z
-    if step.value == step.value:
+    if step.is_searched:
         value = step.value
     elif last and isfinite(last.trial_fun) and not step.cost and np.array_equal(last.step, step.s):  # type: ignore[arg-type]
         value = last.trial_fun  # a larger σ can leave a step at the same vertex
@@ -56,7 +56,7 @@ def _try_exact(state: State, trial: Trial, allowance: float) -> None:
                 run.prepared(run.oracle.revised(z, iterate.derivatives)) or iterate.derivatives
             )
         return
-    if not run.oracle.order and step.value != step.value and along_the_line(trial):
+    if not run.oracle.order and not step.is_searched and along_the_line(trial):
         state.at.offer(trial.step.point.z, trial.value)
     if (derivatives := run.differentiate(trial.step.point.z)) is None:
         trial.rho, trial.accepted, trial.has_failed = -inf, False, True

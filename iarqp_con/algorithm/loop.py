@@ -88,6 +88,6 @@ def _update(state: State, trial: Trial) -> None:
     for listener in state.listeners:
         listener.tell(trial)
     state.at.tell(trial)
-    if step.value == step.value and state.scale is not None:  # a search may have left the lengths far behind
+    if step.is_searched and state.scale is not None:  # a search may have left the lengths far behind
         state.scale = replace(state.scale, next_due=0)
     state.history.append(record)

@@ -33,6 +33,10 @@ class Proposal:
     value: float = np.nan
     """The oracle's at its end, if a search has found it."""
 
+    @property
+    def is_searched(self) -> bool:
+        return self.value == self.value
+
 
 class Scaling:
     """The set in one choice of units, which keeps its factorisations for as long as that choice holds."""

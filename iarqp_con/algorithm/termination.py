@@ -84,6 +84,8 @@ def may_measure_at(limit: Status, iterate: Iterate) -> bool:
 def is_candidate(state: State, iterate: Iterate, step: Proposal) -> bool:
     """Whether the point is worth the cost of an examination."""
     stall, run, derivatives, scale = state.stall, iterate.run, iterate.derivatives, state.scale
+    if step.is_searched:
+        return False
     if step.decrement <= iterate.resolution and not _is_spared(state, iterate, step):
         return True
     if stall.idle and stall.has_stalled(iterate, len(state.history)):
