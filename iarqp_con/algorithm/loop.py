@@ -10,6 +10,7 @@ from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_me
 from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.run import Run
+from iarqp_con.algorithm.start import begin_again, is_outdated
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
 from iarqp_con.algorithm.valleys import shortcut
@@ -32,7 +33,11 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termin
         step = None if limit else propose(state, iterate)  # Step 2
         if step is not None and state.is_rescaled:
             step = shortcut(iterate, max(2 * step.decrement, FELT * iterate.total), step.sigma) or step
-        if step is None or termination.is_candidate(state, iterate, step):
+        is_candidate = step is None or termination.is_candidate(state, iterate, step)
+        if step is not None and (is_candidate or iterate.is_within_tolerance) and is_outdated(state, iterate):
+            begin_again(run, state)
+            continue
+        if is_candidate:
             evidence = examine(state, iterate, step)
             if (ending := termination.verdict(state, evidence, limit)) is not None:
                 return ending

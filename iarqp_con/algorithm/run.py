@@ -1,7 +1,9 @@
 """What stays fixed during a run, and the base of what changes."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.objectives.oracle import Oracle
-from iarqp_con.options import Constants, Options
+from iarqp_con.options import Options, choose_constants
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.shapes.recognise import shared_lengths
 
@@ -19,16 +21,23 @@ from iarqp_con.subproblems.geometry.shapes.recognise import shared_lengths
 class Run:
     def __init__(
         self,
-        oracle: Oracle,
+        new_oracle: Callable[[], Oracle],
         feasibility: Feasibility,
         options: Options,
-        constants: Constants,
         x_scale: Array | None = None,
     ) -> None:
-        self.oracle, self.feasibility, self.options, self.constants = oracle, feasibility, options, constants
+        self._new_oracle, self.feasibility, self.options = new_oracle, feasibility, options
+        self.oracle = oracle = new_oracle()
+        oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, feasibility.deadline
+        self.constants = constants = choose_constants(options, oracle.order, oracle.is_random)
         self.x_scale, self.tolerance = x_scale, constants.tolerances[0]
         self.accuracy = oracle.schedule(constants, options.theta)
         self.is_random: bool = oracle.is_random
+
+    def forget(self) -> None:
+        """Drops all that the oracle has learnt, and keeps its counts."""
+        counts, self.oracle = self.oracle.counts, self._new_oracle()
+        vars(self.oracle.counts).update(vars(counts))
 
     @cached_property
     def ties(self) -> Array | None:

@@ -5,10 +5,13 @@ from math import isfinite
 
 import numpy as np
 
-from iarqp_con.algorithm.constants import INWARD_SHARES
+from iarqp_con.algorithm.constants import FAINT, INWARD_SHARES, TOKEN
+from iarqp_con.algorithm.iterate import Iterate, Position
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
+from iarqp_con.arrays import any_of
 from iarqp_con.errors import StartError
+from iarqp_con.objectives.estimation.probes import far_away
 from iarqp_con.subproblems.geometry.point import Point
 
 
@@ -29,6 +32,33 @@ def begin(run: Run, state: State) -> None:
             at.point = point
             return
     raise start_error(run, start)
+
+
+def is_outdated(state: State, iterate: Iterate) -> bool:
+    """Whether f and a variable have shrunk so far that the sizes, noise and curvature learnt mean nothing."""
+    scale, largest = state.scale, state.stall.largest_value
+    if scale is None or not 0 < abs(iterate.total) < FAINT * largest:
+        return False
+    x = iterate.point.z[: iterate.taylor.n]
+    return any_of((abs(x) < TOKEN * scale.sizes) & (x != 0))
+
+
+def begin_again(run: Run, state: State) -> None:
+    """As a new run would. The variables that have shrunk may be heading for zero, so that is tried first."""
+    at, scale = state.at, state.scale
+    assert scale is not None
+    z = at.point.z.copy()
+    x = z[: len(scale.sizes)]
+    x[abs(x) < TOKEN * scale.sizes] = 0.0
+    if (
+        run.feasibility.contains(z)
+        and (value := far_away(run.oracle.value, z)) is not None
+        and value <= at.value
+    ):
+        at.point, at.value = run.feasibility.point(z), value
+    run.forget()
+    state.reset(Position(at.point, at.value, 0.0))
+    begin(run, state)
 
 
 def start_error(run: Run, start: Point) -> StartError:

@@ -26,7 +26,12 @@ VERSION_2_NAMES = {"overall": "spans", "natural": "lengths"}
 
 class State:
     def __init__(self, run: Run, point: Point) -> None:
-        self.run, self.at, self.history = run, Position(point), list[Iteration]()
+        self.run, self.history = run, list[Iteration]()
+        self.reset(Position(point))
+
+    def reset(self, at: Position) -> None:
+        """Keeps nothing but the history."""
+        run, self.at = self.run, at
         self.rule = AdaptiveRule() if run.constants.is_adaptive else PaperRule()
         self.stall, self.decrease, self.failures = StallMonitor(), DecreaseTest(), FailingFaces()
         self.check, self.chebyshev, self.vote = DerivativeCheck(), Chebyshev(), Vote()

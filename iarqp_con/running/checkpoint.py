@@ -132,8 +132,7 @@ class Checkpoint:
             self._require(is_same, "set")
         self.is_unchecked, oracle.counts.deadline = False, deadline
         if saved["method"] != self._method or not self._fits:
-            at = replace(state.at, duals=None, value=state.at.value + shift)
-            vars(state).update(vars(State(run, at.point)), at=at, history=state.history)
+            state.reset(replace(state.at, duals=None, value=state.at.value + shift))
             return False
         if not oracle.is_random:
             found = oracle.recall(state.at.point.z, run.constants.p)

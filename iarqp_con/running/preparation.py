@@ -1,7 +1,8 @@
 """A problem, built once, and the runs that are made from it."""
 
 from copy import copy
-from math import inf, prod
+from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.objectives.automatic.symbolic import BLOCK_BESIDE_PRODUCTS, Symbolic
 from iarqp_con.objectives.oracle import Counts, Oracle
-from iarqp_con.options import Options, choose_constants
+from iarqp_con.options import Options
 from iarqp_con.running.guard import ErrorState, guarded
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.steps.engines import check_subsolver
@@ -31,10 +32,8 @@ class Problem:
         """Evaluates nothing."""
         translation, feasibility = self.translation, self.feasibility
         feasibility.set_deadline(options.deadline)
-        oracle = new_oracle(translation, feasibility, error_state, options.executor, options.seed)
-        oracle.counts.maxfev, oracle.counts.deadline = options.maxfev or inf, feasibility.deadline
-        constants = choose_constants(options, oracle.order, oracle.is_random)
-        return Run(oracle, feasibility, options, constants, _lengths(translation, options.x_scale))
+        oracles = partial(new_oracle, translation, feasibility, error_state, options.executor, options.seed)
+        return Run(oracles, feasibility, options, _lengths(translation, options.x_scale))
 
 
 def _lengths(translation: Translation, x_scale: Any) -> Array | None:
