@@ -66,7 +66,7 @@ NUDGE = 1e-10  # a move, relative to each variable, that is far above rounding a
 
 # Valleys. Curvatures are relative to the Hessian's diagonal, and lengths are those that it gives.
 VALLEY_SIZE = 300  # variables, up to which the Hessian's spectrum is cheap
-WEAK = 1e-6  # a curvature that a measurement may miss, and that Newton's step may be too short to show
+WEAK = 1e-5  # a curvature that a measurement may miss, and that Newton's step may be too short to show
 UNRESOLVED = 8 * EPS  # one that the rounding of the entries hides
 FELT = 1e-3  # a change in f, relative to f, that no cancellation in it passes for
 WIDENING, WIDEST = 100.0, 1e24  # the growth of a probe that f does not feel, and its limit

@@ -26,6 +26,8 @@ class DecreaseTest(Strategy):
     """f where the Newton decrement was last measured, and that decrement if it was significant."""
     is_untested: bool = False
     """Whether an evaluation has failed since, so that the promise may hold for all that the values say."""
+    is_resized: bool = False
+    """Whether the run began again to give variables a size. It does so once, since that is uphill."""
     measured_at: int = 0
     """The iteration at which the curvature was last measured."""
     crawl_value: float = inf

@@ -23,7 +23,7 @@ from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Evidence, status_of
-from iarqp_con.algorithm.valleys import firm_face, valley_step
+from iarqp_con.algorithm.valleys import firm_face, search_valleys
 from iarqp_con.algorithm.vote import Ballot
 from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.derivatives import Curvature, Derivatives
@@ -52,7 +52,7 @@ def examine(state: State, iterate: Iterate, step: Proposal | None) -> Evidence:
     ):
         _add_newton_step(state, evidence)
         status = status_of(state, evidence)
-    if status is not None and state.scale and _add_valley_step(state, evidence, state.scale):
+    if status is not None and state.scale and _add_search(state, evidence, state.scale):
         return evidence
     if status is not None and status.is_success and ballot is not None:
         largest = max(state.stall.largest_value, abs(iterate.value))
@@ -163,12 +163,19 @@ def _add_newton_step(state: State, evidence: Evidence) -> None:
         state.stall.reset()
 
 
-def _add_valley_step(state: State, evidence: Evidence, scale: Scale) -> bool:
+def _add_search(state: State, evidence: Evidence, scale: Scale) -> bool:
+    """Whether the values have shown a way on."""
     threshold = state.decrease.threshold(evidence.iterate, scale, PASSED)
-    if (step := valley_step(evidence.iterate, scale, threshold, state.rule.sigma)) is not None:
-        evidence.next_step, evidence.is_promising, state.decrease.crawled = step, True, 0
+    found = search_valleys(evidence.iterate, scale, threshold, state.rule.sigma)
+    if isinstance(found, Proposal):
+        evidence.next_step, state.decrease.crawled = found, 0
         state.stall.reset()
-    return step is not None
+    elif evidence.step is not None and not state.decrease.is_resized:
+        evidence.new_start = found
+    else:
+        return False
+    evidence.is_promising = found is not None
+    return evidence.is_promising
 
 
 def _sharpened(state: State, iterate: Iterate, share: float) -> Iterate:

@@ -41,6 +41,9 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termin
             evidence = examine(state, iterate, step)
             if (ending := termination.verdict(state, evidence, limit)) is not None:
                 return ending
+            if evidence.new_start is not None:
+                begin_again(run, state, evidence.new_start)
+                continue
             iterate = evidence.iterate
             step = evidence.next_step or propose(state, iterate)
         trial = try_step(state, iterate, step)  # Steps 3 and 4

@@ -43,22 +43,22 @@ def is_outdated(state: State, iterate: Iterate) -> bool:
     return any_of((abs(x) < TOKEN * scale.sizes) & (x != 0))
 
 
-def begin_again(run: Run, state: State) -> None:
-    """As a new run would. The variables that have shrunk may be heading for zero, so that is tried first."""
-    at, scale = state.at, state.scale
-    assert scale is not None
-    z = at.point.z.copy()
-    x = z[: len(scale.sizes)]
-    x[abs(x) < TOKEN * scale.sizes] = 0.0
-    if (
-        run.feasibility.contains(z)
-        and (value := far_away(run.oracle.value, z)) is not None
-        and value <= at.value
-    ):
-        at.point, at.value = run.feasibility.point(z), value
+def begin_again(run: Run, state: State, start: Point | None = None) -> None:
+    """As a new run would. Without a start, the variables that have shrunk are first tried at zero."""
+    old, point, is_resized = state.at, start or _without_remnants(run, state), state.decrease.is_resized
     run.forget()
-    state.reset(Position(at.point, at.value, 0.0))
+    state.reset(Position(point, best_z=old.point.z, best_value=old.value) if start else Position(point))
+    state.decrease.is_resized = is_resized or start is not None
     begin(run, state)
+
+
+def _without_remnants(run: Run, state: State) -> Point:
+    assert state.scale is not None
+    z = state.at.point.z.copy()
+    x = z[: len(state.scale.sizes)]
+    x[abs(x) < TOKEN * state.scale.sizes] = 0.0
+    value = far_away(run.oracle.value, z) if run.feasibility.contains(z) else None
+    return run.feasibility.point(z) if value is not None and value <= state.at.value else state.at.point
 
 
 def start_error(run: Run, start: Point) -> StartError:

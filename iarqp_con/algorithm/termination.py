@@ -25,6 +25,7 @@ from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.valleys import flat_variables
 from iarqp_con.arrays import Array
 from iarqp_con.result import Status
+from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.proofs.certificate import Certificate
 
 FAILING = (
@@ -62,6 +63,8 @@ class Evidence:
     """Newton's step, if it was measured."""
     is_promising: bool = False
     """Whether that step promises a significant decrease."""
+    new_start: Point | None = None
+    """Where a variable that started far too low has a size that f feels."""
     has_new_curvature: bool = False
     objection: str = ""
     """How the values contradict the derivatives."""

@@ -7,7 +7,6 @@ variable that starts orders of magnitude too low, or on a plateau.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import chain
 
 import numpy as np
 from scipy.linalg import null_space
@@ -59,20 +58,27 @@ def shortcut(iterate: Iterate, least: float, sigma: float) -> Proposal | None:
     return None if found is None else _step(iterate, run.feasibility.point(found[0]), found[1], least, sigma)
 
 
-def valley_step(iterate: Iterate, scale: Scale, threshold: float, sigma: float) -> Proposal | None:
-    """A step that the values have shown to gain more than the threshold, if there is one."""
+def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: float) -> Proposal | Point | None:
+    """A step that the values have shown to gain more than the threshold; or else a point to begin again from.
+
+    There the variables that started far too low have a size that f feels, so that curvature can be measured.
+    """
     if not FELT * abs(iterate.total) > threshold and iterate.total:
         return None
     felt = max(FELT * scale.level(iterate.total), iterate.allowance / FELT) or FELT * scale.size
     if (step := shortcut(iterate, felt, sigma)) is not None:
         return step
-    for d, slope in chain(_faint_axes(iterate, scale), _weak_directions(iterate, scale, threshold)):
-        if slope and not _is_repeatable(iterate, scale, d, slope):
+    axes, resized = list(_faint_axes(iterate, scale)), iterate.point.z
+    for index, (d, slope) in enumerate([*axes, *_weak_directions(iterate, scale, threshold)]):
+        is_doubted = index < len(axes) or not iterate.is_estimated
+        if slope and is_doubted and not _is_repeatable(iterate, scale, d, slope):
             continue
-        found = _search(iterate, iterate.taylor.pad(-d if slope > 0 else d), felt)
+        found, width = _search(iterate, move := iterate.taylor.pad(-d if slope > 0 else d), felt)
         if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
             return step
-    return None
+        if index < len(axes) and iterate.is_estimated and 1 / WEAK < width < WIDEST:
+            resized = resized + width / WIDENING * move
+    return None if resized is iterate.point.z else iterate.run.feasibility.admit(resized)
 
 
 def flat_variables(iterate: Iterate) -> Array:
@@ -158,8 +164,11 @@ def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bo
     return there is None or abs(float((there.gradient - derivatives.gradient) @ d)) < 0.5 * abs(slope)
 
 
-def _search(iterate: Iterate, move: Array, felt: float) -> _Sample | None:
-    """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least."""
+def _search(iterate: Iterate, move: Array, felt: float) -> tuple[_Sample | None, float]:
+    """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least.
+
+    With that sample, if it is sure to be lower, comes the width at which f rose on both sides.
+    """
     samples, t = [_Sample(0.0, 0.0, iterate.point, iterate.value)], 1.0
     for sign in (1.0, -1.0):
         while (sample := _sample(iterate, move, sign * t)) is not None:
@@ -170,16 +179,18 @@ def _search(iterate: Iterate, move: Array, felt: float) -> _Sample | None:
         if min(samples).rise < -felt:
             break
         t = t if samples[-1].rise > felt else 1.0
+    width = 0.0
     if len(samples) > 2:
         one, other = sorted(samples, key=lambda sample: abs(sample.t))[-2:]
+        width = abs(one.t) if one.t == -other.t and min(one.rise, other.rise) > felt else 0.0
         curvature = (one.rise / one.t - other.rise / other.t) / ((one.t - other.t) or np.inf)
         least = (curvature * one.t - one.rise / one.t) / (2 * curvature) if curvature > 0 else 0.0
         promise = curvature * least * least
         if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
             if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
-                return sample
+                return sample, width
             samples.append(sample)
-    return min(samples) if min(samples).rise < -felt else None
+    return min(samples) if min(samples).rise < -felt else None, width
 
 
 def _sample(iterate: Iterate, move: Array, t: float) -> _Sample | None:
