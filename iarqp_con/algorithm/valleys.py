@@ -24,7 +24,7 @@ from iarqp_con.algorithm.constants import (
 )
 from iarqp_con.algorithm.iterate import SEARCH, Iterate
 from iarqp_con.algorithm.scaling import Proposal
-from iarqp_con.arrays import Array, dense, largest
+from iarqp_con.arrays import Array, any_of, dense, largest
 from iarqp_con.derivatives import Curvature
 from iarqp_con.objectives.estimation.probes import far_away
 from iarqp_con.objectives.estimation.scale import Scale
@@ -108,6 +108,8 @@ def _faint_axes(iterate: Iterate, scale: Scale) -> Iterator[tuple[Array, float]]
         )
         is_faint = is_open & (abs(slopes) + doubts > FELT * abs(diagonal) * lengths + left.error[:n] / FELT)
         is_faint[[*derivatives.flat]] = False
+        if point.count and any_of(is_faint):  # a row that holds would take the move back
+            is_faint &= (point.magnitudes.T @ (point.sides()[1] != 0))[:n] == 0
         for variable in is_faint.nonzero()[0][:FEW]:
             yield lengths * (np.arange(n) == variable), float(slopes[variable] * lengths[variable])
     if iterate.run.oracle.order and len(flat := flat_variables(iterate)) and point.z[flat].any():
@@ -118,7 +120,7 @@ def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterat
     """Eigenvectors on the firm face, in lengths that make the Hessian's diagonal even, with their slopes."""
     derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
     hessian, root, level = derivatives.hessian, derivatives.root, scale.level(iterate.total)
-    if type(hessian) is not np.ndarray or n > VALLEY_SIZE or not level:
+    if type(hessian) is not np.ndarray or n > VALLEY_SIZE or point.set.cones or not level:
         return
     if (bent := point.curvature(iterate.here.duals)) is not None:
         hessian, root = hessian + dense(bent)[:n, :n], None
