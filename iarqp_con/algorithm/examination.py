@@ -6,6 +6,7 @@ import numpy as np
 
 from iarqp_con.algorithm.constants import (
     DISTINCT,
+    FELT,
     IDLE,
     LOST,
     MISJUDGED,
@@ -166,6 +167,8 @@ def _add_newton_step(state: State, evidence: Evidence) -> None:
 def _add_search(state: State, evidence: Evidence, scale: Scale) -> bool:
     """Whether the values have shown a way on."""
     threshold = state.decrease.threshold(evidence.iterate, scale, PASSED)
+    if state.stall.largest_value and not FELT * abs(evidence.iterate.total) > threshold:
+        return False  # f has come down to its own resolution
     found = search_valleys(evidence.iterate, scale, threshold, state.rule.sigma)
     if isinstance(found, Proposal):
         evidence.next_step, state.decrease.crawled = found, 0

@@ -13,7 +13,7 @@ from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.start import begin_again, is_outdated
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
-from iarqp_con.algorithm.valleys import shortcut
+from iarqp_con.algorithm.valleys import shortcut, to_zero
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.result import Iteration, Status
@@ -34,10 +34,16 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termin
         if step is not None and state.is_rescaled:
             step = shortcut(iterate, max(2 * step.decrement, FELT * iterate.total), step.sigma) or step
         is_candidate = step is None or termination.is_candidate(state, iterate, step)
-        if step is not None and (is_candidate or iterate.is_within_tolerance) and is_outdated(state, iterate):
-            begin_again(run, state)
-            continue
-        if is_candidate:
+        if (
+            step
+            and state.scale
+            and (is_candidate or iterate.is_within_tolerance)
+            and is_outdated(state, iterate)
+        ):
+            if (step := to_zero(iterate, state.scale, step.sigma)) is None:
+                begin_again(run, state)
+                continue
+        elif is_candidate:
             evidence = examine(state, iterate, step)
             if (ending := termination.verdict(state, evidence, limit)) is not None:
                 return ending

@@ -11,7 +11,6 @@ from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import any_of
 from iarqp_con.errors import StartError
-from iarqp_con.objectives.estimation.probes import far_away
 from iarqp_con.subproblems.geometry.point import Point
 
 
@@ -40,25 +39,16 @@ def is_outdated(state: State, iterate: Iterate) -> bool:
     if scale is None or not 0 < abs(iterate.total) < FAINT * largest:
         return False
     x = iterate.point.z[: iterate.taylor.n]
-    return any_of((abs(x) < TOKEN * scale.sizes) & (x != 0))
+    return any_of(abs(x) < TOKEN * scale.sizes)
 
 
 def begin_again(run: Run, state: State, start: Point | None = None) -> None:
-    """As a new run would. Without a start, the variables that have shrunk are first tried at zero."""
-    old, point, is_resized = state.at, start or _without_remnants(run, state), state.decrease.is_resized
+    """As a new run would, from the present point unless a start is given."""
+    old, is_resized = state.at, state.decrease.is_resized or start is not None
     run.forget()
-    state.reset(Position(point, best_z=old.point.z, best_value=old.value) if start else Position(point))
-    state.decrease.is_resized = is_resized or start is not None
+    state.reset(Position(start, best_z=old.point.z, best_value=old.value) if start else Position(old.point))
+    state.decrease.is_resized = is_resized
     begin(run, state)
-
-
-def _without_remnants(run: Run, state: State) -> Point:
-    assert state.scale is not None
-    z = state.at.point.z.copy()
-    x = z[: len(state.scale.sizes)]
-    x[abs(x) < TOKEN * state.scale.sizes] = 0.0
-    value = far_away(run.oracle.value, z) if run.feasibility.contains(z) else None
-    return run.feasibility.point(z) if value is not None and value <= state.at.value else state.at.point
 
 
 def start_error(run: Run, start: Point) -> StartError:

@@ -16,6 +16,7 @@ from iarqp_con.algorithm.constants import (
     FEW,
     FIRM,
     SLIGHT,
+    TOKEN,
     UNRESOLVED,
     VALLEY_SIZE,
     WEAK,
@@ -63,8 +64,6 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
 
     There the variables that started far too low have a size that f feels, so that curvature can be measured.
     """
-    if not FELT * abs(iterate.total) > threshold and iterate.total:
-        return None
     felt = max(FELT * scale.level(iterate.total), iterate.allowance / FELT) or FELT * scale.size
     if (step := shortcut(iterate, felt, sigma)) is not None:
         return step
@@ -79,6 +78,17 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
         if index < len(axes) and iterate.is_estimated and 1 / WEAK < width < WIDEST:
             resized = resized + width / WIDENING * move
     return None if resized is iterate.point.z else iterate.run.feasibility.admit(resized)
+
+
+def to_zero(iterate: Iterate, scale: Scale, sigma: float) -> Proposal | None:
+    """Variables that have shrunk by orders of magnitude may be heading for zero, which no step ever reaches."""
+    z = iterate.point.z.copy()
+    x = z[: len(scale.sizes)]
+    x[abs(x) < TOKEN * scale.sizes] = 0.0
+    run = iterate.run
+    is_new = any_of(z != iterate.point.z) and run.feasibility.contains(z)
+    value = far_away(run.oracle.value, z) if is_new else None
+    return None if value is None else _step(iterate, run.feasibility.point(z), value, 0.0, sigma)
 
 
 def flat_variables(iterate: Iterate) -> Array:
@@ -148,10 +158,12 @@ def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterat
         curvature, d = max(float(values[index]), floor), lengths * (basis @ axes[:, index])
         slope = float(iterate.here.left.vector[:n] @ d)
         is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * n
-        if abs(slope) + derivatives.blur(d) > (
+        if abs(slope) + (blur := derivatives.blur(d)) > (
             (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
         ):
-            yield d * (4 * FELT / curvature) ** 0.5, slope * (4 * FELT / curvature) ** 0.5
+            width, down = (4 * FELT / curvature) ** 0.5, iterate.taylor.pad(-d if slope > 0 else d)
+            if abs(slope) < blur or point.longest(down, rows) > FELT * min(width, 1.0):
+                yield width * d, width * slope
 
 
 def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bool:
