@@ -53,11 +53,16 @@ def examine(state: State, iterate: Iterate, step: Proposal | None) -> Evidence:
     ):
         _add_newton_step(state, evidence)
         status = status_of(state, evidence)
-    if status is not None and state.scale and _add_search(state, evidence, state.scale):
-        return evidence
     if status is not None and status.is_success and ballot is not None:
         largest = max(state.stall.largest_value, abs(iterate.value))
         evidence.objection = last_look(iterate, ballot[1], largest, state.check.cleared, state.at)
+    if (
+        status is not None
+        and state.scale
+        and not evidence.objection
+        and _add_search(state, evidence, state.scale)
+    ):
+        return evidence
     if status is None and state.stall.idle == STUCK and ballot and ballot[0].brackets[0].refuted:
         evidence.next_step = retreat(evidence.iterate, state.rule.sigma) or evidence.next_step
     if status is not None and not run.is_random:

@@ -81,7 +81,7 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
 
 
 def to_zero(iterate: Iterate, scale: Scale, sigma: float) -> Proposal | None:
-    """Variables that have shrunk by orders of magnitude may be heading for zero, which no step ever reaches."""
+    """Variables that have shrunk by orders of magnitude may be heading for zero, which no step reaches."""
     z = iterate.point.z.copy()
     x = z[: len(scale.sizes)]
     x[abs(x) < TOKEN * scale.sizes] = 0.0
@@ -162,7 +162,7 @@ def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterat
             (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
         ):
             width, down = (4 * FELT / curvature) ** 0.5, iterate.taylor.pad(-d if slope > 0 else d)
-            if abs(slope) < blur or point.longest(down, rows) > FELT * min(width, 1.0):
+            if abs(slope) < blur or abs(slope) * point.longest(down, rows) > threshold:
                 yield width * d, width * slope
 
 
