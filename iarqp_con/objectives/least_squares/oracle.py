@@ -131,7 +131,7 @@ class LeastSquaresOracle(Oracle):
             if not leads_down or measured.downhill is None or root is None:
                 return measured
             damping = np.diag(10 * here.errors / (FLAT * here.cost**0.5))  # lest errors lead the step
-            root = np.linalg.qr(np.vstack([root, damping]), "r")
+            root = np.asarray(np.linalg.qr(np.vstack([root, damping]), "r"))
             return replace(found, hessian=root.T @ root, root=root)
         except EvaluationError:
             return working
