@@ -17,7 +17,7 @@ from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options, read_options
 from iarqp_con.result import Result, Status
 from iarqp_con.running.multistart import solve_from_many
-from iarqp_con.running.preparation import Problem
+from iarqp_con.running.problem import Problem
 from iarqp_con.running.solver import despite_interrupts, solve_with
 
 

@@ -9,7 +9,7 @@ from iarqp_con.algorithm.constants import COARSEST, CRAWL, MARGINAL, PASSED, REM
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.run import Strategy
 from iarqp_con.algorithm.scaling import Proposal
-from iarqp_con.arrays import EPS
+from iarqp_con.arrays import EPS, any_of
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.options import DEFAULT_TOLERANCE
 from iarqp_con.tolerances import ROUNDING
@@ -72,13 +72,16 @@ class DecreaseTest(Strategy):
         )
 
     def measure(self, iterate: Iterate, scale: Scale, newton: Proposal) -> bool:
-        """Whether Newton's step promises a significant decrease, beyond the gradient's error."""
-        decrement = newton.decrement - iterate.derivatives.blur(newton.s)
-        is_significant = decrement > self.threshold(iterate, scale, PASSED)
+        """Whether Newton's step promises a significant decrease. If errors may explain it, one call tells."""
+        threshold, sure = (
+            self.threshold(iterate, scale, PASSED),
+            newton.decrement - iterate.derivatives.blur(newton.s),
+        )
         if not iterate.run.options.maxiter:  # with no run behind it, a value near zero is no yardstick
-            is_significant &= bool((abs(newton.s) > SHORT_MOVE * np.maximum(abs(iterate.point.z), 1.0)).any())
-        self.tested_value, self.promise, self.is_untested = iterate.total, decrement * is_significant, False
-        return is_significant
+            is_long = any_of(abs(newton.s) > SHORT_MOVE * np.maximum(abs(iterate.point.z), 1.0))
+            return is_long and sure > threshold
+        self.tested_value, self.promise, self.is_untested = iterate.total, sure * (sure > threshold), False
+        return newton.decrement > threshold
 
     def may_hide(self, iterate: Iterate, scale: Scale) -> bool:
         """Whether slopes as large as the gradient's errors would lead to a significant decrease."""

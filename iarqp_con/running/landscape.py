@@ -15,7 +15,7 @@ from iarqp_con.modeling.translation import Translation
 from iarqp_con.result import Result
 from iarqp_con.running.answer import user_value
 from iarqp_con.running.guard import unwrapped
-from iarqp_con.running.preparation import new_oracle
+from iarqp_con.running.problem import new_oracle
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 

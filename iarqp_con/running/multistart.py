@@ -23,7 +23,7 @@ from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Records, Result, Scene, Status
 from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.judgement import judged_as_written
-from iarqp_con.running.preparation import Problem
+from iarqp_con.running.problem import Problem
 from iarqp_con.running.solver import attach, despite_interrupts, solve_with
 from iarqp_con.running.spread import spread_points
 from iarqp_con.threads import own_work

@@ -27,7 +27,7 @@ from iarqp_con.running.answer import completed, read_solution, user_value
 from iarqp_con.running.checkpoint import Checkpoint
 from iarqp_con.running.guard import ErrorState, unwrapped
 from iarqp_con.running.judgement import judged_as_written
-from iarqp_con.running.preparation import Problem
+from iarqp_con.running.problem import Problem
 from iarqp_con.running.verdict import proves_empty
 from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.conflicts import find_conflict
