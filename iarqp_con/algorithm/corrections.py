@@ -51,6 +51,7 @@ class Chebyshev(Strategy):
         old, new, self.last_change = trial.iterate.derivatives, trial.derivatives, None
         if new is None or new.kind is not Curvature.SUPPLIED or new.error(2):
             return
+        assert new.hessian is not None and old.hessian is not None
         if np.count_nonzero(change := new.hessian - old.hessian):
             d, self.last_change = trial.step.s[: len(change)], change
             self.last_bend = 6 * (old.gradient - new.gradient + new.hessian.dot(d)) - 2 * change.dot(d)

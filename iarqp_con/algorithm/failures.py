@@ -101,4 +101,4 @@ def retreat(iterate: Iterate, sigma: float) -> Proposal | None:
     if not iterate.taylor.slope @ inward < -run.tolerance:
         return None
     end = run.feasibility.admit(point.z + KEPT * inward)
-    return end and iterate.step_to(end, iterate.allowance, sigma, RETREAT)
+    return None if end is None else iterate.step_to(end, iterate.allowance, sigma, RETREAT)

@@ -43,7 +43,7 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termin
             if (step := to_zero(iterate, state.scale, step.sigma)) is None:
                 begin_again(run, state)
                 continue
-        elif is_candidate:
+        elif step is None or is_candidate:
             evidence = examine(state, iterate, step)
             if (ending := termination.verdict(state, evidence, limit)) is not None:
                 return ending

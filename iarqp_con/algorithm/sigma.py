@@ -111,8 +111,8 @@ class AdaptiveRule(PaperRule):
 
 def _slope_within(iterate: Iterate, length: float) -> float:
     """About the steepest slope of the model within this distance."""
-    model = iterate.model
-    curvature = float(abs(model.hessian).max()) if is_explicit(model.hessian) else 0.0
+    model, hessian = iterate.model, iterate.model.hessian
+    curvature = float(abs(hessian).max()) if hessian is not None and is_explicit(hessian) else 0.0
     return min(iterate.scaled_here().phi, norm(model.slope)) + curvature * length or 1.0
 
 

@@ -20,6 +20,7 @@ from iarqp_con.derivatives import Derivatives
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.result import Iteration
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.steps.engines import engines_of
 
 VERSION_2_NAMES = {"overall": "spans", "natural": "lengths"}
 
@@ -48,7 +49,8 @@ class State:
 
     def save(self) -> dict[str, Any]:
         parts = [*self._strategies, *filter(None, [self.scale])]
-        return {name: item for part in parts for name, item in vars(part).items()}
+        paces = [dict(pace) for pace in engines_of(self.scaling.feasibility).paces]
+        return {name: item for part in parts for name, item in vars(part).items()} | {"paces": paces}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Takes what it knows of a ``save``, from this release or an earlier one."""
@@ -58,6 +60,10 @@ class State:
         if (lengths := saved.get("lengths")) is not None:
             saved["units"] = lengths**0 if saved["units"] is None else saved["units"]
             self._adopt(Scale(**{field.name: saved.get(field.name, 0) for field in fields(Scale)}))
+        for pace, old in zip(
+            engines_of(self.scaling.feasibility).paces, saved.get("paces", ()), strict=False
+        ):
+            pace.update(old)
 
     def iterate(self, derivatives: Derivatives) -> Iterate:
         at = self.at

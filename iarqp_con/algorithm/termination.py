@@ -122,7 +122,7 @@ def verdict(state: State, evidence: Evidence, limit: Status | None) -> Terminati
     if evidence.objection:
         return Termination(Status.STALLED, reason=evidence.objection)
     if status is None:
-        return limit and at_limit(state, evidence.iterate, limit, certificate)
+        return None if limit is None else at_limit(state, evidence.iterate, limit, certificate)
     if status is Status.PRECISION_LIMIT and certificate is not None:
         if state.decrease.promise and state.decrease.is_untested:
             return Termination(Status.STALLED, reason=FAILING)

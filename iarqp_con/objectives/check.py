@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.estimation.estimator import Estimator, probe_accuracy
+from iarqp_con.objectives.estimator import Estimator, probe_accuracy
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.source import Source, entries_of
 from iarqp_con.tensors import transformed

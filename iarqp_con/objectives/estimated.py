@@ -12,9 +12,9 @@ from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Curvature, Derivatives, Valley
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.curvature import Survey, Tangent
-from iarqp_con.objectives.estimation.estimator import Estimate, Estimator, probe_accuracy
 from iarqp_con.objectives.estimation.quasi_newton import QuasiNewton
 from iarqp_con.objectives.estimation.scale import Scale
+from iarqp_con.objectives.estimator import Estimate, Estimator, probe_accuracy
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.objectives.source import Source, bundle, entries_of, flattened, section, terms_of
 from iarqp_con.tensors import DenseTensor

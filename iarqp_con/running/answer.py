@@ -88,7 +88,7 @@ def _add_derivatives(
     result.jac = translation.sign * translation.to_user(np.where(is_unseen, np.nan, derivatives.gradient))
     if derivatives.hessian is not None:
         duals = point.no_duals() if certificate is None else certificate.here.duals
-        curvature = Curvature(point, derivatives, duals, state.scale and state.scale.units)
+        curvature = Curvature(point, derivatives, duals, None if state.scale is None else state.scale.units)
         result.hess_inv = inverse_hessian(curvature, translation.embedding, translation.sign)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,11 @@ class Engines:
         self._first: dict[object, Engine] = {}
         self._flattened: tuple[object, Flattened | None] = None, None
 
+    @property
+    def paces(self) -> list[dict[str, Any]]:
+        """What the engines carry from step to step that changes the steps, for a checkpoint to hold."""
+        return [vars(engine.pace) for engine in self.all if isinstance(engine, matrix_free.MatrixFree)]
+
     def willing(self, problem: Subproblem, subsolver: str) -> Iterator[Engine]:
         """A later one is asked only once those before it have failed."""
         key = subsolver, problem.is_search, type(problem.model.hessian), not problem.model.higher
@@ -55,6 +61,12 @@ class Engines:
         return self._flattened[1]
 
 
+def engines_of(feasibility: Feasibility) -> Engines:
+    working = feasibility.working
+    working.engines = working.engines or Engines()
+    return working.engines
+
+
 def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
     if subsolver != "ipopt":
         return
@@ -70,8 +82,8 @@ def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
 
 def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: str) -> tuple[Candidate, str]:
     """A point no worse than the start, from the first engine that passes the test, or else the best one."""
-    feasibility, working = problem.feasibility, problem.feasibility.working
-    engines = working.engines = working.engines or Engines()
+    feasibility = problem.feasibility
+    engines = feasibility.working.engines or engines_of(feasibility)
     is_large = subsolver == "auto" and not (feasibility.is_small or problem.is_search)
     flat = engines.flattened(feasibility, start) if is_large else None
     if flat is not None and (begin := flat.feasibility.admit(start.z)) is not None:

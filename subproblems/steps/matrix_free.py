@@ -85,7 +85,7 @@ class MatrixFree:
     name = "projection"
 
     def __init__(self) -> None:
-        self._pace = Pace()
+        self.pace = Pace()
 
     def accepts(self, problem: Subproblem) -> bool:
         feasibility = problem.feasibility
@@ -104,7 +104,7 @@ class MatrixFree:
         feasibility, n, may_give_up = problem.feasibility, start.set.n, self.may_give_up(problem)
         projector = feasibility.projector
         assert projector is not None
-        descent = Descent(problem, projector, Pace() if problem.is_search else self._pace)
+        descent = Descent(problem, projector, Pace() if problem.is_search else self.pace)
         if feasibility.shapes is None:
             descent.stiff = STIFF if may_give_up else BUDGET
             descent.guess = None if duals is None or feasibility.ball else start.signed(duals.rows)

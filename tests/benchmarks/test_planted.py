@@ -10,7 +10,7 @@ from harness.planted.languages import SOLVERS
 from harness.planted.trial import attempt, judge, numbered, watched
 from iarqp_con.objectives.estimation import probes
 from iarqp_con.result import Status
-from iarqp_con.subproblems.geometry import feasibility
+from iarqp_con.subproblems.geometry import membership
 
 SLICE = range(32, 52)
 HARD = {
@@ -52,7 +52,7 @@ def test_values_alone_at_a_vertex_in_uneven_units(factor):
 
 @pytest.mark.parametrize("factor", [1.007, 1.012, 1.013])
 def test_differences_that_hide_a_fall_give_no_success(factor, monkeypatch):
-    monkeypatch.setattr(feasibility, "deeper_way", lambda *_: None)  # the probes then have hardly any room
+    monkeypatch.setattr(membership, "deeper_way", lambda *_: None)  # the probes then have hardly any room
     monkeypatch.setattr(probes, "TILTS", probes.TILTS[:8])
     problem = numbered(993)
     outcome = attempt(replace(problem, size=factor * problem.size), verbose=False, maxiter=80)
