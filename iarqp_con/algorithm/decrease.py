@@ -34,7 +34,7 @@ class DecreaseTest(Strategy):
     crawled: int = 0
     """From where, and for how long, an f that has all but vanished has hardly fallen."""
 
-    def note(self, iterate: Iterate, largest: float) -> None:
+    def note(self, iterate: Iterate, largest: float, scale: Scale | None = None) -> None:
         """Takes an iterate that is within the tolerance.
 
         An f that tends to zero has no share that is negligible. It has vanished once the last digits of x
@@ -47,6 +47,8 @@ class DecreaseTest(Strategy):
             diagonal = iterate.run.oracle.diagonal(iterate.derivatives)
             terms = largest if diagonal is None else float(abs(diagonal).dot(x * x))
         least = max(ROUNDING**2 * terms, _widened(EPS, iterate) ** 2 * self.met_value)
+        if scale is not None:  # a linear f keeps the rounding of the longest step
+            least = max(least, ROUNDING * float(abs(iterate.derivatives.gradient).dot(scale.sizes)))
         self.vanished = least if value <= least else 0.0
         if is_slow and value < REMNANT * terms:
             self.crawled += 1

@@ -92,12 +92,19 @@ def to_zero(iterate: Iterate, scale: Scale, sigma: float) -> Proposal | None:
 
 
 def flat_variables(iterate: Iterate) -> Array:
-    """Those on a plateau: no difference was felt, or the gradient's entry has always been zero."""
-    oracle, convex_set, silent = iterate.run.oracle, iterate.point.set, iterate.run.oracle.counts.silent
+    """Those on a plateau: no difference was felt, or the gradient's entry has always been zero.
+
+    A variable of a constraint is none of them, since it may be there for that constraint alone.
+    """
+    oracle, point, silent = iterate.run.oracle, iterate.point, iterate.run.oracle.counts.silent
     if len(silent) and (diagonal := oracle.diagonal(iterate.derivatives)) is not None:
         silent = silent[diagonal[silent] == 0]
-    found = np.array([*iterate.derivatives.flat, *silent], int)
-    return found[(convex_set.lower < convex_set.upper)[found]] if len(found) else found
+    if not len(found := np.array([*iterate.derivatives.flat, *silent], int)):
+        return found
+    is_apart = point.set.lower < point.set.upper
+    for block in (point.magnitudes, *(cone.magnitudes for cone in point.set.cones)):
+        is_apart &= block.T @ np.ones(block.shape[0]) == 0
+    return found[is_apart[found]]
 
 
 def _step(iterate: Iterate, end: Point, value: float, least: float, sigma: float) -> Proposal | None:
