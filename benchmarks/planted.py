@@ -1,7 +1,7 @@
 """Solves random problems with a planted minimiser, conflict or ray, each in four disguises.
 
 A problem counts as solved when it gets the planted verdict and value within the time limit, which is on CPU
-time. Every other problem is listed by its number, which ``--first N --count 1`` runs again.
+time. Every other problem is listed at once by its number, which ``--first N --count 1`` runs again.
 """
 
 import argparse
@@ -12,6 +12,7 @@ from contextlib import suppress
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from harness.planted.disguises import DISGUISES
 from harness.planted.problems import SIZES
 from harness.planted.trial import attempt, numbered
 from harness.tables import table
@@ -31,13 +32,16 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--largest", type=int, default=max(SIZES), help="the most variables")
+    parser.add_argument("--without", nargs="+", default=[], choices=DISGUISES, help="disguises to leave out")
+    parser.add_argument("--limit", type=float, default=LIMIT, help="CPU seconds for each problem")
     arguments = parser.parse_args()
+    only, limit = tuple(set(DISGUISES) - set(arguments.without)), arguments.limit
     tallies: dict[str, Counter[str]] = defaultdict(Counter)
     with threadpool_limits(1), suppress(KeyboardInterrupt):
         for number in tqdm(range(arguments.first, arguments.first + arguments.count), disable=None):
-            problem = numbered(number, arguments.largest)
-            outcome = attempt(problem, LIMIT, max_time=PATIENCE * LIMIT, verbose=False)
-            words = ["slow" if outcome.word == "solved" and outcome.seconds > LIMIT else outcome.word]
+            problem = numbered(number, arguments.largest, only)
+            outcome = attempt(problem, limit, max_time=PATIENCE * limit, verbose=False)
+            words = ["slow" if outcome.word == "solved" and outcome.seconds > limit else outcome.word]
             words += ["left the set"] * bool(outcome.calls_outside)
             size = f"{'up to' if len(problem.units) <= FEW else 'over'} {FEW} variables"
             for group in (problem.plain.verdict, size, "all"):

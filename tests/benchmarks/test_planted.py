@@ -1,17 +1,21 @@
 """A slice of the planted problems: every disguise gets the planted verdict and value, from inside the set."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 import iarqp_con as iq
+from harness.planted import trial
+from harness.planted.disguises import HARSH, MILD
 from harness.planted.languages import SOLVERS
-from harness.planted.trial import attempt, judge, numbered, watched
+from harness.planted.trial import attempt, judge, watched
 from iarqp_con.objectives.estimation import probes
 from iarqp_con.result import Status
 from iarqp_con.subproblems.geometry import membership
 
+numbered = partial(trial.numbered, only=MILD)
 SLICE = range(32, 52)
 HARD = {
     31: "cones beside a far origin, in uneven units",
@@ -74,3 +78,16 @@ def test_the_judge_sees_false_verdicts_and_calls_outside():
         assert judge(problem, replace(right, **change))[0] == "false"
     watched(problem, outside).fun(np.nextafter(problem.x(plain.lower), -np.inf).clip(-1e9))
     assert len(outside) == 1
+
+
+@pytest.mark.parametrize("name", HARSH)
+def test_a_harsh_disguise_keeps_the_planted_answer_and_the_judge_still_sees_a_wrong_one(name):
+    problems = [trial.numbered(number, largest=10) for number in range(60)]
+    problems = [p for p in problems if name in p.disguises and p.plain.verdict == "minimiser"]
+    assert len(problems) > 3
+    for problem in problems:
+        plain = problem.plain
+        for offset, word in ((0.0, "solved"), (0.05, "false")):
+            x = problem.x(plain.answer + offset)
+            result = iq.Result(x, problem.size * plain.value, Status.CONVERGED, "")
+            assert judge(problem, result)[0] == word, str(problem)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import iarqp_con as iq
-from harness.planted.disguises import Disguised, disguise
+from harness.planted.disguises import DISGUISES, Disguised, disguise
 from harness.planted.languages import SOLVERS
 from harness.planted.problems import SIZES, plant
 
@@ -26,8 +26,8 @@ class Outcome:
     seconds: float
 
 
-def numbered(number: int, largest: int = max(SIZES)) -> Disguised:
-    return disguise(plant(number // DISGUISES_EACH, largest), number)
+def numbered(number: int, largest: int = max(SIZES), only: tuple[str, ...] = DISGUISES) -> Disguised:
+    return disguise(plant(number // DISGUISES_EACH, largest), number, only)
 
 
 def attempt(problem: Disguised, seconds: float = np.inf, **options: Any) -> Outcome:
@@ -51,18 +51,24 @@ def attempt(problem: Disguised, seconds: float = np.inf, **options: Any) -> Outc
 
 def watched(problem: Disguised, outside: list[np.ndarray]) -> iq.Function:
     """The objective, which notes each call outside the set."""
-    plain, size, units = problem.plain, problem.size, problem.units
+    plain, size, units, mixing = problem.plain, problem.size, problem.units, problem.mixing
 
     def y(x: np.ndarray) -> np.ndarray:
         if problem.is_outside(x):
             outside.append(x)
         return problem.y(x)
 
+    def gradient(x: np.ndarray) -> np.ndarray:
+        slope = plain.gradient(y(x))
+        return size * (slope if mixing is None else slope @ mixing) / units
+
     def hess(x: np.ndarray) -> Any:
+        if mixing is not None:
+            return size * ((mixing / units).T * plain.curvatures(y(x))) @ (mixing / units)
         diagonal = size * plain.curvatures(y(x)) / units**2
         return np.diag(diagonal) if len(x) <= 50 else sp.diags_array(diagonal)
 
-    callbacks = [lambda x: size * plain.fun(y(x)), lambda x: size * plain.gradient(y(x)) / units, hess]
+    callbacks = [lambda x: size * plain.fun(y(x)), gradient, hess]
     return iq.Function(*callbacks[: 1 + (problem.derivatives or 0)])
 
 
