@@ -1,0 +1,240 @@
+"""A call with named parameters, as the same call on one vector."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from inspect import signature
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, NonlinearConstraint
+
+from iarqp_con.arrays import Array
+from iarqp_con.layout import Layout, is_tree
+from iarqp_con.modeling.from_scipy.inputs import read_start
+from iarqp_con.objectives.automatic.jax_function import JaxFunction
+from iarqp_con.objectives.finite_sum import FiniteSum
+from iarqp_con.objectives.function import Function
+from iarqp_con.objectives.inexact import Inexact
+from iarqp_con.objectives.least_squares.residuals import LeastSquares
+from iarqp_con.result import Result
+
+
+@dataclass(frozen=True)
+class Names:
+    """Turns each argument into that of the flat call, and the result back. With no names, it does nothing."""
+
+    layout: Layout | None = None
+
+    @classmethod
+    def of(cls, x0: Any, objective: Any = None) -> "Names":
+        """An objective that is differentiated automatically takes any pytree, and the others a dict."""
+        parts = vars(objective).values() if isinstance(objective, LeastSquares | FiniteSum) else [objective]
+        is_pytree = any(isinstance(part, JaxFunction) for part in parts)
+        if not is_tree(x0, is_pytree):
+            return cls()
+        if not (layout := Layout.of(x0, is_pytree)).size:
+            raise ValueError("x0 is empty: give a starting value for each name.")
+        return cls(layout)
+
+    def flat(self, objective: Any, x0: Any, bounds: Any, constraints: Any) -> tuple[Any, Any, Any, Any]:
+        return self.objective(objective), self.start(x0), self.bounds(bounds), self.constraints(constraints)
+
+    def start(self, x0: Any) -> Any:
+        if self.layout is None or x0 is None:
+            return x0
+        with self.in_errors():
+            return read_start(x0 if isinstance(x0, np.ndarray) else self.layout.flat(x0))
+
+    def objective(self, objective: Any) -> Any:
+        """Of any kind that ``minimize`` takes, or a plain function of the parameters."""
+        if (layout := self.layout) is None:
+            return objective
+        if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
+            return _flat(layout, objective)
+        roles = ROLES | {"jac": _jacobian} if isinstance(objective, LeastSquares) else ROLES
+        if getattr(objective, "jac", None) is True:
+            roles = roles | {"fun": _value_and_gradient}
+        callbacks = {
+            name: _flat(layout, item, roles[name]) for name, item in vars(objective).items() if name in roles
+        }
+        if higher := getattr(objective, "higher", ()):
+            callbacks["higher"] = [_flat(layout, item) for item in higher]
+        return replace(objective, **callbacks)
+
+    def bounds(self, bounds: Any) -> Any:
+        """By name, a pair (lower, upper) for any part. Bounds on the flat vector stay as they are."""
+        layout = self.layout
+        if layout is None or bounds is None or isinstance(bounds, Bounds):
+            return bounds
+        if layout.is_dict and not (
+            isinstance(bounds, Mapping) or any(isinstance(b, Mapping) for b in bounds)
+        ):
+            return bounds
+        lower, upper = _limits(layout, bounds)
+        for k in np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))):
+            raise ValueError(
+                f"The bounds of {layout.labels[k]} are ({lower[k]:g}, {upper[k]:g}), and no number lies "
+                "between them. Put the lower one first, and write None for a side that has no limit."
+            )
+        return Bounds(lower, upper)
+
+    def constraints(self, constraints: Any) -> Any:
+        """Functions get the names. A matrix, and a cvxpy constraint, act on the flat vector."""
+        if (layout := self.layout) is None or constraints is None:
+            return constraints
+        if isinstance(constraints, Mapping):
+            roles = {"fun": _call, "jac": _jacobian}
+            return {
+                k: _flat(layout, item, roles[k]) if k in roles else item for k, item in constraints.items()
+            }
+        if isinstance(constraints, NonlinearConstraint):
+            flat = copy(constraints)
+            flat.fun, flat.jac = _flat(layout, flat.fun), _flat(layout, flat.jac, _jacobian)
+            flat.hess = _flat(layout, flat.hess, _hessian)
+            return flat
+        return [*map(self.constraints, constraints)] if hasattr(constraints, "__iter__") else constraints
+
+    def options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Before they are read: ``x_scale`` may be by name, and ``callback`` gets the names."""
+        if (layout := self.layout) is None:
+            return options
+        if isinstance(options.get("x_scale"), Mapping):
+            options = options | {"x_scale": layout.spread(options["x_scale"], 1.0, "x_scale")}
+        if not callable(callback := options.get("callback")):
+            return options
+        try:
+            wants_result = list(signature(callback).parameters) == ["intermediate_result"]
+        except ValueError:  # some built-in functions have no signature
+            wants_result = False
+
+        def report(intermediate_result: Any) -> None:
+            x = intermediate_result.x = layout.answer(intermediate_result.x)
+            callback(intermediate_result=intermediate_result) if wants_result else callback(x)
+
+        return options | {"callback": report}
+
+    def result(self, result: Result) -> Result:
+        """In place. Matrices, the history and the certificate stay in the order of the flat vector."""
+        if (layout := self.layout) is None or result.get("layout") is not None:
+            return result
+        result.layout, result.message = layout, layout.renamed(result.message)
+        for name in ("x", "jac", "grad", "active_mask"):
+            if np.shape(result.get(name)) == (layout.size,):
+                result[name] = layout.answer(result[name])
+        if "allvecs" in result:
+            result.allvecs = [*map(layout.answer, result.allvecs)]
+        if isinstance(getattr(result.multipliers, "bounds", None), np.ndarray):
+            result.multipliers.bounds = layout.answer(result.multipliers.bounds)
+        if result.fit is not None:
+            result.fit.names = layout.labels
+        for other in result.minimisers:
+            self.result(other)
+        return result
+
+    def error(self, error: BaseException) -> None:
+        """Names the partial result that it carries, and the entries in a message of the solver's."""
+        if self.layout is not None:
+            if isinstance(partial_result := getattr(error, "partial_result", None), Result):
+                self.result(partial_result)
+            if _is_ours(error) and len(error.args) == 1 and isinstance(error.args[0], str):
+                error.args = (self.layout.renamed(error.args[0]),)
+
+    @contextmanager
+    def in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self.error(error)
+            raise
+
+
+def _is_ours(error: BaseException) -> bool:
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("iarqp_con.")
+
+
+def _limits(layout: Layout, given: Any) -> Array:
+    """The two sides. A list of tuples has a pair for each item, and any other pair is (lower, upper)."""
+    if given is None or isinstance(given, Bounds):
+        given = (None, None) if given is None else (given.lb, given.ub)
+    is_sequence = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    is_pair = is_sequence and len(given) == 2
+    if layout.container is None:
+        is_by_entry = is_sequence and (not is_pair or (type(given) is list and type(given[0]) is tuple))
+        if is_by_entry and len(given) in (1, layout.size) and all(np.shape(p) == (2,) for p in given):
+            layout, given, is_pair = replace(layout, shape=(layout.size,)), [*zip(*given, strict=True)], True
+        elif is_by_entry or not is_pair:
+            raise ValueError(f"bounds has {given!r:.60} for {layout.name}. Give a pair (lower, upper).")
+    elif not is_pair or not (layout.is_dict or _are_sides(layout, given)):
+        children = zip(layout.parts, layout.children(given, "bounds", is_complete=False), strict=True)
+        return np.hstack([np.empty((2, 0)), *(_limits(part, child) for part, child in children)])
+    return np.array([layout.spread(given[0], -np.inf, "bounds"), layout.spread(given[1], np.inf, "bounds")])
+
+
+def _are_sides(layout: Layout, pair: Any) -> bool:
+    """For a container of two items, a pair of pairs is one for each."""
+    return len(layout.parts) != 2 or not all(
+        p is None or type(p) in (list, tuple, dict, Bounds) for p in pair
+    )
+
+
+def _call(layout: Layout, function: Callable[..., Any], x: Any, *rest: Any) -> Any:
+    """Where ``x0`` has tensors, a function that refuses NumPy's arrays is given tensors."""
+    try:
+        return function(layout.named(x), *rest)
+    except (TypeError, AttributeError):
+        if not (isinstance(x, np.ndarray) and any(leaf.is_tensor for leaf in layout.leaves())):
+            raise
+    return function(layout.answer(x), *rest)
+
+
+def _flat(layout: Layout, function: Any, role: Callable[..., Any] = _call) -> Any:
+    """A ``partial``, which workers can be sent, and within which tracing reaches the user's function."""
+    if isinstance(function, JaxFunction):
+        return JaxFunction(partial(_call, layout, function.fun))
+    return partial(role, layout, function) if callable(function) else function
+
+
+def _vector(layout: Layout, output: Any, subject: str) -> Any:
+    return layout.flat(output, subject) if is_tree(output, not layout.is_dict) else output
+
+
+def _gradient(layout: Layout, *call: Any) -> Any:
+    return _vector(layout, _call(layout, *call), "The gradient")
+
+
+def _value_and_gradient(layout: Layout, *call: Any) -> Any:
+    output = _call(layout, *call)
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    return (output[0], _vector(layout, output[1], "The gradient")) if is_pair else output
+
+
+def _jacobian(layout: Layout, *call: Any) -> Any:
+    output = _call(layout, *call)
+    return layout.flat(output, "The Jacobian", has_rows=True) if isinstance(output, Mapping) else output
+
+
+def _hessian(layout: Layout, *call: Any) -> Any:
+    """A matrix on the flat vector, or a dict of dicts of blocks."""
+    output, subject = _call(layout, *call), "The Hessian"
+    if not isinstance(output, Mapping):
+        return output
+    return np.vstack([layout.flat(row, subject, has_rows=True) for _, row in layout.paired(output, subject)])
+
+
+def _product(layout: Layout, function: Callable[..., Any], x: Array, v: Array, *rest: Any) -> Any:
+    return _vector(layout, _call(layout, function, x, layout.named(v), *rest), "The Hessian's product")
+
+
+ROLES: dict[str, Callable[..., Any]] = {
+    "fun": _call,
+    "residuals": _call,
+    "jac": _gradient,
+    "hess": _hessian,
+    "hessp": _product,
+}
