@@ -1,4 +1,8 @@
-"""The covariance s²(JᵀJ)⁻¹ of a fit on its active face, and which parameters the data leave open."""
+"""The covariance of a fit on its active face, and which parameters the data leave open.
+
+It is s²(JᵀJ)⁻¹; or for a robust loss with the derivative ψ, the sandwich A⁻¹BA⁻¹ of A = Jᵀ diag(ψ′) J and
+B = Jᵀ diag(ψ²) J. The Jacobian then comes with its rows multiplied by ``Weights.factors``.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +24,7 @@ from iarqp_con.arrays import (
     scale_columns,
     scale_rows,
 )
+from iarqp_con.objectives.least_squares.losses import Weights
 from iarqp_con.objectives.least_squares.matrices import column_norms
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.subproblems.backends.secular import eigen_of_square
@@ -46,7 +51,7 @@ class Face:
 
 @dataclass(frozen=True)
 class Spread:
-    """(JᵀJ)⁻¹ on a face, over the user's parameters."""
+    """(JᵀJ)⁻¹ or the sandwich on a face, over the user's parameters."""
 
     matrix: Any
     diagonal: Array
@@ -54,13 +59,19 @@ class Spread:
     dimensions: int
     is_tied: Array
     """Whether an active constraint makes the parameter move with others."""
+    root: Array | None = None
+    """F, such that FFᵀ inverts the Hessian on the moves that the data determine. A large fit has none."""
 
 
-def spread(jacobian: Matrix, misses: Array, face: Face, embedding: Matrix | None) -> Spread:
+def spread(
+    jacobian: Matrix, misses: Array, face: Face, embedding: Matrix | None, robust: Weights | None = None
+) -> Spread:
     """``misses`` are the norms of the errors in the Jacobian's columns."""
     jacobian, n = _entries(jacobian), jacobian.shape[1]
     if n > DENSE_SIZE:
-        return _by_factors(jacobian, face, sp.csr_array(sp.eye_array(n) if embedding is None else embedding))
+        scores = robust and scale_rows(jacobian, robust.scatter(n / jacobian.shape[0]) / robust.factors)
+        lift = sp.csr_array(sp.eye_array(n) if embedding is None else embedding)
+        return _by_factors(jacobian, face, lift, scores)
     root = _root(jacobian)
     norms = row_norms(root.T)
     norms[norms == 0] = largest(norms) or 1.0
@@ -69,16 +80,32 @@ def spread(jacobian: Matrix, misses: Array, face: Face, embedding: Matrix | None
     values, axes = np.sqrt(values), basis @ turn
     blurs = SINGULAR * max(largest(values), 1.0) + row_norms(axes.T * misses)
     is_seen = values > blurs
+    factor = outer = axes[:, is_seen] / values[is_seen]
+    if robust is not None:
+        factor, outer = _sandwich(jacobian, factor, robust)
     if embedding is not None:
-        axes, is_tied = embedding @ axes, abs(embedding) @ is_tied > 0
-    factor = axes[:, is_seen] / values[is_seen]
-    matrix = factor @ factor.conj().T
+        axes, factor, outer = embedding @ axes, embedding @ factor, embedding @ outer
+        is_tied = abs(embedding) @ is_tied > 0
+    matrix = outer @ outer.conj().T
     if any_of(~is_seen):
         deviations, whole = row_norms(abs(factor)), row_norms(abs(axes))
         leaks = np.minimum(LEAK * deviations[:, None] * blurs[~is_seen], LARGEST_LEAK * whole[:, None])
         is_open, moves = (np.abs(axes[:, ~is_seen]) > leaks).any(axis=1), whole > 0
         matrix[np.outer(is_open, moves) | np.outer(moves, is_open)] = np.inf
-    return Spread(matrix, matrix.diagonal().real.copy(), basis.shape[1], is_tied)
+    return Spread(matrix, matrix.diagonal().real.copy(), basis.shape[1], is_tied, factor)
+
+
+def _sandwich(jacobian: Matrix, factor: Array, robust: Weights) -> tuple[Array, Array]:
+    """Roots of A⁻¹ and of A⁻¹BA⁻¹, from a root of the inverse that leaves out negative ψ′."""
+    starts = range(0, factor.shape[1], BLOCK)
+    leverages = sum(row_norms(jacobian @ factor[:, start : start + BLOCK]) ** 2 for start in starts)
+    scores, concave = (
+        _root(scale_rows(jacobian, rows / robust.factors)) @ factor
+        for rows in (robust.scatter(leverages), np.sqrt(np.maximum(-np.asarray(robust.exact), 0.0)))
+    )
+    kept, turn = np.linalg.eigh(np.eye(factor.shape[1]) - concave.T @ concave)
+    turn = turn / np.sqrt(np.where(kept > 0, kept, 1.0))  # A is indefinite only away from a minimiser
+    return factor @ turn, factor @ turn @ (scores @ turn).T
 
 
 def _root(jacobian: Matrix) -> Array:
@@ -122,8 +149,11 @@ def _basis(face: Face, norms: Array) -> tuple[Array, Array]:
     return basis / norms[:, None], is_tied
 
 
-def _by_factors(jacobian: Matrix, face: Face, embedding: Matrix) -> Spread:
-    """By the face's KKT system, slightly regularised. A variance that the ridge sets is infinite."""
+def _by_factors(jacobian: Matrix, face: Face, embedding: Matrix, scores: Matrix | None) -> Spread:
+    """By the face's KKT system, slightly regularised. A variance that the ridge sets is infinite.
+
+    A sandwich has B = scoresᵀ scores, and its A leaves out negative ψ′.
+    """
     n, size = jacobian.shape[1], len(face.free)
     norms = np.append(column_norms(jacobian), np.zeros(size - n))
     units = face.free / np.where(norms > 0, norms, norms.max() or 1.0)
@@ -135,16 +165,21 @@ def _by_factors(jacobian: Matrix, face: Face, embedding: Matrix) -> Spread:
     )
     lift = scale_columns(embedding, units[:n]) @ sp.eye_array(n, size, format="csr")
     parts = [lift.real, lift.imag] if np.iscomplexobj(lift) else [lift]
-    diagonal = sum(_variances(system, sp.csr_array(part), n) for part in parts)
+    if scores is not None:
+        scores = scale_columns(sp.csr_array(scores) @ sp.eye_array(n, size), units)
+    diagonal = sum(_variances(system, sp.csr_array(part), n, scores) for part in parts)
     held = _rank(normals) - _rank(normals[:, n:])
     is_tied = (abs(embedding) @ column_norms(normals)[:n] > 0) & (diagonal > 0)
-    matrix = SymmetricOperator(
-        lift.shape[0], lambda v: (lift @ system.solve((lift.conj().T @ v).real)[0]).real
-    )
+
+    def product(vector: Array) -> Array:
+        solved = system.solve((lift.conj().T @ vector).real)[0]
+        return (lift @ (solved if scores is None else system.solve(scores.T @ (scores @ solved))[0])).real
+
+    matrix = SymmetricOperator(lift.shape[0], product)
     return Spread(matrix, np.asarray(diagonal), int(face.free[:n].sum()) - held, is_tied)
 
 
-def _variances(system: KKT, lift: Matrix, n: int) -> Array:
+def _variances(system: KKT, lift: Matrix, n: int, scores: Matrix | None) -> Array:
     found = []
     for start in range(0, lift.shape[0], BLOCK):
         rows = lift[start : start + BLOCK]
@@ -152,6 +187,7 @@ def _variances(system: KKT, lift: Matrix, n: int) -> Array:
         variances = (rows @ solved).diagonal()
         is_held = variances <= LEAK**3 * RIDGE * row_norms(rows) ** 2
         is_open = RIDGE * column_norms(solved[:n]) ** 2 > LARGEST_LEAK * variances
+        variances = variances if scores is None else column_norms(scores @ solved) ** 2
         found.append(np.where(is_held, 0.0, np.where(is_open, np.inf, variances)))
     return np.concatenate(found)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array, Matrix, is_explicit
 from iarqp_con.objectives.least_squares.error_bars import Face, Spread, spread
+from iarqp_con.objectives.least_squares.losses import Weights
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Fit:
     """Whether the residuals are known to have a variance of 1."""
     names: tuple[str, ...] = ()
     curve: Curve | None = None
+    robust: Weights | None = None
+    """The derivatives of the loss, unless it is linear."""
 
     @cached_property
     def spread(self) -> Spread:
@@ -51,7 +54,7 @@ class Fit:
             return Spread(np.broadcast_to(nan, (size, size)), np.full(size, nan), size, np.zeros(size, bool))
         with np.errstate(all="ignore"):
             face = self.face() if callable(self.face) else self.face
-            return spread(self.jacobian, self.misses, face, self.embedding)
+            return spread(self.jacobian, self.misses, face, self.embedding, self.robust)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -65,7 +68,9 @@ class Fit:
 
     @property
     def variance(self) -> float:
-        """s², the estimated variance of one residual."""
+        """s², the estimated variance of one residual. A sandwich holds its own."""
+        if self.robust is not None:
+            return 1.0 if self.freedom > 0 else inf
         return 1.0 if self.is_absolute else 2 * self.cost / self.freedom if self.freedom > 0 else inf
 
     @property

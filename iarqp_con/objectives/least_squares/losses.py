@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import EPS, Array
 from iarqp_con.objectives.outputs import numbers
+from iarqp_con.tolerances import TINY
 
 Terms = tuple[Array, Array, Array]
 """ρ, ρ′ and ρ″ at each squared residual."""
@@ -48,6 +49,17 @@ class Weights:
     """ρ′: the weights of a quadratic that lies above a concave loss."""
     exact: Array | None = None
     """The second derivatives, which are negative for a far outlier."""
+
+    @property
+    def factors(self) -> Array:
+        """Of a robust loss: what SciPy multiplies the rows of a result's Jacobian by."""
+        return np.sqrt(np.maximum(np.asarray(self.exact), EPS))
+
+    def scatter(self, leverages: Any) -> Array:
+        """The deviation of each pull. The share of its variance that the fit has absorbed is the mean's."""
+        squares = self.pulls**2
+        freedom = max(len(squares) - np.broadcast_to(leverages, squares.shape).sum(), 1.0)
+        return np.sqrt(squares + leverages * max(squares.sum() / freedom, TINY))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
+from iarqp_con.arrays import Array, Matrix, dense, norm
 from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Curvature, Derivatives, Valley
 from iarqp_con.errors import EvaluationError
@@ -161,11 +161,11 @@ class LeastSquaresOracle(Oracle):
         cost = self._source.loss.cost(residuals)
         if here is None:
             return Fit(shape, residuals, cost)
-        jacobian, misses = here.jacobian, here.misses
-        if (exact := here.weights.exact) is not None:  # as SciPy weights it
-            jacobian = weighted(jacobian, np.sqrt(np.maximum(exact, EPS)))
-            misses = misses * np.nan_to_num(column_norms(jacobian) / here.norms)
-        return Fit(shape, residuals, cost, jacobian, misses)
+        if here.weights.exact is None:
+            return Fit(shape, residuals, cost, here.jacobian, here.misses)
+        jacobian = weighted(here.jacobian, here.weights.factors)
+        misses = here.misses * np.nan_to_num(column_norms(jacobian) / here.norms)
+        return Fit(shape, residuals, cost, jacobian, misses, robust=here.weights)
 
     def caveat(self) -> str:
         return (self._general.caveat() if "_general" in vars(self) else "") if self.order else DIFFERENCED

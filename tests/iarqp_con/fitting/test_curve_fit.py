@@ -32,8 +32,10 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_program_for_scipy_gets_the_same_numbers(name):
     given = {"f": decay, "xdata": T, "ydata": Y} | PROGRAMS[name]
-    for ours, theirs in zip(iq.curve_fit(**given), optimize.curve_fit(**given, **TIGHT), strict=True):
-        assert ours == pytest.approx(theirs, rel=1e-4)
+    ours, theirs = iq.curve_fit(**given), optimize.curve_fit(**given, **TIGHT)
+    assert ours[0] == pytest.approx(theirs[0], rel=1e-4)
+    if "loss" not in given:  # which gets the sandwich
+        assert ours[1] == pytest.approx(theirs[1], rel=1e-4)
 
 
 def test_full_output_has_scipys_five_items():
