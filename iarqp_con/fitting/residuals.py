@@ -16,6 +16,7 @@ from iarqp_con.api import minimize
 from iarqp_con.arrays import Array, is_explicit
 from iarqp_con.fitting.status import FitStatus
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_start
+from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
 from iarqp_con.options import NAMES, Options, unknown_option
@@ -62,13 +63,15 @@ def least_squares(
             raise ValueError(f"{name}={given!r} is unknown. Leave it out, or give one of {known[1:]}.")
     for name in options.keys() - NAMES:
         raise unknown_option(name, list(signature(least_squares).parameters)[:-1])
-    start = read_start(x0)
-    box = read_box(bounds, start.size)
+    names = Names.of(x0, fun)
+    start = read_start(names.start(x0))
+    box = read_box(names.bounds(bounds), start.size)
     if (extra := (tuple(args), dict(kwargs or {}))) != ((), {}):
         fun, jac = (_WithArguments(item, *extra) if callable(item) else item for item in (fun, jac))
     objective = LeastSquares(fun, jac, loss, f_scale, jac_sparsity=jac_sparsity, diff_step=diff_step)
     options = _steering(options, max_nfev, verbose, x_scale, callable(jac))
-    options |= {"callback": callback and _reporting_to(callback)}
+    options = names.options(options | {"callback": callback and _reporting_to(callback)})
+    objective, constraints = names.objective(objective), names.constraints(constraints)
     try:
         with _executor(workers) as executor:
             options = {"executor": executor} | options
@@ -76,8 +79,10 @@ def least_squares(
     except BaseException as error:
         if isinstance(partial := getattr(error, "partial_result", None), Result):
             _in_scipys_terms(partial, box)
+        names.error(error)
         raise
     _in_scipys_terms(result, box)
+    names.result(result)
     if verbose == 1 and verbose is not True:
         print(result)
     return result
