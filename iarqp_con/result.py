@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from numbers import Real
@@ -146,7 +147,8 @@ class Result(OptimizeResult):
     It is a dataclass, and also SciPy's kind of dictionary, whose keys are its attributes.
     """
 
-    x: Array
+    x: Any
+    """An array, or the structure of an ``x0`` that has names."""
     fun: float
     status: Status
     message: str
@@ -169,6 +171,8 @@ class Result(OptimizeResult):
     """Of the bounds and constraints of ``minimize``."""
     fit: Any = field(default=None, repr=False, compare=False)
     """Of a least-squares objective: its residuals and their Jacobian, from which the error bars come."""
+    layout: Any = field(default=None, repr=False, compare=False)
+    """With named parameters: ``layout.labels`` names the rows of ``cov`` and the entries of the history."""
 
     _describe: ClassVar[Callable[["Result"], str]]
     _draw: ClassVar[Callable[["Result", bool], Any]]
@@ -194,7 +198,9 @@ class Result(OptimizeResult):
     @property
     def stderr(self) -> Any:
         """The standard errors: infinite where the data determine nothing, and 0 where a constraint holds."""
-        return None if self.fit is None else self.fit.stderr
+        if self.fit is None:
+            return None
+        return self.fit.stderr if self.layout is None else self.layout.answer(self.fit.stderr)
 
     def plot(self, contours: bool = True) -> Any:
         """A matplotlib figure of the value, φ₁, σ and the accuracies; in two dimensions, of the path too.
@@ -202,10 +208,18 @@ class Result(OptimizeResult):
         A fit shows its residuals, and one from ``curve_fit`` its data and curve.
         The ``contours`` cost about 2,000 values, all inside the set, which the result does not count.
         """
-        return Result._draw(self, contours)
+        return Result._draw(self._unnamed(), contours)
 
     def __str__(self) -> str:
-        return Result._describe(self)
+        return Result._describe(self._unnamed())
+
+    def _unnamed(self) -> "Result":
+        """With ``x`` as an array, which is what presents a result expects."""
+        if self.layout is None:
+            return self
+        twin = copy(self)
+        twin.x, twin.minimisers = self.layout.flat(self.x), [other._unnamed() for other in self.minimisers]
+        return twin
 
     def __getattribute__(self, name: str) -> Any:
         """Keys come before the class's own attributes, among which a dataclass keeps its defaults."""

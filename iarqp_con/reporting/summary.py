@@ -18,6 +18,8 @@ def summary(result: Result) -> str:
     if result[value] == result[value]:
         rows[value] = f"{result[value]:.10g}"
     rows["x"] = np.array2string(result.x, 100 - MARGIN, precision=6, threshold=12)
+    if result.layout is not None:
+        rows["x"] = result.layout.shown(result.x)
     if result.fit is not None:
         rows |= fit_rows(result.fit, result.x)
     rows["work"] = f"nit={result.nit}, nfev={result.nfev}, njev={result.njev}, nhev={result.nhev}"
