@@ -59,7 +59,7 @@ SHORT_MOVE = 3e-6  # of a variable's size: what `certify` lets Newton's step mov
 DISTINCT = 10.0  # a decrease is told from the gradient's error if it is this many times as large
 
 # Measured curvature
-STALE = 20  # iterations for each variable, within which a quasi-Newton matrix mostly serves
+STALE, FRESH = 12, 60  # iterations for each variable, and in all, within which updates mostly serve
 MISJUDGED, REMEASUREMENTS = 300.0, 4  # one that changes a length by this factor is made again, so often
 FIRM = 1e-4  # a constraint holds if leaving it by the lengths costs this share of f's size
 NUDGE = 1e-10  # a move, relative to each variable, that is far above rounding and yet local

@@ -7,6 +7,7 @@ import numpy as np
 from iarqp_con.algorithm.constants import (
     DISTINCT,
     FELT,
+    FRESH,
     IDLE,
     LOST,
     MISJUDGED,
@@ -204,7 +205,7 @@ def _can_afford_curvature(state: State, iterate: Iterate) -> bool:
 def is_curvature_stale(state: State, iterate: Iterate) -> bool:
     """In a long run the Hessian changes faster than updates follow, so it is measured, ever more often."""
     n, count = iterate.taylor.n, len(state.history)
-    if count < STALE * (n + 1) or n > WHOLE or state.stall.rejections:
+    if count < FRESH or count < STALE * (n + 1) or n > WHOLE or state.stall.rejections:
         return False
     cost = n if iterate.run.oracle.order else n / 2 + 1
     is_due = count - state.decrease.measured_at >= cost * STALE * (n + 1) / count

@@ -65,7 +65,7 @@ def _build_model(run: Run, state: State) -> Iterate:
         derivatives = state.rescale(derivatives)
     iterate = state.iterate(derivatives)
     if iterate.is_within_tolerance:
-        state.decrease.note(iterate, state.stall.largest_value)
+        state.decrease.note(iterate, state.stall.largest_value, state.scale)
     return with_measured_curvature(state, iterate) if is_curvature_stale(state, iterate) else iterate
 
 
