@@ -39,7 +39,10 @@ def is_outdated(state: State, iterate: Iterate) -> bool:
     if scale is None or not 0 < abs(iterate.total) < FAINT * largest:
         return False
     x = iterate.point.z[: iterate.taylor.n]
-    return any_of(abs(x) < TOKEN * scale.sizes)
+    is_linear = (
+        float(abs(iterate.derivatives.gradient).dot(scale.sizes)) > TOKEN * largest
+    )  # it only passes zero
+    return not is_linear and any_of(abs(x) < TOKEN * scale.sizes)
 
 
 def begin_again(run: Run, state: State, start: Point | None = None) -> None:
