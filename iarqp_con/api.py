@@ -12,6 +12,7 @@ from iarqp_con.errors import StartError
 from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.fields import add_path
 from iarqp_con.modeling.from_scipy.model import read_objective
+from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.modeling.from_scipy.problem import solve_problem
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options, read_options
@@ -59,10 +60,15 @@ def minimize(
     Every ``method`` of SciPy's runs the same solver. An option is a keyword, or an entry of ``options``.
     """
     keywords |= {"tol": tol, "callback": callback}
-    settings = read_options(own_options(None if method is minimize else method, options, keywords))
     objective = read_objective(fun, args, jac, hess, hessp, higher)
+    names = Names.of(x0, objective)
+    settings = read_options(
+        names.options(own_options(None if method is minimize else method, options, keywords))
+    )
+    objective, x0, bounds, constraints = names.flat(objective, x0, bounds, constraints)
     try:
-        result = solve_problem(objective, x0, bounds, constraints, settings, _solve).result
+        with names.in_errors():
+            result = solve_problem(objective, x0, bounds, constraints, settings, _solve).result
     except StartError as error:
         is_scipys = (
             isinstance(method, str) or sys._getframe(1).f_globals.get("__package__") == "scipy.optimize"
@@ -72,7 +78,7 @@ def minimize(
         result = replace(vars(error)["partial_result"], status=Status.STALLED, message=str(error))
     if (options or {}).get("return_all", keywords.get("return_all")):
         add_path(result)
-    return result
+    return names.result(result)
 
 
 vars(minimize)["lower"] = lambda: "_custom"  # shgo asks even a function for its name in lower case
