@@ -1,6 +1,6 @@
 """Certified minimisation of smooth nonconvex objectives over convex sets."""
 
-from iarqp_con.api import certify, minimize, solve, solve_translation
+from iarqp_con.api import certify, minimize, prepare, solve, solve_translation
 from iarqp_con.diagnostics import check_derivatives
 from iarqp_con.errors import EvaluationError, ModelError
 from iarqp_con.fitting.curves import curve_fit
@@ -33,6 +33,7 @@ __all__ = [
     "from_jax",
     "least_squares",
     "minimize",
+    "prepare",
     "solve",
 ]
 

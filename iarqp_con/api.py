@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,19 @@ from iarqp_con.errors import StartError
 from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.fields import add_path
 from iarqp_con.modeling.from_scipy.model import read_objective
-from iarqp_con.modeling.from_scipy.named import Names
-from iarqp_con.modeling.from_scipy.problem import solve_problem
 from iarqp_con.modeling.translation import Solution, Translation
-from iarqp_con.options import Options, read_options
+from iarqp_con.options import read_options
 from iarqp_con.result import Result, Status
-from iarqp_con.running.multistart import solve_from_many
+from iarqp_con.running.prepared import (
+    Prepared,
+    PreparedCall,
+    PreparedModel,
+    solve_model,
+    translate,
+    write_back,
+)
 from iarqp_con.running.problem import Problem
-from iarqp_con.running.solver import despite_interrupts, solve_with
+from iarqp_con.running.solver import solve_with
 
 
 def solve(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
@@ -30,11 +35,8 @@ def solve(model: Any, *, objective: Any = None, variables: Any = None, **options
     """
     settings = read_options(options)
     translation = translate(model, objective, variables, settings.assume_convex)
-    solution = _solve(translation, settings)
-    if solution.x is not None and translation.write_back is not None:
-        despite_interrupts(partial(translation.write_back, solution.x, solution.multipliers))
-    elif solution.ray is not None and translation.write_ray is not None:
-        translation.write_ray(solution.ray)
+    solution = solve_model(translation, settings)
+    write_back(translation, solution)
     return solution.result
 
 
@@ -59,16 +61,11 @@ def minimize(
 
     Every ``method`` of SciPy's runs the same solver. An option is a keyword, or an entry of ``options``.
     """
-    keywords |= {"tol": tol, "callback": callback}
-    objective = read_objective(fun, args, jac, hess, hessp, higher)
-    names = Names.of(x0, objective)
-    settings = read_options(
-        names.options(own_options(None if method is minimize else method, options, keywords))
+    problem = _prepared_call(
+        fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options, higher, keywords
     )
-    objective, x0, bounds, constraints = names.flat(objective, x0, bounds, constraints)
     try:
-        with names.in_errors():
-            result = solve_problem(objective, x0, bounds, constraints, settings, _solve).result
+        result = problem.solve()
     except StartError as error:
         is_scipys = (
             isinstance(method, str) or sys._getframe(1).f_globals.get("__package__") == "scipy.optimize"
@@ -78,10 +75,54 @@ def minimize(
         result = replace(vars(error)["partial_result"], status=Status.STALLED, message=str(error))
     if (options or {}).get("return_all", keywords.get("return_all")):
         add_path(result)
-    return names.result(result)
+        if (layout := result.get("layout")) is not None:
+            result.allvecs[:-1] = map(layout.answer, result.allvecs[:-1])
+    return result
 
 
 vars(minimize)["lower"] = lambda: "_custom"  # shgo asks even a function for its name in lower case
+
+
+def prepare(fun: Any = None, *arguments: Any, **keywords: Any) -> Prepared:
+    """Reads a problem once, so that it can be solved again and again, and its answer differentiated.
+
+    Parameters
+    ----------
+    fun, *arguments, **keywords
+        The arguments of ``minimize``; or those of ``solve``, if there is no ``x0``.
+
+    Returns
+    -------
+    Prepared
+        It has the methods ``solve`` and ``sensitivity``. The objective has not been called yet.
+
+    Examples
+    --------
+    >>> problem = prepare(lambda x, a: (x[0] - a) ** 2, [0.0], args=(1.0,), bounds=[(0, 2)])
+    >>> problem.solve().x.round(4)
+    array([1.])
+    >>> problem.solve(args=(3.0,)).x
+    array([2.])
+    """
+    if not arguments and "x0" not in keywords:
+        objective, variables = keywords.pop("objective", None), keywords.pop("variables", None)
+        return PreparedModel(
+            keywords.pop("model", fun), objective, variables, keywords.pop("args", ()), keywords
+        )
+    given = signature(minimize).bind(fun, *arguments, **keywords)
+    given.apply_defaults()
+    problem = _prepared_call(*given.arguments.values())
+    problem.check()
+    return problem
+
+
+def _prepared_call(*given: Any) -> PreparedCall:
+    """From all the arguments of ``minimize``, in order."""
+    fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options, higher, rest = given
+    own = own_options(
+        None if method is minimize else method, options, rest | {"tol": tol, "callback": callback}
+    )
+    return PreparedCall(read_objective(fun, (), jac, hess, hessp, higher), x0, args, bounds, constraints, own)
 
 
 def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
@@ -97,19 +138,4 @@ def certify(model: Any, *, objective: Any = None, variables: Any = None, **optio
 
 def solve_translation(translation: Translation, **options: Any) -> Solution:
     """What the plug-ins of cvxpy and Pyomo call."""
-    return _solve(translation, read_options(options))
-
-
-def _solve(translation: Translation, options: Options) -> Solution:
-    return (solve_with if options.starts == 1 else solve_from_many)(Problem(translation, options), options)
-
-
-def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:
-    """Each language is imported at its first use."""
-    if {"BlockData", "IBlock"} & {kind.__name__ for kind in type(model).__mro__}:
-        from iarqp_con.modeling.from_pyomo.model import translate_pyomo
-
-        return translate_pyomo(model, objective, variables, assume_convex)
-    from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
-
-    return translate_cvxpy(model, objective, variables, assume_convex)
+    return solve_model(translation, read_options(options))

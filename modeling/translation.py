@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, Protocol
+
+import numpy as np
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
@@ -54,11 +57,13 @@ class Translation:
     """
     statement: Callable[[Array], Statement] | None = None
     """Given the start, the constraints as the user stated them, by which a checkpoint knows its problem."""
+    shelf: dict[str, Any] | None = None
+    """A place that lives as long as the user's model, for what one solve leaves to the next."""
 
     def detached(self) -> "Translation":
         """Without the functions that refer to the user's model."""
         names = "nonsmooth", "write_back", "write_ray", "written", "smooth_order", "refresh", "statement"
-        return replace(self, **dict.fromkeys(names, None))  # type: ignore[arg-type]
+        return replace(self, shelf=None, **dict.fromkeys(names, None))  # type: ignore[arg-type]
 
     def point(self, x: Array) -> Array:
         """A point, as the user sees it."""
@@ -67,6 +72,18 @@ class Translation:
     def to_user(self, x: Array) -> Array:
         """A displacement or a gradient, as the user sees it."""
         return (x.copy() if self.embedding is None else self.embedding @ x).reshape(self.shape)
+
+    def from_user(self, point: Any, others: Array) -> Array:
+        """The x that the user sees as this point. Its entries that they do not see are from ``others``."""
+        flat = np.ravel(point)
+        if flat.size != prod(self.shape) or flat.dtype.kind not in "fiuc" or not np.isfinite(flat).all():
+            raise ValueError(
+                f"x0 does not fit the model. Give finite numbers, in the shape {self.shape} of x."
+            )
+        if self.embedding is None:
+            return flat.real.astype(float)
+        is_seen = abs(self.embedding).T @ np.ones(flat.size) > 0
+        return np.where(is_seen, (self.embedding.conj().T @ flat).real, others)
 
 
 @dataclass(frozen=True)

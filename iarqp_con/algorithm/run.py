@@ -33,6 +33,8 @@ class Run:
         self.x_scale, self.tolerance = x_scale, constants.tolerances[0]
         self.accuracy = oracle.schedule(constants, options.theta)
         self.is_random: bool = oracle.is_random
+        self.view: tuple[Array, Feasibility] | None = None
+        """Units of an earlier run on this set, and the set in them."""
 
     def forget(self) -> None:
         """Drops all that the oracle has learnt, and keeps its counts."""

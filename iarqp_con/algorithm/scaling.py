@@ -49,7 +49,8 @@ class Scaling:
         """A tolerance in the user's units holds if it does here, with this factor for each order."""
         if units is not None:
             self.units[: len(units)], self.finest = units, float(units.min())
-            self.feasibility = run.feasibility.scaled(units)
+            is_known = run.view is not None and run.view[0].tobytes() == self.units.tobytes()
+            self.feasibility = run.view[1] if run.view and is_known else run.feasibility.scaled(units)
         tolerances = enumerate(run.constants.tolerances, 1)
         self.tolerances = [run.options.theta * tolerance * self.finest**j for j, tolerance in tolerances]
         """Those of Step 2."""

@@ -1,7 +1,9 @@
 """Step 0: a feasible start at which the objective can be evaluated."""
 
 from collections.abc import Iterator
-from math import isfinite
+from dataclasses import dataclass, field
+from math import isfinite, nan
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +11,60 @@ from iarqp_con.algorithm.constants import FAINT, INWARD_SHARES, TOKEN
 from iarqp_con.algorithm.iterate import Iterate, Position
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.state import State
-from iarqp_con.arrays import any_of
+from iarqp_con.arrays import Array, any_of, norm
 from iarqp_con.errors import StartError
+from iarqp_con.subproblems.geometry.feasibility import Feasibility, Start
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
+from iarqp_con.tolerances import ROUNDING
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """What a run leaves to one on changed data. It holds no evidence, so each verdict is reached afresh."""
+
+    point: Point | None = None
+    duals: Duals | None = None
+    learnt: dict[str, Any] = field(default_factory=dict)
+    """Of the quasi-Newton matrix."""
+    sigma: float = nan
+    """Of the paper's rule. The adaptive rule's first σ is already too small to alter a Newton step."""
+    view: tuple[Array, Feasibility] | None = None
+    """The last units, and the set in them."""
+
+    @classmethod
+    def of(cls, state: State, duals: Duals | None) -> "WarmStart":
+        run, scaling = state.run, state.scaling
+        view = None if scaling.is_identity else (scaling.units, scaling.feasibility)
+        sigma = nan if run.constants.is_adaptive or run.is_random else state.rule.sigma
+        return cls(state.at.point, duals, {}, sigma, view)
+
+    @property
+    def x(self) -> Array | None:
+        return None if self.point is None else self.point.z[: self.point.set.n]
+
+    def start(self, feasibility: Feasibility, x: Array) -> Start | None:
+        """The last answer with its auxiliary variables, if that is the start and the set is the same."""
+        is_kept = self.point is not None and self.point.set is feasibility.set and is_same_point(x, self.x)
+        return (
+            Start(self.point, 0.0) if is_kept and self.point and feasibility.contains(self.point.z) else None
+        )
+
+    def inform(self, state: State) -> None:
+        run, point = state.run, state.at.point
+        if self.point is not None and self.point.set is point.set:
+            run.view = self.view
+        if self.duals is not None and _sizes(self.duals) == _sizes(point.no_duals()):
+            state.at.duals = Duals(point.signed(self.duals.rows), self.duals.cones)
+
+
+def _sizes(duals: Duals) -> list[int]:
+    return [*map(len, (duals.rows, *duals.cones))]
+
+
+def is_same_point(x: Array, other: Array | None) -> bool:
+    """But for the rounding of a trip through the user's model."""
+    return other is not None and x.shape == other.shape and norm(x - other) <= ROUNDING * norm(other)
 
 
 def begin(run: Run, state: State) -> None:

@@ -1,6 +1,7 @@
 """A problem, built once, and the runs that are made from it."""
 
 from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -8,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from iarqp_con.algorithm.run import Run
+from iarqp_con.algorithm.start import WarmStart
+from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import Array
+from iarqp_con.modeling.intersection import are_same
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.objectives.automatic.symbolic import BLOCK_BESIDE_PRODUCTS, Symbolic
@@ -16,16 +20,43 @@ from iarqp_con.objectives.oracle import Counts, Oracle
 from iarqp_con.options import Options
 from iarqp_con.running.guard import ErrorState, guarded
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.engines import check_subsolver
+
+
+@dataclass
+class Memory:
+    """What one solve leaves to the next. It holds nothing of the user's objective."""
+
+    feasibility: Feasibility | None = None
+    may_project: bool = True
+    warm: WarmStart | None = None
+
+    def set_warmth(self, warm: Any) -> None:
+        """Forgets all but the set, unless ``warm``. That may be a Hessian to begin from."""
+        if np.ndim(warm):
+            self.warm = replace(self.warm or WarmStart(), learnt={"matrix": np.array(warm, float)})
+        elif not warm:
+            self.warm = None
 
 
 class Problem:
     """A translated model, with what all its runs share: the set's phase I, factorisations and engines."""
 
-    def __init__(self, translation: Translation, options: Options) -> None:
-        self.translation = translation
-        with np.errstate(all="ignore"):
-            self.feasibility = Feasibility(translation.set, options.deadline, options.subsolver == "auto")
+    def __init__(self, translation: Translation, options: Options, memory: Memory | None = None) -> None:
+        self.memory = memory = memory or Memory()
+        known, may_project = memory.feasibility, options.subsolver == "auto"
+        if (
+            known is None
+            or may_project != memory.may_project
+            or not are_same(known.original, translation.set)
+        ):
+            with np.errstate(all="ignore"):
+                known = Feasibility(translation.set, options.deadline, may_project)
+        memory.feasibility, memory.may_project = known, may_project
+        self.translation, self.feasibility = translation, known
+        self.last: tuple[State, Duals | None] | None = None
+        """Where its latest run ended, with the certificate's multipliers."""
         check_subsolver(self.feasibility, options.subsolver)
 
     def new_run(self, options: Options, error_state: ErrorState) -> Run:

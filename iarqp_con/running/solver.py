@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from iarqp_con.algorithm import loop
 from iarqp_con.algorithm.run import Run
-from iarqp_con.algorithm.start import begin, start_error
+from iarqp_con.algorithm.start import WarmStart, begin, start_error
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
 from iarqp_con.arrays import Array, norm
@@ -31,6 +31,7 @@ from iarqp_con.running.problem import Problem
 from iarqp_con.running.verdict import proves_empty
 from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.conflicts import find_conflict
+from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.threads import own_work, users_work
 
 Outcome = TypeVar("Outcome")
@@ -51,7 +52,9 @@ def solve_with(
         run = problem.new_run(options, error_state)
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint, translation, run)
         start = translation.start if checkpoint is None else checkpoint.start
-        first = run.feasibility.start(start, is_nearest=not options.maxiter)
+        warm = problem.memory.warm if options.starts == 1 and checkpoint is None else None
+        first = warm and warm.start(run.feasibility, start)
+        first = first or run.feasibility.start(start, is_nearest=not options.maxiter)
         state = (checkpoint and checkpoint.load()) or (first and State(run, first.point))
         if state is None:
             return _without_a_point(translation, run)
@@ -60,7 +63,13 @@ def solve_with(
             message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it."
             result = Result(translation.point(start), nan, Status.OUTSIDE_SET, message, distance=distance)
             return Solution(result, None, None)
-        return _Driver(translation, run, state, checkpoint, error_state, distance, is_certifying).solve()
+        if warm is not None:
+            warm.inform(state)
+        driver = _Driver(translation, run, state, checkpoint, error_state, distance, is_certifying)
+        solution = driver.solve()
+        problem.last = state, driver.duals
+        problem.memory.warm = WarmStart.of(state, driver.duals) if solution.result.success else None
+        return solution
 
 
 def despite_interrupts(action: Callable[[], Outcome]) -> Outcome:
@@ -110,6 +119,7 @@ class _Driver:
         self._error_state, self._distance, self._is_certifying = error_state, distance, is_certifying
         self._progress = Progress(run, translation.sign)
         self._wants_result = _wants_result(run.options.callback)
+        self.duals: Duals | None = None
 
     def solve(self) -> Solution:
         ending, error = Termination(Status.INTERRUPTED), None
@@ -175,7 +185,7 @@ class _Driver:
             raise Halt(Status.INTERRUPTED) from None
 
     def _finish(self, ending: Termination, has_failed: bool) -> Solution:
-        translation = self._translation
+        translation, self.duals = self._translation, ending.certificate and ending.certificate.here.duals
         solution = read_solution(translation, self._run, self._state, ending)
         solution = judged_as_written(translation, solution, self._run.feasibility.reconciled)
         result = solution.result

@@ -152,6 +152,7 @@ class Model:
         )
         self._latest: dict[str, tuple[object, Any]] = {}
         self._set: ConvexSet | None = None
+        self._shelf: dict[str, Any] = {}
         self._graphs: GraphModel | None = None
 
     def is_current(self) -> bool:
@@ -218,6 +219,7 @@ class Model:
             if self._terms.kinks
             else None,
             refresh=refresh,
+            shelf=self._shelf,
             statement=partial(of_cvxpy, self._constraints, self.variables),
             **fields,
         )

@@ -18,12 +18,19 @@ from iarqp_con.modeling.linear_set import LazyLabels, linear_set
 class CvxpyPart:
     """The variable's entries are those of the start, in C order. Its value is neither read nor set."""
 
-    def __init__(self, by_position: dict[int, Any], size: int) -> None:
-        constraints, self._positions = list(by_position.values()), list(by_position)
+    def __init__(self, by_position: dict[int, Any], size: int, earlier: "CvxpyPart | None" = None) -> None:
+        self._given, self._size, constraints = by_position, size, list(by_position.values())
+        self.key = [(position, id(constraint)) for position, constraint in by_position.items()]
         with TRANSLATING:
-            model = Model(None, constraints, [_only_variable(constraints, size)], by_position)
-            self._translated = model.current(is_seen=True, assume_convex=False)[0]
-        self.embedding, self._twins = model.embedding, model.twins
+            if earlier is not None and earlier.key == self.key:
+                self.model: Model = earlier.model
+            else:
+                self.model = Model(None, constraints, [_only_variable(constraints, size)], by_position)
+            self._translated = self.model.current(is_seen=True, assume_convex=False)[0]
+        self.embedding, self._twins = self.model.embedding, self.model.twins
+
+    def refreshed(self) -> "CvxpyPart":
+        return CvxpyPart(self._given, self._size, self)
 
     def joined(self, own: ConvexSet) -> ConvexSet:
         """With the set of SciPy's constraints, whose rows, blocks and auxiliary variables come first."""
@@ -42,7 +49,7 @@ class CvxpyPart:
         with TRANSLATING:
             copies = [twin.copy() for twin in self._twins]
             self._translated.store_duals(copies, x, [theirs])
-        return mine, {place: copy.dual_value for place, copy in zip(self._positions, copies, strict=True)}
+        return mine, {place: copy.dual_value for place, copy in zip(self._given, copies, strict=True)}
 
 
 def _only_variable(constraints: list[Any], size: int) -> Any:

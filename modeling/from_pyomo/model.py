@@ -63,6 +63,7 @@ class _Memory:
     """For those columns."""
     source: tuple[Any, ...] = ()
     """What the model was made from."""
+    shelf: dict[str, Any] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()
@@ -162,7 +163,7 @@ class PyomoModel:
         self.variables = _solver_variables(declared, listed, graphs)
         self._seen, self._has_parameters = len(listed or self.variables), any(g.parameters for g in graphs)
         if (columns := {id(variable): i for i, variable in enumerate(self.variables)}) != memory.columns:
-            memory.columns, memory.model, memory.source = columns, None, ()
+            memory.columns, memory.model, memory.source, memory.shelf = columns, None, (), {}
         self._structure = self.sign, self._seen, columns, [graph.structure for graph in graphs]
 
     def _translated(self, earlier: ConvexSet | None) -> Translation:
@@ -179,6 +180,7 @@ class PyomoModel:
             write_ray=self.write_ray,
             written=self._model.written,
             refresh=self.refresh,
+            shelf=self._memory.shelf,
             statement=partial(of_pyomo, self.constraints, self.variables),
             **(fields | {"set": earlier} if are_same(earlier, self._model.set) else fields),
         )

@@ -1,7 +1,7 @@
 """A call in the style of ``scipy.optimize.minimize``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,13 @@ from scipy.optimize import HessianUpdateStrategy
 from iarqp_con.modeling.from_scipy.problem import Call, with_users_errors
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.automatic.jax_function import JaxFunction
+from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function, higher_callbacks
+from iarqp_con.objectives.inexact import Inexact
+from iarqp_con.objectives.least_squares.residuals import LeastSquares
 
 DIFFERENCES = ("2-point", "3-point", "cs")
+CALLBACKS = ("fun", "residuals", "jac", "hess", "hessp")
 
 
 @with_users_errors
@@ -50,29 +54,39 @@ def _with_arguments(function: Callable[..., Any], args: tuple[Any, ...], x: Any)
     return function(x, *args)
 
 
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def with_arguments(objective: Any, args: tuple[Any, ...]) -> Any:
+    """The objective of any kind, whose callbacks get ``args`` after their own arguments."""
+    if not args:
+        return objective
+    if isinstance(objective, JaxFunction):
+        return JaxFunction(partial(_with_arguments, objective.fun, args))
+    if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
+        return _WithArguments(objective, args) if callable(objective) else objective
+    parts = {name: with_arguments(item, args) for name, item in vars(objective).items() if name in CALLBACKS}
+    if higher := getattr(objective, "higher", ()):
+        parts["higher"] = [with_arguments(item, args) for item in higher]
+    return replace(objective, **parts)
+
+
 def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, higher: Any) -> Any:
-    args = args if isinstance(args, tuple) else (args,)
     jac, hess, higher = _given(jac, "jac"), _given(hess, "hess"), higher_callbacks(higher)
-    if args and isinstance(fun, JaxFunction):
-        fun, args = JaxFunction(partial(_with_arguments, fun.fun, args)), ()
     if not callable(fun):
-        extras = {"args": args or None, "jac": jac, "hess": hess, "hessp": hessp, "higher": higher or None}
+        extras = {"jac": jac, "hess": hess, "hessp": hessp, "higher": higher or None}
         for name, extra in extras.items():
             if extra is not None:
                 raise TypeError(
                     f"{name} was given, but fun is a {type(fun).__name__}, not a function. "
-                    f"An objective object brings its own derivatives and data: leave {name} out."
+                    f"An objective object brings its own derivatives: leave {name} out."
                 )
-        return fun
+        return with_arguments(fun, as_arguments(args))
     owner: Any = getattr(jac, "__self__", None)
     if owner is fun and type(owner).__name__ == "MemoizeJac":
         fun, jac = owner.fun, True  # SciPy's wrapper for jac=True would hide calls from the counts
-    if args:
-        fun, jac, hess, hessp, *higher = (
-            _WithArguments(item, args) if callable(item) else item
-            for item in (fun, jac, hess, hessp, *higher)
-        )
-    return Function(fun, jac, hess, hessp, higher)
+    return with_arguments(Function(fun, jac, hess, hessp, higher), as_arguments(args))
 
 
 def _given(derivative: Any, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import partial, wraps
 from math import inf, nan
@@ -30,6 +31,7 @@ from iarqp_con.modeling.from_scipy.constraint_set import (
 from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
 from iarqp_con.modeling.from_scipy.tracing.arrays import symbols
+from iarqp_con.modeling.intersection import are_same
 from iarqp_con.modeling.statement import of_scipy
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
@@ -60,8 +62,15 @@ class Call:
     """Reads its input at once, and calls the constraints' functions but never the objective."""
 
     def __init__(
-        self, x0: Any, bounds: Any, constraints: Any, assume_convex: bool, deadline: float = inf
+        self,
+        x0: Any,
+        bounds: Any,
+        constraints: Any,
+        assume_convex: bool,
+        deadline: float = inf,
+        earlier: "Call | None" = None,
     ) -> None:
+        """What an ``earlier`` call of the same constraints has read is kept, where it still holds."""
         self.start, self._assume_convex = read_start(x0), assume_convex
         n, self._has_bounds = self.start.size, bounds is not None
         self._bounds = read_bounds(bounds, n)
@@ -74,20 +83,43 @@ class Call:
         if conic:
             from iarqp_con.modeling.from_cvxpy.scipy_call import CvxpyPart
 
-            self._cvxpy = CvxpyPart(conic, n)
+            self._cvxpy = CvxpyPart(conic, n, earlier and earlier._cvxpy)
+        if earlier and not (
+            earlier._assume_convex == assume_convex and are_same(earlier._bounds, self._bounds)
+        ):
+            earlier = None
         self._readings: dict[int, Reading] = {}
         with np.errstate(all="ignore"):
             if functions:
-                self._read(functions, deadline)
-            self._own = self._checked_set()
+                self._read(functions, deadline, earlier._readings if earlier else {})
+            self._own: ConstraintSet = (
+                earlier._own if earlier and self._is_like(earlier) else self._checked_set()
+            )
 
-    def _read(self, functions: dict[int, Any], deadline: float) -> None:
+    def _read(self, functions: dict[int, Any], deadline: float, earlier: dict[int, Reading]) -> None:
+        """A function is read again if its limits, or its values at a few points, have changed."""
         lower, upper = self._bounds
         region = Region(lower, upper, np.minimum(np.maximum(self.start.ravel(), lower), upper))
-        variables = symbols(region.start)
+        variables = None
         for position, constraint in functions.items():
-            callback = Callback(constraint, f"constraints[{position}]", self.start.shape, region, deadline)
-            self._readings[position] = read(callback, variables)
+            called = partial(Callback, constraint, f"constraints[{position}]", self.start.shape)
+            if (old := earlier.get(position)) and _is_unchanged(
+                old.callback, called(old.callback.region, deadline)
+            ):
+                self._readings[position] = old
+            else:
+                variables = symbols(region.start) if variables is None else variables
+                self._readings[position] = read(called(region, deadline), variables)
+
+    def _is_like(self, earlier: "Call") -> bool:
+        mine, theirs = ([(k, id(one)) for k, one in call._readings.items()] for call in (self, earlier))
+        return mine == theirs and are_same(tuple(self._blocks), tuple(earlier._blocks))
+
+    def refreshed(self) -> "Call":
+        """For the present values of the parameters in its cvxpy constraints."""
+        other = copy(self)
+        other._cvxpy = self._cvxpy and self._cvxpy.refreshed()
+        return other
 
     def _checked_set(self) -> ConstraintSet:
         own, readings = ConstraintSet(self._bounds, self._blocks, self._readings), self._readings
@@ -161,18 +193,17 @@ class Call:
 @with_users_errors
 def solve_problem(
     objective: Any,
-    x0: Any,
-    bounds: Any,
-    constraints: Any,
+    start: Array,
+    read_call: Callable[[], Call],
     options: Options,
     solve: Callable[[Translation, Options], Solution],
 ) -> Solution:
     """If a callback turns out to be misread, it is read anew and the run begins again."""
     spent, left = dict.fromkeys(COUNTS, 0), options
     try:
-        call = Call(x0, bounds, constraints, options.assume_convex, options.deadline)
+        call = read_call()
     except Halt:
-        return Solution(Result(read_start(x0), nan, Status.TIME_LIMIT, LATE), None, None)
+        return Solution(Result(start.copy(), nan, Status.TIME_LIMIT, LATE), None, None)
     while True:
         solution = None
         try:
@@ -196,6 +227,11 @@ def solve_problem(
         solution.result.update({name: solution.result[name] + spent[name] for name in COUNTS})
         solution.result.niter = solution.result.nit
     return solution
+
+
+def _is_unchanged(old: Callback, new: Callback) -> bool:
+    shown = ("first_values", "lower", "upper")
+    return all(getattr(old, name).tobytes() == getattr(new, name).tobytes() for name in shown)
 
 
 def _left(options: Options, spent: dict[str, int]) -> Options:

@@ -1,0 +1,206 @@
+"""A problem as its user holds it: read once, and solved as often as its data change."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from iarqp_con.algorithm.start import is_same_point
+from iarqp_con.arrays import Array
+from iarqp_con.modeling.from_scipy.conventions import own_options
+from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_start
+from iarqp_con.modeling.from_scipy.model import as_arguments, with_arguments
+from iarqp_con.modeling.from_scipy.named import Names
+from iarqp_con.modeling.from_scipy.problem import Call, solve_problem, with_users_errors
+from iarqp_con.modeling.translation import Solution, Translation
+from iarqp_con.options import Options, read_options
+from iarqp_con.result import Result, Status
+from iarqp_con.running.multistart import solve_from_many
+from iarqp_con.running.problem import Memory, Problem
+from iarqp_con.running.solver import despite_interrupts, solve_with
+
+
+def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -> Translation:
+    """Each language is imported at its first use."""
+    if {"BlockData", "IBlock"} & {kind.__name__ for kind in type(model).__mro__}:
+        from iarqp_con.modeling.from_pyomo.model import translate_pyomo
+
+        return translate_pyomo(model, objective, variables, assume_convex)
+    from iarqp_con.modeling.from_cvxpy.model import translate_cvxpy
+
+    return translate_cvxpy(model, objective, variables, assume_convex)
+
+
+class Prepared(ABC):
+    """What ``prepare`` returns. One thread at a time may use it."""
+
+    def __init__(self, objective: Any, args: Any, options: dict[str, Any]) -> None:
+        self._objective, self._args, self._options = objective, as_arguments(args), options
+        self._memory = Memory()
+        self._problem: Problem | None = None
+        self._solution: Solution | None = None
+        """These two are the last solve's."""
+
+    def solve(
+        self, x0: Any = None, *, args: Any = None, bounds: Any = None, warm: Any = True, **options: Any
+    ) -> Result:
+        """Solves for the present values of the model's parameters, and writes the answer into a model.
+
+        Parameters
+        ----------
+        x0 : array_like or dict, optional
+            The start. By default it is the last answer, or the values that a model's variables were given.
+        args, bounds : optional
+            They replace those last given, for later solves too.
+        warm : bool or ndarray
+            If false, the solve goes as a first one would, from the first start unless ``x0`` is given. A
+            matrix is an estimate of the Hessian, from which a quasi-Newton matrix begins.
+        **options
+            For this solve alone, beside those given to ``prepare``.
+
+        Returns
+        -------
+        Result
+        """
+        before, self._solution = dict(vars(self)), None
+        self._args = self._args if args is None else as_arguments(args)
+        try:
+            run = self._read(x0, bounds, bool(np.ndim(warm) or warm), options)
+        except BaseException:  # bad input loses nothing
+            vars(self).update(before)
+            raise
+        self._memory.set_warmth(warm)
+        return run()
+
+    @abstractmethod
+    def _read(self, x0: Any, bounds: Any, is_warm: bool, options: dict[str, Any]) -> "partial[Result]":
+        """Checks the input, and gives the solve."""
+
+    @abstractmethod
+    def _translation(self, args: tuple[Any, ...]) -> Translation:
+        """For the present values of the parameters."""
+
+    def _solve(self, translation: Translation, options: Options) -> Solution:
+        self._problem = Problem(translation, options, self._memory)
+        return _solved(self._problem, options)
+
+
+class PreparedCall(Prepared):
+    """From the arguments of ``minimize``."""
+
+    def __init__(
+        self, objective: Any, x0: Any, args: Any, bounds: Any, constraints: Any, options: dict[str, Any]
+    ) -> None:
+        super().__init__(objective, args, options)
+        self._names = names = Names.of(x0, objective)
+        self._first = self._start = read_start(names.start(x0))
+        if hasattr(constraints, "__next__"):
+            constraints = list(constraints)
+        self._bounds, self._constraints = names.bounds(bounds), constraints
+        self._call: Call | None = None
+
+    def check(self) -> None:
+        settings = read_options(self._names.options(self._options))
+        with self._names.in_errors():
+            self._read_call(self._first, settings.assume_convex)
+
+    def _read(self, x0: Any, bounds: Any, is_warm: bool, options: dict[str, Any]) -> "partial[Result]":
+        names, start = self._names, self._start if is_warm else self._first
+        settings = read_options(names.options(self._options | (options and own_options(None, None, options))))
+        if x0 is not None and (start := read_start(names.start(x0))).shape != self._first.shape:
+            raise ValueError(
+                f"x0 has shape {start.shape}, but the problem was prepared for {self._first.shape}. "
+                "Prepare another problem for another number of variables."
+            )
+        if bounds is not None:
+            self._bounds = names.bounds(bounds)
+            read_bounds(self._bounds, start.size)
+        return partial(self._run, start, settings)
+
+    def _run(self, start: Array, settings: Options) -> Result:
+        names = self._names
+        objective = names.objective(with_arguments(self._objective, self._args))
+        read = partial(self._read_call, start, settings.assume_convex, settings.deadline)
+        with names.in_errors():
+            self._solution = solution = solve_problem(objective, start, read, settings, self._solve)
+        if solution.x is not None and solution.result.status is not Status.UNBOUNDED:
+            self._start = solution.result.x.copy()
+        return names.result(solution.result)
+
+    @with_users_errors
+    def _read_call(self, start: Array, assume_convex: bool, deadline: float = np.inf) -> Call:
+        constraints = self._names.constraints(self._constraints)
+        self._call = Call(start, self._bounds, constraints, assume_convex, deadline, self._call)
+        return self._call
+
+    def _translation(self, args: tuple[Any, ...]) -> Translation:
+        assert self._call is not None
+        call = self._call.refreshed()
+        return call.translation(self._names.objective(with_arguments(self._objective, args)))
+
+
+class PreparedModel(Prepared):
+    """From the arguments of ``solve``."""
+
+    def __init__(
+        self, model: Any, objective: Any, variables: Any, args: Any, options: dict[str, Any]
+    ) -> None:
+        super().__init__(objective, args, options)
+        model, variables = (list(one) if hasattr(one, "__next__") else one for one in (model, variables))
+        self._translate = partial(translate, model, objective, variables)
+        self._assume_convex = read_options(options).assume_convex
+        self._latest = self._translate(self._assume_convex)
+        self._first = self._start = self._latest.start
+        self._written: Array | None = None
+        """The answer that was last written into the model. Any other values there are the user's start."""
+
+    def _read(self, x0: Any, bounds: Any, is_warm: bool, options: dict[str, Any]) -> "partial[Result]":
+        if bounds is not None:
+            raise TypeError("bounds= is for a prepared function. In a model, make the bound a parameter.")
+        settings = read_options(self._options | options)
+        if settings.assume_convex != self._assume_convex:
+            self._assume_convex, self._latest = settings.assume_convex, replace(self._latest, refresh=None)
+        translation = self._translation(self._args)
+        if len(start := translation.start) != len(self._first):
+            self._first = self._start = start
+        elif is_same_point(start, self._written):
+            start = self._start if is_warm else self._first
+        start = start if x0 is None else translation.from_user(x0, start)
+        return partial(self._run, replace(translation, start=start), settings)
+
+    def _run(self, translation: Translation, settings: Options) -> Result:
+        self._solution = solution = self._solve(translation, settings)
+        write_back(translation, solution)
+        if solution.x is not None:
+            self._written = solution.x
+            self._start = self._start if solution.result.status is Status.UNBOUNDED else solution.x
+        return solution.result
+
+    def _translation(self, args: tuple[Any, ...]) -> Translation:
+        refresh = self._latest.refresh
+        self._latest = latest = (refresh and refresh()) or self._translate(self._assume_convex)
+        return replace(latest, python=with_arguments(self._objective, args)) if args else latest
+
+
+def solve_model(translation: Translation, options: Options) -> Solution:
+    """With the memory that lives with the model. It is warm if it starts from the last answer."""
+    shelf = {} if translation.shelf is None else translation.shelf
+    memory = shelf.pop("memory", None) or Memory()  # no two threads get the same
+    memory.set_warmth(memory.warm is not None and is_same_point(translation.start, memory.warm.x))
+    try:
+        return _solved(Problem(translation, options, memory), options)
+    finally:
+        shelf["memory"] = memory
+
+
+def _solved(problem: Problem, options: Options) -> Solution:
+    return (solve_with if options.starts == 1 else solve_from_many)(problem, options)
+
+
+def write_back(translation: Translation, solution: Solution) -> None:
+    if solution.x is not None and translation.write_back is not None:
+        despite_interrupts(partial(translation.write_back, solution.x, solution.multipliers))
+    elif solution.ray is not None and translation.write_ray is not None:
+        translation.write_ray(solution.ray)
