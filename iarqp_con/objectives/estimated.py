@@ -38,7 +38,9 @@ class Estimated(Oracle):
         """Every order up to this one is supplied."""
         self._is_learnt = not source.supplies(2)
         self._estimator = Estimator(source, geometry)
-        self._quasi_newton = QuasiNewton(source.n, source.is_random, geometry.is_projected)
+        self.quasi_newton = self._quasi_newton = QuasiNewton(
+            source.n, source.is_random, geometry.is_projected
+        )
         self._target: float | None = None
         """The accuracy wanted of the gradient, once its differences are careful."""
         self._valued: list[tuple[Array, float]] = []

@@ -83,6 +83,8 @@ class Oracle(ABC):
     is_sum_of_squares: bool = False
     is_random: bool = False
     """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
+    quasi_newton: Any = None
+    """What learns its Hessian, if that is not supplied. A warm start hands its matrix on."""
 
     @abstractmethod
     def value(self, z: Array, accuracy: float = 0.0) -> float:
