@@ -6,7 +6,7 @@ from iarqp_con.errors import EvaluationError, ModelError
 from iarqp_con.fitting.curves import curve_fit
 from iarqp_con.fitting.residuals import least_squares
 from iarqp_con.modeling import plugins
-from iarqp_con.objectives.automatic.jax_function import from_jax
+from iarqp_con.objectives.automatic.function import from_jax, from_torch
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
@@ -31,6 +31,7 @@ __all__ = [
     "check_derivatives",
     "curve_fit",
     "from_jax",
+    "from_torch",
     "least_squares",
     "minimize",
     "prepare",

@@ -7,7 +7,8 @@ import numpy as np
 from iarqp_con.arrays import Matrix
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import ModelError
-from iarqp_con.objectives.automatic.jax_function import JaxFunction, JaxOracle
+from iarqp_con.objectives.automatic.function import Automatic, Finder
+from iarqp_con.objectives.automatic.oracle import AutomaticOracle, differentiated
 from iarqp_con.objectives.combined import Combined, Zero
 from iarqp_con.objectives.estimated import Estimated
 from iarqp_con.objectives.finite_sum import FiniteSum, FiniteSumOracle
@@ -30,12 +31,13 @@ def build_oracle(
     *,
     executor: Any = None,
     rng: np.random.Generator,
+    point: Finder | None = None,
 ) -> Oracle:
     """``sign * (own + python)``, with whatever derivatives are missing estimated."""
     if python is None:
         own = own or Zero(geometry.set.n)
         return own if sign > 0 else Combined(own, None, sign)
-    source = build_source(python, Frame(embedding, shape), executor, rng)
+    source = build_source(python, Frame(embedding, shape), executor, rng, point)
     oracle = _completed(source, geometry)
     return oracle if own is None and sign > 0 else Combined(oracle, own, sign)
 
@@ -43,13 +45,20 @@ def build_oracle(
 def _completed(source: Source, geometry: Geometry) -> Oracle:
     if isinstance(source, Residuals):
         return LeastSquaresOracle(source, geometry)
-    return source if isinstance(source, JaxOracle) and source.has_every_order else Estimated(source, geometry)
+    return (
+        source
+        if isinstance(source, AutomaticOracle) and source.has_every_order
+        else Estimated(source, geometry)
+    )
 
 
-def build_source(python: Any, frame: Frame, executor: Any, rng: np.random.Generator) -> Source:
+def build_source(
+    python: Any, frame: Frame, executor: Any, rng: np.random.Generator, point: Finder | None = None
+) -> Source:
     """What calls the user's objective, and estimates nothing."""
-    if isinstance(python, JaxFunction):
-        return JaxOracle(python, frame)
+    if isinstance(python, Automatic):
+        return AutomaticOracle(python, frame, point)
+    python = differentiated(python, frame, point)
     if isinstance(python, Function):
         return FunctionOracle(python, frame, executor)
     if isinstance(python, Inexact):
@@ -62,5 +71,5 @@ def build_source(python: Any, frame: Frame, executor: Any, rng: np.random.Genera
         return FunctionOracle(Function(python), frame, executor)
     raise ModelError(
         f"The objective is a {type(python).__name__}. Pass a function, or one of iq.Function, iq.Inexact, "
-        f"iq.FiniteSum, iq.LeastSquares and iq.from_jax."
+        f"iq.FiniteSum, iq.LeastSquares, iq.from_jax and iq.from_torch."
     )

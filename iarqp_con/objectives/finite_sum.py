@@ -18,6 +18,7 @@ from iarqp_con.arrays import Array, norm
 from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Sampled
+from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.chunks import Chunks, Evaluator, draw_chunks, mean_of, variance_of
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Callback, require_callbacks
@@ -40,18 +41,20 @@ class FiniteSum:
 
     The callbacks are ``fun(x, indices)``, ``jac(x, indices)``, ``hess(x, indices)`` and
     ``hessp(x, v, indices)``. The solver chooses the samples, and certifies its answer on the full sum.
+    A ``fun`` from ``from_jax`` or ``from_torch`` brings its own derivatives.
     """
 
     size: int
-    fun: Callback
-    jac: Callback
+    fun: Any
+    jac: Any = None
     hess: Callback | None = None
     hessp: Callback | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.size, Integral) or self.size < 1:
             raise ValueError(f"size is {self.size!r}. Give the number of terms, as a positive integer.")
-        require_callbacks({"fun": self.fun, "jac": self.jac})
+        if not isinstance(self.fun, Automatic):
+            require_callbacks({"fun": self.fun, "jac": self.jac})
         require_callbacks({"hess": self.hess, "hessp": self.hessp}, optional=True)
 
 

@@ -52,7 +52,7 @@ class Guarded:
 
 
 def guarded(objective: Any, error_state: ErrorState) -> Any:
-    """The objective with every callback guarded. One in JAX is compiled, and is left as it is."""
+    """The objective with every callback guarded. One in JAX or PyTorch guards itself."""
     with np.errstate(**error_state):  # NumPy keeps it in the context, which is far cheaper to enter
         context = copy_context()
     if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.optimize import HessianUpdateStrategy
 
 from iarqp_con.modeling.from_scipy.problem import Call, with_users_errors
 from iarqp_con.modeling.translation import Translation
-from iarqp_con.objectives.automatic.jax_function import JaxFunction
+from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function, higher_callbacks
 from iarqp_con.objectives.inexact import Inexact
@@ -49,11 +48,6 @@ class _WithArguments:
         return self.callback(*leading, *self.args)
 
 
-def _with_arguments(function: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    """For a ``partial``, whose arrays ``from_jax`` can reach."""
-    return function(x, *args)
-
-
 def as_arguments(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
@@ -62,8 +56,8 @@ def with_arguments(objective: Any, args: tuple[Any, ...]) -> Any:
     """The objective of any kind, whose callbacks get ``args`` after their own arguments."""
     if not args:
         return objective
-    if isinstance(objective, JaxFunction):
-        return JaxFunction(partial(_with_arguments, objective.fun, args))
+    if isinstance(objective, Automatic):
+        return objective.with_args(args)
     if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
         return _WithArguments(objective, args) if callable(objective) else objective
     parts = {name: with_arguments(item, args) for name, item in vars(objective).items() if name in CALLBACKS}

@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from iarqp_con.arrays import Array
 from iarqp_con.layout import Layout, is_tree
 from iarqp_con.modeling.from_scipy.inputs import read_start
-from iarqp_con.objectives.automatic.jax_function import JaxFunction
+from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function
 from iarqp_con.objectives.inexact import Inexact
@@ -32,7 +32,7 @@ class Names:
     def of(cls, x0: Any, objective: Any = None) -> "Names":
         """An objective that is differentiated automatically takes any pytree, and the others a dict."""
         parts = vars(objective).values() if isinstance(objective, LeastSquares | FiniteSum) else [objective]
-        is_pytree = any(isinstance(part, JaxFunction) for part in parts)
+        is_pytree = any(isinstance(part, Automatic) for part in parts)
         if not is_tree(x0, is_pytree):
             return cls()
         if not (layout := Layout.of(x0, is_pytree)).size:
@@ -82,20 +82,16 @@ class Names:
         return Bounds(lower, upper)
 
     def constraints(self, constraints: Any) -> Any:
-        """Functions get the names. A matrix, and a cvxpy constraint, act on the flat vector."""
+        """Functions get the names, cvxpy's variables have them, and a matrix acts on the flat vector."""
         if (layout := self.layout) is None or constraints is None:
             return constraints
-        if isinstance(constraints, Mapping):
-            roles = {"fun": _call, "jac": _jacobian}
-            return {
-                k: _flat(layout, item, roles[k]) if k in roles else item for k, item in constraints.items()
-            }
-        if isinstance(constraints, NonlinearConstraint):
-            flat = copy(constraints)
-            flat.fun, flat.jac = _flat(layout, flat.fun), _flat(layout, flat.jac, _jacobian)
-            flat.hess = _flat(layout, flat.hess, _hessian)
-            return flat
-        return [*map(self.constraints, constraints)] if hasattr(constraints, "__iter__") else constraints
+        is_many = hasattr(constraints, "__iter__") and not isinstance(constraints, Mapping)
+        flat = [_constraint(layout, one) for one in (constraints if is_many else [constraints])]
+        if any(type(one).__module__.startswith("cvxpy.") for one in flat):
+            from iarqp_con.modeling.from_cvxpy.by_name import on_one_variable
+
+            return on_one_variable(flat, layout)
+        return flat if is_many else flat[0]
 
     def options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Before they are read: ``x_scale`` may be by name, and ``callback`` gets the names."""
@@ -195,9 +191,20 @@ def _call(layout: Layout, function: Callable[..., Any], x: Any, *rest: Any) -> A
 
 def _flat(layout: Layout, function: Any, role: Callable[..., Any] = _call) -> Any:
     """A ``partial``, which workers can be sent, and within which tracing reaches the user's function."""
-    if isinstance(function, JaxFunction):
-        return JaxFunction(partial(_call, layout, function.fun))
+    if isinstance(function, Automatic):
+        return replace(function, layout=layout)
     return partial(role, layout, function) if callable(function) else function
+
+
+def _constraint(layout: Layout, given: Any) -> Any:
+    if isinstance(given, Mapping):
+        roles = {"fun": _call, "jac": _jacobian}
+        return {key: _flat(layout, item, roles[key]) if key in roles else item for key, item in given.items()}
+    if isinstance(given, NonlinearConstraint):
+        given = copy(given)
+        given.fun, given.jac = _flat(layout, given.fun), _flat(layout, given.jac, _jacobian)
+        given.hess = _flat(layout, given.hess, _hessian)
+    return given
 
 
 def _vector(layout: Layout, output: Any, subject: str) -> Any:

@@ -44,7 +44,7 @@ class _Copier:
         self._cells.update((id(cell), CellType()) for cell in new_cells)
         closure = tuple(self._cells[id(cell)] for cell in cells)
         copy = self._functions[original] = FunctionType(original.__code__, scope, closure=closure)
-        for name in set(_names(original.__code__)):
+        for name in set(names_in(original.__code__)):
             if name in scope or hasattr(builtins, name):
                 scope[name] = self.copy(scope[name] if name in scope else getattr(builtins, name))
         for cell in new_cells:
@@ -62,8 +62,8 @@ def _package(function: FunctionType) -> str:
     return str(function.__globals__.get("__name__")).partition(".")[0]
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
