@@ -17,6 +17,7 @@ from iarqp_con.arrays import Array, is_explicit
 from iarqp_con.fitting.status import FitStatus
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_start
 from iarqp_con.modeling.from_scipy.named import Names
+from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
 from iarqp_con.options import NAMES, Options, unknown_option
@@ -27,7 +28,7 @@ TR_SOLVERS = (None, "exact", "lsmr")
 
 
 def least_squares(
-    fun: Callable[..., Any],
+    fun: Any,
     x0: Any,
     jac: Any = None,
     bounds: Any = (-np.inf, np.inf),
@@ -67,9 +68,10 @@ def least_squares(
     start = read_start(names.start(x0))
     box = read_box(names.bounds(bounds), start.size)
     if (extra := (tuple(args), dict(kwargs or {}))) != ((), {}):
+        fun = fun.with_args(*extra) if isinstance(fun, Automatic) else fun
         fun, jac = (_WithArguments(item, *extra) if callable(item) else item for item in (fun, jac))
     objective = LeastSquares(fun, jac, loss, f_scale, jac_sparsity=jac_sparsity, diff_step=diff_step)
-    options = _steering(options, max_nfev, verbose, x_scale, callable(jac))
+    options = _steering(options, max_nfev, verbose, x_scale, callable(jac) or isinstance(fun, Automatic))
     options = names.options(options | {"callback": callback and _reporting_to(callback)})
     objective, constraints = names.objective(objective), names.constraints(constraints)
     try:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense
 from iarqp_con.errors import EvaluationError
+from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import require_callbacks
 from iarqp_con.objectives.least_squares.losses import Loss
@@ -33,9 +34,10 @@ class LeastSquares:
     matrix, or a ``LinearOperator``. Without it the Jacobian is estimated from inside the set, in few calls if
     ``jac_sparsity`` marks the entries that may be nonzero. ``loss`` and ``f_scale`` are SciPy's.
     ``diff_step`` is the relative step of differences, until the residuals' noise has been measured.
+    Residuals from ``from_jax`` or ``from_torch`` bring their own Jacobian.
     """
 
-    residuals: Callable[..., Any]
+    residuals: Any
     jac: Any = None
     loss: Any = "linear"
     f_scale: float = 1.0
@@ -50,7 +52,8 @@ class LeastSquares:
                     f"jac={self.jac!r} is unknown. Give a function, or None to have it estimated."
                 )
             object.__setattr__(self, "jac", None)
-        require_callbacks({"residuals": self.residuals})
+        if not isinstance(self.residuals, Automatic):
+            require_callbacks({"residuals": self.residuals})
         require_callbacks({"jac": self.jac}, optional=True)
         Loss(self.loss, self.f_scale)
         if self.diff_step is not None and not np.isfinite(np.asarray(self.diff_step, float)).all():

@@ -12,7 +12,7 @@ from iarqp_con.convex_set import EQUALITY_TOLERANCE
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.expressions.graph import Node
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
-from iarqp_con.objectives.automatic.jax_function import JaxFunction
+from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.tolerances import ROUNDING
 
 COUNTS = {"fun": "nfev", "residuals": "nfev", "jac": "njev", "hess": "nhev"}
@@ -168,8 +168,8 @@ class _Watched:
 
 
 def watched(objective: Any, probed: dict[int, Probed]) -> Any:
-    """One in JAX is compiled, and is left as it is."""
-    if not probed or isinstance(objective, JaxFunction) or not hasattr(objective, "__dataclass_fields__"):
+    """One in JAX or PyTorch takes no plain arrays, and is left as it is."""
+    if not probed or isinstance(objective, Automatic) or not hasattr(objective, "__dataclass_fields__"):
         return objective
     watch = Watch(probed)
     callbacks = {
