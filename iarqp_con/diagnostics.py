@@ -10,7 +10,7 @@ from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.objectives.assemble import build_source
-from iarqp_con.objectives.automatic.jax_function import JaxFunction
+from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.check import DerivativeReport, check_source
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
@@ -59,7 +59,7 @@ def check_derivatives(
     start = geometry.nearest(np.nan_to_num(translation.start))
     if start is None:
         raise ModelError("The set is empty, so there is no point to check at. Solve to see the conflict.")
-    degree = 2 if isinstance(translation.python, JaxFunction) else source.order
+    degree = 2 if isinstance(translation.python, Automatic) else source.order
     return check_source(source, geometry, [start.z, _nearby(geometry, start.z, rng)], degree)
 
 

@@ -24,6 +24,7 @@ def blocks(text):
 PAGES = {
     page: blocks(page.read_text("utf-8")) for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+PAGES.pop(ROOT / "docs/pytorch.md", None)  # tests/pytorch runs it
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if PAGES[page]], ids=lambda path: path.name)

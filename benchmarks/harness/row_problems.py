@@ -125,17 +125,17 @@ def flat_factorisation(height: int) -> Problem:
     return factorisation(height, zeros=0.0)
 
 
-def dense_rows(size: int) -> Problem:
+def dense_rows(size: int, seed: int = 0) -> Problem:
     """An indefinite quadratic in a box, under half as many dense inequalities."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     half, rows = rng.standard_normal((size, size)), rng.standard_normal((size // 2, size))
     region = Polyhedron(-np.ones(size), np.ones(size), rows, np.full(len(rows), -np.inf), np.ones(len(rows)))
     return _quadratic(region, np.zeros(size), (half + half.T) / size**0.5, rng.standard_normal(size))
 
 
-def graph_matching(side: int) -> Problem:
+def graph_matching(side: int, seed: int = 0) -> Problem:
     """−trace(A X B Xᵀ) over doubly stochastic X, for two random graphs with weighted edges."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     first, second = (
         np.triu(rng.random((side, side)) * (rng.random((side, side)) < 0.3), 1) for _ in range(2)
     )
@@ -144,9 +144,9 @@ def graph_matching(side: int) -> Problem:
     return _quadratic(region, np.full(side**2, 1 / side), matrix, np.zeros(side**2))
 
 
-def transport(side: int) -> Problem:
+def transport(side: int, seed: int = 0) -> Problem:
     """Shipments at the concave cost c·log(1 + x), between as many sources as sinks."""
-    rng, size = np.random.default_rng(0), side**2
+    rng, size = np.random.default_rng(seed), side**2
     costs, start = rng.uniform(1, 10, size), np.outer(*rng.uniform(1, 3, (2, side))).ravel() / side
     return Problem(
         _nonnegative(_margins(side), _margins(side) @ start),
@@ -158,9 +158,9 @@ def transport(side: int) -> Problem:
     )
 
 
-def simplices(count: int) -> Problem:
+def simplices(count: int, seed: int = 0) -> Problem:
     """A chain of simplices of 5, each coupled to the next by a random matrix."""
-    rng, size = np.random.default_rng(0), 5 * count
+    rng, size = np.random.default_rng(seed), 5 * count
     half = sparse.block_diag(rng.standard_normal((count, 5, 5)), format="csr") @ sparse.eye_array(size, k=5)
     region = _nonnegative(sparse.kron(sparse.eye_array(count), np.ones((1, 5))), np.ones(count))
     return _quadratic(region, np.full(size, 0.2), sparse.csr_array(half + half.T), rng.standard_normal(size))
