@@ -144,6 +144,7 @@ def test_exception_from_the_callback():
     assert caught.value.partial_result.nit == 1
 
 
+@pytest.mark.exact_start
 @pytest.mark.parametrize("is_remote", [False, True])
 def test_exception_from_a_probe_on_an_executor(is_remote):
     def fun(x):

@@ -142,6 +142,7 @@ def test_interrupt_in_the_objective(kind, name):
     assert_is_best(run(kind, Log(raising(KeyboardInterrupt, name, 5))), "interrupted")
 
 
+@pytest.mark.exact_start
 def test_interrupt_at_the_first_value():
     result = run("hessian", Log(raising(KeyboardInterrupt, "fun", 1)))
     assert result.status == "interrupted" and np.isnan(result.fun) and tuple(result.x) == START
