@@ -32,6 +32,11 @@ from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 
+TRUSTED = (
+    Curvature.SUPPLIED,
+    Curvature.SAMPLED,
+)  # their diagonal is no artefact of a probe that was too short
+
 
 @dataclass(order=True)
 class _Sample:
@@ -67,7 +72,7 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
     felt = max(FELT * scale.level(iterate.total), iterate.allowance / FELT) or FELT * scale.size
     if (step := shortcut(iterate, felt, sigma)) is not None:
         return step
-    axes, resized = list(_faint_axes(iterate, scale)), iterate.point.z
+    axes, resized = list(_faint_axes(iterate, scale, threshold)), iterate.point.z
     for index, (d, slope) in enumerate([*axes, *_weak_directions(iterate, scale, threshold)]):
         is_doubted = index < len(axes) or not iterate.is_estimated
         if slope and is_doubted and not _is_repeatable(iterate, scale, d, slope):
@@ -112,7 +117,7 @@ def _step(iterate: Iterate, end: Point, value: float, least: float, sigma: float
     return iterate.step_to(end, gain, sigma, SEARCH, value) if gain > least else None
 
 
-def _faint_axes(iterate: Iterate, scale: Scale) -> Iterator[tuple[Array, float]]:
+def _faint_axes(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tuple[Array, float]]:
     """Variables whose slope no curvature stops within their length; and then the flat ones, together."""
     derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
     left, diagonal = iterate.here.left, iterate.run.oracle.diagonal(derivatives)
@@ -124,6 +129,9 @@ def _faint_axes(iterate: Iterate, scale: Scale) -> Iterator[tuple[Array, float]]
             > lengths
         )
         is_faint = is_open & (abs(slopes) + doubts > FELT * abs(diagonal) * lengths + left.error[:n] / FELT)
+        is_faint &= (abs(slopes) + doubts) ** 2 > 2 * threshold * abs(diagonal) * (
+            derivatives.kind in TRUSTED
+        )
         is_faint[[*derivatives.flat]] = False
         if point.count and any_of(is_faint):  # a row that holds would take the move back
             is_faint &= (point.magnitudes.T @ (point.sides()[1] != 0))[:n] == 0
