@@ -28,9 +28,9 @@ def _margins(side: int) -> sparse.csr_array:
     return sparse.vstack([sparse.kron(identity, ones), sparse.kron(ones, identity)], format="csr")[:-1]
 
 
-def obstacles(steps: int) -> Problem:
+def obstacles(steps: int, seed: int = 0) -> Problem:
     """A point mass with bounded thrust goes from rest at (0, 0) to rest at (10, 10), past 8 hills."""
-    rng, h, size = np.random.default_rng(0), 10 / steps, 6 * steps
+    rng, h, size = np.random.default_rng(seed), 10 / steps, 6 * steps
     hills = rng.uniform(1.5, 8.5, (8, 2))
     motion = np.kron([[1, h, h * h / 2], [0, 1, h]], np.eye(2))  # a step holds position, velocity and thrust
     rows = sparse.kron(sparse.eye_array(steps - 1, steps, k=1), np.eye(4, 6))
@@ -98,12 +98,12 @@ def ring(size: int) -> Problem:
     return _quadratic(region, np.zeros(size), 2 * sparse.eye_array(size, format="csr"), np.zeros(size))
 
 
-def factorisation(height: int, zeros: float = 0.5) -> Problem:
+def factorisation(height: int, zeros: float = 0.5, seed: int = 0) -> Problem:
     """A noisy matrix, half as wide as it is high, as a nonnegative product of rank 5. It has no Hessian.
 
     ``zeros`` is the share of the true factors' entries that are zero, which makes the answer unique.
     """
-    rng, width, rank = np.random.default_rng(0), height // 2, 5
+    rng, width, rank = np.random.default_rng(seed), height // 2, 5
     one, other = (np.maximum(rng.random(shape) - zeros, 0) for shape in ((height, rank), (rank, width)))
     target = one @ other / (1 - zeros) ** 2 + 0.05 * rng.normal(size=(height, width))
     size = (height + width) * rank
