@@ -34,6 +34,7 @@ from iarqp_con.tolerances import ROUNDING, TINY
 
 FLAT = 1e-9  # the greatest depth, in each constraint's own unit, at which a set counts as having no interior
 AT_EDGE = 50  # a tilt of a cone, in powers of two, that only a side of size zero asks for
+EVENED = ConeKind.SECOND_ORDER, ConeKind.POWER  # those that bound a product, whose factors may differ in size
 NAMED = 3  # rows that the note on a reconciliation names
 
 
@@ -105,7 +106,7 @@ class PhaseOne(Membership):
 
     def _is_plain(self, point: Point) -> bool:
         """Whether the point shows an interior, and no rotated cone so uneven that its duals lose digits."""
-        rotated = (cone for cone in point.set.cones if cone.kind is ConeKind.SECOND_ORDER)
+        rotated = (cone for cone in point.set.cones if cone.kind in EVENED)
         is_uneven = any(0 < _steepest(cone.balance(point.z, 0.0 * point.z)) < AT_EDGE for cone in rotated)
         return not is_uneven and self._shows_interior(point)
 
@@ -205,7 +206,7 @@ class PhaseOne(Membership):
         places = [found.z] if point is None else [found.z, point.z]
         rotated = [
             min((cone.balance(place, 0.0 * z) for place in places), key=_steepest)
-            if cone.kind is ConeKind.SECOND_ORDER
+            if cone.kind in EVENED
             else Balance(cone, cone, None)
             for cone in self.set.cones
         ]
