@@ -37,7 +37,7 @@ from iarqp_con.modeling.from_cvxpy.joined import (
 )
 from iarqp_con.modeling.from_cvxpy.smooth.objective import SmoothObjective
 from iarqp_con.modeling.from_cvxpy.terms import sort_terms
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, parameter_values
+from iarqp_con.modeling.from_cvxpy.tree import Pieces, leaf_value, parameter_values
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.modeling.intersection import are_same, ray_parts
 from iarqp_con.modeling.statement import of_cvxpy
@@ -136,8 +136,8 @@ class Model:
         self._exponent_key = _key(self._exponents, parameter_values(self._exponents))
 
         self._terms = terms = sort_terms(pieces, expression, self._sign)
-        extra = cp.Variable(bounds=[0, 0]) if is_empty else terms.height
-        self._layout = layout = Layout([*self.variables, *([] if extra is None else [extra])])
+        extra = [cp.Variable(bounds=[0, 0])] if is_empty else terms.heights
+        self._layout = layout = Layout([*self.variables, *extra])
         self.embedding = layout.embedding_of_first(len(self._listed))
         self._cost = None if terms.nonsmooth is None else pieces.shallow(self._sign * terms.nonsmooth)
         self._unproved = distinct(list(filter(needs_proof, members)))
@@ -179,10 +179,13 @@ class Model:
         graphs, cost = joined.graphs, self._cost if joined.has_cost else None
         if not are_same(joined.set, self._set):
             self._set = joined.set
+        self._start_heights(known)
         fields: dict[str, Any] = (
             {"start": layout.current()} if graphs is None else graphs.fields(layout.current())
         )
         rough, fields["set"] = fields.pop("nonsmooth", None), self._set
+
+        is_lifted = bool(self._terms.lifted) and joined.has_cost
 
         def leaves(x: Array) -> dict[int, Any]:
             return known | dict(zip(layout.places, layout.values(joined.point(x)), strict=True))
@@ -190,6 +193,7 @@ class Model:
         def nonsmooth(x: Array) -> float:
             with np.errstate(all="ignore"):
                 own = 0.0 if cost is None else float(np.sum(pieces.evaluate(cost, leaves(x))).real)
+                own += self._sign * self._terms.slack(pieces, leaves(x)) if is_lifted else 0.0
             return own if rough is None else own + rough(x)
 
         def written(x: Array) -> tuple[Array, Array]:
@@ -211,7 +215,7 @@ class Model:
             embedding=self.embedding,
             shape=listed[0].shape if len(listed) == 1 and not is_flat else (sum(v.size for v in listed),),
             sign=float(self._sign),
-            nonsmooth=None if cost is None and rough is None else nonsmooth,
+            nonsmooth=None if cost is None and rough is None and not is_lifted else nonsmooth,
             write_back=write_back,
             write_ray=write_ray,
             written=written,
@@ -223,6 +227,17 @@ class Model:
             statement=partial(of_cvxpy, self._constraints, self.variables),
             **fields,
         )
+
+    def _start_heights(self, parameters: dict[int, Array]) -> None:
+        """They start tight, or the projection of a feasible start would move it."""
+        terms = self._terms
+        values = {id(one): leaf_value(one) for one in self._pieces.variables(terms.lifted)}
+        is_given = all(value is not None and np.isfinite(value).all() for value in values.values())
+        with np.errstate(all="ignore"):
+            tight = terms.tight(self._pieces, parameters | values) if is_given else {}
+        for height in terms.heights[: len(terms.lifted)]:
+            value = tight.get(id(height), np.nan)
+            height.save_value(value if np.isfinite(value).all() else None)
 
     def _kept(self, role: str, key: object, make: Callable[[], Made]) -> Made:
         """What was last made for this role, if its key is the same. A failure changes nothing."""

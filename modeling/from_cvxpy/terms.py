@@ -41,8 +41,22 @@ class Terms:
     """Expressions that are positive outside the other domains."""
     kinks: list[Any] = field(default_factory=list)
     """The atoms of the smooth part whose second derivative jumps."""
-    height: Any = None
-    """A new variable that stands for the nonsmooth terms, if no formula gives the value of their epigraph."""
+    heights: list[Any] = field(default_factory=list)
+    """New variables in the smooth part, each bounded by the nonsmooth expression that it stands for."""
+    lifted: list[Any] = field(default_factory=list)
+    """Those expressions. A last height has none, if no formula gives the value of the nonsmooth terms."""
+
+    def tight(self, pieces: Pieces, values: dict[int, Any]) -> dict[int, Any]:
+        """These values of the leaves, with each height at the value of its expression."""
+        known, pairs = dict(values), zip(self.heights, self.lifted, strict=False)
+        return values | {id(height): pieces.evaluate(node, known) for height, node in pairs}
+
+    def slack(self, pieces: Pieces, values: dict[int, Any]) -> float:
+        """How much the smooth part changes when the heights are made tight."""
+        if not self.lifted:
+            return 0.0
+        tight, loose = (pieces.evaluate(self.smooth, at) for at in (self.tight(pieces, values), values))
+        return float(np.nan_to_num(np.sum(tight - loose).real, posinf=0.0, neginf=0.0))
 
     def smooth_order(self, pieces: Pieces, values: dict[int, Any]) -> float:
         """The highest order of the derivatives that the smooth part has, at these values of its leaves."""
@@ -81,6 +95,7 @@ class _Sorter:
         self._members: list[Member] = []
         self._varying: set[int] = set()
         self._rough: set[int] = set()  # nodes with an atom in them that is not smooth
+        self._kinked: set[int] = set()  # those of them with an atom that has no rule
         self._misread: set[int] = set()  # nodes whose sign and curvature cvxpy may have wrong
         self._mark(objective)
 
@@ -91,11 +106,10 @@ class _Sorter:
             parts[_key(visit)] = self._through(visit[0], below) if below else self._place(*visit)
         smooth, nonsmooth = parts[id(self._objective), sign]
         terms = Terms(smooth, nonsmooth, self._members)
-        rough = [] if nonsmooth is None else self._pieces.nodes([nonsmooth])
-        if any(id(node) in self._varying and not _has_exact_epigraph(node) for node in rough):
-            terms.height = height = cp.Variable(nonsmooth.shape, name="(the nonsmooth terms)")
-            bound = self._pieces.shallow(sign * nonsmooth <= sign * height, is_in_set=True)
-            terms.members.append(Member(bound, lambda: "the objective"))
+        if smooth is not None:
+            smooth = terms.smooth = self._lifted(smooth, sign, terms)
+        if nonsmooth is not None and not self._has_value(nonsmooth):
+            height = self._height(nonsmooth, sign, terms)
             smooth = terms.smooth = self._pieces.shallow(height if smooth is None else smooth + height)
             terms.nonsmooth = None
         if smooth is not None:
@@ -107,6 +121,50 @@ class _Sorter:
                     terms.kinks += [node] * isinstance(node, cp.huber)
         return terms
 
+    def _has_value(self, root: Any) -> bool:
+        return all(id(n) not in self._varying or _has_exact_epigraph(n) for n in self._pieces.nodes([root]))
+
+    def _height(self, node: Any, direction: int, terms: Terms, **signs: bool) -> Any:
+        terms.heights.append(height := cp.Variable(node.shape, name="(a nonsmooth term)", **signs))
+        bound = self._pieces.shallow(direction * node <= direction * height, is_in_set=True)
+        terms.members.append(Member(bound, lambda: "the objective"))
+        return height
+
+    def _lifted(self, smooth: Any, sign: int, terms: Terms) -> Any:
+        """With a height for each kinked convex expression that it rises with: minimisers are tight."""
+        self._mark(smooth)
+        twins: dict[tuple[int, int], Any] = {}
+        for visit in postorder([(smooth, sign)], self._around_kinks, _key):
+            (node, direction), below = visit, [twins[_key(child)] for child in self._around_kinks(visit)]
+            if below:
+                node = (
+                    below[0]
+                    if id(node) in self._pieces.definitions
+                    else self._pieces.shallow(node.copy(below))
+                )
+            elif id(node) in self._kinked and self._is_convex(*visit) and self._has_value(node):
+                terms.lifted.append(node)
+                signs = {"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()}
+                node = self._height(node, direction, terms, **signs)
+            twins[_key(visit)] = node
+        return twins[id(smooth), sign]
+
+    def _around_kinks(self, visit: Visit) -> list[Visit]:
+        """As ``_below``, and through any monotone atom whose domain a height could not widen."""
+        node, direction = visit
+        if id(node) not in self._kinked or direction == 0:
+            return []
+        if id(node) in self._pieces.definitions or _is_linear(node):
+            is_sum = any(a.size > node.size and id(a) in self._kinked for a in self._pieces.children(node))
+            return [] if is_sum and self._is_convex(*visit) else self._below(visit)
+        if self._is_convex(*visit) or id(node) in self._misread or rule_for(node) is None:
+            return []
+        return _monotone(*visit) if all(map(_is_implied, own_domain(node))) else []
+
+    def _is_convex(self, node: Any, direction: int) -> bool:
+        is_convex = (direction > 0 and node.is_convex()) or (direction < 0 and node.is_concave())
+        return is_convex and id(node) not in self._misread
+
     def _mark(self, root: Any) -> None:
         for node in self._pieces.nodes([root]):
             children = [id(child) for child in self._pieces.children(node)]
@@ -116,6 +174,8 @@ class _Sorter:
             is_atom = not _is_leaf(self._pieces, node)
             if not self._rough.isdisjoint(children) or (is_atom and not is_smooth(node)):
                 self._rough.add(id(node))
+            if not self._kinked.isdisjoint(children) or (is_atom and rule_for(node) is None):
+                self._kinked.add(id(node))
             if not self._misread.isdisjoint(children) or is_misread(node):
                 self._misread.add(id(node))
 
@@ -126,10 +186,7 @@ class _Sorter:
             return []
         if id(node) in self._pieces.definitions:
             return [(self._pieces.definitions[id(node)], direction)]
-        if not (isinstance(node, AffAtom) and node.is_atom_affine()):
-            return []
-        slopes = (1 if node.is_incr(i) else -1 if node.is_decr(i) else 0 for i in range(len(node.args)))
-        return [(argument, direction * slope) for argument, slope in zip(node.args, slopes, strict=True)]
+        return _monotone(node, direction) if _is_linear(node) else []
 
     def _has_no_weight(self, node: Any) -> bool:
         """Times zero, a convex term is concave too."""
@@ -137,8 +194,7 @@ class _Sorter:
 
     def _place(self, node: Any, direction: int) -> tuple[Any, Any]:
         """The smooth and nonsmooth part of a term that is not looked into."""
-        is_convex = (direction > 0 and node.is_convex()) or (direction < 0 and node.is_concave())
-        if id(node) not in self._rough or id(node) in self._misread or not is_convex:
+        if id(node) not in self._rough or not self._is_convex(node, direction):
             return node, None
         if isinstance(node, indicator):
             for constraint in map(self._pieces.shallow, node.args):
@@ -170,9 +226,11 @@ class _Sorter:
         if rule_for(atom) is None or (isinstance(atom, cp.abs) and id(atom) in self._misread):
             raise ModelError(
                 f"The objective holds {type(atom).__name__}, in {describe(atom)}, for which there are no "
-                "smooth derivatives. Such an atom is taken only in a term that is added to the rest, and is "
-                "convex by cvxpy's DCP rules (concave, when maximising); a Parameter that weights it must be "
-                "declared nonneg=True. Otherwise use a smooth form, or a Python function in objective=."
+                "smooth derivatives. Such an atom is taken only in an expression that is convex by cvxpy's "
+                "DCP rules, and that the objective rises with (falls, when maximising): a term that is added "
+                "to the rest, or a numerator over a denominator of known sign. A Parameter that weights it "
+                "must be declared nonneg=True. Otherwise use a smooth form, or a Python function in "
+                "objective=."
             )
 
     def _add_domain(self, atom: Any, terms: Terms) -> None:
@@ -180,13 +238,25 @@ class _Sorter:
             return
         is_trusted = self._misread.isdisjoint(map(id, atom.args))
         for constraint in map(self._pieces.shallow, own_domain(atom)):
-            is_inequality = isinstance(constraint, Inequality)
-            if not constraint.variables() or (is_trusted and is_inequality and constraint.expr.is_nonpos()):
+            if not constraint.variables() or (is_trusted and _is_implied(constraint)):
                 continue
             if is_trusted and constraint.is_dcp():
                 terms.domains.append(Member(constraint, partial(_name, "the domain of", atom)))
-            elif is_inequality:  # the rules of the matrix atoms guard their own domains
+            elif isinstance(constraint, Inequality):  # the rules of the matrix atoms guard their own domains
                 terms.guards.append(constraint.expr)
+
+
+def _is_linear(node: Any) -> bool:
+    return isinstance(node, AffAtom) and node.is_atom_affine()
+
+
+def _is_implied(domain: Any) -> bool:
+    return isinstance(domain, Inequality) and domain.expr.is_nonpos()
+
+
+def _monotone(node: Any, direction: int) -> list[Visit]:
+    slopes = (1 if node.is_incr(i) else -1 if node.is_decr(i) else 0 for i in range(len(node.args)))
+    return [(argument, direction * slope) for argument, slope in zip(node.args, slopes, strict=True)]
 
 
 def _key(visit: Visit) -> tuple[int, int]:
