@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import BinaryOperator, MulExpression
+from cvxpy.atoms.affine.diag import diag_vec
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
@@ -32,7 +33,9 @@ def plain_spelling(node: Any) -> Any:
     """
     inner = node.args[0]
     if isinstance(node, MulExpression):
-        return _product_as_square(node)
+        return (
+            _product_as_square(node) if node.size == 1 or isinstance(node, cp.multiply) else _as_scaling(node)
+        )
     if isinstance(node, Power) and node.p_used is not None:
         exponent = float(node.p.value)
         if exponent > 0 and exponent % 2 == 0 and (squares := _squares(inner)) is not None:
@@ -102,9 +105,19 @@ def _product_as_square(product: Any) -> Any:
     is_entrywise = isinstance(product, cp.multiply)
     if not is_entrywise and isinstance(left, cp.transpose):
         left = left.args[0]
-    if not ((is_entrywise or product.size == 1) and _is_same(left, right) and _is_real_affine(right)):
+    if not (_is_same(left, right) and _is_real_affine(right)):
         return product
     return cp.square(right) if is_entrywise else _shaped_as(product, cp.sum_squares(right))
+
+
+def _as_scaling(product: Any) -> Any:
+    """A product with ``diag(w)`` scales rows or columns, and need not form the square."""
+    for place, shape in enumerate([(-1, 1), (1, -1)]):
+        diagonal, other = product.args[place], product.args[1 - place]
+        is_dense = isinstance(other, cp.Constant) and other.ndim == 2 and not sp.issparse(other.value)
+        if is_dense and isinstance(diagonal, diag_vec) and not diagonal.k:
+            return cp.multiply(other, cp.reshape(diagonal.args[0], shape, order="F"))
+    return product
 
 
 def _shaped_as(node: Any, scalar: Any) -> Any:

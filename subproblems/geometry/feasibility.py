@@ -72,10 +72,10 @@ class Feasibility(PhaseOne):
         part.ball, part._whole = (centre, radius), self if is_radial else None
         return part
 
-    def narrowed(self, lower: Array, upper: Array, **rows: Any) -> Self:
-        """The part of the set within tighter bounds, and perhaps ``row_lower`` and ``row_upper``."""
+    def narrowed(self, lower: Array, upper: Array, **parts: Any) -> Self:
+        """The part of the set within tighter bounds, and perhaps with other fields of the set."""
         part = copy(self)
-        part.set, part.tight = replace(self.set, lower=lower, upper=upper, **rows), self.tight.copy()
+        part.set, part.tight = replace(self.set, lower=lower, upper=upper, **parts), self.tight.copy()
         part._room = part._interior = part._anchor = None
         part._forget_shapes()
         return part

@@ -9,6 +9,7 @@ import numpy as np
 from iarqp_con.errors import ModelError
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.implied import Flattened, flattened
+from iarqp_con.subproblems.geometry.phase_one.reduction import has_slack
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps import descent, ipopt_backend, low_rank, matrix_free
@@ -43,7 +44,13 @@ class Engines:
 
     def willing(self, problem: Subproblem, subsolver: str) -> Iterator[Engine]:
         """A later one is asked only once those before it have failed."""
-        key = subsolver, problem.is_search, type(problem.model.hessian), not problem.model.higher
+        key: tuple[object, ...] = (
+            subsolver,
+            problem.is_search,
+            type(problem.model.hessian),
+            not problem.model.higher,
+        )
+        key += (not problem.feasibility.set.cones,)
         if (first := self._first.get(key)) is None or first in self.unsuited:
             first = self._first[key] = next(self._accepting(problem, subsolver, 0), self.all[-1])
         yield first
@@ -94,7 +101,34 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
             at = problem.model.at(point.z)
             if problem.passes(restored) or (at.length > LONG and at.value < 0):
                 return restored, name
+    is_conic = feasibility.set.cones and subsolver == "auto" and not problem.is_search
+    if is_conic and (inside := _without_cones(engines, problem, start, duals)) is not None:
+        return inside
     return _by_engines(engines, problem, start, duals, subsolver)
+
+
+def _without_cones(
+    engines: Engines, problem: Subproblem, start: Point, duals: Duals | None
+) -> tuple[Candidate, str] | None:
+    """A step that starts and ends inside the cones, as in the domain of ``log_det``, needs no conic solve."""
+    feasibility, own = problem.feasibility, start.set
+    if (
+        own.size > own.n
+        or next(engines.willing(problem, "auto")) is not engines.all[-1]
+        or not has_slack(start)
+    ):
+        return None
+    part = feasibility.narrowed(own.lower, own.upper, cones=())
+    part.shapes = None
+    found, name = _by_engines(
+        engines, replace(problem, feasibility=part), part.point(start.z), duals and Duals(duals.rows), "auto"
+    )
+    if not feasibility.contains(found.point.z):
+        return None
+    point = feasibility.point(found.point.z)
+    restored = problem.assess(point, Duals(found.duals.rows, point.no_duals().cones))
+    at = problem.model.at(point.z)
+    return (restored, name) if problem.passes(restored) or (at.length > LONG and at.value < 0) else None
 
 
 def _by_engines(

@@ -42,9 +42,11 @@ from iarqp_con.modeling.from_cvxpy.smooth.entries import (
     matmul,
     multiply,
 )
+from iarqp_con.modeling.from_cvxpy.smooth.matrices import by_elimination
 
 Rule: TypeAlias = Callable[..., Entries]
-BRANCHING = cp.huber, cp.log_det, cp.tr_inv, MatrixFrac, cp.nlp.normcdf
+OF_MATRICES = cp.log_det, cp.tr_inv, MatrixFrac
+BRANCHING = cp.huber, cp.nlp.normcdf, *OF_MATRICES
 """Their rules choose between formulas, which no graph can."""
 exp, log, fmax = (partial(call, name) for name in ("exp", "log", "fmax"))
 
@@ -243,12 +245,6 @@ def _quad_form(atom: Any, vector: Entries, matrix: Entries) -> Entries:
     return Entries(atom.shape, matmul(vector.conjugate(), matmul(matrix, vector)).real)
 
 
-def _dense_algebra(formula: Callable[..., Any], *matrices: Any) -> Any:
-    """Applies a formula in scalar operations, which CasADi can differentiate to any order."""
-    symbols = [ca.SX.sym("matrix", *matrix.shape) for matrix in matrices]
-    return ca.Function("algebra", symbols, [ca.densify(formula(*symbols))])(*matrices)
-
-
 def _real_form(matrix: Entries, is_complex: bool) -> Any:
     """The matrix, or its real representation [[Re, -Im], [Im, Re]], in which every eigenvalue is doubled."""
     rows = matrix.shape[0] if matrix.shape else 1
@@ -258,23 +254,15 @@ def _real_form(matrix: Entries, is_complex: bool) -> Any:
     return ca.blockcat(real, -imag, imag, real) if is_complex else real
 
 
-def _factor(matrix: Any) -> tuple[Any, Any, Any]:
-    """LDLᵀ of the symmetric part, with NaN in D unless it is positive definite."""
-    pivots, upper, order = ca.ldl((matrix + matrix.T) / 2, False)
-    return pivots + ca.if_else(pivots > 0, 0, np.nan), upper, order
-
-
-def _log_det(atom: Any, matrix: Entries) -> Entries:
-    is_complex = matrix.imag is not None
-    total = _dense_algebra(lambda m: ca.sum1(ca.log(_factor(m)[0])), _real_form(matrix, is_complex))
-    return Entries(atom.shape, total / (1 + is_complex))
-
-
-def _matrix_frac(atom: Any, sides: Entries, matrix: Entries) -> Entries:
-    is_complex = sides.imag is not None or matrix.imag is not None
-    forms = _real_form(sides, is_complex), _real_form(matrix, is_complex)
-    total = _dense_algebra(lambda s, m: ca.dot(s, ca.ldl_solve(s, *_factor(m))), *forms)
-    return Entries(atom.shape, total / (1 + is_complex))
+def _of_matrix(atom: Any, *arguments: Entries, formula: Callable[..., Any] = by_elimination) -> Entries:
+    """``formula`` takes the symmetric part of the matrix, and the sides of a fraction, if it is one."""
+    *sides, matrix = arguments
+    if isinstance(atom, cp.tr_inv):
+        sides = [Numbers(matrix.shape, np.eye(matrix.shape[0]), matrix.kind)]
+    is_complex = any(argument.imag is not None for argument in arguments)
+    square = _real_form(matrix, is_complex)
+    beside = _real_form(sides[0], is_complex) if sides else ca.MX(square.shape[0], 0)
+    return Entries(atom.shape, formula((square + square.T) / 2, beside) / (1 + is_complex))
 
 
 def _eye_minus_inv(atom: Any, matrix: Entries) -> Entries:
@@ -347,9 +335,7 @@ RULES: dict[type, Any] = {
     cp.log_sum_exp: _log_sum_exp,
     cp.quad_over_lin: lambda atom, top, bottom: _divide(atom, _sum(atom, top.squared_moduli()), bottom),
     QuadForm: _quad_form,
-    cp.log_det: _log_det,
-    MatrixFrac: _matrix_frac,
-    cp.tr_inv: lambda atom, m: _matrix_frac(atom, Numbers(m.shape, np.eye(m.shape[0]), m.kind), m),
+    **dict.fromkeys(OF_MATRICES, _of_matrix),
     cp.eye_minus_inv: _eye_minus_inv,
     cp.gmatmul: _gmatmul,
     cp.dist_ratio: _dist_ratio,

@@ -1,6 +1,7 @@
 """cvxpy expressions as an oracle, built once for all values of the parameters; or as graphs."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -12,8 +13,9 @@ from cvxpy.atoms.affine.index import index, special_index
 
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import Node, postorder
-from iarqp_con.modeling.from_cvxpy.smooth.atoms import Rule, plain_rule_for, rule_for
+from iarqp_con.modeling.from_cvxpy.smooth.atoms import OF_MATRICES, Rule, plain_rule_for, rule_for
 from iarqp_con.modeling.from_cvxpy.smooth.entries import Entries, Nodes, Numbers, linear
+from iarqp_con.modeling.from_cvxpy.smooth.matrices import Tangents, WithMatrices
 from iarqp_con.modeling.from_cvxpy.tree import Pieces, as_array, describe, hidden_arguments
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.objectives.automatic.symbolic import Symbolic
@@ -45,8 +47,10 @@ class SmoothObjective:
     ) -> None:
         self._pieces = pieces
         self._inputs: list[Any] = []
+        build, tangents = partial(self._build, layout, expression, guards, zeros), Tangents()
         with BUILDING:
-            self._symbolic = Symbolic(*self._build(layout, expression, guards, zeros))
+            built = build(tangents)
+            self._symbolic = WithMatrices(build(), built, tangents) if tangents.values else Symbolic(*built)
 
     def at(self, parameters: dict[int, Any]) -> Symbolic:
         """The oracle for these values of the parameters, by identity."""
@@ -58,15 +62,22 @@ class SmoothObjective:
         return self._symbolic.at(np.concatenate(parts))
 
     def _build(
-        self, layout: Layout, expression: Any, guards: Sequence[Any], zeros: Sequence[int]
+        self,
+        layout: Layout,
+        expression: Any,
+        guards: Sequence[Any],
+        zeros: Sequence[int],
+        tangents: Tangents | None = None,
     ) -> tuple[Any, ...]:
+        self._inputs.clear()
         x: Any = ca.MX.sym("x", layout.n)
         symbols: list[Any] = []
         works: list[int] = []
 
         def rule(atom: Any) -> Any:
             works.append(_work_of(atom))
-            return rule_for(atom)
+            found: Any = rule_for(atom)
+            return partial(found, formula=tangents) if tangents and isinstance(atom, OF_MATRICES) else found
 
         def constant(node: Any, is_parametric: bool) -> Entries:
             if not is_parametric:
@@ -82,11 +93,15 @@ class SmoothObjective:
         total, *outside = _columns(self._pieces, layout, read, [expression, *guards], rule, constant)
         if guards:
             total = total + ca.if_else(ca.sum1(ca.vertcat(*outside) > 0) > 0, np.nan, 0)
-        parameters: Any = ca.MX.sym("parameters", sum(symbol.numel() for symbol in symbols))
-        function = ca.Function("objective", [x, ca.vertcat(ca.MX(0, 1), *symbols)], [total])
-        if sum(works) <= max(SCALAR_WORK, SCALAR_WORK_PER_NODE * len(works)):
-            function = function.expand()
-            x, parameters = function.sx_in()
+        parameters: Any = ca.vertcat(ca.MX(0, 1), *symbols)
+        if (
+            tangents is None
+            or tangents.values
+            or sum(works) > max(SCALAR_WORK, SCALAR_WORK_PER_NODE * len(works))
+        ):
+            return total, x, parameters
+        function = ca.Function("objective", [x, parameters], [total]).expand()
+        x, parameters = function.sx_in()
         return function.call([x, parameters], True, False)[0], x, parameters
 
 
