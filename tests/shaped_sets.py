@@ -119,6 +119,8 @@ SETS = {
     "floor and ceiling": _of(
         (7, 7), lambda x: [cp.lambda_min(x) >= 0.05, x << np.eye(7), cp.lambda_max(x) <= 0.4], PSD=True
     ),
+    "doubly nonnegative": _symmetric(lambda x: [x >> 0, x >= 0]),
+    "correlations with floors": _symmetric(lambda x: [x >> 0, cp.diag(x) == 1, x >= -0.2]),
     "mixed states": _hermitian(lambda x: [x >> 0, cp.trace(x) == 1, cp.sum_squares(x) <= 0.4]),
     "nuclear ball in a ball": _of((6, 4), lambda x: [cp.normNuc(x) <= 2, cp.norm(x, "fro") <= 1.2]),
     "nuclear and spectral": _of((6, 4), lambda x: [cp.normNuc(x) <= 2.5, cp.sigma_max(x) <= 1]),
@@ -136,7 +138,6 @@ OTHERS = {
     "chain": _vector(lambda x: [cp.diff(x) >= 0]),
     "sum of norms with floors": _vector(lambda x: [*_groups(x), x >= -0.1]),
     "entropy": _vector(lambda x: [cp.sum(cp.entr(x)) >= 1]),
-    "doubly nonnegative": _symmetric(lambda x: [x >> 0, x >= 0]),
     "weighted matrix": _symmetric(lambda x: [cp.multiply(x, np.outer(RAMP[:7], RAMP[:7])) >> 0]),
     "Toeplitz matrix": _of(
         4, lambda x: [cp.bmat([[x[abs(i - j)] for i in range(4)] for j in range(4)]) >> 0]

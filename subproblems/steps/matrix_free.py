@@ -24,7 +24,8 @@ from iarqp_con.subproblems.geometry.projection import (
     Projector,
     are_disjoint,
 )
-from iarqp_con.subproblems.geometry.working_set import Duals, can_cross_over
+from iarqp_con.subproblems.geometry.shapes.reading.sheet import few_cuts
+from iarqp_con.subproblems.geometry.working_set import SMALL, Duals, can_cross_over
 from iarqp_con.subproblems.steps.candidate import SUFFICIENT, Candidate, Subproblem, Unsuited
 from iarqp_con.subproblems.steps.sparse.newton import can_factorise
 from iarqp_con.tolerances import TINY
@@ -161,6 +162,9 @@ class Descent:
         self.longest_wait, self.solved = (FLAT_WAIT, FLAT_SOLVED) if is_flat else (LONGEST_WAIT, SOLVED)
         self.stiff = BUDGET
         """The iterations on one face after which the rest of the budget is given up."""
+        is_light = problem.feasibility.shapes is not None and problem.feasibility.is_small
+        self.most_cuts = few_cuts(n) if is_light and n <= SMALL else np.inf
+        """Those that a projection may hold, where a conic solve is the cheaper beyond that."""
         self.guess: Array | None = None
         """The last projection's multipliers, over t."""
         self.reach = self.shortest = self.longest_t = np.inf
@@ -242,6 +246,8 @@ class Descent:
         )
         if found is None:
             raise ArithmeticError("the multipliers of the projection were not found")
+        if np.count_nonzero(found.multipliers) > self.most_cuts:
+            raise Unsuited
         self.guess = found.multipliers / t
         return found
 

@@ -44,12 +44,16 @@ class ShapeFace:
         return sum(rest, first)
 
     def jacobian(self, coordinates: Array) -> Array:
+        """Of one vector, or of each row."""
         result = self.weights * coordinates
         entries, rows, columns = self._rows
         if len(rows):
-            result[columns] -= self._spread * np.bincount(rows, entries * result[columns])[rows]
+            if result.ndim > 1:
+                rows = rows + (rows.max() + 1) * np.arange(len(result))[:, None]
+            sums = np.bincount(rows.ravel(), (entries * result[..., columns]).ravel())
+            result[..., columns] -= self._spread * sums[rows]
         if self._cuts is not None:
-            result -= (self._cuts @ (self.stiffness * result)) @ self._cuts
+            result -= ((self.stiffness * result) @ self._cuts.T) @ self._cuts
         return result
 
     def target_move(self, move: Array, factor: float) -> Array:
@@ -81,7 +85,11 @@ class ShapeFace:
 
     def gram(self, rows: Array) -> tuple[Array, Array]:
         """rows J rowsᵀ, and rows J in coordinates."""
-        images = np.array([self.jacobian(self.down(row)) for row in rows]).reshape(len(rows), -1)
+        parts = [
+            t.down(frame.push_all(rows)) if t.takes_stacks else [*map(t.down, frame.push_all(rows))]
+            for frame, t in self._pairs
+        ]
+        images = self.jacobian(np.hstack([np.reshape(part, (len(rows), -1)) for part in parts]))
         return (images * self.stiffness) @ images.T, images
 
     def cut(self, rows: Array) -> "ShapeFace":

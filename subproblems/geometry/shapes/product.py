@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest, Shape
 from iarqp_con.subproblems.geometry.shapes.sums import tightened
@@ -56,7 +56,7 @@ class Projection:
     def face(self) -> ShapeFace:
         product = self.product
         held = np.flatnonzero((self.multipliers != 0) | (product.low == product.top))
-        return self.uncut_face.cut(product.normals(self.x)[held]) if len(held) else self.uncut_face
+        return self.uncut_face.cut(product.normals(self.x, held)) if len(held) else self.uncut_face
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Product:
 
     frames: list[Frame]
     shapes: list[Shape]
-    rows: Array
+    rows: Matrix
     """Of length 1."""
     centres: Array
     radii: Array
@@ -78,10 +78,11 @@ class Product:
             return self.rows @ x
         return np.append(self.rows @ x, ((x - self.centres) ** 2).sum(axis=1) / (2 * self.radii))
 
-    def normals(self, x: Array) -> Array:
-        if not len(self.radii):
-            return self.rows
-        return np.concatenate([self.rows, (x - self.centres) / self.radii[:, None]])
+    def normals(self, x: Array, chosen: Array) -> Array:
+        """Of the cuts with these numbers, in rising order."""
+        count = self.rows.shape[0]
+        rows, balls = dense(self.rows[chosen[chosen < count]]), chosen[chosen >= count] - count
+        return np.concatenate([rows, (x - self.centres[balls]) / self.radii[balls, None]])
 
     def _terms(self, sizes: Array) -> Array:
         """Of each cut, where the variables are computed from numbers of these sizes."""
@@ -90,8 +91,12 @@ class Product:
         return np.append(self._magnitudes @ sizes + size / len(sizes) ** 0.5, balls)
 
     @cached_property
-    def _magnitudes(self) -> Array:
-        return np.abs(self.rows)
+    def _magnitudes(self) -> Matrix:
+        return abs(self.rows)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.rows.T
 
     def inset(self, near: Array, share: float, least: float = 0.0) -> "Product":
         """As for one shape."""
@@ -99,7 +104,7 @@ class Product:
         shapes = [shape.inset(f.push(near) + f.shift, f.inset(near, share, least)) for f, shape in pairs]
         sizes = self._terms(np.abs(near))
         if least:  # the room in a ball does not depend on where the origin is
-            sizes[len(self.rows) :] = self.radii / 4
+            sizes[self.rows.shape[0] :] = self.radii / 4
         low, top = tightened(self.low, self.top, 4 * share * np.where(sizes > 0, sizes, least))
         return replace(self, shapes=shapes, low=low, top=top)
 
@@ -129,9 +134,9 @@ class Product:
         """The minimiser of the Lagrangian: the projection onto the shapes alone, of a moved target."""
         moved, shrinkage = target, 1.0
         if multipliers.any():
-            moved = target - multipliers[: len(self.rows)] @ self.rows
+            moved = target - self._transposed @ multipliers[: self.rows.shape[0]]
         if len(self.radii):
-            pulls = multipliers[len(self.rows) :] / self.radii
+            pulls = multipliers[self.rows.shape[0] :] / self.radii
             shrinkage = 1 + float(pulls.sum())
             moved = (moved + pulls @ self.centres) / shrinkage
         parts, x = [], None
@@ -191,7 +196,7 @@ class Product:
         """A multiplier at zero that would take the wrong sign stays there."""
         y, change = at.multipliers, np.zeros(len(excess))
         active = np.flatnonzero((y != 0) | (excess != 0) | (signs == 0) & (self.low == self.top))
-        gram = at.uncut_face.gram(self.normals(at.x)[active])[0] * at.shrinkage
+        gram = at.uncut_face.gram(self.normals(at.x, active))[0] * at.shrinkage
         size = norm(excess)
         gram += (DAMPING + CAUTION * size / (size + norm(at.target - at.x))) * np.eye(len(active))
         kept = np.ones(len(active), bool)

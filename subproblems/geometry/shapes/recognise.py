@@ -11,7 +11,7 @@ from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.shapes.product import Product, Projection
-from iarqp_con.subproblems.geometry.shapes.reading.balls import Balls, read_balls
+from iarqp_con.subproblems.geometry.shapes.reading.balls import Balls, read_balls, read_ellipsoids
 from iarqp_con.subproblems.geometry.shapes.reading.cones import read_cones
 from iarqp_con.subproblems.geometry.shapes.reading.matrices import read_matrices
 from iarqp_con.subproblems.geometry.shapes.reading.pairs import read_pairs
@@ -23,6 +23,7 @@ from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     Source,
     Unrecognised,
     alike,
+    few_cuts,
     require,
     tidy,
 )
@@ -32,7 +33,9 @@ from iarqp_con.subproblems.geometry.shapes.sums import Sums
 from iarqp_con.subproblems.geometry.working_set import Duals
 
 CUT_ENTRIES = 30_000_000
-"""The most entries of the cutting rows, which are kept dense."""
+"""The most entries of the cutting rows that are held at once, which are then dense."""
+FULL = 0.1
+"""The share of its entries from which the whole block of cutting rows is kept dense."""
 
 
 @dataclass
@@ -71,7 +74,7 @@ class Recognised:
         y *= projection.shrinkage
         y[self.cuts] = projection.multipliers[: len(self.cuts)] / self.cut_lengths
         for source in self.balls.sources:
-            own = projection.multipliers[len(self.product.rows) :] / self.balls.rates
+            own = projection.multipliers[self.product.rows.shape[0] :] / self.balls.rates
             source.write(replace(projection.parts[0], point=projection.x, multipliers=own), y)
         rows, *cones = np.split(y / t, np.cumsum(sizes)[:-1])
         return Duals(rows, tuple(cones))
@@ -114,7 +117,9 @@ def shared_lengths(convex_set: ConvexSet) -> Array:
         return np.zeros(n, int)
     links = [sp.csr_array((0, n))]
     for part in [] if found is None else found.parts:
-        if not isinstance(part.shape, Sums) or part.frame.matrix.nnz > part.frame.shift.size:
+        if not isinstance(part.shape, Sums) or (
+            part.frame.matrix.nnz > part.frame.shift.size and not part.has_own_axes
+        ):
             entries, count = part.frame.matrix.tocoo(), len(part.frame.shift)
             places = entries.row // (entries.shape[0] // count), entries.col
             links.append(sp.csr_array((np.ones(entries.nnz), places), (count, n)))
@@ -123,7 +128,10 @@ def shared_lengths(convex_set: ConvexSet) -> Array:
 
 
 def _read(sheet: Sheet, balls: Balls) -> Recognised:
-    n, parts = sheet.n, [*read_matrices(sheet), *read_cones(sheet), *read_pairs(sheet)]
+    n, parts = (
+        sheet.n,
+        [*read_matrices(sheet), *read_cones(sheet), *read_pairs(sheet), *read_ellipsoids(sheet)],
+    )
     require(bool(parts) or not _is_plain(sheet.set))
     parts += _complement(sheet, parts)
     if (sums := read_sums(sheet)) is not None:
@@ -136,7 +144,9 @@ def _read(sheet: Sheet, balls: Balls) -> Recognised:
     cuts = np.flatnonzero(sheet.is_open & ~is_idle)
     bounded = np.flatnonzero(np.isfinite(sheet.lower) | np.isfinite(sheet.upper))
     count = len(cuts) + len(bounded) + len(balls.radii)
-    require(count <= max(FEW, 2 * n**0.5) and count * n <= CUT_ENTRIES)
+    if any(cone.kind is ConeKind.SEMIDEFINITE for cone in sheet.set.cones):  # a conic solve is far dearer
+        count = (sheet.low == sheet.top)[cuts].sum() + (sheet.lower == sheet.upper).sum()
+    require(count <= few_cuts(n) and count * n <= CUT_ENTRIES)
     require(sheet.rows[cuts].indices < n)
     rows = sp.vstack([sheet.rows[cuts][:, :n], Frame.selection(bounded, n).matrix], format="csr")
     lengths = row_norms(rows)
@@ -144,7 +154,8 @@ def _read(sheet: Sheet, balls: Balls) -> Recognised:
     low = np.append(np.append(sheet.low[cuts], sheet.lower[bounded]) / lengths, -np.inf * radii)
     top = np.append(np.append(sheet.top[cuts], sheet.upper[bounded]) / lengths, radii / 2)
     shapes = [part.shape for part in parts]
-    product = Product(frames, shapes, rows.toarray() / lengths[:, None], centres, radii, low, top)
+    rows = scale_rows(rows.toarray() if rows.nnz >= FULL * n * (len(lengths) - FEW) else rows, 1 / lengths)
+    product = Product(frames, shapes, rows, centres, radii, low, top)
     return Recognised(sheet.set, product, parts, cuts, lengths[: len(cuts)], balls)
 
 

@@ -31,6 +31,8 @@ class Tangent:
     up: Callable[[Array], Array]
     weights: Array
     rows: DisjointRows
+    takes_stacks: bool = False
+    """Whether ``down`` also takes displacements along a first axis, and joins their coordinates."""
 
 
 class Factors(NamedTuple):
@@ -105,6 +107,9 @@ class Frame:
     def push(self, d: Array) -> Array:
         """A displacement of x, in the shape's variables."""
         return d if self._is_identity else (self.matrix @ d).reshape(self.shift.shape)
+
+    def push_all(self, rows: Array) -> Array:
+        return (self.matrix @ rows.T).T.reshape(len(rows), *self.shift.shape)
 
     def inset(self, x: Array, share: float, least: float) -> Inset:
         terms = (self._magnitudes @ np.abs(x)).reshape(self.shift.shape) + np.abs(self.shift)

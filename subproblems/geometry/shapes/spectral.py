@@ -65,6 +65,7 @@ class Eigenvalues:
                 lambda u: _real(whole @ (u @ kept) * twice),
                 lambda c: (vectors @ (c.view(target.dtype).reshape(weights.shape) * twice)) @ back,
                 *_real_parts(weights.ravel(), rows, places, target),
+                takes_stacks=True,
             )
 
         pressure = _pressure(self.values, inner).reshape(before.shape)

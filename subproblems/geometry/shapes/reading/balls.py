@@ -1,14 +1,31 @@
-"""Reads the balls that hold all the variables. They cut any product of shapes, as a row does."""
+"""Reads balls around all the variables, which cut any product of shapes as a row does; and an ellipsoid."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, dense
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import Quadratics
-from iarqp_con.subproblems.geometry.shapes.reading.sheet import RowSource, Sheet, Source, alike, require, tidy
+from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
+    Part,
+    RowSource,
+    Sheet,
+    Source,
+    alike,
+    few_cuts,
+    require,
+    tidy,
+)
 from iarqp_con.subproblems.geometry.shapes.reading.sums import BallSource, as_quadratics
+from iarqp_con.subproblems.geometry.shapes.shape import Frame
+from iarqp_con.subproblems.geometry.shapes.sums import Sums
+from iarqp_con.subproblems.geometry.working_set import FULL, SMALL
+
+ROUND = 1e-8
+"""The least eigenvalue of an ellipsoid's form, over the largest, that leaves its axes half their digits."""
 
 
 @dataclass
@@ -38,6 +55,38 @@ class Balls:
         self.radii.append((room / square) ** 0.5)
         self.rates.append(2 * square * self.radii[-1])
         return True
+
+
+def read_ellipsoids(sheet: Sheet) -> Iterator[Part]:
+    """One that is dense and large, and so dear to factorise at every step, is a sum along its own axes."""
+    first, is_bounded = 0, np.isfinite(sheet.lower) | np.isfinite(sheet.upper)
+    for block in sheet.set.quadratics:
+        is_large = (np.bincount(block.group, minlength=block.count) > SMALL) & sheet.is_curved_open[first:][
+            : block.count
+        ]
+        for index in np.flatnonzero(is_large).tolist():
+            one = block.chosen(np.arange(block.count) == index)
+            factor, linear = tidy(one.factor), dense(one.linear)[0]
+            columns = np.union1d(factor.indices, np.flatnonzero(linear))
+            if factor.nnz > FULL * factor.shape[0]:
+                require(columns[-1] < sheet.n and is_bounded[columns].sum() <= few_cuts(sheet.n))
+                require(len(columns) <= factor.shape[0])
+                sheet.take(columns)
+                sheet.is_curved_open[first + index] = False
+                axes, shape = _along_axes(dense(factor[:, columns]), one.offset, linear[columns], one.bound)
+                frame = Frame(sp.csr_array(axes.T) @ Frame.selection(columns, sheet.n).matrix, 0.0 * columns)
+                row = np.array([len(sheet.low) + first + index])
+                yield Part(frame, shape, [RowSource(row, 0 * row)], has_own_axes=True)
+        first += block.count
+
+
+def _along_axes(factor: Array, offset: Array, linear: Array, bound: Array) -> tuple[Array, Sums]:
+    values, axes = np.linalg.eigh(factor.T @ factor)
+    require(values[0] > ROUND * values[-1])
+    centre, free = -((offset @ factor + linear / 2) @ axes) / values, np.full(len(values), np.inf)
+    room = bound - np.sum((factor @ (axes @ centre) + offset) ** 2) - linear @ axes @ centre
+    require(room > 0)
+    return axes, replace(Sums.box(-free, free), top=room, centre=centre, square=2 * values)
 
 
 def read_balls(sheet: Sheet) -> Balls:

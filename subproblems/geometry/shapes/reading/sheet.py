@@ -14,7 +14,12 @@ from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest, S
 ALIKE = 1e-13
 """Two arrays are the same when they differ by this share of their size: the rounding of a few products."""
 FEW = 12
-"""This many cutting rows are always few, and so are up to 2√n: their Gram matrix is then small beside x."""
+"""This many cutting rows are always few."""
+
+
+def few_cuts(n: int) -> float:
+    """Up to 2√n, their Gram matrix is small beside x."""
+    return max(FEW, 2 * n**0.5)
 
 
 class Unrecognised(Exception):
@@ -48,6 +53,8 @@ class Part:
     frame: Frame
     shape: Shape
     sources: list[Source]
+    has_own_axes: bool = False
+    """Whether the frame is found anew under any scaling."""
 
 
 @dataclass(frozen=True)
