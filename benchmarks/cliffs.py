@@ -1,4 +1,4 @@
-"""Close neighbours of the fast problems, beside the tool that is usual for each, in CPU seconds on one thread.
+"""Close neighbours of the fast problems, each beside its usual tool, in CPU seconds on one thread.
 
 A row is met if the run succeeds, reaches the peer's value, and takes no more than the time allowed.
 

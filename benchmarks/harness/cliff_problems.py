@@ -143,7 +143,9 @@ def _trading(assets: int, seed: int, power: float, is_in_ratio: bool) -> Case:
     def peer() -> float:
         budget = optimize.LinearConstraint(np.repeat([1.0, -1.0], assets), 0, 0)
         given = {"bounds": optimize.Bounds(0, np.append(1 - held, held)), "constraints": budget}
-        return -optimize.minimize(split, np.zeros(2 * assets), jac=True, method="SLSQP", tol=1e-10, **given).fun
+        return -optimize.minimize(
+            split, np.zeros(2 * assets), jac=True, method="SLSQP", tol=1e-10, **given
+        ).fun
 
     return _of_cvxpy(build, peer)
 

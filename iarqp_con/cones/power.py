@@ -5,6 +5,8 @@ import numpy as np
 from iarqp_con.arrays import Array, Matrix, norm
 from iarqp_con.cones.shape import VANISHED, Shape, along
 
+ROUNDS, SETTLED = 60, 1e-9  # of Newton's method, which squares a relative change of this size
+
 
 class Power(Shape):
     bases = slice(-1)
@@ -21,6 +23,21 @@ class Power(Shape):
     def tilts(self, logs: Array, frame: Matrix | None) -> Array:
         bases = np.round((self.exponents * logs[:, :-1]).sum(axis=1)[:, None] - logs[:, :-1])
         return np.column_stack([bases, (self.exponents * bases).sum(axis=1)])
+
+    def depth(self, pieces: Array, dual: bool = False) -> Array:
+        """By Newton's method in the logarithm of the least base, in which that of the mean is convex."""
+        powers, least = self.exponents, pieces[:, :-1].min(axis=1, keepdims=True)
+        gaps, height = pieces[:, :-1] - least, np.abs(pieces[:, -1:])
+        base = height = height * np.prod(powers**powers, axis=1, keepdims=True) if dual else height
+        with np.errstate(all="ignore"):
+            for _ in range(ROUNDS):
+                bases = gaps + base
+                ratio = np.prod(bases**powers, axis=1, keepdims=True) / height
+                factor = ratio ** (-1 / (powers * (base / bases)).sum(axis=1, keepdims=True))
+                base = np.where(factor < 1, base * factor, base)
+                if not (factor < 1 - SETTLED).any():
+                    break
+        return (least - base)[:, 0]
 
     def holds(self, pieces: Array, dual: bool) -> Array:
         bases = pieces[..., :-1] / self.exponents if dual else pieces[..., :-1]

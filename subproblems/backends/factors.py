@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
@@ -64,6 +65,8 @@ def split_space(rows: Array, least: float) -> tuple[Array, Array, Array]:
 def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
     """Solves with block @ blockᵀ + shift·I, without forming a product that a full column makes dense."""
     count, width = block.shape
+    if isinstance(block, np.ndarray):
+        return _dense_solver(block @ block.T, shift)
     crowding = np.bincount(block.indices, minlength=1)
     if crowding.max() <= 1:  # no two rows share a variable, as in a product of simplices
         diagonal = (
@@ -86,10 +89,12 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
 
 
 def _dense_solver(gram: Matrix, shift: float) -> Callable[[Array], Array]:
-    matrix = gram.toarray(order="F")
-    matrix[np.diag_indices_from(matrix)] += shift
-    factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
-    return lambda target: cho_solve(factor, target, check_finite=False)
+    matrix = gram.T if isinstance(gram, np.ndarray) else gram.toarray(order="F")
+    matrix.flat[:: len(matrix) + 1] += shift
+    factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the rows' products are not definite")
+    return partial(solve_cholesky, factor)
 
 
 def _sparse_solver(matrix: Matrix) -> Callable[[Array], Array]:

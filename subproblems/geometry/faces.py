@@ -87,6 +87,19 @@ class DenseFace(Face):
         return self._basis
 
 
+def _unit_rows(matrix: Matrix, rows: Array, mask: Array) -> tuple[Matrix, Array]:
+    """These rows over their lengths, on the variables of the mask; and those factors. Full rows are dense."""
+    if sp.issparse(matrix) and 2 * matrix.nnz >= matrix.shape[0] * matrix.shape[1]:
+        block = matrix.toarray()[rows]
+        scale = 1 / np.maximum(row_norms(block), TINY_ROOT)
+        return block * scale[:, None] * mask, scale
+    block = sp.csr_array(matrix[rows] if len(rows) < matrix.shape[0] else matrix)
+    owners = np.repeat(np.arange(len(rows)), np.diff(block.indptr))
+    scale = 1 / np.maximum(np.bincount(owners, block.data**2, len(rows)) ** 0.5, TINY_ROOT)
+    entries = block.data * scale[owners] * mask[block.indices]
+    return sp.csr_array((entries, block.indices, block.indptr), block.shape), scale
+
+
 class SparseFace(Face):
     """By the normal equations, slightly regularised against dependent rows and then refined."""
 
@@ -94,11 +107,7 @@ class SparseFace(Face):
         super().__init__(matrix, free, rows)
         self._mask = free.astype(float)
         if len(rows):
-            block = sp.csr_array(matrix[rows] if len(rows) < self.count else matrix)
-            owners = np.repeat(np.arange(len(rows)), np.diff(block.indptr))
-            self._scale = 1 / np.maximum(np.bincount(owners, block.data**2, len(rows)) ** 0.5, TINY_ROOT)
-            entries = block.data * self._scale[owners] * self._mask[block.indices]
-            self._block = sp.csr_array((entries, block.indices, block.indptr), block.shape)
+            self._block, self._scale = _unit_rows(matrix, rows, self._mask)
             self._transposed = self._block.T
             self._solve = gram_solver(self._block, DAMPING)
 

@@ -1,62 +1,91 @@
-"""The step in a box under a limited-memory Hessian, by Woodbury's formula on the free variables.
+"""The step under a limited-memory Hessian, in a box with a few rows, by Woodbury's formula on the face.
 
-Each round solves one small system, changes all the bounds that it shows to be wrong, and corrects the shift
+Each round solves one small system, changes all the sides that it shows to be wrong, and corrects the shift
 that stands for the regulariser.
 """
 
 import numpy as np
 
-from iarqp_con.arrays import Array, norm
+from iarqp_con.arrays import Array, any_of, dense, norm
 from iarqp_con.operators import LowRank
+from iarqp_con.subproblems.backends.factors import lu_solver
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.projection import FEW_SIDES
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.steps.sparse.active_set import judge
+from iarqp_con.subproblems.steps.sparse.frames import SPARE
 
-ROUNDS = 12  # several times what it needs when it works; after them, projected gradients go on
-AIM = 0.5  # the share of the goal for φ₁ that the shift's error may take
+ROUNDS = 20  # several times what it needs when it works; after them, projected gradients go on
 
 
 class InBox:
     name = "projection"
 
     def accepts(self, problem: Subproblem) -> bool:
-        model, convex_set = problem.model, problem.feasibility.set
-        is_plain = convex_set.is_box and convex_set.size == convex_set.n
+        model, own = problem.model, problem.feasibility.set
+        is_plain = own.is_polyhedron and own.size == own.n and len(own.row_lower) <= FEW_SIDES
         return is_plain and isinstance(model.hessian, LowRank) and model.p == 2
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-        model, lower, upper = problem.model, start.set.lower, start.set.upper
-        hessian, centre, slope = model.hessian, model.centre, model.slope
+        model, feasibility, lower, upper = (
+            problem.model,
+            problem.feasibility,
+            start.set.lower,
+            start.set.upper,
+        )
+        hessian, centre, here = model.hessian, model.centre, feasibility.point(model.centre)
         assert isinstance(hessian, LowRank)
+        rows, is_equal = dense(here.matrix), here.below == here.above
+        y = np.zeros(here.count) if duals is None else here.signed(duals.rows)
+        sides, spare = np.sign(y) + is_equal * (y == 0), SPARE * here.terms * ~feasibility.tight
         z, shift = centre, 0.0
-        is_held = np.where(slope > 0, centre <= lower, centre >= upper)
+        is_held = np.where(model.slope + y @ rows > 0, centre <= lower, centre >= upper)
         for _ in range(ROUNDS):
-            free = _OnFree(hessian, ~is_held, shift)
-            s = (z - centre) * is_held
-            s -= free.solve(slope + hessian @ s if s.any() else slope)
+            held, s = sides.nonzero()[0], (z - centre) * is_held
+            face = _OnFace(hessian, rows[held], (~is_held).nonzero()[0], shift)
+            limits = np.where(sides > 0, here.above - spare, here.below + spare)[held] - rows[held] @ s
+            y = np.zeros(here.count)
+            s[face.free], y[held] = face.solve(
+                model.slope + hessian @ s if any_of(s != 0) else model.slope, limits
+            )
             target = np.where(is_held, z, centre + s)
             z = np.minimum(np.maximum(target, lower), upper)
-            gradient, length = model.gradient(z), norm(s)
-            was_held = is_held
-            is_held = np.where(is_held, np.where(gradient > 0, z <= lower, z >= upper), z != target)
-            is_exact = abs(model.shift(length) - shift) * length <= AIM * problem.goal(z)
-            if not length or (is_exact and np.array_equal(is_held, was_held)):
+            left, length = model.gradient(z) + y @ rows, norm(s)
+            is_pressed, is_clipped = np.where(left > 0, z <= lower, z >= upper), z != target
+            is_held, is_settled = np.where(is_held, is_pressed, is_clipped), True
+            if here.count:
+                rates, last = rows @ s, sides
+                broken = 1.0 * (rates > here.above) - (rates < here.below)
+                sides = np.where(sides != 0, sides * (is_equal | (sides * y >= 0)), broken)
+                is_settled = not (any_of(is_clipped) or any_of(sides != last))
+            if not length or (is_settled and norm(left * ~is_pressed) <= problem.goal(z)):
                 break
-            shift = _next_shift(shift, length, float(s @ free.solve(s)), model.sigma)
-        point = problem.feasibility.point(z)
-        return problem.assess(point if problem.is_no_worse(point, start) else start)
+            shift = _next_shift(shift, length, -float(s[face.free] @ face.solve(s, 0.0)[0]), model.sigma)
+        point = feasibility.admit(z) if is_settled else None
+        if point is None or not problem.is_no_worse(point, start):
+            return problem.assess(start, duals)
+        return judge(problem, point, Duals(point.signed(y)))
 
 
-class _OnFree:
-    """The inverse of the shifted Hessian on the free variables, and zero on the others."""
+class _OnFace:
+    """Newton's equations for the shifted Hessian on the free variables. A held row is one more factor."""
 
-    def __init__(self, hessian: LowRank, is_free: Array, shift: float) -> None:
-        self._inverse = is_free / (hessian.base + shift)
-        self._images = hessian.factors * self._inverse
-        self._core = self._images @ hessian.factors.T + np.diag(hessian.signs)
+    def __init__(self, hessian: LowRank, rows: Array, free: Array, shift: float) -> None:
+        self.free, self._rank, self._inverse = free, len(hessian.signs), 1 / (hessian.base[free] + shift)
+        factors = np.concatenate([hessian.factors.take(free, 1), rows.take(free, 1)])
+        self._images = factors * self._inverse
+        core = self._images @ factors.T
+        core.ravel()[: self._rank * len(core) : len(core) + 1] += hessian.signs
+        self._solve = lu_solver(core) if len(core) else np.copy
 
-    def solve(self, vector: Array) -> Array:
-        return self._inverse * vector - np.linalg.solve(self._core, self._images @ vector) @ self._images
+    def solve(self, slope: Array, limits: Array | float) -> tuple[Array, Array]:
+        """The free variables' move, which changes the rows by ``limits``; and the rows' multipliers."""
+        slope = slope[self.free]
+        side = -(self._images @ slope)
+        side[self._rank :] -= limits
+        weights = self._solve(side)
+        return -(self._inverse * slope + weights @ self._images), weights[self._rank :]
 
 
 def _next_shift(shift: float, length: float, softness: float, sigma: float) -> float:

@@ -4,7 +4,7 @@ from math import log, nan
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from iarqp_con.arrays import Array, Matrix, norm, row_norms
 from iarqp_con.objectives.estimation.scale import Scale
@@ -41,6 +41,16 @@ class QuasiNewton:
         self.state: State = {}
         self._before: State = {}
         """What is known with the latest gradient, and without it."""
+        self.inherited: State = {}
+        """A ``bequest`` of a run on other data, which serves as the first matrix."""
+
+    def bequest(self) -> State:
+        """The curvature that was learnt, without the gradients that it was learnt from."""
+        state = self.state
+        if "matrix" in state:
+            return {"matrix": state["matrix"]}
+        names = ("steps", "changes", "scale", "seen", "units", "lead", "bends_down")
+        return {name: state[name] for name in names if name in state} if len(state.get("steps", ())) else {}
 
     def save(self) -> State:
         return self.state | {f"old_{name}": item for name, item in self._before.items()}
@@ -71,7 +81,16 @@ class QuasiNewton:
             pairs = dict.fromkeys(("steps", "changes"), np.empty((0, self._n)))
             self.state = anchor | pairs | {"at": x, "scale": norm(gradient) / max(1.0, norm(x))}
             self.state |= {} if diagonal is None else {"diagonal": diagonal}
+            self._inherit(diagonal)
         return self.matrix()
+
+    def _inherit(self, measured: Array | None) -> None:
+        """Once, and not if a measured diagonal shows that the curvature has changed out of recognition."""
+        given, self.inherited = self.inherited, {}
+        if self._is_random or "matrix" not in given:
+            self.state |= {} if self._is_random else given
+        elif measured is None or 1 / SURPRISE < norm(measured) / norm(given["matrix"].diagonal()) < SURPRISE:
+            self.state |= given | {"lean": given["matrix"], "diagonal": given["matrix"].diagonal()}
 
     def matrix(self) -> Matrix:
         state = self.state
@@ -198,7 +217,9 @@ class QuasiNewton:
         """
         curvature, lead, marks = step @ change, known.get("lead", 0.0), {}
         if curvature > SKEW * norm(step / units) * norm(change * units):
-            scale = norm(change * units) ** 2 / curvature
+            scale = (
+                norm(change * units * (step != 0)) ** 2 / curvature
+            )  # held variables say nothing of the face
             if "seen" in known and not (self._is_random or self._is_projected):
                 plain, seen = (_skew(step, change, first) for first in (1 / units**2, _filled(known, units)))
                 lead = FADING * lead + (1 - FADING) * np.log(plain / seen if 0 < seen < np.inf else 1.0)
@@ -285,15 +306,20 @@ def _limited_memory(state: State, units: Array) -> Matrix:
     if shift:
         changes = changes + shift * steps / units**2
         first = norm(changes[-1] * units) ** 2 / (steps[-1] @ changes[-1]) / units**2
-    factors, signs = np.empty((2 * len(steps), n)), np.arange(2 * len(steps)) % 2 * 2.0 - 1
-    for index, (step, change) in enumerate(zip(steps, changes, strict=True)):
-        done = factors[: 2 * index]
-        image = first * step + (signs[: 2 * index] * (done @ step)) @ done
-        curvature = step @ image
-        factors[2 * index] = image / curvature**0.5 if curvature > 0 else 0.0
-        factors[2 * index + 1] = change / (step @ change) ** 0.5
-    first = first - shift / units**2
+    (lowered, raised), first = _unrolled(steps, changes, first), first - shift / units**2
     if n > DENSE_SIZE:
-        return LowRank(first, factors, signs)
-    lowered, raised = factors[::2], factors[1::2]
+        return LowRank(first, np.concatenate([lowered, raised]), np.repeat([-1.0, 1.0], len(raised)))
     return np.diag(first) - lowered.T @ lowered + raised.T @ raised
+
+
+def _unrolled(steps: Array, changes: Array, first: Array) -> tuple[Array, Array]:
+    """What the updates take off and add, by the compact form. Old pairs that spoil it are left out."""
+    if not len(steps):
+        return steps, changes
+    products, images = steps @ changes.T, steps * first
+    roots = products.diagonal() ** -0.5
+    earlier, raised = np.tril(products, -1) * roots, changes * roots[:, None]
+    factor, failed = dpotrf(images @ steps.T + earlier @ earlier.T, lower=True)
+    if failed:
+        return _unrolled(steps[1:], changes[1:], first)
+    return dtrtri(factor, lower=True)[0] @ (images + earlier @ raised), raised
