@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from iarqp_con.algorithm import termination
+from iarqp_con.algorithm import stages, termination
 from iarqp_con.algorithm.acceptance import try_step
 from iarqp_con.algorithm.constants import ATTEMPTS, FELT, KEPT_POINTS
 from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
@@ -21,6 +21,11 @@ from iarqp_con.result import Iteration, Status
 
 def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termination:
     """Runs from a state that Step 0, or a checkpoint, has prepared."""
+    return stages.in_stages(state, lambda: _iterate(run, state, observe))
+
+
+def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termination | None:
+    """None once a sample of a sum is solved."""
     while True:
         iterate = _build_model(run, state)  # Step 1
         if (ray := state.unboundedness.probe(iterate, state.at, state.scale, state.history)) is not None:
@@ -31,6 +36,10 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termin
         if limit is not None and not termination.may_measure_at(limit, iterate):
             return termination.at_limit(state, iterate, limit)
         step = None if limit else propose(state, iterate)  # Step 2
+        if step is not None and run.oracle.sample is not None:
+            if (reviewed := stages.reviewed(state, iterate, step)) is None:
+                return None
+            iterate, step = reviewed
         if step is not None and state.is_rescaled:
             step = shortcut(iterate, max(2 * step.decrement, FELT * iterate.total), step.sigma) or step
         is_candidate = step is None or termination.is_candidate(state, iterate, step)

@@ -38,8 +38,10 @@ class Run:
 
     def forget(self) -> None:
         """Drops all that the oracle has learnt, and keeps its counts."""
-        counts, self.oracle = self.oracle.counts, self._new_oracle()
-        vars(self.oracle.counts).update(vars(counts))
+        old, self.oracle = self.oracle, self._new_oracle()
+        vars(self.oracle.counts).update(vars(old.counts))
+        if old.sample is not None:
+            self.oracle.sample.follow(old.sample)
 
     @cached_property
     def ties(self) -> Array | None:

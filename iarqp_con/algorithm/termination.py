@@ -97,6 +97,7 @@ def is_candidate(state: State, iterate: Iterate, step: Proposal) -> bool:
         return iterate.is_within_tolerance
     if iterate.is_within_tolerance:
         share = AIMED_WHEN_LEARNT if run.oracle.order and derivatives.kind in LEARNT else AIMED
+        share = share if run.oracle.sample is None else PASSED  # each further step is a pass over the data
         if state.decrease.is_crawling or step.decrement <= state.decrease.threshold(iterate, scale, share):
             return True
     return step.decrement <= (derivatives.blur(step.s) if derivatives.error(1) else 0.0)

@@ -58,6 +58,12 @@ class Exact:
         return min(1.0, size)
 
 
+class Nested(Exact):
+    """A sum on a sample that stays the same throughout a stage."""
+
+    kind = "sum"
+
+
 class Drawn(Exact):
     """As loose as Lemma 2.3 allows, going by the last step. Before any, ΔT and ‖s‖ are taken to be 1."""
 

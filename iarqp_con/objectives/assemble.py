@@ -17,7 +17,9 @@ from iarqp_con.objectives.function import Function, FunctionOracle
 from iarqp_con.objectives.inexact import Inexact, InexactOracle
 from iarqp_con.objectives.least_squares.oracle import LeastSquaresOracle
 from iarqp_con.objectives.least_squares.residuals import LeastSquares, Residuals
+from iarqp_con.objectives.nested_sum import NestedSum
 from iarqp_con.objectives.oracle import Oracle
+from iarqp_con.objectives.samples import Sample
 from iarqp_con.objectives.source import Source
 
 
@@ -32,13 +34,19 @@ def build_oracle(
     executor: Any = None,
     rng: np.random.Generator,
     point: Finder | None = None,
+    is_nested: bool = False,
 ) -> Oracle:
     """``sign * (own + python)``, with whatever derivatives are missing estimated."""
     if python is None:
         own = own or Zero(geometry.set.n)
         return own if sign > 0 else Combined(own, None, sign)
-    source = build_source(python, Frame(embedding, shape), executor, rng, point)
-    oracle = _completed(source, geometry)
+    frame = Frame(embedding, shape)
+    if is_nested and isinstance(python, FiniteSum):
+        oracle: Oracle = NestedSum(
+            Sample(differentiated(python, frame, point), frame, executor, rng), geometry
+        )
+    else:
+        oracle = _completed(build_source(python, frame, executor, rng, point), geometry)
     return oracle if own is None and sign > 0 else Combined(oracle, own, sign)
 
 

@@ -24,12 +24,17 @@ WAVE = 64
 """The results of at most this many chunks are held while they are added up."""
 
 
-def draw_chunks(size: int, rows: int, rng: np.random.Generator) -> Chunks:
-    """A sample without replacement. All the rows come as ranges, in order."""
-    count = min(max(ceil(rows / CHUNK_ROWS), FEWEST_CHUNKS), MOST_CHUNKS, rows)
-    if rows == size:
-        return [range(index * size // count, (index + 1) * size // count) for index in range(count)]
-    return [np.sort(chunk) for chunk in np.array_split(rng.choice(size, rows, replace=False), count)]
+def draw_chunks(size: int, rows: int, rng: np.random.Generator, fewest: int = FEWEST_CHUNKS) -> Chunks:
+    """A sample without replacement."""
+    return cut(range(size) if rows == size else rng.choice(size, rows, replace=False), fewest)
+
+
+def cut(rows: Array | range, fewest: int = FEWEST_CHUNKS) -> Chunks:
+    """Rows in a random order give chunks that are random samples. All the rows come as ranges, in order."""
+    size = len(rows)
+    count = min(max(ceil(size / CHUNK_ROWS), fewest), MOST_CHUNKS, size)
+    chunks = [rows[index * size // count : (index + 1) * size // count] for index in range(count)]
+    return chunks if isinstance(rows, range) else [np.sort(chunk) for chunk in chunks]
 
 
 def mean_of(parts: Any, chunks: Chunks, rows: int = 0) -> Any:

@@ -41,7 +41,7 @@ class Combined(Oracle):
     def __init__(self, main: Oracle, exact: Oracle | None, sign: float) -> None:
         self._main, self._exact, self._sign = main, exact, sign
         self.counts, self.order = main.counts, main.order
-        self.schedule, self.probability = main.schedule, main.probability
+        self.schedule, self.probability, self.sample = main.schedule, main.probability, main.sample
         self.is_sum_of_squares, self.is_random = main.is_sum_of_squares, main.is_random
         self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)
         """The last result of Step 1, and the part of it that came from ``main``."""
@@ -56,7 +56,7 @@ class Combined(Oracle):
         return nan if isnan(offset) else self._sign * (self._main.value(z, accuracy) + offset)
 
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
-        if not self.is_random:
+        if not self.is_random and self.sample is None:
             return super().compare(z, trial, known, accuracy)
         here, there = self._offset(z), self._offset(trial)
         values = self._main.compare(z, trial, None if known is None else self._sign * known - here, accuracy)

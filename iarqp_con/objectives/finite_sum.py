@@ -1,7 +1,7 @@
-"""The mean of many terms, evaluated on samples that are as small as the accuracy allows.
+"""The mean of many terms, and the paper's scheme: independent samples, as small as the accuracy allows.
 
 See Bellavia, Gurioli, Morini and Toint, arXiv:2104.00592. A sample is cut into chunks, and the scatter of
-their means estimates the variance of one term, which sizes the next sample.
+their means estimates the variance of one term, which sizes the next sample. ``nested_sum`` has the default.
 """
 
 from collections.abc import Callable, Sequence
@@ -58,30 +58,70 @@ class FiniteSum:
         require_callbacks({"hess": self.hess, "hessp": self.hessp}, optional=True)
 
 
-class FiniteSumOracle(Source):
-    """An accuracy of zero asks for the full sum. Counts are of calls, one for each chunk."""
-
-    schedule, is_random = Sampled, True
+class SumSource(Source):
+    """What both schemes of sampling share. Counts are of calls, one for each chunk."""
 
     def __init__(self, terms: FiniteSum, frame: Frame, executor: Any, rng: np.random.Generator) -> None:
-        self._terms, self._size, self.frame, self.n = terms, int(terms.size), frame, frame.n
+        self._terms, self.size, self.frame, self.n = terms, int(terms.size), frame, frame.n
         self._evaluate = Evaluator(terms, frame, executor)
         self.counts = self._evaluate.counts
         self.order = 2 if terms.hess or terms.hessp else 1
         self.second_name = "hess" if terms.hess else "hessp"
-        self._seed = rng.integers(2**62, size=2)
-        self._draws, self._restored_size = 0, self._size
-        self._variances = np.zeros(4)
-        """Of one term's value, gradient, Hessian along a unit step, and change along a unit step."""
-        self._fewest = min(max(FEWEST_SHARE * self._size, FEWEST_ROWS), AMPLE_ROWS)
-        self._direction = np.zeros(self.n)
-        """The latest step."""
-        self._all = draw_chunks(self._size, self._size, rng)
-        self._full: dict[tuple[int, bytes], Any] = {}
-        """The latest full sums, by order and point."""
+        self._seed, self._draws, self._restored_size = rng.integers(2**62, size=2), 0, self.size
+        self._all = draw_chunks(self.size, self.size, rng)
 
     def supplies(self, order: int) -> bool:
         return order <= self.order
+
+    def mean(self, chunks: Chunks, z: Array, order: int) -> Any:
+        if order == 2 and self._terms.hess is None:
+            return SymmetricOperator(self.n, partial(self._evaluate.mean, 2, z.copy(), chunks))
+        mean = self._evaluate.mean(order, z, chunks)
+        return self.counts.note(mean) if order == 1 else mean
+
+    def caveat(self) -> str:
+        return "The certificate was computed on the full sum."
+
+    def snapshot(self) -> dict[str, Array]:
+        sighting = dict(zip(SIGHTING, map(np.asarray, self._evaluate.sighting), strict=True))
+        return {"seed": self._seed, "draws": np.array(self._draws), "size": np.array(self.size), **sighting}
+
+    def restore(self, snapshot: dict[str, Array]) -> None:
+        """The snapshot may be of the other scheme."""
+        self._seed, self._draws = snapshot["seed"], int(snapshot["draws"])
+        at, rows, value = (snapshot[name] for name in SIGHTING)
+        self._evaluate.sighting, self._restored_size = (at, rows, float(value)), int(snapshot["size"])
+
+    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
+        """The saved value is a sample's, so the last call is repeated in its place."""
+        at, rows, seen = self._evaluate.sighting
+        if self._restored_size != self.size or not len(rows):
+            return self._restored_size == self.size
+        for _ in range(SECOND_CHANCES):
+            with suppress(EvaluationError):
+                return agrees(self._evaluate(0, at, [rows])[0], seen, 0.0)
+        return False
+
+    def _new_generator(self) -> np.random.Generator:
+        """For a sample that is independent of all before it."""
+        self._draws += 1
+        return np.random.default_rng([*self._seed, self._draws])
+
+
+class FiniteSumOracle(SumSource):
+    """The paper's scheme: a new sample for each request. An accuracy of zero asks for the full sum."""
+
+    schedule, is_random = Sampled, True
+
+    def __init__(self, terms: FiniteSum, frame: Frame, executor: Any, rng: np.random.Generator) -> None:
+        super().__init__(terms, frame, executor, rng)
+        self._variances = np.zeros(4)
+        """Of one term's value, gradient, Hessian along a unit step, and change along a unit step."""
+        self._fewest = min(max(FEWEST_SHARE * self.size, FEWEST_ROWS), AMPLE_ROWS)
+        self._direction = np.zeros(self.n)
+        """The latest step."""
+        self._full: dict[tuple[int, bytes], Any] = {}
+        """The latest full sums, by order and point."""
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         try:
@@ -110,7 +150,7 @@ class FiniteSumOracle(Source):
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         """The full sum."""
         key = order, z.tobytes()
-        found = self._full.pop(key) if key in self._full else self._mean(self._all, z, order)
+        found = self._full.pop(key) if key in self._full else self.mean(self._all, z, order)
         self._full[key] = found
         for old in [other for other in self._full if other[0] == order][: -1 if order else -2]:
             del self._full[old]
@@ -134,7 +174,7 @@ class FiniteSumOracle(Source):
         self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
     ) -> Derivatives | None:
         """The full sums. If the run goes on after them, samples have misled it, so later ones are larger."""
-        self._fewest = min(4 * self._fewest, self._size)
+        self._fewest = min(4 * self._fewest, self.size)
         try:
             return bundle([self.derivative(z, j) for j in range(1, order + 1)])
         except EvaluationError:
@@ -143,38 +183,17 @@ class FiniteSumOracle(Source):
     def prober(self, accuracy: float, is_final: bool) -> Prober:
         """All the probes of a difference share one sample."""
         chunks = self._all if is_final else self._draw(self._fewest)
-        return Prober(partial(self._mean, chunks), 0.0)
-
-    def caveat(self) -> str:
-        return "The certificate was computed on the full sum."
+        return Prober(partial(self.mean, chunks), 0.0)
 
     def snapshot(self) -> dict[str, Array]:
-        return {
-            "seed": self._seed,
-            "draws": np.array(self._draws),
-            "variances": self._variances.copy(),
-            "fewest": np.array(self._fewest),
-            "direction": self._direction,
-            "size": np.array(self._size),
-            **dict(zip(SIGHTING, map(np.asarray, self._evaluate.sighting), strict=True)),
-        }
+        own = {"variances": self._variances, "fewest": self._fewest, "direction": self._direction}
+        return super().snapshot() | {name: np.array(item) for name, item in own.items()}
 
     def restore(self, snapshot: dict[str, Array]) -> None:
-        self._seed, self._direction = snapshot["seed"], snapshot["direction"]
-        self._draws, self._fewest = int(snapshot["draws"]), float(snapshot["fewest"])
-        self._variances = snapshot["variances"].copy()
-        at, rows, value = (snapshot[name] for name in SIGHTING)
-        self._evaluate.sighting, self._restored_size = (at, rows, float(value)), int(snapshot["size"])
-
-    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
-        """The saved value is a sample's, so the last call is repeated in its place."""
-        at, rows, seen = self._evaluate.sighting
-        if self._restored_size != self._size or not len(rows):
-            return self._restored_size == self._size
-        for _ in range(SECOND_CHANCES):
-            with suppress(EvaluationError):
-                return agrees(self._evaluate(0, at, [rows])[0], seen, 0.0)
-        return False
+        super().restore(snapshot)
+        if "variances" in snapshot:
+            self._variances, self._direction = snapshot["variances"].copy(), snapshot["direction"]
+            self._fewest = float(snapshot["fewest"])
 
     def _sampled(
         self, slot: int, accuracy: float, measure: Callable[[Chunks], tuple[Estimate, float]]
@@ -188,21 +207,20 @@ class FiniteSumOracle(Source):
             rows = sum(map(len, chunks))
             self._variances[slot] = variance = max(variance, 0.5 * (variance + self._variances[slot]))
             if self._rows_needed(variance, accuracy) < 2 * rows:
-                error = DEVIATIONS * (variance * (1 / rows - 1 / self._size)) ** 0.5
+                error = DEVIATIONS * (variance * (1 / rows - 1 / self.size)) ** 0.5
                 return estimate, max(error, np.finfo(float).tiny)
 
     def _rows_needed(self, variance: float, accuracy: float) -> float:
         spread = DEVIATIONS**2 * float(variance)
         if not (accuracy > 0 and spread < inf):
-            return self._size
-        return max(self._fewest, spread and spread / (accuracy * accuracy + spread / self._size))
+            return self.size
+        return max(self._fewest, spread and spread / (accuracy * accuracy + spread / self.size))
 
     def _draw(self, rows: float) -> Chunks:
         """Over half of the rows cost little less than all, which can be kept for the next request."""
-        if 2 * rows > self._size:
+        if 2 * rows > self.size:
             return self._all
-        self._draws += 1
-        return draw_chunks(self._size, ceil(rows), np.random.default_rng([*self._seed, self._draws]))
+        return draw_chunks(self.size, ceil(rows), self._new_generator())
 
     def _measure(self, z: Array, order: int, chunks: Chunks) -> tuple[Any, float]:
         """The mean over the chunks, and the variance of one term. A Hessian's is along the latest step."""
@@ -210,13 +228,7 @@ class FiniteSumOracle(Source):
             return self.derivative(z, order), 0.0
         if order == 2 and self._terms.hess is None:
             products = self._evaluate(2, z, chunks, self._direction)
-            return self._mean(chunks, z, 2), variance_of(products, chunks)
+            return self.mean(chunks, z, 2), variance_of(products, chunks)
         parts = self._evaluate(order, z, chunks)
         scattered = [part @ self._direction for part in parts] if order == 2 else parts
         return mean_of(parts, chunks), variance_of(scattered, chunks)
-
-    def _mean(self, chunks: Chunks, z: Array, order: int) -> Any:
-        if order == 2 and self._terms.hess is None:
-            return SymmetricOperator(self.n, partial(self._evaluate.mean, 2, z.copy(), chunks))
-        mean = self._evaluate.mean(order, z, chunks)
-        return self.counts.note(mean) if order == 1 else mean

@@ -85,6 +85,8 @@ class Oracle(ABC):
     """Whether derivatives are drawn afresh, and values depend on the accuracy asked."""
     quasi_newton: Any = None
     """What learns its Hessian, if that is not supplied. A warm start hands its matrix on."""
+    sample: Any = None
+    """The ``NestedSum`` behind this oracle, if it is a sum on a sample that grows."""
 
     @abstractmethod
     def value(self, z: Array, accuracy: float = 0.0) -> float:

@@ -38,6 +38,7 @@ class Checkpoint:
         }
         constants = run.constants
         self._method = {"p": constants.p, "adaptive": constants.is_adaptive, "supplied": run.oracle.order}
+        self._method |= {} if run.oracle.sample is None else {"nested": True}
         self.start = translation.start
         """Where the first of the runs that share this file began."""
         self._saved: dict[str, Any] | None = None

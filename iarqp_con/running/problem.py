@@ -64,6 +64,7 @@ class Problem:
         translation, feasibility = self.translation, self.feasibility
         feasibility.set_deadline(options.deadline)
         oracles = partial(new_oracle, translation, feasibility, error_state, options.executor, options.seed)
+        oracles = partial(oracles, is_nested=options.sigma_rule != "paper")
         return Run(oracles, feasibility, options, _lengths(translation, options.x_scale))
 
 
@@ -91,6 +92,7 @@ def new_oracle(
     error_state: ErrorState,
     executor: Any = None,
     seed: Any = None,
+    is_nested: bool = False,
 ) -> Oracle:
     """It shares no counts with any other oracle of the same translation."""
     own = translation.own
@@ -108,4 +110,5 @@ def new_oracle(
         feasibility,
         executor=executor,
         rng=np.random.default_rng(seed),
+        is_nested=is_nested,
     )
