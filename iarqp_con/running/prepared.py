@@ -1,24 +1,30 @@
 """A problem as its user holds it: read once, and solved as often as its data change."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from iarqp_con.algorithm.start import is_same_point
 from iarqp_con.arrays import Array
+from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_start
 from iarqp_con.modeling.from_scipy.model import as_arguments, with_arguments
 from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.modeling.from_scipy.problem import Call, solve_problem, with_users_errors
+from iarqp_con.modeling.parameters import Parameter, read_parameter, real_array
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options, read_options
 from iarqp_con.result import Result, Status
+from iarqp_con.running.linearised import Linearisation, linearise
 from iarqp_con.running.multistart import solve_from_many
 from iarqp_con.running.problem import Memory, Problem
+from iarqp_con.running.sensitivity import Sensitivity, differentiate, quiet
 from iarqp_con.running.solver import despite_interrupts, solve_with
 
 
@@ -41,7 +47,9 @@ class Prepared(ABC):
         self._memory = Memory()
         self._problem: Problem | None = None
         self._solution: Solution | None = None
-        """These two are the last solve's."""
+        self._settings: Options | None = None
+        self._linearised: Linearisation | None = None
+        """These four are the last solve's."""
 
     def solve(
         self, x0: Any = None, *, args: Any = None, bounds: Any = None, warm: Any = True, **options: Any
@@ -64,7 +72,7 @@ class Prepared(ABC):
         -------
         Result
         """
-        before, self._solution = dict(vars(self)), None
+        before, self._solution, self._linearised = dict(vars(self)), None, None
         self._args = self._args if args is None else as_arguments(args)
         try:
             run = self._read(x0, bounds, bool(np.ndim(warm) or warm), options)
@@ -73,6 +81,62 @@ class Prepared(ABC):
             raise
         self._memory.set_warmth(warm)
         return run()
+
+    def sensitivity(self, wrt: Any, direction: Any = None) -> Sensitivity:
+        """Differentiates the last answer with respect to a parameter, and leaves the model as it was.
+
+        Parameters
+        ----------
+        wrt : cvxpy.Parameter, pyomo.environ.Param or int
+            The parameter, or its position in ``args``.
+        direction : array_like, optional
+            A change of the parameter, along which the derivatives are one-sided.
+
+        Returns
+        -------
+        Sensitivity
+            With ``x``, ``fun``, ``differentiable`` and ``message``.
+
+        Examples
+        --------
+        >>> from iarqp_con import prepare
+        >>> problem = prepare(lambda x, a: (x[0] - a**2) ** 2, [0.0], args=(3.0,))
+        >>> problem.solve().success
+        True
+        >>> problem.sensitivity(0).x.round(3)
+        array([6.])
+        """
+        args, base = list(self._args), self.linearised()
+        parameter = _argument(args, wrt) if isinstance(wrt, Integral) else read_parameter(wrt)
+
+        def translate_at(value: Array | None) -> Translation:
+            parameter.assign(None if value is None else np.asarray(value))
+            return self._translation(tuple(args))
+
+        assert self._solution is not None and self._settings is not None
+        try:
+            found = differentiate(base, self._shape, translate_at, parameter, direction, self._settings)
+        finally:
+            despite_interrupts(partial(parameter.assign, None))
+            with suppress(ModelError):  # for data that have been spoilt since the solve
+                translate_at(None)
+        return self._named(found)
+
+    def linearised(self) -> Linearisation:
+        """The optimality conditions at the last answer, from which a layer gets its gradients."""
+        if self._solution is None or self._settings is None:
+            raise ValueError("There is no answer to differentiate. Call solve() first.")
+        if self._linearised is None:
+            result, problem = self._solution.result, self._problem
+            if problem is None or not (result.success or result.status is Status.NOISE_LIMIT):
+                return Linearisation(None, {}, f"The last solve found no minimiser. {result.message}")
+            if self._settings.starts != 1:  # the latest of its runs need not be the best
+                solve_with(problem, quiet(self._settings), self._solution.x)
+            self._linearised = linearise(problem)
+        return self._linearised
+
+    def _named(self, slope: Sensitivity) -> Sensitivity:
+        return slope
 
     @abstractmethod
     def _read(self, x0: Any, bounds: Any, is_warm: bool, options: dict[str, Any]) -> "partial[Result]":
@@ -83,7 +147,8 @@ class Prepared(ABC):
         """For the present values of the parameters."""
 
     def _solve(self, translation: Translation, options: Options) -> Solution:
-        self._problem = Problem(translation, options, self._memory)
+        self._problem, self._settings = Problem(translation, options, self._memory), options
+        self._shape = translation.shape
         return _solved(self._problem, options)
 
 
@@ -128,6 +193,12 @@ class PreparedCall(Prepared):
         if solution.x is not None and solution.result.status is not Status.UNBOUNDED:
             self._start = solution.result.x.copy()
         return names.result(solution.result)
+
+    def _named(self, slope: Sensitivity) -> Sensitivity:
+        if (layout := self._names.layout) is None:
+            return slope
+        x = layout.built(lambda at: slope.x[at.span].reshape(at.shape + slope.x.shape[1:])[()])
+        return replace(slope, x=x, message=layout.renamed(slope.message))
 
     @with_users_errors
     def _read_call(self, start: Array, assume_convex: bool, deadline: float = np.inf) -> Call:
@@ -182,6 +253,18 @@ class PreparedModel(Prepared):
         refresh = self._latest.refresh
         self._latest = latest = (refresh and refresh()) or self._translate(self._assume_convex)
         return replace(latest, python=with_arguments(self._objective, args)) if args else latest
+
+
+def _argument(args: list[Any], position: Any) -> Parameter:
+    """The entry of the list, which is changed in place."""
+    if not -len(args) <= position < len(args):
+        raise ValueError(f"wrt is {position}, but args has {len(args)} entries. Give a position in it.")
+    own = args[position]
+
+    def assign(new: Array | None) -> None:
+        args[position] = own if new is None else new if new.ndim or hasattr(own, "shape") else float(new)
+
+    return Parameter(real_array(own, f"args[{position}]"), assign)
 
 
 def solve_model(translation: Translation, options: Options) -> Solution:

@@ -111,4 +111,5 @@ def new_oracle(
         executor=executor,
         rng=np.random.default_rng(seed),
         is_nested=is_nested,
+        point=lambda: (found := feasibility.start(translation.start)) and found.point.z,
     )
