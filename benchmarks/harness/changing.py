@@ -68,7 +68,7 @@ class Data:
 
 
 def in_cvxpy(kind: str, objective: str, seed: int, wave: float) -> Changing:
-    """The ``objective`` is "cvxpy", "lasso", or a Python function with a "gradient" or with "values" alone."""
+    """The objective is "cvxpy", "lasso", or a Python function with a "gradient" or "values" alone."""
     data, x, a, b = Data(seed, wave), cp.Variable(N), cp.Parameter(N), cp.Parameter(2, nonneg=True)
 
     def assign() -> dict[str, Any]:
@@ -162,7 +162,7 @@ KINDS: dict[str, Callable[[int, float], Changing]] = {
 
 
 def slope_error(name: str, seed: int, step: float = 3e-4) -> float:
-    """Of the sensitivities, against central differences of whole solves along a random change of each parameter.
+    """Against central differences of whole solves, along a random change of each parameter.
 
     It is relative to the larger of the slope and 1, and infinite if a slope is not called two-sided.
     """

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from iarqp_con.algorithm.run import with_dense_hessian
-from iarqp_con.arrays import EPS, Array, dense, largest, norm
+from iarqp_con.arrays import EPS, Array, dense, is_explicit, largest, norm
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
@@ -131,7 +131,7 @@ class Linearisation:
         point = self.point_of(self.translation.set, self.z)
         duals = Duals(np.append(given.rows, given.curved), given.cones)
         self.solution = solution = Stationary(
-            point, found.gradient, found.hessian, duals, self._lengths(reached)
+            point, found.gradient, found.hessian, duals, self._lengths(reached, found)
         )
         noise = np.zeros(self.z.size)
         noise[:n] = found.error(1) / n**0.5 if found.spread is None else found.spread
@@ -148,15 +148,15 @@ class Linearisation:
             convex_set = replace(convex_set, rows=dense(convex_set.rows), cones=cones)
         return Point(convex_set, z)
 
-    def _lengths(self, point: Point) -> Array:
-        """The size of each variable; for one that is near zero, the size that it has had or could have."""
-        n, scale, lengths = point.set.n, self._scale, abs(point.z)
-        usual = (
-            point.scale
-            if scale is None
-            else np.minimum(np.where(scale.sizes > 0, scale.sizes, np.inf), scale.spans)
-        )
-        lengths[:n] = np.maximum(lengths[:n], usual)
+    def _lengths(self, point: Point, found: Derivatives) -> Array:
+        """The size of each variable. One near zero has the size that it once had, or that f would feel."""
+        n, scale, lengths, hessian = point.set.n, self._scale, abs(point.z), found.hessian
+        x, slopes = lengths[:n], abs(found.gradient)
+        curvatures = abs(hessian.diagonal()) if is_explicit(hessian) else 0 * x
+        size = largest((slopes + curvatures * x) * x)
+        felt = np.fmin(np.fmin(size / slopes, np.sqrt(size / curvatures)), largest(x))
+        had = point.scale if scale is None else np.fmin(scale.sizes / (scale.sizes > 0), scale.spans)
+        lengths[:n] = np.maximum(x, np.maximum(had, FAR * np.minimum(felt, point.spans[:n])))
         if n < len(lengths):
             lengths[n:] = np.maximum(lengths, point.extents(largest(lengths[:n])))[n:]
         return np.where(lengths > 0, lengths, 1.0)
