@@ -1,8 +1,8 @@
 """Step 0: a feasible start at which the objective can be evaluated."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from math import isfinite, nan
+from dataclasses import dataclass, field, replace
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from iarqp_con.algorithm.constants import FAINT, INWARD_SHARES, TOKEN
 from iarqp_con.algorithm.iterate import Iterate, Position
 from iarqp_con.algorithm.run import Run
+from iarqp_con.algorithm.sigma import PaperRule
 from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import Array, any_of, norm
 from iarqp_con.errors import StartError
@@ -27,8 +28,8 @@ class WarmStart:
     duals: Duals | None = None
     learnt: dict[str, Any] = field(default_factory=dict)
     """Of the quasi-Newton matrix."""
-    sigma: float = nan
-    """Of the paper's rule. The adaptive rule's first σ is already too small to alter a Newton step."""
+    rule: PaperRule | None = None
+    """With its σ. The adaptive rule's first σ is already too small to alter a Newton step."""
     view: tuple[Array, Feasibility] | None = None
     """The last units, and the set in them."""
 
@@ -36,8 +37,9 @@ class WarmStart:
     def of(cls, state: State, duals: Duals | None) -> "WarmStart":
         run, scaling = state.run, state.scaling
         view = None if scaling.is_identity else (scaling.units, scaling.feasibility)
-        sigma = nan if run.constants.is_adaptive or run.is_random else state.rule.sigma
-        return cls(state.at.point, duals, {}, sigma, view)
+        rule = None if run.constants.is_adaptive or run.is_random else state.rule
+        learnt = {} if run.oracle.quasi_newton is None else run.oracle.quasi_newton.bequest()
+        return cls(state.at.point, duals, learnt, rule, view)
 
     @property
     def x(self) -> Array | None:
@@ -54,6 +56,11 @@ class WarmStart:
         run, point = state.run, state.at.point
         if self.point is not None and self.point.set is point.set:
             run.view = self.view
+        known = self.learnt.get("matrix", self.learnt.get("steps"))
+        if run.oracle.quasi_newton is not None and known is not None and known.shape[1] == point.set.n:
+            run.oracle.quasi_newton.inherited = self.learnt
+        if not (run.constants.is_adaptive or run.options.sigma0) and self.rule is not None:
+            state.rule = replace(self.rule)
         if self.duals is not None and _sizes(self.duals) == _sizes(point.no_duals()):
             state.at.duals = Duals(point.signed(self.duals.rows), self.duals.cones)
 

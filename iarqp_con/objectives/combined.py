@@ -41,6 +41,7 @@ class Combined(Oracle):
     def __init__(self, main: Oracle, exact: Oracle | None, sign: float) -> None:
         self._main, self._exact, self._sign = main, exact, sign
         self.counts, self.order = main.counts, main.order
+        self.quasi_newton = main.quasi_newton
         self.schedule, self.probability, self.sample = main.schedule, main.probability, main.sample
         self.is_sum_of_squares, self.is_random = main.is_sum_of_squares, main.is_random
         self._latest: tuple[Derivatives | None, Derivatives | None] = (None, None)

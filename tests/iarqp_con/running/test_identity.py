@@ -13,8 +13,8 @@ from released_cases import CASES, OBJECTIVES, START, STORED_ITERATIONS, bowl, gr
 from scipy.optimize import LinearConstraint
 
 import iarqp_con as iq
-from iarqp_con import api
-from iarqp_con.running import checkpoint_file
+from iarqp_con.running import checkpoint_file, prepared
+from iarqp_con.running.problem import Problem
 
 FILES = stored(".ckpt")
 RELEASED = pytest.mark.parametrize("key", FILES, ids="-".join)
@@ -52,11 +52,12 @@ def retranslate(monkeypatch):
             cost=None if old.cost is None else old.cost[order[old.n :] - old.n],
         )
 
-    def solve(translation, options, solve=api._solve):
-        solution = solve(replace(translation, set=reversed_set(translation.set)), options)
+    def solve(problem, options, solve=prepared._solved):
+        translation = replace(problem.translation, set=reversed_set(problem.translation.set))
+        solution = solve(Problem(translation, options), options)
         return replace(solution, multipliers=None)  # they are not in the order that the model expects
 
-    monkeypatch.setattr(api, "_solve", solve)
+    monkeypatch.setattr(prepared, "_solved", solve)
 
 
 @cache
