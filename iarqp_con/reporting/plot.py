@@ -51,7 +51,7 @@ def plot(result: Result, contours: bool, survey: Survey) -> Any:
             axes[name].legend(fontsize="small")
     axes[panels[-1]].set_xlabel("iteration")
     if "curve" in axes:
-        _draw_curve(axes["curve"], fit)
+        draw_curve(axes["curve"], fit)
     if "residuals" in axes:
         _draw_residuals(axes["residuals"], fit)
     if is_plane:
@@ -147,19 +147,19 @@ def _draw_residuals(axes: Any, fit: Fit) -> None:
     curve = fit.curve
     is_weighted = curve is not None and curve.deviations is not None
     axes.axhline(0.0, color="grey", linewidth=0.8)
-    axes.plot(_abscissae(fit), fit.residuals, ".", **_style(len(fit.residuals)))
+    axes.plot(_abscissae(fit), fit.residuals, ".", **point_style(len(fit.residuals)))
     axes.set(title="residuals, in standard deviations" if is_weighted else "residuals")
     axes.set(xlabel="observation" if curve is None or curve.x is None else "x")
     axes.grid(alpha=0.3)
 
 
-def _draw_curve(axes: Any, fit: Fit) -> None:
+def draw_curve(axes: Any, fit: Fit) -> None:
     curve, x = fit.curve, _abscissae(fit)
     assert curve is not None
     if curve.deviations is not None and len(x) <= CROWD:
         axes.vlines(x, curve.y - curve.deviations, curve.y + curve.deviations, linewidth=0.6, alpha=0.6)
-    axes.plot(x, curve.y, ".", label="data", **_style(len(x)))
-    axes.plot(*_line(curve, x), color="tab:red", label="fit")
+    axes.plot(x, curve.y, ".", label="data", **point_style(len(x)))
+    axes.plot(*model_line(curve, x), color="tab:red", label="fit")
     axes.set(title="data and fit", ylabel="y")
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small", loc="best" if len(x) <= CROWD else "upper right")
@@ -169,11 +169,11 @@ def _abscissae(fit: Fit) -> Array:
     return np.arange(len(fit.residuals)) if fit.curve is None or fit.curve.x is None else fit.curve.x
 
 
-def _style(count: int) -> dict[str, Any]:
+def point_style(count: int) -> dict[str, Any]:
     return {"color": "tab:blue"} | ({"markersize": 1, "rasterized": True} if count > CROWD else {})
 
 
-def _line(curve: Curve, x: Array) -> tuple[Array, Array]:
+def model_line(curve: Curve, x: Array) -> tuple[Array, Array]:
     """Between the data too, if the model takes other abscissae and gives the same curve on them."""
     if curve.x is not None and curve.model is not None and len(x) < GRID:
         grid = np.union1d(x, np.linspace(x.min(), x.max(), GRID))
