@@ -7,7 +7,9 @@ from iarqp_con.algorithm.sigma import for_length
 from iarqp_con.algorithm.state import State
 from iarqp_con.errors import EvaluationError
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Subproblem
+from iarqp_con.subproblems.steps.continuation import follow_path, has_rivals
 from iarqp_con.subproblems.steps.step import Step, describe, find_step
 
 
@@ -27,10 +29,12 @@ def propose(state: State, iterate: Iterate) -> Proposal:
     for _ in range(SHORTENINGS):
         model = iterate.model.with_sigma(sigma)
         problem = Subproblem(model, feasibility, scaling.tolerances[0], forcing, 10 * rule.radius)
-        step = _solve(iterate, problem, start)
+        step = _solve(iterate, problem, start, iterate.duals)
         if step.length <= LEEWAY * rule.radius or feasibility.is_late:
             break
         sigma = for_length(iterate.model, step, sigma, rule.radius)
+    if has_rivals(problem, start, step) and not feasibility.is_late:
+        step = _by_continuation(iterate, problem, start, step, LEEWAY * rule.radius)
     if failures.strikes is not None:
         end = scaling.feasibility.point(step.point.z)
         step = describe(
@@ -53,10 +57,21 @@ def _forcing(iterate: Iterate) -> float:
     return 0.0 if convex_set.is_polyhedron else CURVED_FORCING
 
 
-def _solve(iterate: Iterate, problem: Subproblem, start: Point) -> Step:
+def _solve(iterate: Iterate, problem: Subproblem, start: Point, duals: Duals | None) -> Step:
     scaling, subsolver = iterate.scaling, iterate.run.options.subsolver
     witnesses = iterate.witnesses and [d / scaling.units for d in iterate.witnesses]
     try:
-        return find_step(problem, start, iterate.duals, subsolver, scaling.tolerances, witnesses)
+        return find_step(problem, start, duals, subsolver, scaling.tolerances, witnesses)
     except EvaluationError:  # from a product with the user's Hessian
         return describe(problem, iterate.origin, iterate.duals, "none")
+
+
+def _by_continuation(iterate: Iterate, problem: Subproblem, start: Point, step: Step, longest: float) -> Step:
+    """The path's end is taken even if the model is lower at the step's: that may rest on its far field."""
+    try:
+        end = follow_path(problem, start, iterate.duals, step, iterate.run.options.subsolver)
+    except EvaluationError:
+        return step
+    other = step if end is None else _solve(iterate, problem, *end)
+    is_descent = problem.model.value(other.point.z) < 0
+    return other if is_descent and other.length <= longest and not problem.is_late else step

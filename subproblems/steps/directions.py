@@ -247,11 +247,12 @@ def leftmost(
     tangent: Callable[[Array], Array],
     size: int,
     start: Array | None = None,
+    steps: int = 80,
 ) -> tuple[float, Array]:
     """The least Ritz value and its vector, from Lanczos steps on a subspace. ``start`` must be random."""
     vector = tangent(np.random.default_rng(0).standard_normal(size) if start is None else start)
     basis, diagonal, beside = [np.zeros(size)], list[float](), [norm(vector)]
-    while len(diagonal) < 80 and beside[-1] > INVARIANT * max(map(abs, diagonal), default=1.0):
+    while len(diagonal) < steps and beside[-1] > INVARIANT * max(map(abs, diagonal), default=1.0):
         basis.append(vector / beside[-1])
         vector = product(basis[-1])
         diagonal.append(float(vector @ basis[-1]))
