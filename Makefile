@@ -3,6 +3,7 @@
 #   make demo    solve a first problem
 #   make test    run the tests; PYTEST="-k ball" passes options on
 #   make test NUDGE=3          the same, with every start moved by a few rounding errors, from this seed
+#   make test-torch            the tests that need PyTorch, which no other target installs
 #   make lint    ruff, mypy and the order of imports
 #   make bench   the comparison with other solvers; an interrupted run resumes
 #   make bench-NAME ARGS=...   one script, benchmarks/NAME.py
@@ -11,6 +12,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # Where a new environment gets cyipopt: ipopt, conda or ipopt-wheels. By default, the first that is at hand.
 IPOPT ?=
+# What pip is asked for by test-torch. On Linux the usual build needs several GB: docs/install.md names a smaller one.
+TORCH ?= torch==2.13.0
 
 BIN := $(VENV)/bin
 RESULTS := benchmarks/results
@@ -22,13 +25,17 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint bench $(BENCHMARKS)
+.PHONY: demo test test-torch lint bench $(BENCHMARKS)
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/quickstart.py
 
 test: $(INSTALLED)-test
 	$(BIN)/python -m pytest -n 2 $(if $(NUDGE),--nudge $(NUDGE)) $(PYTEST)
+
+test-torch: $(INSTALLED)-test
+	$(BIN)/python -m pip install --quiet "$(TORCH)"
+	$(BIN)/python -m pytest tests/pytorch $(if $(NUDGE),--nudge $(NUDGE)) $(PYTEST)
 
 lint: $(INSTALLED)-test
 	$(BIN)/ruff check

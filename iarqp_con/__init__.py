@@ -5,6 +5,7 @@ from iarqp_con.diagnostics import check_derivatives
 from iarqp_con.errors import EvaluationError, ModelError
 from iarqp_con.fitting.curves import curve_fit
 from iarqp_con.fitting.residuals import least_squares
+from iarqp_con.layers.public import jax_layer, torch_layer
 from iarqp_con.modeling import plugins
 from iarqp_con.objectives.automatic.function import from_jax, from_torch
 from iarqp_con.objectives.finite_sum import FiniteSum
@@ -15,6 +16,8 @@ from iarqp_con.reporting.progress import log_of
 from iarqp_con.reporting.summary import summary
 from iarqp_con.result import Bracket, Iteration, Result, Status
 from iarqp_con.running.landscape import draw
+from iarqp_con.running.prepared import Prepared
+from iarqp_con.running.sensitivity import Sensitivity
 
 __all__ = [
     "Bracket",
@@ -25,17 +28,21 @@ __all__ = [
     "Iteration",
     "LeastSquares",
     "ModelError",
+    "Prepared",
     "Result",
+    "Sensitivity",
     "Status",
     "certify",
     "check_derivatives",
     "curve_fit",
     "from_jax",
     "from_torch",
+    "jax_layer",
     "least_squares",
     "minimize",
     "prepare",
     "solve",
+    "torch_layer",
 ]
 
 Result._describe, Result._draw = summary, draw

@@ -20,7 +20,7 @@ def test_every_source_folder_goes_into_the_wheel():
 
 def test_the_manual_gives_the_floors_that_pip_is_given():
     project = PYPROJECT["project"]
-    extras = [project["optional-dependencies"][name] for name in ("ipopt", "plot", "jax", "dask")]
+    extras = [project["optional-dependencies"][name] for name in ("ipopt", "plot", "jax", "torch", "dask")]
     floors = dict(re.findall(r"([\w-]+)>=([\w.]+)", str([project["dependencies"], extras])))
     versions = (ROOT / "docs/install.md").read_text(encoding="utf-8").split("## Versions")[1]
-    assert dict(re.findall(r"(\w+) \| (\d[\w.]*)", versions.lower())) == floors
+    assert dict(re.findall(r"(\w+) \| (\d[\w.]*)", versions.lower().replace("pytorch", "torch"))) == floors

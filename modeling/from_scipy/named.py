@@ -1,7 +1,6 @@
 """A call with named parameters, as the same call on one vector."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -138,13 +137,16 @@ class Names:
             if _is_ours(error) and len(error.args) == 1 and isinstance(error.args[0], str):
                 error.args = (self.layout.renamed(error.args[0]),)
 
-    @contextmanager
-    def in_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
+    def in_errors(self) -> "Names":
+        """A context for ``error``. One made by ``contextmanager`` would write to a frozen exception."""
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if error is not None:
             self.error(error)
-            raise
 
 
 def _is_ours(error: BaseException) -> bool:

@@ -154,6 +154,11 @@ class TorchPrograms(Programs):
             gradient = self._first(*self._call(flat, None, leaves), None, True)
             return [*map(_array, _pulls([leaves[k] for k in places], gradient, _tensor(direction), False))]
 
+    def has_other_leaves(self, flat: Array) -> bool:
+        """Whether the value depends on a tensor besides x that requires a gradient."""
+        x, output, *_ = self._graph(flat)
+        return any(getattr(node, "variable", x) is not x for node in _nodes(output))
+
     def _graph(self, flat: Array, rows: Array | None = None) -> list[Any]:
         key = flat.tobytes(), None if rows is None else rows.tobytes()
         latest = self._latest
@@ -250,14 +255,16 @@ def _pull(x: Any, output: Any, weights: Any, is_kept: bool) -> Any:
 
 def _has_own_backward(output: Any) -> bool:
     """PyTorch would take the derivative of such a ``backward`` for zero wherever it leaves the graph."""
+    return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in _nodes(output))
+
+
+def _nodes(output: Any) -> set[Any]:
     seen, waiting = set(), [output.grad_fn]
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
-            if isinstance(node, torch.autograd.function.BackwardCFunction):
-                return True
             seen.add(node)
             waiting += [following for following, _ in node.next_functions]
-    return False
+    return seen
 
 
 def _tensor(array: Array) -> Any:

@@ -1,5 +1,8 @@
 """JAX functions as people write them, beside their own ``jit`` and ``grad``."""
 
+from types import ModuleType, SimpleNamespace
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,3 +98,96 @@ def test_the_users_own_gradient_in_single_precision():
 
     result = iq.minimize(jax.jit(valley), [-1.2, 1], jac=jax.jit(jax.grad(valley)), tol=1e-3, maxiter=100)
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-2)
+
+
+def test_later_solves_trace_nothing():
+    traces = []
+
+    def distance(x, target, weight):
+        traces.append(x)
+        return weight * jnp.sum((x - target) ** 2)
+
+    objective = iq.from_jax(distance)
+    iq.minimize(objective, [0, 0], args=(np.ones(2), 1.0))
+    traces.clear()
+    for target in (np.ones(2), jnp.array([2.0, 3.0])):
+        result = iq.minimize(objective, [1, 0], args=(target, 2.0), bounds=[(0, 2.5)])
+        assert result.x == pytest.approx(np.minimum(target, 2.5), abs=1e-6) and not traces
+
+
+def test_what_a_function_reads_from_outside_is_never_stale():
+    settings, box = ModuleType("settings"), SimpleNamespace(parts=[np.zeros(1)], count=0)
+    settings.shift = shift = 0.0
+    objective = iq.from_jax(lambda x: (x[0] - settings.shift - box.parts[0][0] - box.count - shift) ** 2)
+
+    def answer():
+        return iq.minimize(objective, [0.5], p=1).x[0]
+
+    assert answer() == pytest.approx(0, abs=1e-5)
+    box.parts[0][0] = 1.0
+    assert answer() == pytest.approx(1, abs=1e-5)
+    settings.shift = 1.0
+    assert answer() == pytest.approx(2, abs=1e-5)
+    box.count = 1
+    assert answer() == pytest.approx(3, abs=1e-5)
+    shift = 1.0
+    assert answer() == pytest.approx(4, abs=1e-5)
+
+
+def test_args_that_must_be_constants():
+    objective = iq.from_jax(lambda x, k, data: jnp.sum((x[:k] - np.log(data)) ** 2) + x[k:] @ x[k:])
+    for k, data in ((1, np.exp([1.0])), (2, np.exp([1.0])), (2, np.exp([3.0]))):
+        expected = np.where(np.arange(2) < k, np.log(data), 0)
+        assert iq.minimize(objective, [5, 5], args=(k, data)).x == pytest.approx(expected, abs=1e-6)
+
+
+class Dense(NamedTuple):
+    weight: object
+    bias: object
+
+
+@jax.tree_util.register_pytree_node_class
+class Scale:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def tree_flatten(self):
+        return (self.factor,), None
+
+    @classmethod
+    def tree_unflatten(cls, _, children):
+        return cls(*children)
+
+
+def test_any_pytree_is_a_start():
+    start = [Dense(jnp.zeros((2, 2)), 0.0), {"scale": Scale(jnp.zeros(2)), "none": None}, (1.0, 2.0)]
+    objective = iq.from_jax(lambda p: sum(jnp.sum((leaf - 3) ** 2) for leaf in jax.tree.leaves(p)))
+    result = iq.minimize(objective, start, bounds=[Dense((0, 1), None), {"scale": (None, 2)}, None])
+    assert jax.tree.structure(result.x) == jax.tree.structure(result.jac) == jax.tree.structure(start)
+    found = np.hstack([*map(np.ravel, jax.tree.leaves(result.x))])
+    assert found == pytest.approx([1, 1, 1, 1, 3, 2, 2, 3, 3], abs=1e-6) and "x[0].weight" in str(result)
+
+
+@pytest.mark.parametrize("power", [jnp.square, square, lambda a: root(a**4)])
+def test_residuals_get_their_jacobian(power):
+    t = np.linspace(0, 1, 9)
+    residuals = iq.from_jax(lambda p, y: power(p["a"]) * jnp.exp(-p["k"] * t) - y)
+    result = iq.least_squares(residuals, {"a": 1.0, "k": 0.5}, args=(4 * np.exp(-t),))
+    assert result.x == pytest.approx({"a": 2, "k": 1}, abs=1e-6) and result.njev
+    assert result.jac == pytest.approx(4 * np.exp(-t)[:, None] * np.column_stack([t**0, -t]), abs=1e-5)
+
+
+def test_many_residuals_get_products():
+    target = np.linspace(1, 2, 600)
+    result = iq.minimize(iq.LeastSquares(iq.from_jax(lambda x: x**2 - target)), np.ones(600))
+    assert result.success and result.x == pytest.approx(target**0.5, abs=1e-6) and result.nfev < 50
+
+
+@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+def test_a_finite_sum_gets_its_derivatives(array):
+    rng = np.random.default_rng(0)
+    features, labels = array(rng.standard_normal((60, 2))), array(rng.standard_normal(60))
+    loss = iq.from_jax(lambda p, rows: jnp.mean((features[rows] @ p["w"] - labels[rows]) ** 2))
+    result = iq.minimize(iq.FiniteSum(60, loss), {"w": np.ones(2)}, seed=0)
+    assert result.success and result.nhev
+    assert result.x["w"] == pytest.approx(np.linalg.lstsq(features, labels)[0], abs=1e-5)

@@ -1,0 +1,1 @@
+"""The minimiser as a differentiable function, for JAX and PyTorch."""
