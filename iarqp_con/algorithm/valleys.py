@@ -25,12 +25,14 @@ from iarqp_con.algorithm.constants import (
 )
 from iarqp_con.algorithm.iterate import SEARCH, Iterate
 from iarqp_con.algorithm.scaling import Proposal
-from iarqp_con.arrays import Array, any_of, dense, largest
+from iarqp_con.arrays import Array, any_of, dense, largest, row_norms
 from iarqp_con.derivatives import Curvature
 from iarqp_con.objectives.estimation.probes import far_away
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.subproblems.backends.factors import cholesky
+from iarqp_con.subproblems.geometry.kkt import ActiveSet, pressed_cones
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.tolerances import TINY
 
 TRUSTED = (
     Curvature.SUPPLIED,
@@ -77,7 +79,7 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
         is_doubted = index < len(axes) or not iterate.is_estimated
         if slope and is_doubted and not _is_repeatable(iterate, scale, d, slope):
             continue
-        found, width = _search(iterate, move := iterate.taylor.pad(-d if slope > 0 else d), felt)
+        found, width = _search(iterate, move := -d if slope > 0 else d, felt)
         if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
             return step
         if index < len(axes) and iterate.is_estimated and 1 / WEAK < width < WIDEST:
@@ -136,61 +138,72 @@ def _faint_axes(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tu
         if point.count and any_of(is_faint):  # a row that holds would take the move back
             is_faint &= (point.magnitudes.T @ (point.sides()[1] != 0))[:n] == 0
         for variable in is_faint.nonzero()[0][:FEW]:
-            yield lengths * (np.arange(n) == variable), float(slopes[variable] * lengths[variable])
+            yield (
+                iterate.taylor.pad(lengths * (np.arange(n) == variable)),
+                float(slopes[variable] * lengths[variable]),
+            )
     if iterate.run.oracle.order and len(flat := flat_variables(iterate)) and point.z[flat].any():
-        yield point.z[:n] * np.isin(np.arange(n), flat), 0.0
+        yield point.z * np.isin(np.arange(point.z.size), flat), 0.0
 
 
 def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tuple[Array, float]]:
     """Eigenvectors on the firm face, in lengths that make the Hessian's diagonal even, with their slopes."""
     derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
-    hessian, root, level = derivatives.hessian, derivatives.root, scale.level(iterate.total)
-    if type(hessian) is not np.ndarray or n > VALLEY_SIZE or point.set.cones or not level:
+    hessian, level, duals = derivatives.hessian, scale.level(iterate.total), iterate.here.duals
+    if type(hessian) is not np.ndarray or point.z.size > VALLEY_SIZE or not level:
         return
-    if (bent := point.curvature(iterate.here.duals)) is not None:
-        hessian, root = hessian + dense(bent)[:n, :n], None
     diagonal = abs(hessian.diagonal())
     lengths = np.where(diagonal > 0, np.sqrt(level / diagonal), scale.lengths)
-    hessian = hessian * lengths * (lengths / level)[:, None]
-    if cholesky(hessian, -WEAK) is not None or not np.isfinite(hessian).all():
+    even = hessian * lengths * (lengths / level)[:, None]
+    if cholesky(even, -WEAK) is not None or not np.isfinite(even).all():
         return
     is_free, rows = firm_face(iterate, lengths, level)
-    basis = np.eye(n)[:, is_free[:n]]
-    if len(rows) and point.set.size == n and basis.size:
-        normals = dense(point.matrix[rows]) * lengths @ basis
-        basis = basis @ null_space(
-            normals / np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)[:, None]
-        )
-    if not basis.size:
+    units = np.append(lengths, point.sizes[n:]) if point.z.size > n else lengths
+    pressed = pressed_cones(point, iterate.taylor.slope, duals, units) if point.set.cones else ()
+    face = ActiveSet(point, duals, is_free, rows, pressed)
+    if not (basis := _moves_on(face, units, n)).size:
         return
-    if root is None:
-        values, axes = np.linalg.eigh(basis.T @ hessian @ basis)
+    if derivatives.root is None or not point.set.is_polyhedron:
+        reduced = basis[:n].T @ hessian @ basis[:n] + face.reduced_curvature(basis)
+        if not np.isfinite(reduced).all():
+            return
+        values, axes = np.linalg.eigh(reduced / level)
         floor = UNRESOLVED * max(1.0, largest(values))
     else:
-        _, sizes, turned = np.linalg.svd(root * (lengths / level**0.5) @ basis, full_matrices=False)
+        _, sizes, turned = np.linalg.svd(derivatives.root @ basis[:n] / level**0.5, full_matrices=False)
         values, axes, floor = sizes[::-1] ** 2, turned[::-1].T, UNRESOLVED**2
     for index in np.flatnonzero(values < WEAK)[::-1]:
-        curvature, d = max(float(values[index]), floor), lengths * (basis @ axes[:, index])
-        slope = float(iterate.here.left.vector[:n] @ d)
+        curvature, d = max(float(values[index]), floor), basis @ axes[:, index]
+        slope, blur = float(iterate.here.left.vector @ d), derivatives.blur(d)
         is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * n
-        if abs(slope) + (blur := derivatives.blur(d)) > (
-            (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
+        negligible = (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
+        if abs(slope) + blur > negligible and (
+            abs(slope) < blur or abs(slope) * point.longest(-np.sign(slope) * d, rows) > threshold
         ):
-            width, down = (4 * FELT / curvature) ** 0.5, iterate.taylor.pad(-d if slope > 0 else d)
-            if abs(slope) < blur or abs(slope) * point.longest(down, rows) > threshold:
-                yield width * d, width * slope
+            width = (4 * FELT / curvature) ** 0.5
+            yield width * d, width * slope
+
+
+def _moves_on(face: ActiveSet, units: Array, n: int) -> Array:
+    """Columns that span the face's moves of the user's variables, and are orthonormal in their units."""
+    basis = np.eye(len(units))[:, face.free]
+    if face.normals.shape[0] and basis.size:
+        normals = dense(face.normals) * units @ basis
+        basis = basis @ null_space(normals / np.maximum(row_norms(normals), TINY)[:, None])
+    if n < len(units) and basis.size:
+        _, sizes, turned = np.linalg.svd(basis[:n], full_matrices=False)
+        basis = basis @ (turned[sizes > WEAK**2].T / sizes[sizes > WEAK**2])
+    return basis * units[:, None]
 
 
 def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bool:
     """A supplied slope that is mere rounding differs at a point near by. That spares the values far away."""
-    run, derivatives = iterate.run, iterate.derivatives
+    run, derivatives, n = iterate.run, iterate.derivatives, iterate.taylor.n
     if not run.oracle.order:
         return True
-    near = run.feasibility.admit(
-        iterate.point.z + iterate.taylor.pad(d) * min(1.0, FELT / largest(d / scale.lengths))
-    )
+    near = run.feasibility.admit(iterate.point.z + d * min(1.0, FELT / largest(d[:n] / scale.lengths)))
     there = None if near is None else run.oracle.derivatives(near.z, 1)
-    return there is None or abs(float((there.gradient - derivatives.gradient) @ d)) < 0.5 * abs(slope)
+    return there is None or abs(float((there.gradient - derivatives.gradient) @ d[:n])) < 0.5 * abs(slope)
 
 
 def _search(iterate: Iterate, move: Array, felt: float) -> tuple[_Sample | None, float]:
