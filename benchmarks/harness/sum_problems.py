@@ -117,3 +117,27 @@ GENERATED: dict[str, Callable[[int, int], Sum]] = {
     "Cauchy regression": regression,
     "network": network,
 }
+
+SCATTERS: dict[str, Callable[[np.random.Generator, tuple[int, int]], np.ndarray]] = {
+    "normal": lambda rng, shape: rng.standard_normal(shape),
+    "skewed": lambda rng, shape: rng.lognormal(0, 1.5, shape) / 6,
+    "heavy tails": lambda rng, shape: rng.standard_t(2.5, shape) / 2,
+    "one in 2,000 is large": lambda rng, shape: 0.1 * rng.random(shape) + 80 * (rng.random(shape) < 5e-4),
+    "sorted": lambda rng, shape: np.sort(rng.exponential(1, shape), axis=0),
+}
+
+
+def location_trial(scatter: str, seed: int, risk: float) -> tuple[bool, bool, bool]:
+    """Whether the mean of some rows is claimed, whether without a full pass, and whether falsely."""
+    rng, size, n = np.random.default_rng(seed), 200_000, 1 + seed % 3
+    rows, tolerance = SCATTERS[scatter](rng, (size, n)), 10 ** rng.uniform(-1.7, -0.7)
+    mean, is_read = rows.mean(axis=0), np.zeros(size, bool)
+
+    def gradient(x, indices):
+        is_read[indices] = True
+        return x - rows[indices].mean(axis=0)
+
+    objective = iq.FiniteSum(size, lambda x, i: 0.5 * np.mean((x - rows[i]) ** 2) * n, gradient)
+    result = iq.minimize(objective, mean + rng.standard_normal(n), tol=tolerance, risk=risk, seed=seed)
+    is_false = result.success and np.linalg.norm(result.x - mean) > tolerance
+    return result.success, not is_read.all(), bool(is_false)
