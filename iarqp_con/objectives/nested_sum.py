@@ -26,6 +26,7 @@ AMPLE = 300  # rows for each variable, beyond which a better Hessian saves no it
 CHANCE = 3.0  # times √(n/rows): the negative curvature, relative to the diagonal, that sampling may invent
 DAMPED = 0.2  # Powell's: the least share of the curvature along a step that an update leaves
 TRAPEZOID = 0.5  # the error of that rule, relative to the change in f, up to which it stands in for values
+CHECKED_SHARE, FEWEST_CHECKED, MOST_CHECKED = 32, 12, 256  # one row in so many measures that error
 
 
 @dataclass
@@ -66,6 +67,7 @@ class NestedSum(Estimated):
     def __init__(self, source: Sample, geometry: Geometry) -> None:
         super().__init__(source, geometry)
         self.sample, self.source, self.progress = self, source, Progress(target=source.rows)
+        self.progress.may_integrate = source.size >= CHECKED_SHARE * FEWEST_CHECKED
         self.verdict: tuple[int, float] | None = None
         """While it is set, derivatives come from so many new rows, with errors that hold within this risk."""
         self.integrates = False
@@ -125,7 +127,7 @@ class NestedSum(Estimated):
         if known is None or not (self.integrates or self.progress.is_integrated):
             return super().compare(z, trial, known, accuracy)
         source, s, ends = self.source, (trial - z)[: self._n], (z, trial)
-        few = source.leading(source.fewest, 1)
+        few = source.leading(min(source.size // CHECKED_SHARE, MOST_CHECKED), 1)
         try:
             here, there = (source.mean(few, end, 0) for end in ends)
             error = there - here - 0.5 * sum(source.mean(few, end, 1) @ s for end in ends)
