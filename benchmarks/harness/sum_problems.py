@@ -50,9 +50,10 @@ class Sum:
         return iq.FiniteSum(len(self.targets), self.fun, self.jac)
 
     def slope_left(self, x) -> float:
-        """The length of the full gradient, but for the entries that a bound holds."""
+        """φ₁ of the full sum: the most that a move in the box, of length up to 1, gains to first order."""
         gradient = self.model(x, self.features, self.targets)[1]()
-        return float(np.linalg.norm(np.clip(x - gradient, -self.bound, self.bound) - x))
+        moves = np.clip(np.outer(np.geomspace(1e-6, 1e20, 6000), -gradient), -self.bound - x, self.bound - x)
+        return float(-(moves[np.linalg.norm(moves, axis=1) <= 1] @ gradient).min(initial=0.0))
 
 
 def _sigmoid(x, features, labels):

@@ -95,7 +95,7 @@ def is_candidate(state: State, iterate: Iterate, step: Proposal) -> bool:
         return True
     if scale is None:
         return iterate.is_within_tolerance
-    if iterate.is_within_tolerance:
+    if iterate.is_within_tolerance and (run.oracle.sample is None or run.oracle.sample.is_whole):
         share = AIMED_WHEN_LEARNT if run.oracle.order and derivatives.kind in LEARNT else AIMED
         share = share if run.oracle.sample is None else PASSED  # each further step is a pass over the data
         if state.decrease.is_crawling or step.decrement <= state.decrease.threshold(iterate, scale, share):

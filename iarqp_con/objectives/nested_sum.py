@@ -23,6 +23,9 @@ from iarqp_con.subproblems.backends.factors import cholesky
 
 CURVATURE_SHARE = 0.03  # of a stage's rows, from which its first Hessian comes
 AMPLE = 300  # rows for each variable, beyond which a better Hessian saves no iteration
+FIRST_COST = 2.0  # in gradients, of a stage's first measurement of curvature, which saves as many iterations
+PACE = 0.3  # of a gradient for each iteration since the last measurement, which the next may cost
+FREE_SHARE = 0.25  # of a pass, which any measurement may cost
 CHANCE = 3.0  # times √(n/rows): the negative curvature, relative to the diagonal, that sampling may invent
 DAMPED = 0.2  # Powell's: the least share of the curvature along a step that an update leaves
 TRAPEZOID = 0.5  # the error of that rule, relative to the change in f, up to which it stands in for values
@@ -72,6 +75,8 @@ class NestedSum(Estimated):
         """While it is set, derivatives come from so many new rows, with errors that hold within this risk."""
         self.integrates = False
         """Whether the next step's change in value may come from gradients."""
+        self.waited = 0
+        """Iterations since the curvature was measured."""
         self._held: Matrix | None = None
 
     @property
@@ -102,6 +107,10 @@ class NestedSum(Estimated):
         if target != progress.target:
             progress.target, progress.curvature_rows, progress.is_stale = target, 0, True
 
+    def start_over(self) -> None:
+        """On the same sample, for a run that begins again."""
+        self.progress = replace(self.progress, refuge=None, is_ahead=False, is_integrated=False, x=None)
+
     def rebase(self, z: Array, value: float) -> None:
         """After ``grow``, so that no update takes the change of sample for curvature."""
         if known := self._quasi_newton.state:
@@ -112,15 +121,16 @@ class NestedSum(Estimated):
     def follow(self, old: "NestedSum") -> None:
         """Takes the sample of an oracle that is being forgotten."""
         self.source.restore(old.source.snapshot())
-        self.progress = replace(old.progress, curvature_rows=0, is_stale=True, x=None)
+        self.progress = replace(old.progress, curvature_rows=0, is_stale=True, is_integrated=False, x=None)
 
     @property
-    def curvature_cost(self) -> float:
-        """Of the next Hessian, in rows of gradients. One that no update can mend is worth any cost."""
-        if self.order > 1:
-            return 0.0
-        probes = 1 + (self._n if self._n <= WHOLE else MOST_PRODUCTS)
-        return probes * self._next_rows() if self._n <= ALWAYS_DENSE else inf
+    def can_afford_curvature(self) -> bool:
+        """Costs are in rows of gradients. A supplied Hessian always can, since no update may mend it."""
+        source, progress = self.source, self.progress
+        credit = PACE * self.waited * source.rows + FREE_SHARE * source.size
+        credit += 0.0 if progress.curvature_rows else FIRST_COST * progress.target
+        cost = (1 + (self._n if self._n <= WHOLE else MOST_PRODUCTS)) * self._next_rows()
+        return self.order > 1 or (self._n <= ALWAYS_DENSE and cost <= credit)
 
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
         """An accepted step needs the gradient at its end anyway, so the trapezoid rule saves a pass."""
@@ -170,14 +180,16 @@ class NestedSum(Estimated):
         try:
             if self.order > 1:
                 return self._supplied(z, working.gradient)
-            rows = self._renew(z)
+            calls, rows = 4 * MOST_PRODUCTS * self.can_afford_curvature, self._renew(z)
+            if not calls:  # only a verdict insists, and it gets the few products that a survey always takes
+                rows = min(rows, max(self.source.rows // GROWTH, self.source.fewest // 2))
             chunks = self.source.leading(rows, 1)
 
             def gradient(at: Array) -> Array:
                 return self.source.mean(chunks, at, 1)
 
             survey = Survey(self._geometry, z, scale, tangent, None, gradient, 0.0, self.counts.precision)
-            found = survey.measure(replace(working, gradient=gradient(z)), 4 * MOST_PRODUCTS)
+            found = survey.measure(replace(working, gradient=gradient(z)), calls)
         except EvaluationError:
             return working
         if self._n > ALWAYS_DENSE or type(found.hessian) is not np.ndarray:

@@ -106,6 +106,11 @@ def _remembered(latest: dict[bytes, Any], z: Array, evaluate: Callable[[], Any])
     return latest[key]
 
 
+def rows_for_error(variance: float, error: float, n: int, risk: float) -> float:
+    """With which the bound is likely to be under this error, if a few directions share the variance."""
+    return variance * ((1 + (2 * log(2 / risk) / min(n, 9)) ** 0.5) * 2 / error) ** 2
+
+
 def _error_bound(gaps: Array, risk: float) -> float:
     """On the norm of a mean's error, from the gaps of the chunks' means to it. It has Bernstein's two terms.
 

@@ -134,6 +134,11 @@ class Checkpoint:
         self.is_unchecked, oracle.counts.deadline = False, deadline
         if saved["method"] != self._method or not self._fits:
             state.reset(replace(state.at, duals=None, value=state.at.value + shift))
+            if run.accuracy.kind == "sum":  # what was learnt may be the other scheme's
+                state.at.value_accuracy = inf
+                run.forget()
+                if run.oracle.sample is not None:
+                    run.oracle.sample.start_over()
             return False
         if not oracle.is_random:
             found = oracle.recall(state.at.point.z, run.constants.p)

@@ -39,6 +39,10 @@ def encode(value: Any) -> bytes:
     return json.dumps(value, default=_encoded, separators=(",", ":")).encode() + b"\n"
 
 
+def decode(line: bytes) -> Any:
+    return json.loads(line, object_hook=_decoded)
+
+
 def _encoded(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         layout = {"order": "F"} if np.isfortran(value) else {}  # it decides how products are rounded
@@ -96,7 +100,7 @@ def read(path: Path) -> list[Any]:
                 "so it needs a newer iarqp_con"
             )
         elif body and header in (_header(version, body) for version in range(1, VERSION + 1)):
-            return [json.loads(line, object_hook=_decoded) for line in body.splitlines()]
+            return [*map(decode, body.splitlines())]
         else:
             raise ValueError
     except (ValueError, TypeError, KeyError, RecursionError):
