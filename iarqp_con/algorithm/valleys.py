@@ -34,6 +34,7 @@ from iarqp_con.subproblems.geometry.kkt import ActiveSet, pressed_cones
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.tolerances import TINY
 
+DECADES = {1: 25, -1: 16}  # of a search across a plateau, up and down: lower, x + (εx − x) rounds to zero
 TRUSTED = (
     Curvature.SUPPLIED,
     Curvature.SAMPLED,
@@ -74,7 +75,16 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
     felt = max(FELT * scale.level(iterate.total), iterate.allowance / FELT) or FELT * scale.size
     if (step := shortcut(iterate, felt, sigma)) is not None:
         return step
-    axes, resized = list(_faint_axes(iterate, scale, threshold)), iterate.point.z
+    flat, is_searched = flat_variables(iterate), np.zeros(iterate.taylor.n, bool)
+    flat = (
+        flat[iterate.point.z[flat] != 0] if iterate.run.oracle.order else flat
+    )  # else a zero is likely right
+    for variables in flat[:, None] if len(flat) <= FEW else [flat]:
+        samples = sorted(_across_plateau(iterate, variables, felt))
+        if samples and (step := _step(iterate, samples[0].point, samples[0].value, felt, sigma)):
+            return step
+        is_searched[variables] = not (samples and samples[-1].rise > felt)
+    axes, resized = list(_faint_axes(iterate, scale, threshold, is_searched)), iterate.point.z
     for index, (d, slope) in enumerate([*axes, *_weak_directions(iterate, scale, threshold)]):
         is_doubted = index < len(axes) or not iterate.is_estimated
         if slope and is_doubted and not _is_repeatable(iterate, scale, d, slope):
@@ -119,8 +129,10 @@ def _step(iterate: Iterate, end: Point, value: float, least: float, sigma: float
     return iterate.step_to(end, gain, sigma, SEARCH, value) if gain > least else None
 
 
-def _faint_axes(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tuple[Array, float]]:
-    """Variables whose slope no curvature stops within their length; and then the flat ones, together."""
+def _faint_axes(
+    iterate: Iterate, scale: Scale, threshold: float, is_searched: Array
+) -> Iterator[tuple[Array, float]]:
+    """Variables whose slope no curvature stops within their length."""
     derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
     left, diagonal = iterate.here.left, iterate.run.oracle.diagonal(derivatives)
     slopes, lengths = left.vector[:n], scale.lengths
@@ -134,7 +146,7 @@ def _faint_axes(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tu
         is_faint &= (abs(slopes) + doubts) ** 2 > 2 * threshold * abs(diagonal) * (
             derivatives.kind in TRUSTED
         )
-        is_faint[[*derivatives.flat]] = False
+        is_faint &= ~is_searched
         if point.count and any_of(is_faint):  # a row that holds would take the move back
             is_faint &= (point.magnitudes.T @ (point.sides()[1] != 0))[:n] == 0
         for variable in is_faint.nonzero()[0][:FEW]:
@@ -142,8 +154,6 @@ def _faint_axes(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tu
                 iterate.taylor.pad(lengths * (np.arange(n) == variable)),
                 float(slopes[variable] * lengths[variable]),
             )
-    if iterate.run.oracle.order and len(flat := flat_variables(iterate)) and point.z[flat].any():
-        yield point.z * np.isin(np.arange(point.z.size), flat), 0.0
 
 
 def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tuple[Array, float]]:
@@ -204,6 +214,22 @@ def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bo
     near = run.feasibility.admit(iterate.point.z + d * min(1.0, FELT / largest(d[:n] / scale.lengths)))
     there = None if near is None else run.oracle.derivatives(near.z, 1)
     return there is None or abs(float((there.gradient - derivatives.gradient) @ d[:n])) < 0.5 * abs(slope)
+
+
+def _across_plateau(iterate: Iterate, variables: Array, felt: float) -> Iterator[_Sample]:
+    """Scales the variables up, and then down, by powers of ten, until f rises. A zero goes both ways."""
+    z = iterate.point.z
+    for sign in DECADES:
+        move, least = np.zeros(z.size), 0.0
+        for power in range(1, DECADES[sign]):
+            move[variables] = np.where(z, z * 10.0 ** (sign * power) - z, sign * 10.0 ** (power - 1))[
+                variables
+            ]
+            if (sample := _sample(iterate, move, 1.0)) is None:
+                break
+            yield sample
+            if sample.t < 1 or sample.rise > (least := min(least, sample.rise)) + felt:
+                break
 
 
 def _search(iterate: Iterate, move: Array, felt: float) -> tuple[_Sample | None, float]:
