@@ -45,6 +45,12 @@ class Translation:
     """Stores the proof that the set is empty as the model's duals."""
     written: Callable[[Array], tuple[Array, Array]] | None = None
     """At x, the two sides of each constraint left ≤ right, from the user's expressions. NaN is undefined."""
+    undefined: Callable[[Array], str] | None = None
+    """The name of a constraint that has no value at x, if any. The closed set may hold such points."""
+    overflow: Callable[[Array], str] | None = None
+    """What in the model overflows at x or near it, if anything does."""
+    certain: ConvexSet | None = None
+    """The set without the rows that only probes have read, if it has any. Only this can be proved empty."""
     smooth_order: Callable[[Array], float] | None = None
     """The highest order of the derivatives that ``own`` has at x, if it has kinks."""
     completed: Callable[[Array], Array] | None = None
@@ -63,7 +69,7 @@ class Translation:
     def detached(self) -> "Translation":
         """Without the functions that refer to the user's model."""
         names = "nonsmooth", "write_back", "write_ray", "written", "smooth_order", "refresh", "statement"
-        return replace(self, shelf=None, **dict.fromkeys(names, None))  # type: ignore[arg-type]
+        return replace(self, shelf=None, undefined=None, overflow=None, **dict.fromkeys(names, None))  # type: ignore[arg-type]
 
     def point(self, x: Array) -> Array:
         """A point, as the user sees it."""

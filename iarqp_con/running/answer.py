@@ -89,7 +89,7 @@ def _add_derivatives(
     if derivatives.hessian is not None:
         duals = point.no_duals() if certificate is None else certificate.here.duals
         curvature = Curvature(point, derivatives, duals, None if state.scale is None else state.scale.units)
-        result.hess_inv = inverse_hessian(curvature, translation.embedding, translation.sign)
+        result.hess_inv = inverse_hessian(curvature, translation.embedding, translation.sign, run)
 
 
 def _user_history(translation: Translation, history: list[Iteration]) -> list[Iteration]:

@@ -1,16 +1,22 @@
 """The inverse of the Lagrangian's Hessian on the active face, in the forms that SciPy's methods give it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from iarqp_con.algorithm.run import Run
 from iarqp_con.arrays import Array, Matrix, dense, is_explicit
 from iarqp_con.derivatives import Derivatives
+from iarqp_con.errors import Escape
+from iarqp_con.objectives.estimated import LEARNT
+from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.operators import SymmetricOperator
+from iarqp_con.running.guard import unwrapped
 from iarqp_con.subproblems.geometry.kkt import KKT, ActiveSet
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -69,18 +75,24 @@ class InverseHessian(np.ndarray):
 
 
 class InverseOperator(LinearOperator):
-    """It does its work when it is used, and may then call ``hessp``. No pickle holds it."""
+    """It does its work when it is used, and may then call ``hessp``. No pickle holds it.
 
-    def __init__(self, curvature: Curvature, embedding: Matrix | None, sign: float) -> None:
+    With an ``oracle``, the Hessian is then measured by differences of its gradient.
+    """
+
+    def __init__(
+        self, curvature: Curvature, embedding: Matrix | None, sign: float, oracle: Oracle | None = None
+    ) -> None:
         n = curvature.point.set.n
         self._embedding = sp.eye_array(n, format="csr") if embedding is None else embedding
         super().__init__(self._embedding.dtype, (self._embedding.shape[0],) * 2)
-        self._curvature, self._sign = curvature, sign
+        self._curvature, self._sign, self._oracle = curvature, sign, oracle
 
     @cached_property
     def _matrix(self) -> Array:
         with np.errstate(all="ignore"):
-            return _to_user(self._curvature.inverse(), self._embedding, self._sign)
+            curvature = self._curvature if self._oracle is None else _measured(self._curvature, self._oracle)
+            return _to_user(curvature.inverse(), self._embedding, self._sign)
 
     @cached_property
     def _system(self) -> KKT:
@@ -111,11 +123,33 @@ class InverseOperator(LinearOperator):
         return type(None), ()
 
 
-def inverse_hessian(curvature: Curvature, embedding: Matrix | None, sign: float) -> Any:
-    """Over the user's point, flat and in C order, and in the model's own sense. It calls nothing."""
-    if curvature.point.set.size > EAGER_SIZE or not is_explicit(curvature.derivatives.hessian):
+def inverse_hessian(
+    curvature: Curvature, embedding: Matrix | None, sign: float, run: Run | None = None
+) -> Any:
+    """Over the user's point, flat and in C order, and in the model's own sense. It calls nothing.
+
+    A large quasi-Newton matrix knows only the last few steps, so it is measured anew, or else withheld.
+    """
+    convex_set, derivatives = curvature.point.set, curvature.derivatives
+    if convex_set.size <= EAGER_SIZE and is_explicit(derivatives.hessian):
+        return _to_user(curvature.inverse(), embedding, sign).view(InverseHessian)
+    if run is None or derivatives.kind not in LEARNT:
         return InverseOperator(curvature, embedding, sign)
-    return _to_user(curvature.inverse(), embedding, sign).view(InverseHessian)
+    is_cheap = convex_set.n <= (DENSE_SIZE if run.oracle.order else EAGER_SIZE)
+    if not is_cheap or run.oracle.is_random or run.options.executor is not None:
+        return None
+    return InverseOperator(curvature, embedding, sign, run.oracle)
+
+
+def _measured(curvature: Curvature, oracle: Oracle) -> Curvature:
+    """The run is over, so its limits are lifted."""
+    oracle.counts.maxfev = oracle.counts.deadline = inf
+    working, n = replace(curvature.derivatives, hessian=None), curvature.point.set.n
+    try:
+        found = oracle.conclusive(curvature.point.z, working, 2, ())
+    except Escape as carrier:
+        raise unwrapped(carrier) from None
+    return replace(curvature, derivatives=found or replace(working, hessian=np.full((n, n), np.nan)))
 
 
 def _to_user(inverse: Array, embedding: Matrix | None, sign: float) -> Array:

@@ -20,17 +20,19 @@ from iarqp_con.arrays import Array, norm
 from iarqp_con.errors import Halt
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
-from iarqp_con.reporting.messages import NO_POINT_IN_TIME, NO_POINT_OR_PROOF, empty_set_message
 from iarqp_con.reporting.progress import Progress
 from iarqp_con.result import Result, Scene, Status
 from iarqp_con.running.answer import completed, read_solution, user_value
 from iarqp_con.running.checkpoint import Checkpoint
 from iarqp_con.running.guard import ErrorState, unwrapped
-from iarqp_con.running.judgement import judged_as_written
+from iarqp_con.running.judgement import (
+    judged_as_written,
+    undefined_throughout,
+    with_overflow_named,
+    without_a_point,
+)
 from iarqp_con.running.problem import Problem
-from iarqp_con.running.verdict import proves_empty
 from iarqp_con.subproblems.backends.clock import halting_at
-from iarqp_con.subproblems.geometry.conflicts import find_conflict
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.threads import own_work, users_work
 
@@ -58,6 +60,8 @@ def solve_with(
         state = (checkpoint and checkpoint.load()) or (first and State(run, first.point))
         if state is None:
             return _without_a_point(translation, run)
+        if why := undefined_throughout(translation, run.feasibility, state.at.point.z):
+            return Solution(Result(translation.point(start), nan, Status.STALLED, why), None, None)
         distance = 0.0 if first is None else first.distance
         if is_certifying and distance > NEAR * max(1.0, norm(start)):
             message = f"The point lies {distance:.3g} from the set, so nothing was evaluated. Solve from it."
@@ -86,20 +90,9 @@ def attach(error: BaseException, result: Result) -> BaseException:
 
 
 def _without_a_point(translation: Translation, run: Run) -> Solution:
-    found, convex_set, deadline = None, translation.set, run.feasibility.deadline
-    with suppress(Halt), halting_at(deadline):
-        found = find_conflict(
-            convex_set, deadline, lambda ray: proves_empty(convex_set, ray.multipliers, ray.at)
-        )
-    if found is not None:
-        status, message = Status.INFEASIBLE, empty_set_message(found.names)
-    elif run.feasibility.is_late:
-        status, message = Status.TIME_LIMIT, NO_POINT_IN_TIME
-    else:
-        status, message = Status.STALLED, NO_POINT_OR_PROOF
-    result = Result(translation.point(translation.start), nan, status, message)
-    Progress(run, translation.sign).close(result)
-    return Solution(result, None, None, None if found is None else found.ray)
+    solution = without_a_point(translation, run.feasibility)
+    Progress(run, translation.sign).close(solution.result)
+    return solution
 
 
 class _Driver:
@@ -130,7 +123,7 @@ class _Driver:
         except (KeyboardInterrupt, Halt):  # an ending that was already reached still holds
             pass
         except BaseException as caught:
-            error = unwrapped(caught)
+            error = with_overflow_named(unwrapped(caught), self._translation, self._state.at.point.z)
         solution = despite_interrupts(lambda: self._finish(ending, error is not None))
         if error is None:
             return solution

@@ -51,7 +51,8 @@ def holds_as_written(sides: Callable[[Array], tuple[Array, Array]], x: Array, sh
 def proves_empty(convex_set: ConvexSet, multipliers: Multipliers, at: Array) -> bool:
     """Whether the multipliers add the constraints up to slope @ z ≤ limit, which no point of the box meets.
 
-    Curved constraints enter by their tangents ``at`` a point. The multipliers of bounds are not read.
+    Quadratics enter by their tangents ``at`` a point. The multipliers of bounds are not read. No other curved
+    constraint may enter: its set is convex on the user's word, but a tangent needs a convex function.
     """
     if (convex_set.lower > convex_set.upper).any() or (convex_set.row_lower > convex_set.row_upper).any():
         return True
@@ -60,7 +61,8 @@ def proves_empty(convex_set: ConvexSet, multipliers: Multipliers, at: Array) -> 
     slope, sizes = convex_set.rows.T @ y, abs(convex_set.rows).T @ abs(y)
     limit, terms = y @ sides, abs(y) @ abs(sides)
     if (used := weights != 0).any():
-        if not (weights >= 0).all():
+        is_convex = [isinstance(block, Quadratics) for block in convex_set.curved for _ in range(block.count)]
+        if not ((weights >= 0).all() and np.array(is_convex)[used].all()):
             return False
         tangents, w = convex_set.curved_jacobian(at)[np.flatnonzero(used)], weights[used]
         slope = slope + tangents.T @ w

@@ -212,6 +212,11 @@ class Algebra:
         """Multiplied out."""
         return added([(1.0, self.written(term * factor)) for term in self.monomials(form)])
 
+    def collected(self, form: Form) -> Form:
+        """With like terms added up, as (0.3 x) y z and x y z are, if there are any."""
+        other = self.times(form, Monomial()) if len(form.terms) > 1 else form
+        return other if len(other.terms) < len(form.terms) else form
+
     def _variable(self, key: int) -> Node:
         if key not in self._nodes:
             node = self._nodes[key] = graph.variable(key)

@@ -4,6 +4,7 @@ import heapq
 import math
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,9 @@ from scipy.sparse.linalg import lsqr, splu
 from iarqp_con.arrays import EPS, Array, Matrix, dense, scale_rows
 from iarqp_con.modeling.expressions.graph import Columns, Node, constant, variable
 from iarqp_con.modeling.linear_set import is_small
+from iarqp_con.tolerances import ROUNDING
+
+Key = TypeVar("Key", int, Node)
 
 DENSE_SIDE = 300
 """Larger quadratic forms are factorised as sparse matrices."""
@@ -47,7 +51,9 @@ class Form:
 
     def scaled(self, factor: float, shift: float = 0.0) -> "Form":
         return Form(
-            factor * self.constant + shift,
+            net([factor * self.constant, shift])
+            if shift and self.is_constant
+            else factor * self.constant + shift,
             {key: factor * entry for key, entry in self.linear.items()},
             {node: factor * weight for node, weight in self.terms.items()},
         )
@@ -57,20 +63,48 @@ Product = tuple[float, Form, Form]
 """A weight and two affine factors."""
 
 
+def net(terms: list[float]) -> float:
+    """The sum, or zero if it is only the rounding of its terms, as 0.1 + 0.2 + 0.7 - 1 is."""
+    total = sum(terms)
+    return 0.0 if abs(total) < (ROUNDING + EPS * len(terms)) * sum(map(abs, terms)) else total
+
+
+def netted(entries: Any, sizes: Any) -> Any:
+    """The same for arrays of sums, given the sums of their terms' sizes."""
+    return entries * (abs(entries) > ROUNDING * sizes)
+
+
+def _settled(weights: dict[Key, float], repeated: dict[Key, list[float]]) -> dict[Key, float]:
+    """The first weight of each key, with the later ones added. What cancels is left out."""
+    for key, later in repeated.items():
+        weights[key] = net([weights[key], *later])
+    return {key: weight for key, weight in weights.items() if weight} if 0 in weights.values() else weights
+
+
+def _summed(parts: list[tuple[float, dict[Key, float]]]) -> dict[Key, float]:
+    weights: dict[Key, float] = {}
+    repeated: dict[Key, list[float]] = {}
+    for factor, entries in parts:
+        for key, entry in entries.items():
+            if key in weights:
+                repeated.setdefault(key, []).append(factor * entry)
+            else:
+                weights[key] = factor * entry
+    return _settled(weights, repeated) if weights else weights
+
+
+def _form(constants: list[float], linear: dict[int, float], terms: dict[Node, float]) -> Form:
+    """Beside a variable, a small difference of large constants is kept: it may be one of two dates."""
+    return Form(sum(constants, 0.0) if linear or terms else net([0.0, *constants]), linear, terms)
+
+
 def added(weighted: list[tuple[float, Form]]) -> Form:
     """Σ weight * form. What cancels is left out."""
-    total = Form(0.0, {}, {})
-    for weight, form in weighted:
-        total.constant += weight * form.constant
-        for key, entry in form.linear.items():
-            total.linear[key] = total.linear.get(key, 0.0) + weight * entry
-        for node, entry in form.terms.items():
-            total.terms[node] = total.terms.get(node, 0.0) + weight * entry
-    if 0 in total.linear.values():
-        total.linear = {key: entry for key, entry in total.linear.items() if entry}
-    if 0 in total.terms.values():
-        total.terms = {node: entry for node, entry in total.terms.items() if entry}
-    return total
+    return _form(
+        [weight * form.constant for weight, form in weighted],
+        _summed([(weight, form.linear) for weight, form in weighted]),
+        _summed([(weight, form.terms) for weight, form in weighted]),
+    )
 
 
 def as_node(form: Form) -> Node:
@@ -84,25 +118,30 @@ def flatten(root: Node) -> Form:
     """Multiplies out sums and constant factors. Each node is visited once, however often it is used."""
     if root.op == "variable":
         return Form(0.0, {root.data: 1.0}, {})
-    form = Form(0.0, {}, {})
-    weights: dict[Node, float] = {}
+    constants: list[float] = []
+    linear: dict[int, float] = {}
+    repeated: dict[int, list[float]] = {}
+    terms: dict[Node, float] = {}
+    weights: dict[Node, list[float]] = {}
     waiting: list[tuple[int, Node]] = []
     parts = [(root, 1.0)]
     while True:
         for node, weight in parts:
-            if node.op == "variable":
-                form.linear[node.data] = form.linear.get(node.data, 0.0) + weight
+            if node.op == "variable" and node.data not in linear:
+                linear[node.data] = weight
+            elif node.op == "variable":
+                repeated.setdefault(node.data, []).append(weight)
             elif node.op == "constant":
-                form.constant += weight * node.data
+                constants.append(weight * node.data)
             elif node in weights:
-                weights[node] += weight
+                weights[node].append(weight)
             else:
-                weights[node] = weight
+                weights[node] = [weight]
                 heapq.heappush(waiting, (-node.position, node))
         if not waiting:
-            break
+            return _form(constants, _settled(linear, repeated), terms)
         node = heapq.heappop(waiting)[1]
-        weight = weights[node]
+        weight = net(uses) if len(uses := weights[node]) > 1 else uses[0]
         if node.op == "sum":
             parts = [(arg, weight * factor) for arg, factor in zip(node.args, node.data, strict=True)]
         elif (multiple := _multiple(node)) is not None:
@@ -110,10 +149,7 @@ def flatten(root: Node) -> Form:
         else:
             parts = []
             if weight and (node.op != "product" or (peeled(node.args[0])[0] and peeled(node.args[1])[0])):
-                form.terms[node] = weight
-    if 0 in form.linear.values():
-        form.linear = {key: entry for key, entry in form.linear.items() if entry}
-    return form
+                terms[node] = weight
 
 
 def _multiple(node: Node) -> tuple[float, Node] | None:
@@ -176,13 +212,18 @@ def as_squares(products: list[Product]) -> tuple[list[Form], Form] | None:
     columns, weights = {key: i for i, key in enumerate(keys)}, np.array([product[0] for product in products])
     left, a = affine_map([first for _, first, _ in products], columns, len(keys))
     right, b = affine_map([second for _, _, second in products], columns, len(keys))
+    parts = left, a, right, b, weights
+    matrix, slopes = map(netted, _multiplied_out(*parts), _multiplied_out(*map(abs, parts)))
+    if (squares := _combined(matrix, [Form(0.0, {key: 1.0}) for key in keys])) is None:
+        return None
+    linear, constants = dict(zip(keys, slopes.tolist(), strict=True)), (weights * a * b).tolist()
+    return squares, Form(sum(constants) if squares else net(constants), _settled(linear, {}))
+
+
+def _multiplied_out(left: Matrix, a: Array, right: Matrix, b: Array, weights: Array) -> tuple[Matrix, Array]:
+    """The symmetric matrix and the slopes of Σ weights (left @ x + a) (right @ x + b)."""
     matrix = left.T @ scale_rows(right, weights / 2)
-    squares = _combined(matrix + matrix.T, [Form(0.0, {key: 1.0}) for key in keys])
-    linear = (left.T @ (weights * b) + right.T @ (weights * a)).tolist()
-    rest = Form(
-        float(weights @ (a * b)), {key: entry for key, entry in zip(keys, linear, strict=True) if entry}
-    )
-    return None if squares is None else (squares, rest)
+    return matrix + matrix.T, left.T @ (weights * b) + right.T @ (weights * a)
 
 
 def as_norm(products: list[Product], whole: Form) -> list[Form] | None:
@@ -225,8 +266,15 @@ def _factorised(products: list[Product]) -> list[Form] | None:
             places.append(positions.setdefault((form.constant, *form.linear.items()), len(basis)))
             if places[-1] == len(basis):
                 basis.append(form)
-    halves = [weight / 2 for weight, _, _ in products]
-    rows, columns = places[::2], places[1::2]
+    ends = zip(products, places[::2], places[1::2], strict=True)
+    entries = _summed([(0.5, {min(i, j) * len(basis) + max(i, j): weight}) for (weight, _, _), i, j in ends])
+    if not entries:
+        return []
+    halves, rows, columns = (
+        [*entries.values()],
+        [k // len(basis) for k in entries],
+        [k % len(basis) for k in entries],
+    )
     pairs, shape = (rows + columns, columns + rows), (len(basis), len(basis))
     if len(basis) > DENSE_SIDE:
         return _combined(sp.coo_array((halves * 2, pairs), shape=shape), basis)

@@ -37,6 +37,10 @@ SMOOTH = frozenset(SLOPES) - {"abs", "max", "product", "quotient", "power"}
 """Pyomo, NumPy and CasADi all call these functions by the same names."""
 PARTIAL = frozenset(["log", "log10", "sqrt", "tan", "asin", "acos", "acosh", "atanh"])
 """Those that are not smooth on the whole line."""
+SCALABLE = ("sum", "product", "quotient", "power")
+"""A factor exp(m) can be drawn out through these."""
+HUGE = 1e150
+"""The square of a larger number, which derivatives need, is about to overflow."""
 
 Columns = Mapping[int, int] | range
 """The position in x for the key of each variable."""
@@ -139,7 +143,7 @@ def applied(op: str, values: Sequence[float], weights: Any = None) -> float | No
 
 def evaluate(roots: Sequence[Node], value_of: Callable[[int], float]) -> list[float | None]:
     """The values, given those of the variables by key. None is a point that only the closure holds."""
-    values = _values(roots, value_of)
+    values = _values(roots := stabilised(roots), value_of)
     return [values[root] for root in roots]
 
 
@@ -158,6 +162,7 @@ def _values(roots: Sequence[Node], value_of: Callable[[int], float]) -> dict[Nod
 @np.errstate(all="ignore")
 def gradients(roots: Sequence[Node], value_of: Callable[[int], float]) -> list[dict[int, float]]:
     """Of each root by one reverse sweep, by key. An infinite slope spoils only the variables under it."""
+    roots = stabilised(roots)
     values = {node: np.float64(value) for node, value in _values(roots, value_of).items()}  # None is NaN
     found = []
     for root in roots:
@@ -200,6 +205,81 @@ def substitute(root: Node, definitions: Mapping[int, Node], twins: dict[Node, No
                 is_same = all(new is old for new, old in zip(args, node.args, strict=True))
                 twins[node] = node if is_same else build(node.op, args, node.data)
     return twins[root]
+
+
+def stabilised(roots: Sequence[Node]) -> Sequence[Node]:
+    """Equal graphs in which log Σ exp(a) is m + log Σ exp(a - m), for m = max(a), and so cannot overflow.
+
+    They are for evaluation alone: a proof would take each m for a kink.
+    """
+    nodes = operations(*roots) if True in map(_IS_SINGULAR, roots) else []
+    logarithms = [node for node in nodes if node.op in ("log", "log10")]
+    inside = set(
+        postorder([node.args[0] for node in logarithms], lambda n: n.args if n.op in SCALABLE else ())
+    )
+    if not any(node.op in ("exp", "cosh", "power") for node in inside):
+        return roots
+    twins: dict[Node, Node] = {}
+    split: dict[Node, tuple[Node, Node]] = {}
+    for node in nodes:
+        args = [twins.get(arg, arg) for arg in node.args]
+        if node.op in ("log", "log10") and node.args[0] in split:
+            factor, exponent = split[node.args[0]]
+            unit = 1.0 if node.op == "log" else 1 / math.log(10)
+            twins[node] = total([build(node.op, [factor]), exponent], [1.0, unit])
+        elif args != list(node.args):
+            twins[node] = build(node.op, args, node.data)
+        if node in inside and (pair := _split(node, args, [split.get(arg) for arg in node.args])):
+            split[node] = pair
+    return [twins.get(root, root) for root in roots]
+
+
+def _split(
+    node: Node, args: list[Node], known: Sequence[tuple[Node, Node] | None]
+) -> tuple[Node, Node] | None:
+    """The node as factor * exp(exponent), from the same for its arguments; None without an exponential."""
+    one, op = constant(1.0), node.op
+    if op == "exp":
+        return one, args[0]
+    if op == "cosh":
+        return _split(total(args * 2, [0.5, 0.5]), args * 2, [(one, args[0]), (one, total(args, [-1.0]))])
+    if op == "power" and args[0].op == "constant" and args[0].data > 0:
+        return one, build("product", [build("log", args[:1]), args[1]])
+    if op not in SCALABLE or not any(known):
+        return None
+    zero = constant(0.0)
+    factors, exponents = zip(
+        *(pair or (arg, zero) for pair, arg in zip(known, args, strict=True)), strict=True
+    )
+    if op == "power":
+        return None if args[1].op != "constant" else (build(op, factors), product(args[1], exponents[0]))
+    if op != "sum":
+        return build(op, factors), total(exponents, [1.0, 1.0 if op == "product" else -1.0])
+    tops = list(dict.fromkeys(exponents))
+    while len(tops) > 1:  # in pairs, so that each level is one vector operation
+        tops = [maximum(tops[k : k + 2]) for k in range(0, len(tops), 2)]
+    shares = {e: one if e is tops[0] else call("exp", total([e, tops[0]], [1.0, -1.0])) for e in exponents}
+    terms = [
+        shares[e]
+        if f.op == "constant" and (f.data, f.source) == (1, None)
+        else build("product", [f, shares[e]])
+        for f, e in zip(factors, exponents, strict=True)
+    ]
+    return build(op, terms, node.data), tops[0]
+
+
+def overflow_in(roots: Sequence[Node], value_of: Callable[[int], float]) -> str | None:
+    """The first operation whose value is so large that it, or a derivative, may overflow."""
+    values = _values(roots := stabilised(roots), value_of)
+    for node in operations(*roots):
+        is_pole = node.op in ("log", "log10", "quotient", "power") and 0 in map(values.get, node.args)
+        if (
+            abs(values[node] or 0.0) > HUGE
+            and not is_pole
+            and all(abs(values[a] or 0.0) < math.inf for a in node.args)
+        ):
+            return node.op
+    return None
 
 
 def keys_in(*roots: Node) -> list[int]:

@@ -145,7 +145,23 @@ class GraphModel:
             start = start.copy()
             start[self.defined] -= np.nan_to_num(self.completed.values(start), posinf=0.0, neginf=0.0)
         nonsmooth = None if self._parts.rough is None else self._nonsmooth
-        return {"set": self.set, "start": start, "nonsmooth": nonsmooth, "completed": self.completed}
+        checks = {"nonsmooth": nonsmooth, "undefined": self._undefined, "overflow": self._overflow}
+        return {"set": self.set, "start": start, "completed": self.completed, **checks}
+
+    def _undefined(self, x: Array) -> str:
+        if not (singular := [one for one in self._inequalities if one.body.singular]):
+            return ""
+        point = self.point(x).tolist()
+        values = graph.evaluate([one.body for one in singular], lambda key: point[self._columns[key]])
+        pairs = zip(singular, values, strict=True)
+        return next((one.owner.name for one, value in pairs if value is None or not math.isfinite(value)), "")
+
+    def _overflow(self, x: Array) -> str:
+        point, goals = self.point(x).tolist(), [] if self._goal is None else [self._goal[:2]]
+        for owner, root in (*goals, *((one.owner, one.body) for one in self._plan.equalities.values())):
+            if op := graph.overflow_in([root], lambda key: point[self._columns[key]]):
+                return f"The {op} in {owner.name}"
+        return ""
 
     def point(self, x: Array) -> Array:
         return x[: self.set.n] if self.completed is None else self.completed(x[: self.set.n])

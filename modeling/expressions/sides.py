@@ -93,16 +93,20 @@ class Inequality:
             return [Side(self, *side, is_equality=is_equality) for side in affine[: 1 if is_equality else 2]]
         sides = [Side(self, s, limit, _ball(self.form.scaled(s, -s * limit))) for s, limit in limits]
         if all(side.shape is not None for side in sides):
-            return sides
+            return self._joined(sides)
         try:
             proof = Proof(bounds, [self.body])
         except UnrecognisedError:
             return sides
         found = [side if side.shape else proof.side(side) for side in sides]
-        sides = [side for side in found if side is not None]
-        if self.lower == self.upper and len(sides) == 2 and _are_opposite(sides[0].shape, sides[1].shape):
-            sides = [replace(sides[0], is_equality=True)]
+        sides = self._joined([side for side in found if side is not None])
         return sides + proof.domain(self, [side.shape for side in sides])
+
+    def _joined(self, sides: list[Side]) -> list[Side]:
+        """Two sides of one plane are an equality."""
+        if self.lower == self.upper and len(sides) == 2 and _are_opposite(sides[0].shape, sides[1].shape):
+            return [replace(sides[0], is_equality=True)]
+        return sides
 
 
 class Proof:
@@ -133,7 +137,9 @@ class Proof:
                 return None
             with suppress(UnrecognisedError):
                 return replace(side, shape=_shape(self.recogniser, algebra, form))
-            if algebra.sign(algebra.node(form)) < 0:
+            with suppress(UnrecognisedError):
+                form = algebra.collected(form)
+            if algebra.sign(algebra.node(form)) < 0 or form == Form():
                 return None
             shape, spelling = _search(self.recogniser, algebra, form)
             if len(spelling.linear) == 1 and not spelling.terms:
@@ -179,10 +185,13 @@ def _search(recogniser: Recogniser, algebra: Algebra, form: Form) -> tuple[Shape
     raise UnrecognisedError
 
 
-def _ball(form: Form) -> Ball | None:
+def _ball(form: Form) -> Ball | Sum | None:
+    """It is affine if the products cancel."""
     products = as_products(form)
-    found = as_squares(products) if products else None
-    return None if found is None else Ball(found[0], added([(1.0, form.affine), (1.0, found[1])]))
+    if (found := as_squares(products) if products else None) is None:
+        return None
+    affine = added([(1.0, form.affine), (1.0, found[1])])
+    return Ball(found[0], affine) if found[0] else Sum(affine)
 
 
 def _shape(recogniser: Recogniser, algebra: Algebra, form: Form) -> Shape:

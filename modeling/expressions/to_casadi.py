@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from iarqp_con.arrays import Array, Matrix, scale_rows
-from iarqp_con.modeling.expressions.graph import Columns, Node, constant, operations
+from iarqp_con.modeling.expressions.graph import Columns, Node, constant, operations, stabilised
 from iarqp_con.modeling.expressions.sides import Side
 from iarqp_con.modeling.intersection import widened
 from iarqp_con.objectives.automatic.symbolic import Symbolic
@@ -200,16 +200,16 @@ class Compiler:
         """
         shape, numbers = roots, None
         if is_derived:
-            roots, shape, numbers = _lifted(roots)
+            roots, shape, numbers = _lifted(stabilised(roots))
         if role not in self._known or self._known[role][0] != shape:
-            built = Expressions(roots, self._columns, self.n)
+            built = Expressions(roots if is_derived else stabilised(roots), self._columns, self.n)
             made = kind(built.smooth, built.x, built.parameters, built.values)
             self._known[role] = shape, made, built.constants
         _, made, constants = self._known[role]
         return made, np.array([leaf.data if numbers is None else numbers[leaf.source] for leaf in constants])
 
 
-def _lifted(roots: list[Node]) -> tuple[list[Node], list[Any], list[float]]:
+def _lifted(roots: Sequence[Node]) -> tuple[list[Node], list[Any], list[float]]:
     """Equal graphs in which each number is a parameter; what is left of them without the numbers; those."""
     twins: dict[Node, tuple[Node, Any]] = {}
     shape: list[Any] = []

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from iarqp_con.arrays import Array, Matrix, dense, stack
-from iarqp_con.convex_set import Multipliers
+from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
+from iarqp_con.modeling.expressions.forms import netted
 from iarqp_con.modeling.expressions.nonlinear import Blocks, Nonlinear, bounds_of
 from iarqp_con.modeling.expressions.sides import Inequality
 from iarqp_con.modeling.from_scipy.callbacks.assumed import AssumedRows, kink_message
@@ -81,7 +82,8 @@ class ConstraintSet:
         if (linear := reading.linear()) is not None:
             rows, matrix, offset = linear
             limits = np.array([lower[rows], upper[rows]])
-            limits = np.where(np.isinf(limits), limits, limits - offset)
+            sizes = np.abs(offset) * (abs(matrix) @ np.ones(callback.n) == 0)  # where the variables cancel
+            limits = np.where(np.isinf(limits), limits, netted(limits - offset, sizes))
             self.blocks.append(Block(position, rows, size, matrix, limits[0], limits[1]))
         for row, (body, form) in reading.nonlinear().items():
             owner = Row(position, row, size)
@@ -92,7 +94,10 @@ class ConstraintSet:
     def _proved(self) -> Nonlinear:
         base, columns, assumed = self.linear.set, range(self.linear.set.n), []
         ranges = bounds_of(columns, base)
-        sides = [side for inequality in self.inequalities for side in inequality.sides(ranges)]
+        sides = []
+        for inequality in self.inequalities:
+            self._readings[inequality.owner.position].callback.check_time()
+            sides += inequality.sides(ranges)
         if doubtful := [side for side in sides if side.shape is None]:
             from iarqp_con.modeling.expressions.to_casadi import Compiler, assumed_block
 
@@ -137,6 +142,15 @@ def _polyhedron(bounds: tuple[Array, Array], blocks: list[Block], has_callbacks:
     return linear_set(bounds, matrix, (lower, upper), lambda side, i: f"the {side} bound of x[{i}]", row_name)
 
 
+def certain_part(
+    bounds: tuple[Array, Array], given: list[Block], readings: dict[int, Reading]
+) -> ConvexSet | None:
+    """The set without the rows that were probed; None if there are none."""
+    if not readings or all(reading.probed is None for reading in readings.values()):
+        return None
+    return ConstraintSet(bounds, given, {k: replace(one, probed=None) for k, one in readings.items()}).set
+
+
 def check_unproved(
     own: ConstraintSet, readings: dict[int, Reading], assume_convex: bool, is_whole: bool
 ) -> None:
@@ -151,8 +165,9 @@ def check_unproved(
         reading = readings[row.position]
         if reading.callback.lower[row.row] == reading.callback.upper[row.row]:
             raise ModelError(_curved_equality(row, reading))
-    if not assume_convex:
-        row = own.unproved[0][0]
+    doubtful = [row for row, _ in own.unproved if not readings[row.position].is_extension]
+    if doubtful and not assume_convex:
+        row = doubtful[0]
         raise ModelError(
             f"{row.name} {_obstacle(row, readings[row.position])}. If the set is convex, pass "
             "assume_convex=True. If not, penalise the constraint: only the objective may be nonconvex."
@@ -205,11 +220,9 @@ def caveats(readings: dict[int, Reading], result: Result) -> list[str]:
         return []
     differenced = [one.callback.name for one in readings.values() if len(one.opaque) and not one.callback.jac]
     sentences = []
-    if probed:
-        checked = "" if result.status is Status.INFEASIBLE else " and checked again at the answer"
-        sentences.append(
-            f"This rests on the linear or quadratic form of {_listed(probed)}, as probed{checked}."
-        )
+    if probed and not np.isnan(result.fun):
+        checked = "as probed and checked again at the answer"
+        sentences.append(f"This rests on the linear or quadratic form of {_listed(probed)}, {checked}.")
     if wrong := [callback.name for callback in callbacks if callback.has_wrong_jac]:
         sentences.append(f"The values of {_listed(wrong)} contradict the jac, which was not used.")
     if differenced and result.certificate:

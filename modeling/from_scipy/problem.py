@@ -18,12 +18,14 @@ from iarqp_con.errors import Escape, Halt, ModelError
 from iarqp_con.modeling.expressions.nonlinear import sides_as_written
 from iarqp_con.modeling.from_scipy.callbacks.assumed import KinkError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
-from iarqp_con.modeling.from_scipy.callbacks.polynomial import MisreadError, watched
+from iarqp_con.modeling.from_scipy.callbacks.polynomial import MisreadError
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, read
+from iarqp_con.modeling.from_scipy.callbacks.watch import Watch
 from iarqp_con.modeling.from_scipy.constraint_set import (
     Block,
     ConstraintSet,
     caveats,
+    certain_part,
     check_unproved,
     kink,
     noise_limit,
@@ -140,17 +142,21 @@ class Call:
         return own
 
     def translation(self, objective: Any) -> Translation:
-        probed = {k: reading.probed for k, reading in self._readings.items() if reading.probed is not None}
+        self._watch, certain = Watch(self._readings), certain_part(self._bounds, self._blocks, self._readings)
         convex_set, x, embedding = self._own.set, self.start.ravel(), None
         if self._cvxpy is not None:
             convex_set, embedding = self._cvxpy.joined(convex_set), self._cvxpy.embedding
+            certain = certain and self._cvxpy.joined(certain)
             x = x if embedding is None else embedding.T @ x
-        inequalities, python = self._own.inequalities, watched(objective, probed)
+        inequalities, python = self._own.inequalities, self._watch.over(objective)
         written = partial(sides_as_written, inequalities, range(len(x))) if inequalities else None
         callbacks = [reading.callback for reading in self._readings.values()]
         stated = partial(of_scipy, self._bounds, self._blocks, callbacks, self._conic)
-        shape = self.start.shape
-        return Translation(convex_set, x, None, python, embedding, shape, written=written, statement=stated)
+        undefined = self._watch.undefined if self._watch.singular and embedding is None else None
+        checks: dict[str, Any] = {"written": written, "undefined": undefined, "certain": certain}
+        return Translation(
+            convex_set, x, None, python, embedding, self.start.shape, statement=stated, **checks
+        )
 
     def doubt(self, position: int, x: Array) -> None:
         self._readings[position] = self._readings[position].doubted(x)
@@ -163,6 +169,7 @@ class Call:
         It raises if a callback is not what it was read as, at the answer.
         """
         result, readings = solution.result, self._readings
+        self._watch.discount(result)
         x, limits, values = result.x.ravel(), {}, {}
         is_checked &= solution.x is not None and result.status is not Status.INTERRUPTED
         for block in self._blocks:

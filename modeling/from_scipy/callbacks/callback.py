@@ -61,6 +61,11 @@ class Region:
         near, far = self.clipped(x - moves), self.clipped(x + moves)
         return self.clipped(near + shares * (far - near))
 
+    def beside(self, x: Array) -> Array:
+        """The point, and others on both sides of it, from very near to as far as its own size."""
+        moves = self.around(x, SPREADS[:5], seed=3) - x
+        return self.clipped(x + np.vstack([0 * x, moves, -moves]))
+
     @cached_property
     def few(self) -> Array:
         """The start, and points near it that have nothing special about them."""
@@ -116,8 +121,7 @@ class Callback:
         rows: dict[int, Any] = {}
         errors, points = [], self.region.few
         for k, x in enumerate(points):
-            if monotonic() > self.deadline:
-                raise Halt(Status.TIME_LIMIT)
+            self.check_time()
             try:
                 output = self.fun(x.reshape(self.shape).copy(), *self.args)
             except UNDEFINED as error:
@@ -148,6 +152,10 @@ class Callback:
     def is_noisy(self) -> bool:
         """Whether its noise is more than the rounding of the numbers that it returns."""
         return self.roughness > ROUNDING / EPS * self.rounding
+
+    def check_time(self) -> None:
+        if monotonic() > self.deadline:
+            raise Halt(Status.TIME_LIMIT)
 
     def drop_derivatives(self) -> None:
         self.jac, self.hess, self.has_wrong_jac = None, None, True
@@ -180,8 +188,7 @@ class Callback:
         return self._matrix(dense(output) if hasattr(output, "matvec") else output, (len(x),) * 2, "hess")
 
     def _call(self, function: Callable[..., Any], x: Array, *others: Any) -> Any:
-        if monotonic() > self.deadline:
-            raise Halt(Status.TIME_LIMIT)
+        self.check_time()
         self.calls += 1
         try:
             return function(x.reshape(self.shape).copy(), *others)

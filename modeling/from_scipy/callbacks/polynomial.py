@@ -1,8 +1,7 @@
-"""Rows that probes show to be linear or quadratic, and the watch that they stay so wherever f is called."""
+"""Rows that probes show to be linear or quadratic, and their comparison with real calls."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,11 +11,7 @@ from iarqp_con.convex_set import EQUALITY_TOLERANCE
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.expressions.graph import Node
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
-from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.tolerances import ROUNDING
-
-COUNTS = {"fun": "nfev", "residuals": "nfev", "jac": "njev", "hess": "nhev"}
-"""The callbacks of an objective that may be the first to see a point, and what counts their calls."""
 
 
 @dataclass(frozen=True)
@@ -138,43 +133,3 @@ class MisreadError(Exception):
     def __init__(self, position: int, x: Array, unmade: str = "") -> None:
         """``unmade`` names the count that includes a call which was therefore not made."""
         super().__init__(position, x, unmade)
-
-
-class Watch:
-    def __init__(self, probed: dict[int, Probed]) -> None:
-        self._positions, self._comparison, self._last = list(probed), Comparison(list(probed.values())), b""
-
-    def check(self, point: Array, count: str) -> None:
-        x = point.ravel()
-        if (key := x.tobytes()) != self._last:
-            with np.errstate(all="ignore"):
-                agreement = self._comparison.agreement(x[None])
-            if not agreement.all():
-                raise MisreadError(
-                    self._positions[self._comparison.owners[agreement.argmin()]], x.copy(), count
-                )
-            self._last = key
-
-
-@dataclass(frozen=True)
-class _Watched:
-    function: Callable[..., Any]
-    watch: Watch
-    count: str
-
-    def __call__(self, x: Array, *others: Any) -> Any:
-        self.watch.check(x, self.count)
-        return self.function(x, *others)
-
-
-def watched(objective: Any, probed: dict[int, Probed]) -> Any:
-    """One in JAX or PyTorch takes no plain arrays, and is left as it is."""
-    if not probed or isinstance(objective, Automatic) or not hasattr(objective, "__dataclass_fields__"):
-        return objective
-    watch = Watch(probed)
-    callbacks = {
-        field.name: _Watched(item, watch, COUNTS[field.name])
-        for field in fields(objective)
-        if field.name in COUNTS and callable(item := getattr(objective, field.name))
-    }
-    return replace(objective, **callbacks)

@@ -1,5 +1,6 @@
 """What a callback is taken for: its trace, or else the polynomials that probes find, or else a black box."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import isfinite
@@ -9,18 +10,22 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, Matrix, stack
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.forms import Form, affine_map, flatten
-from iarqp_con.modeling.expressions.graph import Node, postorder
-from iarqp_con.modeling.from_scipy.callbacks.callback import SPREADS, Callback
+from iarqp_con.modeling.expressions.graph import Node, operations, postorder
+from iarqp_con.modeling.expressions.sides import Inequality
+from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.from_scipy.callbacks.differences import shortfalls
 from iarqp_con.modeling.from_scipy.callbacks.noisy import measured_noise
 from iarqp_con.modeling.from_scipy.callbacks.polynomial import Comparison, Probed
 from iarqp_con.modeling.from_scipy.callbacks.probing import probe
 from iarqp_con.modeling.from_scipy.tracing.arrays import Traced
-from iarqp_con.modeling.from_scipy.tracing.terms import evaluate
+from iarqp_con.modeling.from_scipy.tracing.terms import evaluate, outside_domain, slopes_of
 from iarqp_con.modeling.from_scipy.tracing.trace import traces
 
 TRACE_AGREEMENT = 1e4 * EPS
 """A trace does the callback's own operations in another order, so the two differ by rounding in the terms."""
+POLES = ("log", "log10", "atanh", "quotient")
+VECTOR_GAIN = 100
+"""NumPy adds about this many numbers in the time that Python takes for one."""
 
 
 @dataclass(frozen=True)
@@ -33,13 +38,29 @@ class Reading:
     opaque: Array = field(default_factory=partial(np.empty, 0, int))
     why: str = ""
     """Why it is not traced, or no longer probed."""
+    is_extension: bool = False
+    """Whether its trace was proved convex, and it only goes on beyond that. It may then be assumed."""
+    affine: tuple[Matrix, Array] | None = None
+    """The matrix and the constant terms, if all rows are traced, linear, and were multiplied out together."""
+
+    @property
+    def roots(self) -> dict[int, Node]:
+        return {row: root for row, (root, _) in self.traced.items()}
+
+    @property
+    def has_poles(self) -> bool:
+        """Whether its trace may have no value on the boundary of its set."""
+        nodes = operations(*[root for root, _ in self.traced.values() if root.singular])
+        exponents = [node.args[1] for node in nodes if node.op == "power"]
+        return any(n.op in POLES for n in nodes) or any(e.op != "constant" or e.data < 0 for e in exponents)
 
     def linear(self) -> tuple[Array, Matrix, Array] | None:
         """The rows that are linear, their matrix, and their constant terms; None if there are none."""
         forms, n = {row: form for row, (_, form) in self.traced.items() if not form.terms}, self.callback.n
         if not (forms or self.probed):
             return None
-        rows, (matrix, offset) = np.array([*forms], int), affine_map([*forms.values()], range(n), n)
+        rows = np.array([*forms], int)
+        matrix, offset = self.affine or affine_map([*forms.values()], range(n), n)
         if self.probed is None:
             return rows, matrix, offset
         found = self.probed.polynomials
@@ -60,34 +81,58 @@ class Reading:
 
     def holds_at(self, x: Array, real: Array) -> bool:
         """Whether the callback's real values bear out the reading at an answer, and probes around it too."""
-        callback, roots = self.callback, {row: root for row, (root, _) in self.traced.items()}
+        callback, roots = self.callback, self.roots
         if roots and not _agrees(roots, x[None], real[None], callback.rounding):
             return False
-        if self.probed is not None:
-            moves = callback.region.around(x, SPREADS[:5], seed=3) - x
-            if (
-                not Comparison([self.probed])
-                .agreement(callback.region.clipped(x + np.vstack([0 * x, moves, -moves])))
-                .all()
-            ):
-                return False
+        if self.goes_on(partial(callback.region.beside, x)):
+            return False
+        if (
+            self.probed is not None
+            and not Comparison([self.probed]).agreement(callback.region.beside(x)).all()
+        ):
+            return False
         return not (len(self.opaque) and _has_wrong_jac(callback, self.opaque, x))
 
     def doubted(self, x: Array) -> "Reading":
         """The next best reading, after this one has failed at x."""
         callback, place = self.callback, np.array2string(x, threshold=8)
+        if self.goes_on(partial(callback.region.beside, x)):
+            return self.extended()
         if self.traced:
             return _probed(callback, f"its trace differs from it near {place}")
         if self.probed is not None:
             why = f"probes took it for a polynomial, which it is not near {place}"
-            return Reading(callback, opaque=callback.limited, why=why)
+            return Reading(callback, opaque=callback.limited, why=why, is_extension=self.is_extension)
         callback.drop_derivatives()
         return self
+
+    def goes_on(self, points: Callable[[], Array]) -> bool:
+        """Whether a row meets its limits at a point outside its trace's domain, which the set leaves out."""
+        if not (roots := {row: root for row, (root, _) in self.traced.items() if root.singular}):
+            return False
+        callback, rows, tried = self.callback, [*roots], points()
+        for x, is_outside in zip(tried, outside_domain([*roots.values()], tried), strict=True):
+            if is_outside.any():
+                real = callback.values(x)
+                if ((callback.lower <= real) & (real <= callback.upper))[rows][is_outside].any():
+                    return True
+        return False
+
+    def extended(self) -> "Reading":
+        """For a function with values beyond its trace's domain, as one that catches ``ValueError`` has."""
+        callback, region = self.callback, self.callback.region
+        limits = callback.lower.tolist(), callback.upper.tolist()
+        rows = [Inequality(None, *pair, limits[0][row], limits[1][row]) for row, pair in self.traced.items()]
+        sides = (side for row in rows for side in row.sides(lambda k: (region.lower[k], region.upper[k])))
+        is_proved = all(side.shape is not None for side in sides)
+        return replace(_probed(callback, "it has values where its trace has none"), is_extension=is_proved)
 
 
 def read(callback: Callback, variables: Traced) -> Reading:
     points, real, reasons = callback.region.few, callback.first_values, []
+    variables.tape.deadline = callback.deadline
     for found in traces(callback.fun, callback.args, callback.shape, variables):
+        callback.check_time()
         if isinstance(found, str):
             reasons.append(found)
             continue
@@ -95,12 +140,36 @@ def read(callback: Callback, variables: Traced) -> Reading:
             {row: found[row] for row in callback.limited.tolist()} if len(found) == callback.size else None
         )
         if roots is not None and _agrees(roots, points, real, callback.rounding, may_be_undefined=True):
-            return Reading(callback, {row: (root, _form(callback, row, root)) for row, root in roots.items()})
+            reading = _traced(callback, roots)
+            return reading.extended() if reading.goes_on(lambda: callback.region.many) else reading
         reasons.append("its trace differs from real calls")
     return _probed(callback, reasons[1])
 
 
+def _traced(callback: Callback, roots: dict[int, Node]) -> Reading:
+    """Each row is multiplied out backward from its root; but forward, if linear rows share long sums."""
+    if len(roots) > VECTOR_GAIN and _is_shared([*roots.values()], callback.n):
+        matrix, offset = slopes_of([*roots.values()], callback.n, callback.check_time)
+        if isfinite(matrix.sum() + offset.sum()):
+            return Reading(
+                callback, {row: (root, Form()) for row, root in roots.items()}, affine=(matrix, offset)
+            )
+    return Reading(callback, {row: (root, _form(callback, row, root)) for row, root in roots.items()})
+
+
+def _is_shared(roots: list[Node], n: int) -> bool:
+    """Whether the graph is linear, and one sweep with a vector of all variables costs less than one a row."""
+    nodes, reach = operations(*roots), dict[Node, int]()
+    edges = sum(len(node.args) for node in nodes)
+    for node in nodes:
+        if node.op != "sum":
+            return False
+        reach[node] = min(edges, sum([reach.get(arg, 0) for arg in node.args], len(node.args)))
+    return sum(reach.get(root, 0) for root in roots) > edges * (2 + n / VECTOR_GAIN)
+
+
 def _form(callback: Callback, row: int, root: Node) -> Form:
+    callback.check_time()
     form = flatten(root)
     if not isfinite(sum(form.linear.values()) + sum(form.terms.values())) or form.constant != form.constant:
         raise ModelError(f"{callback.row_name(row)} has a coefficient that is not finite. Correct its data.")

@@ -200,14 +200,6 @@ def _dot(first: Any, second: Any) -> Any:
     return matmul(left, right) if 0 < left.ndim <= 2 and 0 < right.ndim <= 2 else np.dot(left, right)
 
 
-def _cumulative_sum(given: Any, axis: int | None = None) -> Array:
-    array = _objects(given)
-    if axis is not None and array.ndim > 1:
-        return np.cumsum(array, axis)
-    items = array.ravel().tolist()
-    return _table([total(items[: end + 1]) for end in range(len(items))], (len(items),))
-
-
 def _clip(array: Any, low: Any = None, high: Any = None) -> Any:
     limits = -np.inf if low is None else low, np.inf if high is None else high
     return np.frompyfunc(ELEMENTWISE["clip"], 3, 1)(*map(_objects, (array, *limits)))
@@ -239,7 +231,6 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.average: _average,
     np.dot: _dot,
     np.vdot: lambda first, second: _dot(_operand(first).ravel(), _operand(second).ravel()),
-    np.cumsum: _cumulative_sum,
     np.clip: _clip,
 }
 

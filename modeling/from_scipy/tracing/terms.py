@@ -3,17 +3,21 @@
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from time import monotonic
 from typing import Any
 
 import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.expressions import graph
-from iarqp_con.modeling.expressions.graph import Node, operations
+from iarqp_con.modeling.expressions.forms import netted
+from iarqp_con.modeling.expressions.graph import PARTIAL, Node, operations
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
 NUDGE = 1e-6
 """The relative change of an argument that shows how a function passes on its rounding."""
+SWEEP = 2**24
+"""The most values that one sweep through a graph holds."""
 
 
 class UntraceableError(TypeError):
@@ -24,7 +28,7 @@ class Tape:
     """What the symbols of a problem share. It holds none: a cycle through an array is never collected."""
 
     def __init__(self, start: Array) -> None:
-        self.start = start
+        self.start, self.deadline = start, math.inf
         self.is_open = False
         """Between traces a symbol reads as its value at the start, in case the user's code has kept one."""
         self.is_opaque = False
@@ -68,6 +72,8 @@ def combination(items: Iterable[Any], weights: Iterable[float]) -> Any:
             tape = item.tape
     if tape is None:
         return shift
+    if tape.is_open and monotonic() > tape.deadline:
+        raise tape.refuse("the time is up")
     if shift:
         return Term(graph.total([*nodes, graph.constant(shift)], [*kept, 1.0]), tape)
     return Term(nodes[0] if kept == [1.0] else graph.total(nodes, kept), tape)
@@ -219,15 +225,47 @@ class Term:
         raise AttributeError(name)
 
 
-def evaluate(roots: Sequence[Node], points: Array) -> tuple[Array, Array]:
-    """The values and their sizes, with a row for each point and a column for each root."""
+def evaluate(roots: Sequence[Node], points: Array, constants: float = 1.0) -> tuple[Array, Array]:
+    """The values and their sizes, with a row for each point and a column for each root.
+
+    The graph's constants are multiplied by ``constants``.
+    """
+    values, sizes, places = _sweep(roots, points, constants)
+    rows = np.array([root.data if root.op == "variable" else places[root] for root in roots], int)
+    return values[rows].T, sizes[rows].T
+
+
+def outside_domain(roots: Sequence[Node], points: Array) -> Array:
+    """Where a root rests on a function outside its domain. Overflow, 0 / 0 and 0 log(0) do not count."""
+    values, _, places = _sweep(roots, points, 1.0)
+    is_outside = np.zeros(values.shape, bool)
+    for node in operations(*roots):
+        args = [arg.data if arg.op == "variable" else places[arg] for arg in node.args]
+        is_outside[at := places[node]] = is_outside[args].any(axis=0)
+        if node.op in PARTIAL or node.op == "power":
+            is_outside[at] |= np.isnan(values[at]) & np.isfinite(values[args]).all(axis=0)
+    return is_outside[[places[root] for root in roots]].T
+
+
+def slopes_of(roots: Sequence[Node], n: int, check_time: Callable[[], None]) -> tuple[Array, Array]:
+    """The matrix and the offset of linear roots, from sweeps with some unit vectors at a time."""
+    matrix, width = np.empty((len(roots), n)), max(1, SWEEP // (n + 2 * len(operations(*roots))))
+    for first in range(0, n, width):
+        check_time()
+        units = np.eye(min(width, n - first), n, first)
+        matrix[:, first : first + width] = netted(*evaluate(roots, units, constants=0.0)).T
+    return matrix, evaluate(roots, np.zeros((1, n)))[0][0]
+
+
+def _sweep(roots: Sequence[Node], points: Array, constants: float) -> tuple[Array, Array, dict[Node, int]]:
+    """The values and sizes of the variables, and then of the other nodes, with the place of each of those."""
     nodes, n = operations(*roots), points.shape[1]
     numbers = [
         leaf for args in (roots, *[node.args for node in nodes]) for leaf in args if leaf.op == "constant"
     ]
     places = dict(zip(numbers + nodes, range(n, n + len(numbers) + len(nodes)), strict=True))
     values = np.zeros((n + len(numbers) + len(nodes), len(points)))
-    values[:n], values.T[:, n : n + len(numbers)] = points.T, [leaf.data for leaf in numbers]
+    values[:n], values.T[:, n : n + len(numbers)] = points.T, [constants * leaf.data for leaf in numbers]
     sizes = np.abs(values)
     for node in nodes:
         at, args = places[node], [arg.data if arg.op == "variable" else places[arg] for arg in node.args]
@@ -240,8 +278,7 @@ def evaluate(roots: Sequence[Node], points: Array) -> tuple[Array, Array]:
             sizes[at] = np.abs(first) * sizes[args[1]] + np.abs(second) * sizes[args[0]]
         else:
             values[at], sizes[at] = _applied(node, values[args], sizes[args])
-    rows = np.array([root.data if root.op == "variable" else places[root] for root in roots], int)
-    return values[rows].T, sizes[rows].T
+    return values, sizes, places
 
 
 def _applied(node: Node, values: Array, sizes: Array) -> tuple[Array, Array]:

@@ -215,7 +215,8 @@ def test_a_conflict_names_the_callbacks(hide):
     result = solve(
         [at_least_zero(hide(lambda x: [x[1], x[0] + x[2] - 3])), NonlinearConstraint(hide(sum), -9, 1)]
     )
-    assert result.status == "infeasible" and "row 1 of constraints[0]" in result.message
+    assert result.status == ("stalled" if hide is opaque else "infeasible")  # probes are no proof
+    assert "row 1 of constraints[0]" in result.message
     assert ("as probed" in result.message) == (hide is opaque)
 
 
