@@ -39,8 +39,8 @@ class Layout:
     def of(cls, tree: Any, is_pytree: bool = False, name: str = "", offset: int = 0) -> "Layout":
         """A list of plain numbers is an array. With ``is_pytree``, JAX's own nodes are containers too."""
         if (opened := _opened(tree, is_pytree)) is None:
-            values = _numbers(tree, f"x0's {name}")
-            return cls(name, offset, values.size, shape=values.shape, is_tensor=is_tensor(tree))
+            values = numbers_of(tree, f"x0's {name}" if name else "x0")
+            return cls(name or "x", offset, values.size, shape=values.shape, is_tensor=is_tensor(tree))
         container, children = opened
         parts, end = [], offset
         for key, child in children.items():
@@ -86,13 +86,13 @@ class Layout:
 
     def built(self, leaf: Callable[["Layout"], Any]) -> Any:
         """The structure, filled with what ``leaf`` gives for each number or array."""
-        kind = self.container
+        kind: Any = self.container
         if kind is None:
             return leaf(self)
         children = [part.built(leaf) for part in self.parts]
-        if not isinstance(kind, type):
+        if hasattr(kind, "unflatten"):
             return kind.unflatten(children)
-        if issubclass(kind, dict):
+        if self.is_dict:
             return kind(zip(self.keys, children, strict=True))
         return kind(*children) if hasattr(kind, "_fields") else kind(children)
 
@@ -154,7 +154,7 @@ class Layout:
         """The inverse of ``named``. With ``has_rows``, a Jacobian: each array has one more axis, in front."""
         pieces = []
         for leaf, given in self.paired(tree, subject):
-            values = _numbers(given, f"{subject}'s {leaf.name}")
+            values = numbers_of(given, f"{subject}'s {leaf.name}")
             rows = values.shape[: max(values.ndim - len(leaf.shape), 0)] if has_rows else ()
             own = values.shape[len(rows) :]
             if own != leaf.shape and (
@@ -176,7 +176,7 @@ class Layout:
             return np.concatenate([[], *(part.spread(child, default, subject) for part, child in given)])
         if isinstance(tree, list | tuple):
             tree = [default if entry is None else entry for entry in tree]
-        values = _numbers(tree, f"{subject} for {self.name}")
+        values = numbers_of(tree, f"{subject} for {self.name}")
         try:
             return np.broadcast_to(values, self.shape or (1,)).ravel()
         except ValueError:
@@ -219,7 +219,7 @@ def _is_plain(item: Any) -> bool:
     return all(map(_is_plain, item)) if type(item) in (list, tuple) else isinstance(item, Number)
 
 
-def _numbers(item: Any, subject: str) -> Array:
+def numbers_of(item: Any, subject: str) -> Array:
     try:
         values = np.asarray(
             item.detach().cpu().double() if is_tensor(item) and not item.is_complex() else item

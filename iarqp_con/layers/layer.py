@@ -9,13 +9,14 @@ from warnings import warn
 import numpy as np
 
 from iarqp_con.api import prepare
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import EPS, Array
 from iarqp_con.errors import EvaluationError
 from iarqp_con.modeling.from_scipy.inputs import read_start
 from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.modeling.from_scipy.problem import with_users_errors
 from iarqp_con.objectives.automatic.function import Automatic, Programs
 from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.oracle import agrees
 
 DEFAULTS = {"tol": 1e-10, "seed": 0}
 """Differences of answers must resolve their derivative, and equal arguments must give equal answers."""
@@ -26,8 +27,15 @@ MOST_KEPT, KEPT_ENTRIES = 1024, 2e7
 @dataclass
 class _Solve:
     x: Array
-    linearised: Any
+    values: tuple[float, float]
+    """The objective there, and the most that rounding may change it by."""
+    linearised: Any = None
     is_used: bool = False
+
+    def is_of(self, programs: Programs, answer: Array) -> bool:
+        """Whether it gave this answer, and the objective is still what it was."""
+        is_same = np.array_equal(np.asarray(self.x, answer.dtype), answer)
+        return is_same and agrees(float(programs.value(self.x)), *self.values)
 
 
 class Layer:
@@ -47,16 +55,17 @@ class Layer:
         if "args" in options:
             raise TypeError("A layer takes its args when it is called: write argmin(*args).")
         self._problem = prepare(function, x0, bounds=bounds, constraints=constraints, **DEFAULTS | options)
-        names = Names.of(x0, function)
+        names = Names.of(x0, function, constraints)
         self._function = replace(function, layout=names.layout)
-        self._frame = Frame(None, read_start(names.start(x0)).shape)
+        start = names.start(x0)
+        self._frame, self._shape = Frame(None, read_start(start).shape), np.shape(start)
         self.size, self._raises, self._lock = self._frame.size, on_failure == "raise", RLock()
         self._solves: dict[bytes, _Solve] = {}
         self._occasions: set[str] = set()
 
     def shaped(self, flat: Any) -> Any:
         layout = self._function.layout
-        return self._frame.shaped(flat) if layout is None else layout.named(flat)
+        return flat.reshape(self._shape) if layout is None else layout.named(flat)
 
     def programs(self, args: tuple[Any, ...]) -> Programs:
         return self._function.with_args(args).programs(self._frame)
@@ -76,7 +85,8 @@ class Layer:
             key, found = _digest(leaves), None
             if np.isfinite(x).all():
                 found = self._solves.get(key) or self._solved(args, key)
-            if found is not None and not np.array_equal(np.asarray(found.x, x.dtype), x):
+            programs = self.programs(args)
+            if found is not None and not found.is_of(programs, x):
                 found = self._failed("Its objective has changed between the solve and the backward pass.")
             if found is None or not np.isfinite(cotangent).all():
                 return [np.full(np.shape(leaves[place]), np.nan) for place in places]
@@ -84,7 +94,7 @@ class Layer:
             if not linearised.differentiable:
                 self.warn("no derivative", f"The layer's gradient cannot be relied on. {linearised.message}")
             adjoint = np.ravel(linearised.adjoint(cotangent.astype(float)))
-            return self.programs(args).mixed(found.x, adjoint, places)
+            return programs.mixed(found.x, adjoint, places)
 
     def is_first(self, occasion: str) -> bool:
         is_new = occasion not in self._occasions
@@ -104,9 +114,10 @@ class Layer:
         if not result.success:
             return self._failed(f"Its solve ended with the status {result.status}. {result.message}")
         x = result.x.ravel() if result.layout is None else result.layout.flat(result.x)
+        found = _Solve(x, (result.fun, EPS * max((abs(one.fun) for one in result.history), default=0.0)))
         if key is None:
-            return _Solve(x, None)
-        found = self._solves[key] = _Solve(x, self._problem.linearised())
+            return found
+        found.linearised, self._solves[key] = self._problem.linearised(), found
         if len(self._solves) > np.clip(KEPT_ENTRIES / self.size**2, 2, MOST_KEPT):
             del self._solves[next(iter(self._solves))]
         return found

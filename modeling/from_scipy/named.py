@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint
 
 from iarqp_con.arrays import Array
-from iarqp_con.layout import Layout, is_tree
+from iarqp_con.layout import Layout, is_tensor, is_tree, numbers_of
 from iarqp_con.modeling.from_scipy.inputs import read_start
 from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.finite_sum import FiniteSum
@@ -28,11 +28,15 @@ class Names:
     layout: Layout | None = None
 
     @classmethod
-    def of(cls, x0: Any, objective: Any = None) -> "Names":
-        """An objective that is differentiated automatically takes any pytree, and the others a dict."""
+    def of(cls, x0: Any, objective: Any = None, constraints: Any = None) -> "Names":
+        """An objective that is differentiated automatically takes any pytree, and the others a dict.
+
+        A lone matrix is such a tree, unless ``constraints`` may hold a cvxpy variable of its shape.
+        """
         parts = vars(objective).values() if isinstance(objective, LeastSquares | FiniteSum) else [objective]
         is_pytree = any(isinstance(part, Automatic) for part in parts)
-        if not is_tree(x0, is_pytree):
+        is_matrix = is_pytree and sum(length > 1 for length in getattr(x0, "shape", ())) > 1
+        if not (is_tree(x0, is_pytree) or (is_matrix and not _may_be_conic(constraints))):
             return cls()
         if not (layout := Layout.of(x0, is_pytree)).size:
             raise ValueError("x0 is empty: give a starting value for each name.")
@@ -43,9 +47,9 @@ class Names:
 
     def start(self, x0: Any) -> Any:
         if self.layout is None or x0 is None:
-            return x0
+            return numbers_of(x0, "x0") if is_tensor(x0) else x0
         with self.in_errors():
-            return read_start(x0 if isinstance(x0, np.ndarray) else self.layout.flat(x0))
+            return read_start(x0 if isinstance(x0, np.ndarray) and x0.ndim == 1 else self.layout.flat(x0))
 
     def objective(self, objective: Any) -> Any:
         """Of any kind that ``minimize`` takes, or a plain function of the parameters."""
@@ -86,7 +90,7 @@ class Names:
             return constraints
         is_many = hasattr(constraints, "__iter__") and not isinstance(constraints, Mapping)
         flat = [_constraint(layout, one) for one in (constraints if is_many else [constraints])]
-        if any(type(one).__module__.startswith("cvxpy.") for one in flat):
+        if _may_be_conic(flat):
             from iarqp_con.modeling.from_cvxpy.by_name import on_one_variable
 
             return on_one_variable(flat, layout)
@@ -147,6 +151,13 @@ class Names:
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         if error is not None:
             self.error(error)
+
+
+def _may_be_conic(constraints: Any) -> bool:
+    if constraints is None or hasattr(constraints, "__next__"):
+        return constraints is not None
+    listed = constraints if hasattr(constraints, "__iter__") else [constraints]
+    return any(type(one).__module__.startswith("cvxpy.") for one in listed)
 
 
 def _is_ours(error: BaseException) -> bool:

@@ -107,6 +107,14 @@ def test_an_objective_that_changes_before_the_backward_pass_is_refused():
     argmin = iq.jax_layer(lambda x, t: distance(x, t + shift), [0.0])
     _, pull = jax.vjp(argmin, 1.0)
     shift += 1
+    with pytest.raises(RuntimeError, match="has changed"):
+        pull(jnp.ones(1))
     jax.vjp(argmin, 1.0)
     with pytest.raises(RuntimeError, match="has changed"):
         pull(jnp.ones(1))
+
+
+@pytest.mark.parametrize("shape", [(), (2, 1), (2, 2)])
+def test_the_answer_has_the_shape_of_the_start(shape):
+    argmin = iq.jax_layer(distance, np.zeros(shape), bounds=(0, 1))
+    assert np.array_equal(argmin(2.0), np.ones(shape))

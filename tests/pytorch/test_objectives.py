@@ -100,6 +100,22 @@ def test_a_value_that_has_left_the_graph_is_refused():
         iq.minimize(iq.from_torch(lambda x: torch.tensor((x[0].item() - 1) ** 2)), [0.0])
 
 
+def test_a_term_that_has_left_the_graph_gives_no_false_verdict():
+    result = iq.minimize(iq.from_torch(lambda x: (x[0] - 1) ** 2 + (x[1].item() - 2) ** 2), [0, 0])
+    assert not result.success or result.x == pytest.approx([1, 2], abs=1e-4)
+
+
+def test_a_start_may_be_a_parameter_a_matrix_or_a_list():
+    module, target = torch.nn.Linear(3, 2), torch.tensor([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]])
+    distance = iq.from_torch(lambda x, target: (x - target).square().sum())
+    assert iq.minimize(distance, module.bias, args=(2.0,)).x == pytest.approx([2, 2])
+    result = iq.minimize(distance, module.weight, args=(target,), bounds=[(None, 5)])
+    assert torch.allclose(result.x.float(), target.clip(max=5))
+    both = iq.from_torch(lambda p: sum((one - 1).square().sum() for one in p))
+    weight, bias = iq.minimize(both, list(module.parameters())).x
+    assert weight.numpy() == pytest.approx(np.ones((2, 3))) and bias.numpy() == pytest.approx([1, 1])
+
+
 def test_errors_and_failures_of_the_users():
     def fun(x, error):
         if x[0] > 1.5:
@@ -126,7 +142,7 @@ def test_many_residuals_get_products():
     assert result.success and result.x == pytest.approx(target.numpy() ** 0.5, abs=1e-6) and result.nfev < 50
 
 
-@pytest.mark.parametrize("size", [3, 60])
+@pytest.mark.parametrize("size", [3, 51])
 def test_a_finite_sum_gets_its_derivatives(size):
     torch.manual_seed(0)
     features, labels = torch.randn(500, size), torch.randn(500)

@@ -47,6 +47,8 @@ class Programs(ABC):
 
     order: int
     """The highest order of derivative that it supports."""
+    may_miss_terms = False
+    """Whether a slip can drop a term from the gradient in silence, so that its zeros are to be doubted."""
 
     def probe(self, point: Finder | None, rows: Array | None = None) -> None:  # noqa: B027
         """Settles ``order``, if that takes a call, at a point of the set."""

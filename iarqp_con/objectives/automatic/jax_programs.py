@@ -92,6 +92,7 @@ class _Code:
         self._views: dict[int, tuple[Array, Array]] = {}
         self._places: list[int] = []
         self._compile: Callable[[Any], Any] = jax.jit
+        self.value: Any = None
         self.mixed: Any = None
         self.interpreted_mixed: Any = None
         self._choose_value()
@@ -154,7 +155,7 @@ class _Code:
         with self._tracing():
             self._given = np.zeros(2, int) if self._kind == "sum" else None, self.data(leaves)
         self._flat = partial(self._flat_value, fun)
-        self.value: Any = jax.jit(self._flat)
+        self.value = jax.jit(self._flat)
         self._trace(self.value, 1)
 
     def _in_double_precision(self, item: Any) -> Any:
@@ -185,7 +186,8 @@ class _Code:
                 self.interpreted_mixed = partial(_mixed, gradient)
                 self.mixed = self._compile(self.interpreted_mixed)
                 is_dense = self._frame.real_size <= DENSE_SIZE
-                traced = is_interpreted or (self._try(self.matrix, 1) if is_dense else self._try(vector, 2))
+                tried = (self.matrix, 1) if is_dense else (vector, 2)
+                traced: Any = is_interpreted or self._try(*tried)
                 if traced:
                     self.vector = vector
                     return sys.maxsize if along is _forward and _is_closed(traced.jaxpr.jaxpr) else 2
@@ -273,7 +275,8 @@ def _signature(leaf: Any) -> Any:
     if type(leaf) in (int, float, complex):
         leaf = np.asarray(leaf)
     is_array = type(leaf) is np.ndarray or isinstance(leaf, np.generic | jax.Array)
-    return (leaf.shape, leaf.dtype.kind) if is_array and getattr(leaf.dtype, "kind", "O") in "iufc" else None
+    is_numeric = is_array and getattr(leaf.dtype, "kind", "O") in "iufc"
+    return (leaf.shape, np.dtype(DOUBLES.get(leaf.dtype.kind, leaf.dtype))) if is_numeric else None
 
 
 def _with_args(tree: Any, fun: Callable[..., Any], leaves: list[Any], x: Any, rows: Any, data: Any) -> Any:

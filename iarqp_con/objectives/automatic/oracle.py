@@ -58,7 +58,8 @@ class AutomaticOracle(Source):
         flat = self.frame.flat(z)
         if order == 1:
             self.counts.njev += 1
-            return self.frame.pull_vector(self._run(self._programs.vector, flat))
+            gradient = self.frame.pull_vector(self._run(self._programs.vector, flat))
+            return self.counts.note(gradient) if self._programs.may_miss_terms else gradient
         if order == 2:
             return self.frame.pull_matrix(self.matrix(flat))
         self.vector(flat, *[np.ones(len(flat))] * (order - 1))  # a tensor that is not finite fails here

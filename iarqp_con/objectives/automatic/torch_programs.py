@@ -85,6 +85,8 @@ class _DoublePrecision(TorchFunctionMode):
 class TorchPrograms(Programs):
     """The graph of the latest point is kept, so all its derivatives cost one call of the function."""
 
+    may_miss_terms = True
+
     def __init__(self, function: Automatic, frame: Frame, kind: str) -> None:
         self._function, self._frame, self._kind, self.order = function, frame, kind, sys.maxsize
         self._leaves, self._tree = tree_flatten(function.args)
@@ -134,16 +136,16 @@ class TorchPrograms(Programs):
             if len(x) < len(residuals) and (pulled := self._pulled(flat)):
                 with suppress(RuntimeError):
                     return self._rows(*pulled).T
-            self._first(x, residuals, torch.ones_like(residuals), False)
+            self._first([x, residuals], torch.ones_like(residuals), False)
             return self._rows(x, residuals)
 
     def product(self, flat: Array, vector: Array, is_transposed: bool) -> Array:
         with _recording():
             if is_transposed:
-                return _array(self._first(*self._graph(flat)[:2], _tensor(vector), False))
+                return _array(self._first(self._graph(flat), _tensor(vector), False))
             if pulled := self._pulled(flat):
                 with suppress(RuntimeError):
-                    return _array(_pull(*pulled, _tensor(vector), False))
+                    return _array(_pull(pulled[0], pulled[1], _tensor(vector), False))
             return self.jacobian(flat) @ vector
 
     def mixed(self, flat: Array, direction: Array, places: list[int]) -> list[Array]:
@@ -151,7 +153,7 @@ class TorchPrograms(Programs):
             leaves = list(self._leaves)
             for place in places:
                 leaves[place] = leaves[place].detach().double().requires_grad_()
-            gradient = self._first(*self._call(flat, None, leaves), None, True)
+            gradient = self._first(self._call(flat, None, leaves), None, True)
             return [*map(_array, _pulls([leaves[k] for k in places], gradient, _tensor(direction), False))]
 
     def has_other_leaves(self, flat: Array) -> bool:
@@ -190,9 +192,9 @@ class TorchPrograms(Programs):
                 self._frame.value(np.zeros(output.shape))
             return [x, output.reshape(()).real]
 
-    def _first(self, x: Any, output: Any, weights: Any, is_kept: bool) -> Any:
+    def _first(self, graph: list[Any], weights: Any, is_kept: bool) -> Any:
         """A branch may be constant, but a function that has never depended on x is a mistake."""
-        found = None
+        (x, output, *_), found = graph, None
         if output.requires_grad:
             [found] = torch.autograd.grad(output, x, weights, True, is_kept, allow_unused=True)
         if found is None and not self._was_attached:
@@ -205,9 +207,9 @@ class TorchPrograms(Programs):
     ) -> tuple[Any, Any]:
         graph = self._graph(flat, rows)
         if not (directions or is_kept):
-            return graph[0], self._first(*graph[:2], None, False)
+            return graph[0], self._first(graph, None, False)
         if len(graph) == 2:
-            graph.append(self._first(*graph[:2], None, True))
+            graph.append(self._first(graph, None, True))
         x, _, found = graph[:3]
         for left, direction in enumerate(directions, 1 - len(directions)):
             found = _pull(x, found, _tensor(direction), is_kept or left < 0)
@@ -218,7 +220,7 @@ class TorchPrograms(Programs):
         graph = self._graph(flat)
         if len(graph) == 2 and not _has_own_backward(graph[1]):
             weights = torch.ones_like(graph[1], requires_grad=True)
-            graph += [weights, self._first(*graph[:2], weights, True)]
+            graph += [weights, self._first(graph, weights, True)]
         return graph[2:4]
 
     def _rows(self, x: Any, output: Any) -> Array:
