@@ -8,6 +8,7 @@ from iarqp_con.algorithm.acceptance import try_step
 from iarqp_con.algorithm.constants import ATTEMPTS, FELT, KEPT_POINTS
 from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
 from iarqp_con.algorithm.iterate import Iterate, Trial
+from iarqp_con.algorithm.noisy.descent import descend, is_due
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.start import begin_again, is_outdated
@@ -27,6 +28,8 @@ def minimise(run: Run, state: State, observe: Callable[[State], None]) -> Termin
 def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termination | None:
     """None once a sample of a sum is solved."""
     while True:
+        if not run.oracle.order and is_due(state) and (ending := _by_regression(run, state, observe)):
+            return ending
         iterate = _build_model(run, state)  # Step 1
         if (ray := state.unboundedness.probe(iterate, state.at, state.scale, state.history)) is not None:
             return Termination(Status.UNBOUNDED, direction=ray)
@@ -66,6 +69,22 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
         observe(state)
 
 
+def _by_regression(run: Run, state: State, observe: Callable[[State], None]) -> Termination | None:
+    """None if differences are to go on, from the point that it has reached."""
+
+    def record(trial: Trial) -> None:
+        state.history.append(_record(state, trial))
+        state.failures.tell(trial)
+        state.at.tell(trial)
+        observe(state)
+
+    if (ending := descend(state, record)) is not None:
+        return ending
+    run.oracle.counts.samples.is_fitted = True
+    begin_again(run, state)
+    return None
+
+
 def _build_model(run: Run, state: State) -> Iterate:
     derivatives, scale, count = state.at.derivatives or _draw(run, state), state.scale, len(state.history)
     if run.is_random:
@@ -85,10 +104,10 @@ def _draw(run: Run, state: State) -> Derivatives:
     raise Halt(Status.STALLED)
 
 
-def _update(state: State, trial: Trial) -> None:
+def _record(state: State, trial: Trial) -> Iteration:
     iterate, step, n = trial.iterate, trial.step, trial.iterate.taylor.n
     is_kept = n <= KEPT_POINTS
-    record = Iteration(
+    return Iteration(
         iteration=len(state.history),
         x=iterate.point.z[:n] if is_kept else None,
         step=step.s[:n] if is_kept else None,
@@ -105,12 +124,16 @@ def _update(state: State, trial: Trial) -> None:
         solver=step.scaled.solver,
         nfev=iterate.run.oracle.counts.nfev,
     )
+
+
+def _update(state: State, trial: Trial) -> None:
+    record = _record(state, trial)
     is_noise, is_avoided = state.stall.tell(trial), state.failures.tell(trial)
     state.rule.tell(trial, is_noise, is_avoided)
     state.decrease.is_untested |= trial.has_failed
     for listener in state.listeners:
         listener.tell(trial)
     state.at.tell(trial)
-    if step.is_searched and state.scale is not None:  # a search may have left the lengths far behind
+    if trial.step.is_searched and state.scale is not None:  # a search may leave the lengths far behind
         state.scale = replace(state.scale, next_due=0)
     state.history.append(record)

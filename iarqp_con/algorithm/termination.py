@@ -5,6 +5,7 @@ A small step, or a small change in f, is never a reason for success.
 
 from dataclasses import dataclass, replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,29 @@ from iarqp_con.algorithm.stall import patience
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.valleys import flat_variables
 from iarqp_con.arrays import Array
+from iarqp_con.objectives.estimation.noise import DEVIATIONS
 from iarqp_con.result import Status
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.proofs.certificate import Certificate
+from iarqp_con.tolerances import TINY_ROOT
 
 FAILING = (
     "The derivatives promise a lower value nearby, but the objective fails or overflows there. If it falls "
     "without limit, add the missing bound; if not, add its domain to the constraints."
 )
+
+
+class NoiseReport(NamedTuple):
+    """How well a noisy function's minimum is known."""
+
+    noise: float
+    """The standard deviation of a value."""
+    distance: float = inf
+    """To the minimiser, in the variable that is least sure."""
+    error: float = inf
+    """By how much the true value may lie above the least."""
+    count: int = 0
+    """How many values a regression rests on; 0 for differences."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +62,7 @@ class Termination:
     """At a limit: whether to go on would be of use."""
     flat: tuple[int, ...] = ()
     """The variables that the objective does not feel."""
+    noise: NoiseReport | None = None
 
 
 @dataclass
@@ -128,7 +145,19 @@ def verdict(state: State, evidence: Evidence, limit: Status | None) -> Terminati
         if state.decrease.promise and state.decrease.is_untested:
             return Termination(Status.STALLED, reason=FAILING)
         certificate = replace(certificate, floor=max(certificate.floor, certificate.brackets[0].upper))
-    return Termination(status, certificate, flat=tuple(flat_variables(evidence.iterate)))
+    noise = _noise_report(state, evidence.iterate) if status is Status.NOISE_LIMIT else None
+    return Termination(status, certificate, flat=tuple(flat_variables(evidence.iterate)), noise=noise)
+
+
+def _noise_report(state: State, iterate: Iterate) -> NoiseReport | None:
+    """From the Newton step that the gradient's errors could cause."""
+    noise, derivatives = max(state.run.oracle.noise, state.stall.noise) / DEVIATIONS, iterate.derivatives
+    hessian, spread = derivatives.hessian, derivatives.spread
+    if spread is None or type(hessian) is not np.ndarray or not np.isfinite(hessian).all():
+        return NoiseReport(noise) if noise else None
+    sizes = np.sqrt(abs(hessian.diagonal())) + TINY_ROOT
+    moves = abs(np.linalg.pinv(hessian / sizes / sizes[:, None])) @ (spread / sizes) / sizes
+    return NoiseReport(noise, float(moves.max()), float(moves @ spread) / 2 + noise) if noise else None
 
 
 def at_limit(

@@ -12,6 +12,7 @@ from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Curvature, Derivatives, Valley
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.curvature import Survey, Tangent
+from iarqp_con.objectives.estimation.noise import DEVIATIONS
 from iarqp_con.objectives.estimation.quasi_newton import QuasiNewton
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.objectives.estimator import Estimate, Estimator, probe_accuracy
@@ -21,6 +22,7 @@ from iarqp_con.tensors import DenseTensor
 
 KEPT = 4  # values: those of a step and of its extensions
 LEARNT = (Curvature.QUASI_NEWTON, Curvature.MEASURED)
+REGRESSED = "The certificate rests on a model fitted to the values, and includes its estimated error."
 DIFFERENCED = "The certificate rests on finite differences, and includes their estimated error."
 
 
@@ -58,6 +60,9 @@ class Estimated(Oracle):
         if self._source.noise:
             self._note_noise()
         return value
+
+    def values(self, points: Array, accuracy: float) -> list[float]:
+        return self._source.values(points, accuracy)
 
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
         if self.is_random:
@@ -147,11 +152,14 @@ class Estimated(Oracle):
         return found
 
     def caveat(self) -> str:
+        if self.counts.samples.needs_regression:
+            return REGRESSED
         return " ".join(filter(None, [self._source.caveat(), DIFFERENCED * self._rests_on_differences]))
 
     def snapshot(self) -> dict[str, Array]:
         own = {"at": self._here[0], "value": self._here[1], "target": self._target}
         parts = {"source": self._source.snapshot(), "guess": self._quasi_newton.save(), "own": own}
+        parts["samples"] = {} if self.order else self.counts.samples.save()
         if self._latest and not self.is_random:  # differences cost too many calls to be made again
             z, found, careful = self._latest
             parts["latest"] = {"at": z, "careful": careful, "is_measured": found.kind is Curvature.MEASURED}
@@ -169,16 +177,19 @@ class Estimated(Oracle):
         self._restored["valley"] = Valley(**valley) if (valley := section("valley", snapshot)) else None
         self._source.restore(section("source", snapshot, as_arrays=True))
         self._estimator.restore(snapshot)
+        self.counts.samples.restore(section("samples", snapshot), self._geometry.set.size)
         self._quasi_newton.restore(section("guess", snapshot))
         self._target, self._here = own.get("target"), (own.get("at", np.empty(0)), own.get("value", nan))
         self._note_noise()
 
     def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
-        return self._source.recognises(z, value, accuracy, allowance + 10 * self.noise)
+        noise = max(self.noise, DEVIATIONS * self.counts.samples.noise)
+        return self._source.recognises(z, value, accuracy, allowance + 10 * noise)
 
     def recall(self, z: Array, degree: int) -> Derivatives | None:
         saved, terms = self._restored, list[Any]()
-        if not (np.array_equal(saved.get("at", ()), z) and len(saved["errors"]) == degree):
+        is_saved = np.array_equal(saved.get("at", ()), z) and len(saved["errors"]) == degree
+        if not is_saved or self.counts.samples.needs_regression:
             return self.derivatives(z, degree)
         try:
             for order in range(1, degree + 1):
@@ -214,10 +225,16 @@ class Estimated(Oracle):
 
     def _quadratic(self, z: Array, value: float | None, accuracy: Sequence[float]) -> Derivatives:
         """Step 1 with a quasi-Newton matrix."""
-        is_first = not (self._given or self._quasi_newton.state or self.noise or value is None)
+        samples = self.counts.samples
+        is_first = not (
+            samples.needs_regression or self._given or self._quasi_newton.state or self.noise or value is None
+        )
         if is_first and value is not None and (found := self._estimator.first_gradient(z, value)):
             first, diagonal = found
             self._note_noise()
+        elif samples.needs_regression:  # differences would be wasted
+            zeros = np.zeros(self._n)
+            return Derivatives(zeros, np.diag(zeros), (), (inf, inf), kind=Curvature.QUASI_NEWTON)
         else:
             first, diagonal = self._terms(z, 1, accuracy)[0], None
         (gradient, error, spread, flat), value = first, nan if value is None else value

@@ -60,7 +60,6 @@ class Estimator:
         """For a supplied order, its noise, variation, size and uses; for an estimated one, the best steps."""
         self.smooth: dict[str, Any] = {}
         """Empty once the values have shown noise, and before they have shown none."""
-        self._sampler: Sampler | None = None
 
     @property
     def noise(self) -> float:
@@ -78,7 +77,11 @@ class Estimator:
 
     def first_gradient(self, z: Array, value: float) -> tuple[Estimate, Array] | None:
         """With the Hessian's diagonal, from a smooth function whose lengths are not known yet."""
-        if (found := calibrate(self._hull, self._values_near(z, value))) is None:
+        samples = self._source.counts.samples
+        listens = not (self._source.order or samples.is_fitted)
+        if isinstance(found := calibrate(self._hull, self._values_near(z, value), listens), float):
+            samples.noise = found
+        if not isinstance(found, tuple):
             return None
         (slopes, _, noise), diagonal = found
         self.smooth = {"noise": noise, "glance": np.zeros(2), "is_central": False}
@@ -160,21 +163,17 @@ class Estimator:
                 self._state, self.smooth = {"first": first, "jump": np.array([rise])}, {}
 
     def snapshot(self) -> dict[str, Array]:
-        probes = {} if self._sampler is None else self._sampler.save()
-        return flattened(differences=self._state, smooth=self.smooth, probes=probes)
+        return flattened(differences=self._state, smooth=self.smooth)
 
     def restore(self, snapshot: dict[str, Array]) -> None:
         self._state, self.smooth = section("differences", snapshot), section("smooth", snapshot)
-        self._sampler = Sampler.restored(self._values, section("probes", snapshot))
 
     def _values(self, points: Array) -> Array:
         return np.array(self._source.values(points, 0.0))[:, None]
 
     def _values_near(self, z: Array, value: float | None) -> Sampler:
-        if self._sampler is None or self._sampler.z.tobytes() != z.tobytes():
-            centre = _centre(self._values, z) if value is None else np.array([value])
-            self._sampler = Sampler(self._values, z, centre)
-        return self._sampler
+        centre = _centre(self._values, z) if value is None else np.array([value])
+        return Sampler(self._values, z, centre, remembers=self._source.order > 0)
 
     def _adopt_lengths(self, z: Array) -> bool:
         """At one point the lengths stay unless they are outdated, so that its probes can be used again."""

@@ -6,6 +6,8 @@ from functools import partial
 from math import isnan, nan
 from typing import Any
 
+import numpy as np
+
 from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.frame import DOUBLES, Frame
@@ -96,6 +98,22 @@ class FunctionOracle(Source):
         return order <= self.order and self._supplied[order]
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
+        if self.order:  # the user's derivatives may rely on this call
+            return self._called(z)
+        samples = self.counts.samples
+        if (value := samples.values.get(key := z.tobytes())) is None:
+            samples.add(key, value := self._called(z))
+        return value
+
+    def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
+        samples = self.counts.samples
+        kept, samples.values = samples.values, {}
+        try:
+            return super().recognises(z, value, accuracy, allowance)
+        finally:
+            samples.values = kept
+
+    def _called(self, z: Array) -> float:
         self.counts.spend(1)
         try:
             output = self._both(z) if self.function.jac is True else self.function.fun(self.frame.point(z))
@@ -109,7 +127,13 @@ class FunctionOracle(Source):
     def values(self, points: Array, accuracy: float) -> list[float]:
         if self._workers is None or self.function.jac is True:
             return super().values(points, accuracy)
-        return self.on_workers(self._workers, [("value", z) for z in points])
+        samples, keys = self.counts.samples, [*map(np.ndarray.tobytes, points)]
+        found = {key: samples.values[key] for key in keys if key in samples.values}
+        new = {key: ("value", z) for key, z in zip(keys, points, strict=True) if key not in found}
+        found.update(zip(new, self.on_workers(self._workers, [*new.values()]) if new else (), strict=True))
+        for key in () if self.order else new:
+            samples.add(key, found[key])
+        return [found[key] for key in keys]
 
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         function: Any = self.function

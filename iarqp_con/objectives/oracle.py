@@ -14,6 +14,7 @@ from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.objectives.accuracy import Exact
 from iarqp_con.objectives.estimation.curvature import Tangent
+from iarqp_con.objectives.estimation.samples import Samples
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.result import Status
 
@@ -39,6 +40,9 @@ class Counts:
     has_gradients = False
     fault = ""
     """A sentence that names the entry at which the first evaluation to fail did so, if that is known."""
+
+    def __post_init__(self) -> None:
+        self.samples = Samples()
 
     def note_fault(self, fault: str) -> None:
         self.fault = self.fault or fault
@@ -95,6 +99,15 @@ class Oracle(ABC):
     @abstractmethod
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
         """Step 1: orders 1 to ``degree``, with one accuracy for each."""
+
+    def values(self, points: Array, accuracy: float) -> list[float]:
+        """The value at each point, in any order of evaluation."""
+        values, is_timed = list[float](), self.counts.deadline < inf
+        for z in points:
+            if is_timed:
+                self.counts.check_time()
+            values += [self.value(z, accuracy)]
+        return values
 
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
         """Step 3: f(z) and f(trial). ``known`` is f(z) if the loop has it to this accuracy."""

@@ -49,15 +49,6 @@ class Source(Oracle):
     def highest_below(self, order: int) -> int:
         return max(filter(self.supplies, range(order)))
 
-    def values(self, points: Array, accuracy: float) -> list[float]:
-        """The value at each point, in any order of evaluation."""
-        values, is_timed = list[float](), self.counts.deadline < inf
-        for z in points:
-            if is_timed:
-                self.counts.check_time()
-            values += [self.value(z, accuracy)]
-        return values
-
     def on_workers(self, workers: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
         """Calls for values, of which those that never begin are not counted."""
         self.counts.check_time()

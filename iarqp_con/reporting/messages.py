@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable
+from math import inf
 
 from iarqp_con.algorithm.run import Run
-from iarqp_con.algorithm.termination import Termination
+from iarqp_con.algorithm.termination import NoiseReport, Termination
 from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate
 
@@ -32,6 +33,8 @@ def ending_message(run: Run, ending: Termination, entry: Callable[[int], int]) -
     certificate, sentences = ending.certificate, []
     if ending.reason:
         sentences.append(ending.reason)
+    elif ending.status is Status.NOISE_LIMIT and certificate and certificate.brackets[0].proved:
+        sentences.append("Noise in the values hides any further decrease.")
     elif ending.status is Status.NOISE_LIMIT:
         reachable = (
             f" About tol={2 * certificate.brackets[0].upper:.1e} can be reached." if certificate else ""
@@ -42,6 +45,8 @@ def ending_message(run: Run, ending: Termination, entry: Callable[[int], int]) -
         sentences += [REASONS[ending.status].partition(" Raise")[0], NO_GAIN]
     elif ending.status in REASONS:
         sentences.append(REASONS[ending.status])
+    if ending.noise is not None:
+        sentences.append(_noise(ending.noise))
     if ending.flat:
         sentences.append(_plateau([f"x[{entry(i)}]" for i in ending.flat[:SHOWN]], len(ending.flat)))
     if certificate is not None:
@@ -52,6 +57,17 @@ def ending_message(run: Run, ending: Termination, entry: Callable[[int], int]) -
         if run.feasibility.set.is_assumed_convex:
             sentences.append("The certificate rests on the assumption that the constraints are convex.")
     return " ".join(filter(None, [*sentences, run.feasibility.note]))
+
+
+def _noise(report: NoiseReport) -> str:
+    size = f"The noise has a standard deviation of about {report.noise:.1e}."
+    if not report.distance < inf:
+        return size
+    source = f"By a model of {report.count} values" if report.count else "By the differences"
+    return (
+        f"{size} {source}, x is within about {report.distance:.1e} of a minimiser in each variable, and "
+        f"its true value within about {report.error:.1e} of the least."
+    )
 
 
 def _plateau(names: list[str], count: int) -> str:

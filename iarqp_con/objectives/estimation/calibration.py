@@ -11,7 +11,8 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, scale_columns
 from iarqp_con.objectives.estimation.differences import FELT, Slopes, mirrored, required, untilted
 from iarqp_con.objectives.estimation.hull import Hull
-from iarqp_con.objectives.estimation.probes import Sampler, Stencil
+from iarqp_con.objectives.estimation.noise import SINGLE
+from iarqp_con.objectives.estimation.probes import Sampler, Stencil, far_away
 
 STEP = 2.0**-16  # relative to the lengths: near the best step of a central difference
 THIRD = 0.37  # where the third probe lies, relative to the step
@@ -20,6 +21,13 @@ FIT = 1e-3  # a parabola fits if it misses the third probe by this share of its 
 SHARP = 1e-6  # a second difference above this share of |f| and of its slopes may be a feature
 FEATURE = 1e-3  # roughness below this share of |f| is noise, unless nothing else changes f
 ZOOM, ROUNDS = 8.0, 6  # the powers of two by which probes draw in, and how often
+BENT = 3e-3  # a second difference above this share of the first is seldom a smooth function's
+LOUD = 1e-8  # noise under this share of a trend leaves a narrow difference three digits
+QUIET = 1e-11  # roughness under this share of |f| may be the rounding of doubles
+ALIKE = 100.0  # one second difference of noise is seldom this many times another
+RIPPLE = 0.05  # noise that varies smoothly is under this share of f, or of its trend
+DIGITS = 8  # a value with no more than these has been rounded, or is exact by chance
+FIRST_RADIUS = 0.25  # of the probes for a noisy function
 WIDE = 0.06  # a step over which a trend stands out of its noise
 
 
@@ -30,15 +38,25 @@ class Calibration(NamedTuple):
     noise: float
 
 
-def calibrate(hull: Hull, sampler: Sampler) -> tuple[Calibration, Array] | None:
-    """With the Hessian's diagonal. None if the function is noisy, or has a kink here."""
+def first_lengths(x: Array) -> Array:
+    sizes = np.abs(x)
+    return np.where(sizes <= EPS * sizes.max(), 1.0, sizes)  # 0, or what a projection leaves of it
+
+
+def calibrate(hull: Hull, sampler: Sampler, listens: bool) -> tuple[Calibration, Array] | float | None:
+    """With the Hessian's diagonal. None if the function is rough here.
+
+    If it ``listens``, noise that would drown the differences ends it at once, and is returned.
+    """
     z, n = sampler.z, hull.n
-    sizes = np.abs(z[:n])
-    lengths = np.where(sizes <= EPS * sizes.max(), 1.0, sizes)  # 0, or what a projection leaves of it
-    for _ in range(ROUNDS):
+    lengths = first_lengths(z[:n])
+    for again in range(ROUNDS):
         if not (basis := hull.basis(z, lengths)).moves.shape[0]:
             return None
-        found, powers = _round(Stencil(hull, z, basis, STEP), sampler)
+        stencil = Stencil(hull, z, basis, STEP)
+        if listens and not again and (noise := _loud_noise(stencil, sampler)):
+            return noise
+        found, powers = _round(stencil, sampler)
         scales = basis.scales[:n]
         shares = scale_columns(basis.moves[:, :n], 1 / scales) ** 2  # of each move, in each variable
         if not powers.any():
@@ -49,6 +67,63 @@ def calibrate(hull: Hull, sampler: Sampler) -> tuple[Calibration, Array] | None:
         if np.array_equal(hull.scales(z, lengths), basis.scales):
             break
     return found and (found, found.curvatures @ shares / scales**2)
+
+
+def _loud_noise(stencil: Stencil, sampler: Sampler) -> float:
+    """The noise's standard deviation along the first line, or 0. A smooth function seldom pays a call for it.
+
+    A kink or a narrow feature is rough in one place, and noise in another too. Rounding shows in the digits.
+    """
+    line, step, centre = stencil.lines[:1], float(stencil.reach[0]), float(sampler.centre[0])
+
+    def change(along: Stencil, t: float) -> float:
+        points, taken = along.place(line, np.array([t]))
+        return float(sampler.changes(points)[0, 0] * t / taken[0]) if taken[0] == taken[0] else np.nan
+
+    first = change(stencil, step)
+    share, second = -1.0, change(stencil, -step)
+    if second != second:
+        share, second = 0.5, change(stencil, 0.5 * step)
+    bend = 2 * (first - second / share) / (1 - share)
+    is_rounded = all(_has_few_digits(centre + one) for one in (0.0, first, second))
+    if not (is_rounded or abs(bend) > max(BENT * abs(first), QUIET * abs(centre))):
+        return 0.0
+    third = change(stencil, THIRD * step)
+    miss = abs(third - THIRD * first + 0.5 * bend * THIRD * (1 - THIRD))
+    is_rounded &= _has_few_digits(centre + third)
+    if not (is_rounded or miss > max(FIT * abs(bend), QUIET * abs(centre))):
+        return 0.0
+    wide = Stencil(stencil.hull, stencil.z, stencil.basis, FIRST_RADIUS)
+    if (far := far_away(change, wide, reach := float(wide.reach[0]))) is None or far != far:
+        return 0.0
+    if is_rounded:
+        return _spacing([centre + one for one in (0.0, first, second, third, far)]) / 12**0.5 if far else 0.0
+    near, nearer = (change(wide, reach - k * step) for k in (1, 2))
+    other, rough = abs(far - 2 * near + nearer), max(abs(bend), miss)
+    if not (other / ALIKE < rough < other * ALIKE**2 and rough > LOUD * abs(far)):
+        return 0.0
+    if miss < RIPPLE * abs(bend) and other:  # a ripple, which is wider than the probes
+        rough = max(rough, abs(change(wide, reach * 2.0**-7) - far * 2.0**-7))
+    noise = ((rough**2 + other**2) / 12 + miss**2 / 2) ** 0.5
+    if noise > RIPPLE * max(abs(centre), abs(far)):  # all that f does, unless it is there at any spacing
+        return noise * (abs(change(stencil, max(stencil.finest, step * 2.0**-24))) > noise / ALIKE)
+    return noise
+
+
+def _has_few_digits(value: float) -> bool:
+    return (
+        abs(float(f"{value:.{DIGITS}g}") - value) <= 2 * EPS * abs(value) or float(np.float32(value)) == value
+    )
+
+
+def _spacing(values: list[float]) -> float:
+    """Of the coarsest decimal grid that holds them all; or else of single precision."""
+    if not (size := max(map(abs, values))) < np.inf or not all(map(_has_few_digits, values)):
+        return 0.0
+    for unit in 10.0 ** (np.floor(np.log10(size)) - np.arange(DIGITS + 2)):
+        if all(abs(value / unit - round(value / unit)) < 1e-4 for value in values):
+            return float(unit)
+    return SINGLE * size
 
 
 def _round(stencil: Stencil, sampler: Sampler) -> tuple[Calibration | None, Array]:

@@ -6,6 +6,7 @@ curvature needs in order to be felt.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 from math import nan
@@ -61,7 +62,7 @@ class Survey:
 
     def measure(self, working: Derivatives, calls: int) -> Derivatives:
         """With measured curvature on as much of the face as a run of so many calls can afford."""
-        units, gradient, n = self.scale.units, working.gradient, len(working.gradient)
+        n = len(working.gradient)
         face = self._face() if n <= WHOLE else np.empty((n, 0))
         if self.values is None:
             is_whole, products = (
@@ -73,6 +74,12 @@ class Survey:
             products = max(4, calls // (4 * n))
         is_whole &= n <= WHOLE
         found = replace(working, kind=Curvature.MEASURED)
+        with suppress(np.linalg.LinAlgError):  # of curvatures that overflow; the user's own would escape
+            return self._in_passes(found, face, is_whole, products)
+        return replace(working, kind=Curvature.MEASURED)
+
+    def _in_passes(self, found: Derivatives, face: Array, is_whole: bool, products: int) -> Derivatives:
+        units, gradient, n = self.scale.units, found.gradient, len(found.gradient)
         for again in range(PASSES):
             if not is_whole:
                 seen = self._from_gradients(gradient, [], min(products, MOST_PRODUCTS), False)
@@ -80,7 +87,7 @@ class Survey:
                 seen = self._from_gradients(gradient, [*self._axes(face, found)[0]], len(face), again > 0)
             else:
                 seen = self._from_values(*self._axes(face, found))
-            if not len(seen.moves):
+            if not (len(seen.moves) and np.isfinite(seen.matrix).all()):
                 return found
             if self.is_trusted and found.root is not None:
                 images = seen.moves[:, :n] * units @ found.root.T
@@ -96,7 +103,10 @@ class Survey:
             errors = np.add.reduce(np.abs(axes) * (seen.errors @ np.abs(axes)))
             is_drowned = (np.abs(values) < errors) & (3 * FELT * errors < 1)
             values = np.where(values < -errors, values, np.abs(values))
-            found.hessian, found.root = _merged(found.hessian, units, seen.moves[:, :n], values, axes)
+            hessian, root = _merged(found.hessian, units, seen.moves[:, :n], values, axes)
+            if isinstance(hessian, np.ndarray) and not np.isfinite(hessian).all():
+                return found
+            found.hessian, found.root = hessian, root
             if not (is_whole and is_drowned.any()):
                 break
         found.downhill = None

@@ -1,0 +1,1 @@
+"""Descent on values that are too noisy for differences."""
