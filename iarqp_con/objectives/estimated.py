@@ -122,7 +122,9 @@ class Estimated(Oracle):
         return self._quasi_newton.diagonal() if self._has_learnt(working) else super().diagonal(working)
 
     def use_lengths(self, scale: Scale, working: Derivatives) -> Derivatives:
-        self._estimator.scale = scale
+        self._estimator.use_scale(scale)
+        if not self._given:
+            self._note_noise()
         is_new = self._has_learnt(working) and self._quasi_newton.use_scale(scale)
         return self._with_matrix(working) if is_new else working
 

@@ -17,7 +17,15 @@ from iarqp_con.convex_set import Geometry
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.calibration import calibrate
-from iarqp_con.objectives.estimation.differences import Slopes, best_step, careful, checked, quick, widened
+from iarqp_con.objectives.estimation.differences import (
+    Slopes,
+    best_step,
+    careful,
+    checked,
+    curvatures,
+    quick,
+    widened,
+)
 from iarqp_con.objectives.estimation.hull import Basis, Hull
 from iarqp_con.objectives.estimation.noise import Gauge
 from iarqp_con.objectives.estimation.probes import RETREATS, Sampler, Stencil
@@ -75,6 +83,16 @@ class Estimator:
             return False
         return bool(np.abs(np.log(self.scale.lengths / old)).max() > np.log(OUTDATED))
 
+    def use_scale(self, scale: Scale) -> None:
+        """Noise that was measured over probes at which f was far larger says nothing of it now."""
+        self.scale, state = scale, self._state
+        if (share := scale.size / state.get("measured_for", scale.size)) < SIZE_CHANGE**-2:
+            state["measured_for"] = scale.size
+            for key in ("jump", "roughness0"):
+                state.pop(key, None)
+            if self.smooth:
+                self.smooth |= {"glance": np.zeros(2), "noise": share * self.smooth["noise"]}
+
     def first_gradient(self, z: Array, value: float) -> tuple[Estimate, Array] | None:
         """With the Hessian's diagonal, from a smooth function whose lengths are not known yet."""
         samples = self._source.counts.samples
@@ -94,7 +112,8 @@ class Estimator:
         basis = self._hull.basis(z, self._state.get("lengths", self._state.get("calibrated")))
         slopes = self._smooth_slopes(sampler, basis, target, is_new) if self.smooth else None
         if slopes is None:
-            noise, variation = self._roughness(sampler, basis, 0, 0.0, target is not None)
+            floor = 0.0 if self.scale is None else self.scale.rounding(z[: self._n], sampler.centre[0])
+            noise, variation = self._roughness(sampler, basis, 0, floor, target is not None)
             slopes = self._slopes(sampler, basis, noise, variation, 1, target)
         else:
             noise = self.smooth["noise"]
@@ -114,21 +133,18 @@ class Estimator:
 
     def estimate(self, z: Array, order: int, base: int, prober: Prober, target: Any, known: Any) -> Estimate:
         """The derivative of this order from that of order ``base``, which is ``known`` at z unless None."""
+        if target and (base, order) == (0, 2):
+            sampler, basis, noise, variation = self._prepared(z, order, base, prober, target, known)
+            found = curvatures(self._hull, sampler, basis, noise, best_step(noise, variation, 3), target)
+            if found is not None:
+                return Estimate(*found)
         return self._assembled(*self.slopes(z, order, base, prober, target, known), order)
 
     def slopes(
         self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any = None
     ) -> tuple[Slopes, float]:
         """The same, as the slopes of the order below along each move of a basis, with that order's noise."""
-        if order > 1:
-            remedy = "Supply it, use iq.from_jax, or lower p and q."
-            require_memory(self._n, order, f"The estimate of the derivative of order {order}", remedy)
-        self._adopt_lengths(z)
-        basis = self._hull.basis(z, self._state.get("lengths", self._state.get("calibrated")))
-        function = partial(self._supplied, prober, base)
-        centre = _centre(function, z) if known is None else np.ravel(entries_of(known, base))
-        sampler = Sampler(function, z, centre, remembers=False)
-        noise, variation = self._roughness(sampler, basis, base, prober.error, target is not None)
+        sampler, basis, noise, variation = self._prepared(z, order, base, prober, target, known)
         for level in range(base + 1, order):
             slopes = self._slopes(sampler, basis, noise, variation, level, None if target is None else 0.0)
             if target is None:
@@ -140,6 +156,20 @@ class Estimator:
             found = self._assembled(slopes, noise, level)
             sampler, noise = Sampler(function, z, found.entries.ravel(), remembers=False), found.error
         return self._slopes(sampler, basis, noise, variation, order, target), noise
+
+    def _prepared(
+        self, z: Array, order: int, base: int, prober: Prober, target: float | None, known: Any
+    ) -> tuple[Sampler, Basis, float, float]:
+        """The supplied order near z and the moves along which to probe it, with its noise and variation."""
+        if order > 1:
+            remedy = "Supply it, use iq.from_jax, or lower p and q."
+            require_memory(self._n, order, f"The estimate of the derivative of order {order}", remedy)
+        self._adopt_lengths(z)
+        basis = self._hull.basis(z, self._state.get("lengths", self._state.get("calibrated")))
+        function = partial(self._supplied, prober, base)
+        centre = _centre(function, z) if known is None else np.ravel(entries_of(known, base))
+        sampler = Sampler(function, z, centre, remembers=False)
+        return sampler, basis, *self._roughness(sampler, basis, base, prober.error, target is not None)
 
     def note_step(self, step: Array, change: float) -> None:
         """Of an accepted step, with the change in value."""
@@ -203,7 +233,7 @@ class Estimator:
             most, jump = scale.roughest(z[: self._n], value), 0.0
             if not noise:
                 noise, jump = Gauge(hull, sampler, basis).glance(scale.size, most)
-                state["glance"] = np.array([noise, abs(value)])
+                state["glance"], self._state["measured_for"] = np.array([noise, abs(value)]), scale.size
             if jump or noise > most:
                 self._state["jump"], self.smooth = np.array([jump]), {}
                 return None

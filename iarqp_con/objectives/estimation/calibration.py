@@ -15,7 +15,7 @@ from iarqp_con.objectives.estimation.noise import SINGLE
 from iarqp_con.objectives.estimation.probes import Sampler, Stencil, far_away
 
 STEP = 2.0**-16  # relative to the lengths: near the best step of a central difference
-THIRD = 0.37  # where the third probe lies, relative to the step
+THIRD = 1 / np.e  # where the third probe lies, relative to the step: no polynomial is round there
 RESOLVED = 30.0  # a difference counts once it is this many times the rounding of the values
 FIT = 1e-3  # a parabola fits if it misses the third probe by this share of its second difference
 SHARP = 1e-6  # a second difference above this share of |f| and of its slopes may be a feature

@@ -15,7 +15,7 @@ import numpy as np
 from iarqp_con.arrays import EPS, Array, norm, row_norms
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.hull import Basis, Hull
-from iarqp_con.objectives.estimation.probes import RETREATS, Sampler, Stencil, far_away
+from iarqp_con.objectives.estimation.probes import REMEMBERED, RETREATS, Sampler, Stencil, far_away
 
 LONGEST_STEP, LONGEST_SPAN = 0.03, 0.4  # of a quick difference, and of a ladder
 EITHER_SIDE = (0.97, -0.93, 0.89, -0.79, *RETREATS[4:])  # a function may be undefined on one side
@@ -67,8 +67,13 @@ def checked(stencil: Stencil, sampler: Sampler, order: int) -> Slopes:
     return untilted(stencil, entries, gains, entries - _extrapolated(steps[:-1], quotients[:-1])[0], steps[0])
 
 
-def careful(hull: Hull, sampler: Sampler, basis: Basis, noise: float, steps: Any, targets: Array) -> Slopes:
-    """From ``steps``, adds probes along each line until its error meets its target or stops falling."""
+def careful(
+    hull: Hull, sampler: Sampler, basis: Basis, noise: float, steps: Any, targets: Array, order: int = 1
+) -> Slopes:
+    """From ``steps``, adds probes along each line until its error meets its target or stops falling.
+
+    Of ``order`` 2, the entries are half the curvatures.
+    """
     steps = steps * np.ones(len(targets))
     stencil = Stencil(hull, sampler.z, basis, np.minimum(steps * RATIO**5, LONGEST_SPAN))
     targets = targets * np.abs(stencil.weights[: len(steps)])
@@ -77,7 +82,9 @@ def careful(hull: Hull, sampler: Sampler, basis: Basis, noise: float, steps: Any
         targets = np.where(tilted, targets / 2, targets)
         steps, targets = np.append(steps, steps[tilted].min()), np.append(targets, targets[tilted].min())
     steps = np.minimum(np.maximum(steps, stencil.finest), stencil.reach / RATIO**2)
-    ladders = [_Ladder(*both, noise, stencil.finest) for both in zip(steps.tolist(), targets, strict=True)]
+    ladders = [
+        _Ladder(*both, noise, stencil.finest, order) for both in zip(steps.tolist(), targets, strict=True)
+    ]
     while growing := [line for line, ladder in enumerate(ladders) if ladder.next_rung is not None]:
         wanted = np.outer([ladders[line].step_of(ladders[line].next_rung) for line in growing], [1, -1])
         nodes = [*zip(*stencil.quotients(sampler, np.repeat(growing, 2), wanted.ravel()), strict=True)]
@@ -89,6 +96,38 @@ def careful(hull: Hull, sampler: Sampler, basis: Basis, noise: float, steps: Any
         return quick(stencil, sampler)
     entries, gains, misses, steps = map(np.array, zip(*(ladder.best for ladder in ladders), strict=True))
     return untilted(stencil, entries, gains[:, None], misses, steps[:, None])
+
+
+def curvatures(
+    hull: Hull, sampler: Sampler, basis: Basis, noise: float, step: float, target: float
+) -> tuple[Array, float] | None:
+    """The Hessian and its error, from the curvature along each line of a stencil and between each two.
+
+    None if the lines are too many to hold, or the set leaves them too little room for the target.
+    """
+    if not 0 < basis.moves.shape[0] <= sampler.z.size <= REMEMBERED:
+        return None
+    stencil = Stencil(hull, sampler.z, basis, min(step * RATIO**5, LONGEST_SPAN))
+    ends, taken = stencil.place(stencil.lines, stencil.reach)
+    if np.isnan(taken).any():
+        return None
+    moves, (i, j) = (ends - sampler.z) / (longest := stencil.reach.max()), np.triu_indices(len(ends))
+    duals = np.linalg.pinv((moves / basis.scales)[:, : hull.n], 1e-10).T / basis.scales[: hull.n]
+    duals = duals @ basis.moves[:, : hull.n].T @ basis.duals  # with no part across the hull
+    sizes = row_norms(duals)
+    targets = target / (2 * RATIO * len(ends) * sizes[i] * sizes[j])
+    pairs = Basis(basis.scales, (moves[i] + moves[j]) / 2)
+    found = careful(hull, sampler, pairs, noise, min(step, longest / RATIO**5), targets, order=2)
+    if found.stencil.is_tilted:
+        return None
+    halves, errors = np.zeros((2, len(ends), len(ends)))
+    halves[i, j] = halves[j, i] = found.entries[:, 0] * found.stencil.weights
+    errors[i, j] = errors[j, i] = found.errors(noise)
+    matrix = 4 * halves - halves.diagonal() - halves.diagonal()[:, None]
+    errors = 4 * errors + (errors.diagonal() + errors.diagonal()[:, None]) * (1 - 2 * np.eye(len(ends)))
+    error = norm((abs(duals).T @ errors @ abs(duals)).ravel())
+    hessian = duals.T @ matrix @ duals
+    return ((hessian + hessian.T) / 2, error) if error <= target or not stencil.is_tilted else None
 
 
 def widened(
@@ -157,14 +196,16 @@ def _nodes(stencil: Stencil, sampler: Sampler, count: int) -> tuple[list[Array],
     return [node[0] for node in nodes], [node[1] for node in nodes]
 
 
-def _extrapolated(steps: Sequence[Any], quotients: Sequence[Array]) -> tuple[Array, Any]:
-    """The slope at zero of the polynomial through the centre and the probes, and its gain on noise."""
+def _extrapolated(steps: Sequence[Any], quotients: Sequence[Array], order: int = 1) -> tuple[Array, Any]:
+    """The term of this order in the polynomial through the centre and the probes, and its gain on noise."""
     slope: Any = 0.0
     gain = total = 0.0
     for i, step in enumerate(steps):
         weight = 1.0
         for other in (*steps[:i], *steps[i + 1 :]):
             weight = weight * other / (other - step)
+        if order == 2:
+            weight = weight * (1 / step - sum(1 / other for other in steps))
         slope, share = slope + weight * quotients[i], weight / step
         gain, total = gain + abs(share), total + share
     return slope, gain + abs(total)
@@ -188,7 +229,8 @@ class _Ladder:
     that it carries, plus twice the change that its widest rung made.
     """
 
-    def __init__(self, step: float, target: float, noise: float, finest: float) -> None:
+    def __init__(self, step: float, target: float, noise: float, finest: float, order: int) -> None:
+        self._order = order
         self._step, self._target, self._noise, self._finest = step, target, noise, finest
         self._rungs: dict[int, list[tuple[float, Array]]] = {}
         self.next_rung: int | None = 0
@@ -226,7 +268,9 @@ class _Ladder:
             nodes = [[node for key in window[:end] for node in self._rungs[key]] for end in ends]
             if len(nodes[1]) < 2:
                 continue
-            (slope, gain), *rest = (_extrapolated(*zip(*some, strict=True)) for some in nodes)
+            (slope, gain), *rest = (
+                _extrapolated(*zip(*some, strict=True), order=self._order) for some in nodes
+            )
             changes = [wide - narrow for wide, narrow in pairwise([slope, *(pair[0] for pair in rest)])]
             miss = max(changes[0], LUCK * changes[-1], 2 * EPS * nodes[0][-1][1], key=norm)
             noise, change = gain * self._noise, norm(miss)
