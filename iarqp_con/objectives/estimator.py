@@ -24,6 +24,7 @@ from iarqp_con.objectives.estimation.differences import (
     checked,
     curvatures,
     quick,
+    unfelt,
     widened,
 )
 from iarqp_con.objectives.estimation.hull import Basis, Hull
@@ -125,10 +126,10 @@ class Estimator:
         is_pressed = sides * slopes.entries[:, 0] > errors
         gradient = (slopes.entries[:, 0] - is_pressed * sides * errors) @ basis.duals
         errors[is_pressed], far = 0.0, widened(slopes, sampler, noise, lambda row: row[0])
+        flat = unfelt(far, slopes.stencil.z)
         for variable, probe in far.items():
-            if probe is not None and probe[1][0] < 0:
+            if probe is not None and probe[1][0] < 0 and variable not in flat:
                 gradient[variable] = probe[1][0] / probe[0]
-        flat = tuple(variable for variable, probe in far.items() if probe is None)
         return Estimate(gradient, norm(errors / basis.lengths), errors @ basis.bearing, flat)
 
     def estimate(self, z: Array, order: int, base: int, prober: Prober, target: Any, known: Any) -> Estimate:

@@ -156,13 +156,16 @@ def widened(
         for _ in range(WIDENINGS):
             probes = [*filter(None, (probe(variable, WIDER * move) for move in moves))]
             felt, moves = [one for one in probes if norm(one[1]) > FELT * noise], [one[0] for one in probes]
-            for move in [move for move, change in felt if norm(change) > LINEAR * noise]:
-                felt += filter(None, (probe(variable, move / 10), probe(variable, move / 100)))
             if probes:
                 found[variable] = min(felt, key=lambda one: cost(sampler.centre + one[1]), default=None)
             if felt:
                 break
     return found
+
+
+def unfelt(far: dict[int, tuple[float, Array] | None], z: Array) -> tuple[int, ...]:
+    """The ``widened`` variables on a plateau as wide as their size, which the loop searches."""
+    return tuple(i for i, probe in far.items() if probe is None or abs(probe[0]) > 0.5 * (abs(z[i]) or 1.0))
 
 
 def required(nodes: tuple[Array, Array]) -> tuple[Array, Array]:
