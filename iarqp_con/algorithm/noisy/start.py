@@ -15,10 +15,8 @@ from iarqp_con.objectives.estimation.probes import Sampler, Stencil, far_away
 
 SIGNIFICANT = 3.0  # standard deviations
 WALL, RETREAT = 30.0, 0.2  # a change of so many times the usual one is a wall; the next probe's share of it
-WIDER = (
-    3.0,
-    1e3,
-)  # the growth of a probe that was not felt: at least, and at most, on its way to a length of 1
+WIDENINGS = 8  # of the first probe, for a variable whose start is a mere token of its size
+WIDER = 3.0, 1e2  # the growth of a probe that was not felt, on its way to a length of 1
 FIRST_TERMS = np.array([1.0, 3e-2, 1e-3, 1e-4])  # the variances of degrees 2 to 5, in squared changes
 
 
@@ -48,11 +46,19 @@ class Progress:
 def first_probes(state: State, hull: Hull, noise: float) -> Progress:
     """Two on each axis. The second goes farther if the first was not felt, and less far at a wall."""
     run, z, value, n = state.run, state.at.point.z, state.at.value, hull.n
-    basis = hull.basis(z, first_lengths(z[:n]) if run.x_scale is None else run.x_scale)
-    stencil, scales = Stencil(hull, z, basis, FIRST_RADIUS), np.where(hull.widths > 0, basis.scales, 1.0)[:n]
-    directions, reach = dense(basis.moves)[:, :n], stencil.reach
-    shares, least = (directions / scales) ** 2, float(run.x_scale is None)  # of each move, in each variable
-    rises = _changes(state, stencil, [reach])
+    lengths, least = (first_lengths(z[:n]), 1.0) if run.x_scale is None else (run.x_scale, 0.0)
+    for _ in range(WIDENINGS):
+        stencil = Stencil(hull, z, basis := hull.basis(z, lengths), FIRST_RADIUS)
+        scales, directions = np.where(hull.widths > 0, basis.scales, 1.0)[:n], dense(basis.moves)[:, :n]
+        shares = (directions / scales) ** 2  # of each move, in each variable
+        reach, rises = stencil.reach, _changes(state, stencil, [stencil.reach])
+        is_felt = ~(np.abs(rises[: stencil.count]) < SIGNIFICANT * noise)
+        is_token = (is_felt @ shares < ~is_felt @ shares) & (
+            WIDER[1] * scales < np.minimum(least, hull.widths[:n])
+        )
+        if not is_token.any():
+            break
+        lengths = np.where(is_token, WIDER[1] * scales, lengths)
     changes = np.where(rises == rises, np.abs(rises), inf)
     usual = max(float(np.median(np.append(changes[changes < inf], abs(value)))), SIGNIFICANT * noise)
     wider = np.clip(np.append(shares @ (least / scales), 1.0)[stencil.lines], *WIDER)

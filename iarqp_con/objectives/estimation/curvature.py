@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
-from math import nan
+from math import inf, nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,29 +60,30 @@ class Survey:
     is_trusted: bool = False
     """Whether the Hessian at hand is Gauss–Newton's, which stands wherever no probe contradicts it."""
 
-    def measure(self, working: Derivatives, calls: int) -> Derivatives:
+    def measure(self, working: Derivatives, calls: float) -> Derivatives:
         """With measured curvature on as much of the face as a run of so many calls can afford."""
         n = len(working.gradient)
-        face = self._face() if n <= WHOLE else np.empty((n, 0))
+        may_be_whole = n <= WHOLE or calls == inf
+        face = self._face() if may_be_whole else np.empty((n, 0))
         if self.values is None:
             is_whole, products = (
-                len(face) <= max(FEWEST_GRADIENTS, calls // 2),
+                len(face) <= max(FEWEST_GRADIENTS, calls / 2),
                 max(FEWEST_GRADIENTS, calls // 4),
             )
         else:
             is_whole = len(face) * (len(face) + 3) <= max(2 * FEWEST_VALUES, calls)
             products = max(4, calls // (4 * n))
-        is_whole &= n <= WHOLE
+        is_whole &= may_be_whole
         found = replace(working, kind=Curvature.MEASURED)
         with suppress(np.linalg.LinAlgError):  # of curvatures that overflow; the user's own would escape
-            return self._in_passes(found, face, is_whole, products)
+            return self._in_passes(found, face, is_whole, int(min(MOST_PRODUCTS, products)))
         return replace(working, kind=Curvature.MEASURED)
 
     def _in_passes(self, found: Derivatives, face: Array, is_whole: bool, products: int) -> Derivatives:
         units, gradient, n = self.scale.units, found.gradient, len(found.gradient)
         for again in range(PASSES):
             if not is_whole:
-                seen = self._from_gradients(gradient, [], min(products, MOST_PRODUCTS), False)
+                seen = self._from_gradients(gradient, [], products, False)
             elif self.values is None:
                 seen = self._from_gradients(gradient, [*self._axes(face, found)[0]], len(face), again > 0)
             else:

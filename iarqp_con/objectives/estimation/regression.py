@@ -17,9 +17,7 @@ CHANGE = 0.1, 1e4  # the factors by which one fit may change a variance
 INERTIA = np.array(
     [0.03, 0.03, 0.03, 0.03, 1.0, 1.0]
 )  # in values: the weight of each variance's last estimate
-FAINTEST = (
-    1e-4  # a term's least variance at unit distance, relative to the noise's: from less it never recovers
-)
+FAINTEST = 1e-4  # a term's least variance, relative to the noise's: from less it would not recover
 OUTLIER = 1e3  # a change beyond this many times the median is a wall, which no polynomial follows
 VAGUE = 10.0  # a slope that no value shows may be this many times the largest change
 

@@ -113,7 +113,7 @@ def test_noise_from_a_corner_of_each_set(name):
 def test_a_noisy_function_beside_a_model_that_is_maximised():
     x = cp.Variable(3, value=np.zeros(3))
     problem = cp.Problem(cp.Maximize(-0.1 * cp.norm1(x) - cp.sum_squares(x)), [x >= -1])
-    result = iq.solve(problem, objective=lambda x: 1e-4 * hashed_noise(x) - bowl(x), over=x)
+    result = iq.solve(problem, objective=lambda x: 1e-4 * hashed_noise(x) - bowl(x), variables=x)
 
     def whole(x):
         return bowl(x) + 0.1 * abs(x).sum() + x @ x
@@ -145,7 +145,9 @@ def test_a_noisy_run_resumes_as_it_would_have_gone_on(tmp_path):
     assert resumed.x == pytest.approx(whole.x) and resumed.nfev == whole.nfev + 1
 
 
-@pytest.mark.parametrize(("fun", "start"), [(rosen, [-1.2, 1]), (rosen, [1e5, 1e5]), (bowl, [1, 1, 1])])
+@pytest.mark.parametrize(
+    ("fun", "start"), [(rosen, [-1.2, 1]), (lambda x: x @ x + x[0] ** 4, [1e6, 1e3]), (bowl, [1, 1, 1])]
+)
 def test_a_smooth_function_is_never_asked_twice(fun, start):
     calls, counted = logged(fun)
     assert iq.minimize(counted, start, q=2).success
