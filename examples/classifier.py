@@ -1,6 +1,6 @@
 """Tell odd from even in scikit-learn's handwritten digits, with a nonconvex loss that forgives wrong labels.
 
-The loss is a mean over the images, so the solver looks at small samples until it is near the answer.
+The loss is a mean over the images: a FiniteSum. With more of them, the solver would start on samples.
 """
 
 import cvxpy as cp

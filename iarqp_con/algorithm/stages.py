@@ -53,7 +53,7 @@ def reviewed(state: State, iterate: Iterate, step: Proposal) -> tuple[Iterate, P
     if is_last and progress.is_integrated:
         return None
     sample.waited = count - progress.measured_at
-    if sample.waited > 0:
+    if sample.waited > (0 if sample.order > 1 else state.stall.rejections):  # differences wait for a move
         last = state.history[-1]
         progress.is_stale |= not last.accepted or step.decrement > SLOW * last.decrement
     if is_solved := not sample.is_whole and _is_solved(state, iterate, step):

@@ -40,8 +40,8 @@ class FiniteSum:
     """The mean of ``size`` terms. Each callback returns its mean over the integer array ``indices``.
 
     The callbacks are ``fun(x, indices)``, ``jac(x, indices)``, ``hess(x, indices)`` and
-    ``hessp(x, v, indices)``. The solver chooses the samples, and certifies its answer on the full sum.
-    A ``fun`` from ``from_jax`` or ``from_torch`` brings its own derivatives.
+    ``hessp(x, v, indices)``. The solver chooses the samples. Its verdict is exact if it used all the rows,
+    and otherwise holds within ``risk``. A ``fun`` from ``from_jax`` or ``from_torch`` brings its derivatives.
     """
 
     size: int

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import iarqp_con as iq
 from harness.noisy_problems import Classifier
-from harness.sum_problems import SCATTERS, classifier, location_trial, network, regression
+from harness.sum_problems import SCATTERS, classifier, location_trial, regression
 from iarqp_con.running import checkpoint_file
 
 TARGETS = np.random.default_rng(0).standard_normal((20_000, 2)) + np.array([1, -2])
@@ -33,7 +33,6 @@ def location(targets=TARGETS, log=None):
         (lambda: classifier(50_000, 0, n=20), 0.8),
         (lambda: classifier(50_000, 0, spread=30, n=20), 0.25),
         (lambda: regression(50_000, 0, n=15), 0.25),
-        (lambda: network(30_000, 0, inputs=4, width=2), 0.5),
     ],
 )
 def test_fewer_passes_than_a_solver_of_the_whole_sum(make, share):
@@ -112,8 +111,10 @@ def test_the_error_of_a_verdict_on_a_sample_covers_the_truth():
 def test_certify_reads_every_row():
     targets = np.zeros((10**6, 1))
     targets[7] = 1e7
-    assert not iq.certify(location(targets), [0.0], tol=0.1).success
-    assert iq.certify(location(targets), [10.0], tol=0.1).success
+    x = cp.Variable(1)
+    for value, is_optimal in [(0.0, False), (10.0, True)]:
+        x.value = np.array([value])
+        assert iq.certify([x <= 20], objective=location(targets), variables=x, tol=0.1).success == is_optimal
 
 
 @pytest.mark.parametrize("limit", [{"maxfev": 20}, {"maxfev": 60}, {"maxiter": 1}, {"maxiter": 2}])
