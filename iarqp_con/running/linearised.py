@@ -50,9 +50,11 @@ class Linearisation:
         )
         self._scale, self.z, self.value = state.scale, state.at.point.z, state.at.value
         self.feasibility.set_deadline(np.inf)
-        found, self.is_random = state.at.derivatives, state.run.is_random
+        found, is_random = state.at.derivatives, state.run.is_random
+        self.is_exact = state.run.oracle.order > 0 and not is_random
+        """Whether the gradient is."""
         try:
-            if self.is_random or found is None or found.kind is not Curvature.SUPPLIED or any(found.errors):
+            if is_random or found is None or found.kind is not Curvature.SUPPLIED or any(found.errors):
                 self.value, found = self.measure(self.translation, self.feasibility, self.z, 2)
             found = (with_dense_hessian(found) if self.feasibility.is_small else None) or found
             self.gradient, self.error = found.gradient, found.error(2)

@@ -34,7 +34,7 @@ SHORTER, TRIES = (
     3,
 )  # how the step of a difference that is not straight is cut, and how often it is taken
 RESOLVED = 1e4  # a difference is this many times its error, or else a larger step is tried
-SOLVED_STEP, SOLVED_TOLERANCE = 1e-4, 1e-10  # between whole solves, relative to the data; and their tol
+SOLVED_STEP, SOLVED_TOLERANCE = 1e-4, 1e-9  # between whole solves, relative to the data; and their tol
 KINKED = "The answer moves at one rate when the parameter rises, and at another when it falls."
 BROKEN = (
     "To one side the answer moves at no finite rate, or there is none: the set is empty or not convex there."
@@ -124,7 +124,7 @@ class Slopes:
         error_state: ErrorState,
     ) -> None:
         self._base, self._translate, self._value, self._error_state = base, translate, value, error_state
-        self._options = quiet(options) if base.is_random else replace(quiet(options), tol=SOLVED_TOLERANCE)
+        self._options = replace(quiet(options), tol=SOLVED_TOLERANCE if base.is_exact else options.tol)
         translation, solution, self._n = base.translation, base.solution, base.translation.set.n
         self._centre = self._numbers(translation, base.z, base.value)
         lengths = abs(translation.to_user(solution.lengths[: self._n])).ravel()
@@ -166,12 +166,14 @@ class Slopes:
 
     def one_sided(self, direction: Array) -> Array:
         """From two whole solves, to second order. NaN if their quotients do not settle."""
-        base = self._base
-        step, centre = max(SOLVED_STEP, self._blur ** (1 / 3)) * self._scale(direction), self._sharpened(base)
+        scale, centre = self._scale(direction), self._sharpened(self._base)
+        step = max(SOLVED_STEP, self._blur ** (1 / 3))
         for _ in range(TRIES):
-            near, far = ((self._solved(self._value + t * direction) - centre) / t for t in (step, 2 * step))
-            if self._size(far - near) <= STRAIGHT * self._size(near) + SHORTER * self._blur / step:
-                return 2 * near - far
+            near, far = (
+                (self._solved(self._value + t * scale * direction) - centre) / t for t in (step, 2 * step)
+            )
+            if self._agree(near, far):
+                return (2 * near - far) / scale
             step /= SHORTER
         return np.full_like(centre, np.nan)
 

@@ -111,7 +111,7 @@ class _Driver:
         self._translation, self._run, self._state, self._checkpoint = translation, run, state, checkpoint
         self._error_state, self._distance, self._is_certifying = error_state, distance, is_certifying
         self._progress = Progress(run, translation.sign)
-        self._wants_result = _wants_result(run.options.callback)
+        self._wants_result = wants_result(run.options.callback)
         self.duals: Duals | None = None
 
     def solve(self) -> Solution:
@@ -192,7 +192,7 @@ class _Driver:
         return solution
 
 
-def _wants_result(callback: Callable[..., Any] | None) -> bool:
+def wants_result(callback: Callable[..., Any] | None) -> bool:
     try:
         return callback is not None and list(signature(callback).parameters) == ["intermediate_result"]
     except ValueError:  # some built-in functions have no signature

@@ -79,15 +79,10 @@ class Stationary:
     def classify(self, noise: Array) -> None:
         """``noise`` bounds the errors of the gradient's entries."""
         point, face, size, held = self.point, self.face, self.point.z.size, self._held
-        self.kkt = kkt = KKT(self.hessian, face.normals, face.free, self.lengths, point.set.n)
-        force = -self.slope(point, self._gradient, face.as_duals(face.multipliers))
-        gaps, slacks = self.gaps(point), [cone.slack(point.z) for cone in point.set.cones]
-        change = face.shifted(gaps[size:], slacks)[1]
-        self.step, pull = kkt.solve(force, change, gaps[:size] * ~face.free)
-        """Newton's, to the solution itself."""
+        force, pull = self._factorise()
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, DRAWS))
         shocks = signs * (noise + EPS * self.terms)[:, None]
-        moves, pulls = kkt.solve(shocks)
+        moves, pulls = self.kkt.solve(shocks)
         self.blur = largest(moves[: point.set.n] / self.lengths[: point.set.n, None]) + EPS
 
         duals, (moved, pulled) = face.as_duals(face.multipliers + pull), self._changes(self.step, pull, 0.0)
@@ -109,9 +104,21 @@ class Stationary:
             strong, touched = self._resolved(strong, touched, duals)
         self._touched, self.touching = touched, face if touched.matches(held) else self._face(touched, duals)
         if not strong.matches(held):
-            self.face = face = self._face(strong, duals)
+            self.face = self._face(strong, duals)
             self.hessian = self._lagrangian()
-            self.kkt = KKT(self.hessian, face.normals, face.free, self.lengths, point.set.n)
+            self._factorise()
+
+    def _factorise(self) -> tuple[Array, Array]:
+        """Gives the force of Newton's step on the present face, and the change in the multipliers."""
+        point, face, size = self.point, self.face, self.point.z.size
+        self.kkt = KKT(self.hessian, face.normals, face.free, self.lengths, point.set.n)
+        force = -self.slope(point, self._gradient, face.as_duals(face.multipliers))
+        gaps, slacks = self.gaps(point), [cone.slack(point.z) for cone in point.set.cones]
+        self.step, pull = self.kkt.solve(
+            force, face.shifted(gaps[size:], slacks)[1], gaps[:size] * ~face.free
+        )
+        """Newton's, to the solution itself."""
+        return force, pull
 
     def gaps(self, point: Point) -> Array:
         """From the point of a like set to the nearer side of each bound and row that touches, else zero."""

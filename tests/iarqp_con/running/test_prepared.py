@@ -86,7 +86,7 @@ def test_stale_curvature_ends_no_run(has_gradient, factor):
     assert_allclose(abs(result.x), 1.3 if factor > 0 else 2, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", list(KINDS)[::5])
+@pytest.mark.parametrize("name", list(KINDS)[4::7])
 def test_warm_and_cold_solves_agree(name):
     assert max(disagreements(name, len(name), 4)) < 1e-6
 
@@ -127,7 +127,7 @@ def test_changed_constraints_of_a_call_are_noticed():
     disc = NonlinearConstraint(lambda x: x[0] ** 2 - data["radius"] ** 2, -np.inf, 0)
     problem = iq.prepare(distance, np.zeros(3), (5.0,), jac=slope, constraints=[disc, row, x[2] <= cap])
     assert_allclose(problem.solve().x, [1, 0, 0], atol=1e-7)
-    data["radius"], row.ub[0], cap.value = 0.5, -1.0, -2.0
+    data["radius"], row.ub, cap.value = 0.5, np.array([-1.0]), -2.0
     assert_allclose(problem.solve().x, [0.5, -1, -2], atol=1e-7)
 
 

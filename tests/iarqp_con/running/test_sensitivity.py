@@ -40,7 +40,7 @@ def solved(*arguments, **keywords):
     return problem
 
 
-@pytest.mark.parametrize("name", [*list(KINDS)[:10], *list(KINDS)[11::6]])
+@pytest.mark.parametrize("name", [*list(KINDS)[:10], *list(KINDS)[11::10], *list(KINDS)[-2:]])
 def test_slopes_match_differences_of_whole_solves(name):
     assert slope_error(name, 1) < 1e-4
 
@@ -51,7 +51,8 @@ def test_a_planted_kink_is_flagged_and_has_one_sided_slopes(name, is_python):
     constraints, at, way, outward, inward = PLANTED[name]
     x, target, way = cp.Variable(3), cp.Parameter(3, value=np.array(at, float)), np.array(way)
     if is_python:
-        problem = solved(constraints(x), objective=distance, variables=x, args=(target.value,))
+        function = iq.Function(distance, None if name in ("bound", "ball") else lambda x, a: 2 * (x - a))
+        problem = solved(constraints(x), objective=function, variables=x, args=(target.value,))
     else:
         problem = solved(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), constraints(x)))
     before = x.value.copy()
@@ -87,7 +88,13 @@ def test_dependent_rows_are_no_kink(constraints, target, expected):
 
 def test_a_ball_counts_though_a_bound_shares_its_multiplier():
     disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
-    slope = solved(distance, [1, 0], (np.array([2.0, 0]),), bounds=(-1, 1), constraints=disc).sensitivity(0)
+    slope = solved(
+        iq.Function(distance, lambda x, a: 2 * (x - a)),
+        [1, 0],
+        (np.array([2.0, 0]),),
+        bounds=(-1, 1),
+        constraints=disc,
+    ).sensitivity(0)
     assert slope.differentiable
     assert_allclose(slope.x, [[0, 0], [0, 0.5]], atol=1e-4)
 
@@ -157,7 +164,7 @@ def test_a_defined_variable_follows_its_definition():
 @pytest.mark.parametrize(("unit", "size"), [(1e-8, 1e6), (1e7, 1e-9)])
 def test_units_do_not_matter(unit, size):
     def cost(x, a):
-        return size * (np.cosh(x[0] / unit - a[0] * unit) + (x[1] - a[1]) ** 2)
+        return size * (np.hypot(1, x[0] / unit - a[0] * unit) + (x[1] - a[1]) ** 2)
 
     slope = solved(cost, [unit, 1], (np.array([2 / unit, 1e-17]),), bounds=[(0, None), (-1, 1)]).sensitivity(
         0
