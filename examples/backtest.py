@@ -26,7 +26,11 @@ for month in range(WINDOW, WINDOW + MONTHS):
     wealth *= 1 + returns[month] @ weights.value
     iterations.append(result.nit)
 
-print(f"Wealth after {MONTHS} months: {wealth:.3f}, and {np.prod(1 + returns[WINDOW:].mean(axis=1)):.3f} evenly spread")
+print(
+    f"Wealth after {MONTHS} months: {wealth:.3f}, and {np.prod(1 + returns[WINDOW:].mean(axis=1)):.3f} evenly spread"
+)
 print(f"Iterations: {iterations[0]} for the first solve, then {np.mean(iterations[1:]):.1f} on average")
 slope = problem.sensitivity(cap)
-print(f"A cap one point higher would raise the last Sharpe ratio of {result.fun:.3f} by {0.01 * slope.fun:.4f}")
+print(
+    f"A cap one point higher would raise the last Sharpe ratio of {result.fun:.3f} by {0.01 * slope.fun:.4f}"
+)
