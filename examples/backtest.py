@@ -26,9 +26,8 @@ for month in range(WINDOW, WINDOW + MONTHS):
     wealth *= 1 + returns[month] @ weights.value
     iterations.append(result.nit)
 
-print(
-    f"Wealth after {MONTHS} months: {wealth:.3f}, and {np.prod(1 + returns[WINDOW:].mean(axis=1)):.3f} evenly spread"
-)
+even = np.prod(1 + returns[WINDOW:].mean(axis=1))
+print(f"Wealth after {MONTHS} months: {wealth:.3f}, against {even:.3f} with equal weights")
 print(f"Iterations: {iterations[0]} for the first solve, then {np.mean(iterations[1:]):.1f} on average")
 slope = problem.sensitivity(cap)
 print(

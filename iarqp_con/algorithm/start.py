@@ -15,7 +15,7 @@ from iarqp_con.algorithm.state import State
 from iarqp_con.arrays import Array, any_of, norm
 from iarqp_con.errors import StartError
 from iarqp_con.subproblems.geometry.feasibility import Feasibility, Start
-from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.point import EMPTY, Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.tolerances import ROUNDING
 
@@ -56,8 +56,8 @@ class WarmStart:
         run, point = state.run, state.at.point
         if self.point is not None and self.point.set is point.set:
             run.view = self.view
-        known = self.learnt.get("matrix", self.learnt.get("steps"))
-        if run.oracle.quasi_newton is not None and known is not None and known.shape[1] == point.set.n:
+        known = self.learnt.get("matrix", self.learnt.get("steps", EMPTY))
+        if run.oracle.quasi_newton is not None and known.shape[-1] == point.set.n and known.any():
             run.oracle.quasi_newton.inherited = self.learnt
         if not (run.constants.is_adaptive or run.options.sigma0) and self.rule is not None:
             state.rule = replace(self.rule)

@@ -159,10 +159,9 @@ class PreparedCall(Prepared):
         self, objective: Any, x0: Any, args: Any, bounds: Any, constraints: Any, options: dict[str, Any]
     ) -> None:
         super().__init__(objective, args, options)
-        self._names = names = Names.of(x0, objective)
+        constraints = list(constraints) if hasattr(constraints, "__next__") else constraints
+        self._names = names = Names.of(x0, objective, constraints)
         self._first = self._start = read_start(names.start(x0))
-        if hasattr(constraints, "__next__"):
-            constraints = list(constraints)
         self._bounds, self._constraints = names.bounds(bounds), constraints
         self._call: Call | None = None
 

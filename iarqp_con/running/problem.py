@@ -1,7 +1,7 @@
 """A problem, built once, and the runs that are made from it."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import prod
 from typing import Any
@@ -33,9 +33,9 @@ class Memory:
     warm: WarmStart | None = None
 
     def set_warmth(self, warm: Any) -> None:
-        """Forgets all but the set, unless ``warm``. That may be a Hessian to begin from."""
+        """Forgets all but the set, unless ``warm``. If that is a Hessian, it alone is begun from."""
         if np.ndim(warm):
-            self.warm = replace(self.warm or WarmStart(), learnt={"matrix": np.array(warm, float)})
+            self.warm = WarmStart(learnt={"matrix": np.array(warm, float)})
         elif not warm:
             self.warm = None
 
