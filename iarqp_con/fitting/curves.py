@@ -149,8 +149,10 @@ def _describe(result: Result, f: Any, data: Data, names: tuple[str, ...], is_abs
     fit, parameters, x = result.fit, result.x.copy(), floats(data.x)
     fit.names, fit.is_absolute = names[: result.x.size] if len(names) >= result.x.size else (), is_absolute
     if len(fit.residuals):
-        y = np.broadcast_to(data.y.ravel(), fit.residuals.shape).copy()
-        abscissae = x.ravel().copy() if x is not None and x.size == y.size else None
+        y = np.broadcast_to(data.observed(data.y.ravel()), fit.residuals.shape).copy()
+        abscissae = (
+            data.observed(x.ravel()).copy() if x is not None and x.size == max(y.size, data.y.size) else None
+        )
         fitted = y + data.coloured(fit.residuals)
         fit.curve = Curve(abscissae, y, fitted, data.deviations, lambda grid: f(grid, *parameters))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from iarqp_con.arrays import Array, Matrix, dense, scale_rows
@@ -19,9 +20,18 @@ class Data:
     y: Array
     root: Array | None
     """The deviation of each observation, or the lower Cholesky factor of their covariance."""
+    kept: Array | None = None
+    """The flat indices of the observations, if masks hide some of ``y``. ``root`` is of these alone."""
+
+    def observed(self, values: Matrix) -> Matrix:
+        """From a row for each entry of ``y``, those of the observations."""
+        if self.kept is None:
+            return values
+        return (values.tocsr() if sp.issparse(values) else dense(values))[self.kept]
 
     def whitened(self, values: Matrix) -> Matrix:
-        """Residuals, or their Jacobian, in units of the deviations."""
+        """The observations' residuals, or their Jacobian, in units of the deviations."""
+        values = self.observed(values)
         if self.root is None:
             return values
         if self.root.ndim == 2:
@@ -56,13 +66,71 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan
         raise ValueError("ydata is empty. Give at least one observation.")
     x = numbers if numbers is not None and isinstance(xdata, list | tuple | np.ndarray) else xdata
     deviations = None if sigma is None else _read_sigma(_required(sigma, "sigma"), y)
+    is_hidden = _hidden(xdata, numbers, ydata, y, sigma, deviations)
     is_strict = nan_policy is None if check_finite is None else check_finite
+    is_table = hasattr(x, "iloc")
+    if (
+        is_hidden is not None and not is_hidden.all()
+    ):  # what a mask hides may be anything, so the model gets an observed x in its place
+        y = np.where(is_hidden, 0.0, y)
+        if numbers is not None and not is_table and _follows(numbers, y):
+            is_junk = is_hidden & (_mask(xdata, numbers) | ~np.isfinite(numbers))
+            first = tuple(slice(i, i + 1) for i in np.unravel_index(is_hidden.argmin(), y.shape))
+            x = numbers = np.where(is_junk, numbers[(..., *first)], numbers)
     for name, array in (("xdata", numbers), ("ydata", y)):
         if array is not None and (is_strict or nan_policy == "raise"):
             _refuse(name, array, ~np.isfinite(array) if is_strict else np.isnan(array), OMIT)
-    if nan_policy == "omit":
-        x, y, deviations = _without_nan(x, numbers, y, deviations)
-    return Data(x, y, None if deviations is None else _root(deviations))
+    if nan_policy == "omit" and (kept := _without_nan(numbers, y, is_table)) is not None:
+        x, y, deviations = (
+            x.iloc[kept] if is_table else np.asarray(numbers)[..., kept],
+            y[kept],
+            _part(deviations, kept),
+        )
+        is_hidden = None if is_hidden is None else is_hidden[kept]
+    if is_hidden is None:
+        return Data(x, y, None if deviations is None else _root(deviations))
+    if not len(kept := np.flatnonzero(~is_hidden)):
+        raise ValueError("Every observation is masked, so none is left to fit. Check the masks.")
+    return Data(x, y, None if deviations is None else _root(_part(deviations, kept)), kept)
+
+
+def _mask(given: Any, array: Array) -> Array:
+    """Of a masked array, or of a list of them."""
+    parts = given if isinstance(given, list | tuple) and array.ndim > 1 else [given]
+    return (
+        np.ma.getmaskarray(np.ma.asarray(given)) if any(map(np.ma.is_masked, parts)) else np.zeros((), bool)
+    )
+
+
+def _follows(x: Array, y: Array) -> bool:
+    """Whether x holds an entry of each of its variables for each y."""
+    return x.shape[x.ndim - y.ndim :] == y.shape
+
+
+def _hidden(xdata: Any, x: Array | None, ydata: Any, y: Array, sigma: Any, deviations: Any) -> Array | None:
+    """The entries of y that a mask on any of the three hides; None if there are none."""
+    is_hidden = _mask(ydata, y)
+    if np.ma.is_masked(sigma):
+        own = sigma.mask.diagonal() if deviations.ndim == 2 else sigma.mask
+        is_hidden = is_hidden | np.resize(own, y.shape)
+        if deviations.ndim == 2 and _part(sigma.mask, np.flatnonzero(~is_hidden)).any():
+            raise ValueError(
+                "sigma masks a covariance of two observations that stay. Mask the variance of one too."
+            )
+    if x is not None and (own := _mask(xdata, x)).any():
+        if not _follows(x, y):
+            raise ValueError(
+                f"xdata has shape {x.shape} and ydata has shape {y.shape}, so it is not clear what "
+                "the mask of xdata hides. Mask them in ydata, and give a plain xdata."
+            )
+        is_hidden = is_hidden | own.reshape(-1, *y.shape).any(axis=0)
+    return is_hidden if is_hidden.any() else None
+
+
+def _part(sigma: Any, kept: Array) -> Any:
+    if sigma is None or sigma.size == 1:
+        return sigma
+    return sigma[kept] if sigma.ndim == 1 else sigma[np.ix_(kept, kept)]
 
 
 def floats(given: Any) -> Array | None:
@@ -119,11 +187,10 @@ def _root(sigma: Array) -> Array:
         ) from None
 
 
-def _without_nan(x: Any, numbers: Array | None, y: Array, sigma: Array | None) -> tuple[Any, Array, Any]:
-    """Observations lie along the last axis of an array, and along the rows of a pandas object."""
+def _without_nan(numbers: Array | None, y: Array, is_table: bool) -> Array | None:
+    """Which to keep, if not all. Observations lie along an array's last axis, and a table's rows."""
     if not (np.isnan(y).any() or (numbers is not None and np.isnan(numbers).any())):
-        return x, y, sigma
-    is_table = hasattr(x, "iloc")
+        return None
     columns = numbers.T if is_table and numbers is not None else numbers
     if columns is None or y.ndim != 1 or columns.shape[-1:] != y.shape:
         found = "is no array of numbers" if numbers is None else f"has shape {numbers.shape}"
@@ -134,6 +201,4 @@ def _without_nan(x: Any, numbers: Array | None, y: Array, sigma: Array | None) -
     kept = ~(np.isnan(y) | np.isnan(columns).reshape(-1, len(y)).any(axis=0))
     if not kept.any():
         raise ValueError("Every observation holds a NaN, so none is left to fit. Check xdata and ydata.")
-    if sigma is not None and sigma.size > 1:
-        sigma = sigma[kept] if sigma.ndim == 1 else sigma[np.ix_(kept, kept)]
-    return x.iloc[kept] if is_table else columns[..., kept], y[kept], sigma
+    return kept

@@ -1,9 +1,11 @@
 """``least_squares``: SciPy's arguments in, and SciPy's fields out."""
 
+import operator
 from collections.abc import Callable, Mapping
 from concurrent import futures
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from inspect import signature
 from numbers import Integral
 from typing import Any
@@ -79,8 +81,8 @@ def least_squares(
             options = {"executor": executor} | options
             result = minimize(objective, start, bounds=box, constraints=constraints, **options)
     except BaseException as error:
-        if isinstance(partial := getattr(error, "partial_result", None), Result):
-            _in_scipys_terms(partial, box)
+        if isinstance(last := getattr(error, "partial_result", None), Result):
+            _in_scipys_terms(last, box)
         names.error(error)
         raise
     _in_scipys_terms(result, box)
@@ -139,11 +141,39 @@ def _steering(
 
 
 def _executor(workers: Any) -> AbstractContextManager[Any]:
-    """For SciPy's ``workers``. A map function that is no executor's is not used."""
+    """For SciPy's ``workers``: a number of processes, or any function like ``map``."""
     if workers is not None and isinstance(workers, Integral) and workers != 1:
         return futures.ProcessPoolExecutor(None if workers == -1 else int(workers))
     owner = getattr(workers, "__self__", None)
-    return nullcontext(owner if hasattr(owner, "submit") else None)
+    return nullcontext(owner if hasattr(owner, "submit") else _Mapper(workers) if callable(workers) else None)
+
+
+class _Mapper:
+    """An executor that hands all its waiting calls to one ``map``, when a result is first wanted."""
+
+    def __init__(self, mapper: Callable[..., Any]) -> None:
+        self._map, self._waiting = mapper, dict[futures.Future[Any], Callable[[], Any]]()
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> futures.Future[Any]:
+        future = _Deferred(self._run)
+        self._waiting[future] = partial(function, *args)
+        return future
+
+    def _run(self) -> None:
+        calls, self._waiting = {f: call for f, call in self._waiting.items() if not f.cancelled()}, {}
+        for future, output in zip(calls, self._map(operator.call, list(calls.values())), strict=True):
+            future.set_result(output)
+
+
+class _Deferred(futures.Future[Any]):
+    def __init__(self, run: Callable[[], None]) -> None:
+        super().__init__()
+        self._run = run
+
+    def result(self, timeout: float | None = None) -> Any:
+        if not self.done():
+            self._run()
+        return super().result(timeout)
 
 
 def _reporting_to(callback: Any) -> Any:

@@ -5,6 +5,7 @@ the columns are so nearly dependent that their errors matter, probes go along th
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -94,8 +95,8 @@ def is_outgrown(errors: Array, growth: Array, target: float) -> bool:
 class Jacobians:
     def __init__(self, source: Residuals, geometry: Geometry) -> None:
         self._source, self._n = source, source.n
-        self._hull = Hull(geometry) if source.pattern is None else PatternHull(geometry, source.pattern)
-        self._units = np.minimum(1.0, self._hull.widths[: source.n])
+        self._plain = Hull(geometry)
+        self._units = np.minimum(1.0, self._plain.widths[: source.n])
         self._is_fixed = self._units == 0
         self.state: dict[str, Any] = {
             "sizes": 0 * self._units,
@@ -107,6 +108,12 @@ class Jacobians:
         self.state["lengths"] = np.full(source.n, np.inf)
         """The move over which each column curves, where that has been seen to be short."""
         self.sampler: Sampler | None = None
+
+    @cached_property
+    def _hull(self) -> Hull:
+        """Made after the first call, whose mask may take rows out of the pattern."""
+        pattern = self._source.pattern
+        return self._plain if pattern is None else PatternHull(self._plain.geometry, pattern)
 
     def noise(self, terms: Array) -> Array:
         """Of each residual."""

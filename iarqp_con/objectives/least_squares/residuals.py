@@ -34,6 +34,7 @@ class LeastSquares:
     matrix, or a ``LinearOperator``. Without it the Jacobian is estimated from inside the set, in few calls if
     ``jac_sparsity`` marks the entries that may be nonzero. ``loss`` and ``f_scale`` are SciPy's.
     ``diff_step`` is the relative step of differences, until the residuals' noise has been measured.
+    Entries that a masked array hides are left out.
     Residuals from ``from_jax`` or ``from_torch`` bring their own Jacobian.
     """
 
@@ -68,6 +69,8 @@ class Residuals(Source):
         self.loss, self.order = Loss(problem.loss, problem.f_scale), int(problem.jac is not None)
         self.size: int | None = None
         """How many residuals there are, once that is known."""
+        self._is_hidden: Array | None = None
+        """The mask of the first residuals, if it hid any. Those are no observations, and count nowhere."""
         self.precision, self.jacobian_precision = EPS, 0.0
         """Of a residual, relative to its terms; and of a given Jacobian, if it is coarser than doubles."""
         self.feared_precision = 0.0 if problem.diff_step is None else np.max(np.square(problem.diff_step))
@@ -142,10 +145,11 @@ class Residuals(Source):
             return self._operator(output)
         if sp.issparse(output):
             matrix = sp.csr_array(output.reshape(1, -1) if output.ndim == 1 else output, copy=True)
+            matrix = self._observed(matrix)
             matrix.data = entries = numbers(matrix.data, "jac")
             matrix.sum_duplicates()
         else:
-            matrix = entries = self._as_matrix(numbers(output, "jac"))
+            matrix = entries = self._as_matrix(self._observed(numbers(output, "jac")))
         self._require_shape(matrix.shape, "jac returned")
         if not all_finite(entries):
             listed = sp.coo_array(matrix)
@@ -174,14 +178,22 @@ class Residuals(Source):
                 f"The residual function returned shape {residuals.shape}. Return a vector with an entry for "
                 "each observation; .ravel() makes one."
             )
+        is_hidden = self._hidden(output, len(residuals))
+        if is_hidden is not None:  # what only this point masks, as np.ma.log does, has failed
+            residuals = np.where(is_hidden, 0.0, np.where(np.ma.getmask(output), nan, residuals))
+        elif np.ma.is_masked(output):
+            residuals[output.mask] = nan
         if not all_finite(residuals):
             first, *others = np.flatnonzero(~np.isfinite(residuals))
             more = f", and {len(others)} more are as bad" if others else ""
             self.counts.note_fault(f"Residual {first} is {residuals[first]}{more}: check the data too.")
             return None
+        self._is_hidden = is_hidden
+        residuals = self._observed(residuals)
         if self.size is None:
             self.size = len(residuals)
             if self.pattern is not None:
+                self.pattern = self._observed(self.pattern)
                 self._require_shape((self.pattern.shape[0], self.frame.real_size), "jac_sparsity has")
         if len(residuals) != self.size:
             raise ValueError(
@@ -190,6 +202,25 @@ class Residuals(Source):
             )
         self.precision = max(self.precision, precision(output))
         return residuals
+
+    def _hidden(self, output: Any, length: int) -> Array | None:
+        """The entries that are left out: those that were masked at the start."""
+        if self.size is None and np.ma.is_masked(output):
+            return None if output.mask.all() else output.mask.copy()
+        first = self._is_hidden
+        if first is not None and (length != len(first) or (first & ~np.ma.getmask(output)).any()):
+            raise ValueError(
+                "The residual function no longer masks an entry that it masked at the start. Mask the same "
+                "observations at every point, and start where the model is defined for all the others."
+            )
+        return first
+
+    def _observed(self, values: Matrix) -> Matrix:
+        """Without the rows that are masked, if it has them."""
+        hidden = self._is_hidden
+        return (
+            values if hidden is None or values.shape[:1] != hidden.shape else values[np.flatnonzero(~hidden)]
+        )
 
     def _as_matrix(self, array: Array) -> Array:
         """A lone row or column may come as a vector, and each row in the shape of x."""
@@ -207,7 +238,11 @@ class Residuals(Source):
             )
 
     def _operator(self, operator: Any) -> Matrix:
-        self._require_shape(operator.shape, "jac returned")
+        rows = self._observed(np.arange(operator.shape[0]))
+        self._require_shape((len(rows), *operator.shape[1:]), "jac returned")
+
+        def pulled(pulls: Array) -> Any:
+            return operator.rmatvec(np.bincount(rows, pulls, operator.shape[0]))
 
         def product(function: Callable[[Array], Any], vector: Array) -> Array:
             self.counts.check_time()
@@ -217,9 +252,9 @@ class Residuals(Source):
             return found
 
         products = Products(
-            (operator.shape[0], self.n),
-            lambda s: product(operator.matvec, self.frame.flat(s)),
-            lambda pulls: self.frame.pull_vector(product(operator.rmatvec, pulls)),
+            (len(rows), self.n),
+            lambda s: product(operator.matvec, self.frame.flat(s))[rows],
+            lambda pulls: self.frame.pull_vector(product(pulled, pulls)),
         )
         return dense(products) if self.n <= FEW_COLUMNS else products
 
