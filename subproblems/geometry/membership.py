@@ -182,12 +182,30 @@ class Membership:
             point = Point(self.set, z, self._magnitudes)
             if not point.count or self._rows_hold(point, ROUNDING if attempt < 2 else EQUALITY_TOLERANCE):
                 return point
+            if attempt in (1, QUICK_ROUNDS) and (found := self._with_zeros_held(point)) is not None:
+                return found
             d = self._correction(point, self.is_small or self.set.curved_count > 0 or attempt < QUICK_ROUNDS)
             if d is None:
                 return point if self._rows_hold(point, EQUALITY_TOLERANCE) else None
             z = z + d
             z[(np.abs(z) <= LEFTOVER * largest(d)) & (d != 0)] = 0.0  # rows whose terms vanish need it
         return None
+
+    def _with_zeros_held(self, point: Point) -> Point | None:
+        """A balance whose terms all vanish holds only at exact zeros, and a solve leaves crumbs."""
+        own, z = self.set, point.z
+        may_vanish = (own.lower <= 0) & (own.upper >= 0) & (own.lower < own.upper)
+        if not (is_zero := may_vanish & (np.abs(z) <= LEFTOVER * largest(z))).any():
+            return None
+        is_zero &= np.abs(z) <= LEFTOVER * self.natural_sizes
+        is_idle = (self._magnitudes @ (~is_zero & (z != 0)) == 0) & (self._magnitudes @ is_zero > 0)
+        if not is_idle.any():
+            return None
+        part, (lower, upper, z) = copy(self), np.where(is_zero, 0.0, [own.lower, own.upper, z])
+        part.set, part._room = replace(own, lower=lower, upper=upper), None
+        part.tight = self.tight | np.pad(is_idle, (0, own.curved_count))
+        found = part._correct(z)
+        return self.point(found.z) if found and self._rows_hold(found, EQUALITY_TOLERANCE) else None
 
     def _correction(self, point: Point, may_hold: bool) -> Array | None:
         shortfall = np.maximum(-point.above, point.below) + 2 * MARGIN * point.terms * ~self.tight

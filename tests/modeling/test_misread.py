@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.special import logsumexp, xlogy
 
@@ -305,3 +306,31 @@ def test_a_concave_norm_from_its_cones_tips(p, n):
     x, target = cp.Variable(n, value=np.zeros(n)), np.random.default_rng(1).standard_normal(n)
     result = iq.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.pnorm(x, p) >= 0]))
     assert result.success and x.value == pytest.approx(np.maximum(target, 0), abs=1e-4)
+
+
+def farm(seed, crops=300, goods=100):
+    """Most crops are best left idle, and half of the goods come from those alone: all their terms vanish."""
+    rng, idle = np.random.default_rng(seed), np.arange(crops) >= 60
+
+    def sparse(height, share, least):
+        return (rng.random((height, crops)) < share) * 10 ** rng.uniform(least, 1.3, (height, crops))
+
+    made = sparse(goods, 0.05, -5) * np.where(rng.random((goods, 1)) < 0.5, idle, 1)
+    needs, limits = sparse(20, 0.2, -1) * ~idle, sparse(100, 0.05, -3)
+    limits *= np.where(rng.random((100, 1)) < 0.3, idle * rng.choice([-1, 1], (100, crops)), 1)
+    plan = rng.uniform(0, 1000, crops) * ~idle
+    rows = sp.block_array([[made, -sp.eye_array(goods)], [-needs, None], [limits, None]], format="csr")
+    upper = np.r_[np.zeros(goods), -needs @ plan, 1.1 * limits @ plan]
+    bounds = [(0, None)] * crops + [(None, None)] * goods
+    return LinearConstraint(rows, np.r_[np.zeros(goods), np.full(120, -np.inf)], upper), bounds
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_vertex_at_which_balances_vanish(seed):
+    polyhedron, bounds = farm(seed)
+    y, rows = cp.Variable(n := len(bounds)), polyhedron.A
+    limits = [y[:300] >= 0, rows[:100] @ y == 0, rows[100:] @ y <= polyhedron.ub[100:] / 1e3]
+    least = 1e6 * cp.Problem(cp.Minimize(cp.sum_squares(y)), limits).solve("CLARABEL")
+    given = {"jac": lambda x: 2 * x, "hess": lambda x: 2 * sp.eye_array(n), "maxiter": 20}
+    result = iq.minimize(lambda x: x @ x, np.zeros(n), bounds=bounds, constraints=polyhedron, **given)
+    assert result.success and (result.fun, result.distance**2) == pytest.approx((least, least), 1e-6)
