@@ -131,9 +131,8 @@ class Examiner:
             move = move * min(1.0, point.longest(move, point.active()[1]))
         witness = search.best_of([move] if move.any() else [], 1.0)
         is_open = not is_proved and witness.gain < (1 - TIGHT) * upper
-        is_open &= (
-            not convex_set.is_box and point.scale * RESOLVED < 1
-        )  # else it is exact, or floats are too coarse
+        is_coarse = point.scale * RESOLVED >= 1  # so that a unit move is lost in rounding
+        is_open &= not (convex_set.is_box or is_coarse)  # on a box, the steepest move is exact
         if here.left.gap_rounding > tolerance and not self.feasibility.is_small:
             is_open = is_open and upper > self._floor(gradient, here, tolerance)  # a costly climb cannot help
         if upper and (is_open or is_named):

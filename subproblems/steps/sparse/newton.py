@@ -47,6 +47,7 @@ class Newton:
         self.damping = self._last_damping = 0.0
         self._first_shift = model.shift(length)
         self._system: SaddlePoint | None = None
+        self._fixed: list[tuple[Array, Array]] = []
         self.frames, self._sizes = [frame_of(cones) for cones in point.set.cones], point.sizes
 
     def left(self, point: Point, y: Array, cones: Sequence[Array] = ()) -> Array:
@@ -86,7 +87,9 @@ class Newton:
         size, height = point.set.size, point.set.size + point.count
         last = height + sum(cone.give.size for cone in cones)
         order = last + sum(cone.extra for cone in cones)
-        parts = [_entries(self._hessian, 0, order), _entries(point.matrix, size, order)]
+        if not self._fixed or point.set.curved:
+            self._fixed = [_entries(self._hessian, 0, order), _entries(point.matrix, size, order)]
+        parts = self._fixed.copy()
         if point.set.curved:
             parts.append(_entries(point.curvature(Duals(np.maximum(y, TINY_ROOT))), 0, order))
         for cone in cones:
