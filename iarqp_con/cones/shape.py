@@ -71,12 +71,12 @@ class Shape:
                 low = low + width * inside.sum(axis=0)
         return low
 
-    def clears(self, pieces: Array, depths: Array) -> bool:
-        """Whether one test shows every piece to be so deep. It spares the search that ``depth`` may be."""
+    def clears(self, pieces: Array, depths: Array) -> Array:
+        """Whether each piece is so deep. It spares the search that ``depth`` may be."""
         if self.is_symmetric:
-            return False
+            return self.depth(pieces) >= depths
         with np.errstate(all="ignore"):
-            return bool(self.holds(pieces - depths[:, None] * self.axis(), False).all())
+            return self.holds(pieces - depths[:, None] * self.axis(), False)
 
     def vanishing(self, slacks: Array, duals: Array) -> Array:
         """In how many directions each dual outweighs its slack: 0 inside, 1 on the boundary, all at a tip."""

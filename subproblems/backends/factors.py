@@ -16,6 +16,7 @@ from iarqp_con.subproblems.backends.fill import fills_in, require_factors
 
 DENSE_GRAM = 400  # rows, up to which a dense factorisation of their products is the faster
 CROWDED = 50  # products of rows for each entry, past which the bordered matrix is the sparser
+THIN = 8  # the same products for each entry, up to which they are all kept
 FULL_ROWS = 50  # up to which a dense column for each of them is small beside the sparse factors
 BOTH_FACTORS = 32  # bytes that SuperLU takes for an entry of L and its twin in U, with room to grow
 PIVOT = 1e-3  # the least diagonal pivot, relative to its column
@@ -66,7 +67,7 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
     """Solves with block @ blockᵀ + shift·I, without forming a product that a full column makes dense."""
     count, width = block.shape
     if isinstance(block, np.ndarray):
-        return _dense_solver(block @ block.T, shift)
+        return dense_solver(block @ block.T, shift)
     crowding = np.bincount(block.indices, minlength=1)
     if crowding.max() <= 1:  # no two rows share a variable, as in a product of simplices
         diagonal = (
@@ -75,12 +76,12 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
         return lambda target: target / diagonal
     halt_if_late(count**2 + block.nnz)
     if count <= DENSE_GRAM:
-        return _dense_solver(block @ block.T, shift)
+        return dense_solver(block @ block.T, shift)
     if (crowding.astype(float) ** 2).sum() <= CROWDED * block.nnz:
         gram = sp.csr_array(block @ block.T)
         if fills_in(gram):
             with suppress(np.linalg.LinAlgError):  # rounding made a pivot negative, which LDLᵀ can bear
-                return _dense_solver(gram, shift)
+                return dense_solver(gram, shift)
         return _sparse_solver(sp.csr_array(gram + shift * sp.eye_array(count)))
     bordered = sp.block_array([[-sp.eye_array(width), block.T], [block, shift * sp.eye_array(count)]])
     require_factors(bordered, BOTH_FACTORS)
@@ -88,7 +89,20 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
     return lambda target: factors.solve(np.concatenate([np.zeros(width), target]))[width:]
 
 
-def _dense_solver(gram: Matrix, shift: float) -> Callable[[Array], Array]:
+def column_squares(block: Matrix) -> Matrix | None:
+    """Each column's outer product as a flat column, if those are sparse and their sum is factorised densely."""
+    columns, count = sp.csc_array(block), block.shape[0]
+    heights = np.diff(columns.indptr).astype(int)
+    if count > DENSE_GRAM or heights @ heights > THIN * block.nnz:
+        return None
+    starts = np.append(0, np.cumsum(heights**2))
+    owners = np.repeat(np.arange(len(heights)), heights**2)
+    first, second = np.divmod(np.arange(starts[-1]) - starts[owners], heights[owners]) + columns.indptr[owners]
+    places = columns.indices[first] * count + columns.indices[second]
+    return sp.csc_array((columns.data[first] * columns.data[second], places, starts), (count**2, len(heights)))
+
+
+def dense_solver(gram: Matrix, shift: float) -> Callable[[Array], Array]:
     matrix = gram.T if isinstance(gram, np.ndarray) else gram.toarray(order="F")
     matrix.flat[:: len(matrix) + 1] += shift
     factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)

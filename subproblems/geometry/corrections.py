@@ -65,19 +65,16 @@ def cone_shortfall(
     """
     share = 0.0
     for cone in cones:
-        slack, terms, margin = cone.slack(z), cone.terms(z), MARGIN * cone.size**0.5
-        if cone.shape.clears(slack.reshape(-1, cone.size), margin * terms):
-            continue
-        depth = cone.depth(slack)
-        if (holds := depth >= margin * terms).all():
+        margin = MARGIN * cone.size**0.5
+        if (holds := _has_margin(cone, z, margin)).all():
             continue
         even = cone.balance(z, even=0 if is_flat else EVEN).cones
-        own = depth if even is cone else even.depth(even.slack(z))
-        if (holds := holds | (own >= margin * even.terms(z))).all():
+        if even is not cone and (holds := holds | _has_margin(even, z, margin)).all():
             continue
         if interior is None:
             return 1.0
-        inner = interior()
+        inner, depth = interior(), cone.depth(cone.slack(z))
+        own = depth if even is cone else even.depth(even.slack(z))
         shares = _shares(cone, z, depth, inner, margin)
         if even is not cone:
             shares = np.fmin(shares, _shares(even, z, own, inner, margin))
@@ -87,6 +84,10 @@ def cone_shortfall(
             shares = np.where(lacks_room, _shares(even, z, own, inner, -0.5 * EQUALITY_TOLERANCE), shares)
         share = max(share, float(np.where(shares > 0, shares, 1.0).max(initial=0.0, where=~holds)))
     return share
+
+
+def _has_margin(cone: Cones, z: Array, margin: float) -> Array:
+    return cone.shape.clears(cone.slack(z).reshape(-1, cone.size), margin * cone.terms(z))
 
 
 def _shares(cone: Cones, z: Array, depth: Array, inner: Array, margin: float) -> Array:

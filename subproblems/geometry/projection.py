@@ -5,18 +5,19 @@ They are accurate to a tolerance. ``Feasibility`` finishes them.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from time import monotonic
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, any_of, dense, norm, scale_rows
+from iarqp_con.arrays import EPS, Array, Matrix, any_of, dense, norm, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.clock import GRACE
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
-from iarqp_con.subproblems.backends.factors import DENSE_GRAM, gram_solver
+from iarqp_con.subproblems.backends.factors import DENSE_GRAM, column_squares, dense_solver, gram_solver
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.faces import SparseFace
 from iarqp_con.subproblems.geometry.point import Point
@@ -207,6 +208,10 @@ class Polyhedron:
         """Of rows that share no variable, whose products are a diagonal."""
         self.is_cheap = not is_tangled(convex_set)
 
+    @cached_property
+    def _pairs(self) -> Matrix | None:
+        return column_squares(self.rows)
+
     def duals(self, projection: Projection, t: float) -> Duals:
         return Duals(projection.multipliers / t)
 
@@ -217,6 +222,9 @@ class Polyhedron:
         is_free = (x > self.set.lower) & (x < self.set.upper)
         if self._squares is not None:
             return excess / ((self._squares @ is_free.astype(float))[active] + damping)
+        if self._pairs is not None:
+            gram = (self._pairs @ is_free.astype(float)).reshape(len(self.equal), -1)
+            return dense_solver(gram if len(active) == len(gram) else gram[np.ix_(active, active)], damping)(excess)
         block = self.rows[active] if len(active) < len(self.equal) else self.rows
         block = sp.csr_array((block.data * is_free[block.indices], block.indices, block.indptr), block.shape)
         return gram_solver(block, damping)(excess)
@@ -228,9 +236,13 @@ class Polyhedron:
         y, damping = np.zeros(len(lower)) if guess is None else guess, LEAST_DAMPING
         x = self._clip(target - self.transposed @ y)
         tolerance = ROW_ACCURACY * (self.magnitudes @ (np.abs(target) + np.abs(x))) + TINY
+        least, last = tolerance, np.inf
         for _ in range(60):
             values = self.rows @ x
             excess = values - np.where(y > 0, upper, np.where(y < 0, lower, np.clip(values, lower, upper)))
+            if (size := norm(excess)) > 0.5 * last:  # x keeps no more digits than Aᵀy does
+                tolerance = least + 4 * EPS * (self.magnitudes @ (np.abs(y) @ self.magnitudes))
+            last = size
             if (np.abs(excess) <= tolerance).all() or monotonic() > deadline + GRACE:
                 break
             active = np.flatnonzero((y != 0) | (excess != 0) | self.equal)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from iarqp_con.arrays import Array, Matrix, norm, row_norms
+from iarqp_con.objectives.estimation.curvature import FEWEST_GRADIENTS
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import LowRank
 
@@ -41,14 +42,17 @@ class QuasiNewton:
         self.state: State = {}
         self._before: State = {}
         """What is known with the latest gradient, and without it."""
+        self._unmeasured: Array | None = None
+        """The dense matrix as updates last left it."""
         self.inherited: State = {}
         """A ``bequest`` of a run on other data, which serves as the first matrix."""
 
     def bequest(self) -> State:
         """The curvature that was learnt, without the gradients that it was learnt from."""
         state = self.state
-        if "matrix" in state:
-            return {"matrix": state["matrix"]}
+        if "matrix" in state:  # a measurement of part of a larger matrix has lost its ties to the rest
+            is_partial = self._n > FEWEST_GRADIENTS and self._unmeasured is not None
+            return {"matrix": self._unmeasured if is_partial else state["matrix"]}
         names = ("steps", "changes", "scale", "seen", "units", "lead", "bends_down")
         return {name: state[name] for name in names if name in state} if len(state.get("steps", ())) else {}
 
@@ -82,6 +86,7 @@ class QuasiNewton:
             self.state = anchor | pairs | {"at": x, "scale": norm(gradient) / max(1.0, norm(x))}
             self.state |= {} if diagonal is None else {"diagonal": diagonal}
             self._inherit(diagonal)
+        self._unmeasured = self.state.get("matrix")
         return self.matrix()
 
     def _inherit(self, measured: Array | None) -> None:

@@ -19,7 +19,7 @@ STEADY = 2e-3  # the path has shown the face once an iteration changes less than
 LEAST_GAP = 1e-3  # that the path aims for, relative to the goal for φ₁
 STALE = 4  # iterations in which neither φ₁ nor the gap halves, once the gap is no longer what is left
 BEGUN = 0.1  # until φ₁ has fallen to this share of the first, a slow path is not stale: it widens, and goes on
-MANY = 10  # cones, from which arrays beat a loop over them even in a small set
+MANY = 24  # cones, from which arrays beat a loop over them even in a small set
 WIDE = 150  # variables, from which one conic solve with a dense Hessian costs more than the whole path
 THIN = 20  # entries for each variable
 LONGER = 10.0  # a step is expected to be at most this many times the last
@@ -70,12 +70,13 @@ class Sparse:
         problem, model, face = newton.problem, newton.model, path.face()
         best, least = (path.point, path.duals), newton.phi(path.point, path.duals)
         self._is_on_face, stale, tried, first = False, 0, np.inf, least
-        equalities, goal = 1.0 * path.equal[path.size :], problem.tolerance
+        equalities, goal, share = 1.0 * path.equal[path.size :], problem.tolerance, LEAST_GAP
         for _ in range(ROUNDS):
-            if problem.is_late or stale >= STALE or not path.advance(LEAST_GAP * goal):
+            if problem.is_late or stale >= STALE or not path.advance(share * goal):
                 break
             point, duals, gap, last, face = path.point, path.duals, path.gap, face, path.face()
             z, phi, goal = point.z, newton.phi(point, duals), problem.goal(point.z) or problem.tolerance
+            share = min(LEAST_GAP, 0.1 * gap / phi) if phi > goal else share  # φ₁ may be many times the gap
             length, decrease = model.length(z), -model.value(z)
             is_idle = phi > 0.5 * least and gap < 0.1 * phi and not newton.damping and least < BEGUN * first
             stale = stale + 1 if is_idle and path.gain <= model.noise(z) + gap else 0
