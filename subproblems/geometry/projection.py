@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, any_of, dense, norm, scale_rows
+from iarqp_con.arrays import EPS, Array, Matrix, any_of, dense, largest, norm, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.clock import GRACE
@@ -240,8 +240,8 @@ class Polyhedron:
         for _ in range(60):
             values = self.rows @ x
             excess = values - np.where(y > 0, upper, np.where(y < 0, lower, np.clip(values, lower, upper)))
-            if (size := norm(excess)) > 0.5 * last:  # x keeps no more digits than Aᵀy does
-                tolerance = least + 4 * EPS * (self.magnitudes @ (np.abs(y) @ self.magnitudes))
+            if (size := norm(excess)) > 0.5 * last:  # x has the rounding of Aᵀy, and a solve spreads it
+                tolerance = least + 4 * EPS * (self.magnitudes @ (np.abs(y) @ self.magnitudes) + largest(x))
             last = size
             if (np.abs(excess) <= tolerance).all() or monotonic() > deadline + GRACE:
                 break
