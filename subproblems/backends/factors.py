@@ -90,16 +90,20 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
 
 
 def column_squares(block: Matrix) -> Matrix | None:
-    """Each column's outer product as a flat column, if those are sparse and their sum is factorised densely."""
+    """Each column's outer product as a flat column, if those are sparse and their sum is kept dense."""
     columns, count = sp.csc_array(block), block.shape[0]
     heights = np.diff(columns.indptr).astype(int)
     if count > DENSE_GRAM or heights @ heights > THIN * block.nnz:
         return None
     starts = np.append(0, np.cumsum(heights**2))
     owners = np.repeat(np.arange(len(heights)), heights**2)
-    first, second = np.divmod(np.arange(starts[-1]) - starts[owners], heights[owners]) + columns.indptr[owners]
+    first, second = (
+        np.divmod(np.arange(starts[-1]) - starts[owners], heights[owners]) + columns.indptr[owners]
+    )
     places = columns.indices[first] * count + columns.indices[second]
-    return sp.csc_array((columns.data[first] * columns.data[second], places, starts), (count**2, len(heights)))
+    return sp.csc_array(
+        (columns.data[first] * columns.data[second], places, starts), (count**2, len(heights))
+    )
 
 
 def dense_solver(gram: Matrix, shift: float) -> Callable[[Array], Array]:

@@ -224,7 +224,9 @@ class Polyhedron:
             return excess / ((self._squares @ is_free.astype(float))[active] + damping)
         if self._pairs is not None:
             gram = (self._pairs @ is_free.astype(float)).reshape(len(self.equal), -1)
-            return dense_solver(gram if len(active) == len(gram) else gram[np.ix_(active, active)], damping)(excess)
+            return dense_solver(gram if len(active) == len(gram) else gram[np.ix_(active, active)], damping)(
+                excess
+            )
         block = self.rows[active] if len(active) < len(self.equal) else self.rows
         block = sp.csr_array((block.data * is_free[block.indices], block.indices, block.indptr), block.shape)
         return gram_solver(block, damping)(excess)

@@ -94,7 +94,9 @@ class QuasiNewton:
         given, self.inherited = self.inherited, {}
         if self._is_random or "matrix" not in given:
             self.state |= {} if self._is_random else given
-        elif measured is None or 1 / SURPRISE < norm(measured) / norm(given["matrix"].diagonal()) < SURPRISE:
+            return
+        size = norm(given["matrix"].diagonal())
+        if measured is None or size / SURPRISE < norm(measured) < SURPRISE * size:
             self.state |= given | {"lean": given["matrix"], "diagonal": given["matrix"].diagonal()}
 
     def matrix(self) -> Matrix:
@@ -134,7 +136,7 @@ class QuasiNewton:
         """Takes the curvature that a rejected step has shown, and says whether the matrix has changed.
 
         The step solved (B + λ)s = −g on its face, so an update along that vector shortens it as a line search
-        would, and leaves the rest of the matrix alone.
+        would, and leaves the rest of the matrix alone. Only the first matrix is raised as a whole.
         """
         if self._is_limited(self.state) or not self.state:
             return False
@@ -144,6 +146,9 @@ class QuasiNewton:
         excess = min(seen, min(max(shortening, SHORTENED[0]), SHORTENED[1]) * slope) - curvature
         if not min(excess, slope) > SURPRISE * error:
             return False
+        if not (len(self.state["steps"]) or {"matrix", "diagonal"} & self.state.keys()):
+            self.state["scale"] += excess / norm(step / units) ** 2
+            return True
         image = image + max(0.0, slope - curvature) / norm(step / units) ** 2 * step / units**2
         along = image / (image @ step)
         self.state["matrix"] = matrix + excess * (along[:, None] * along)

@@ -98,7 +98,9 @@ class SmoothContact(Contact):
         frame.give[:, sheets.stop :] = 1 / (self.weights.sum(axis=1) * ~is_flat)[:, None]
 
     def is_inside(self, z: Array) -> bool:
-        return bool(self.frame.cones.shape.clears(self._slack + SPENT * self.frame.spare(z), np.zeros(1)).all())
+        return bool(
+            self.frame.cones.shape.clears(self._slack + SPENT * self.frame.spare(z), np.zeros(1)).all()
+        )
 
     def dual(self) -> Array:
         return self.frame.out(self.weights).ravel()

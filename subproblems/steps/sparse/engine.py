@@ -18,7 +18,9 @@ ROUNDS = 80  # of the path: several times what it needs when it works
 STEADY = 2e-3  # the path has shown the face once an iteration changes less than this share of it
 LEAST_GAP = 1e-3  # that the path aims for, relative to the goal for φ₁
 STALE = 4  # iterations in which neither φ₁ nor the gap halves, once the gap is no longer what is left
-BEGUN = 0.1  # until φ₁ has fallen to this share of the first, a slow path is not stale: it widens, and goes on
+BEGUN = (
+    0.1  # until φ₁ has fallen to this share of the first, a slow path is not stale: it widens, and goes on
+)
 MANY = 24  # cones, from which arrays beat a loop over them even in a small set
 WIDE = 150  # variables, from which one conic solve with a dense Hessian costs more than the whole path
 THIN = 20  # entries for each variable
