@@ -4,6 +4,9 @@ from iarqp_con.api import certify, minimize, prepare, solve, solve_translation
 from iarqp_con.diagnostics import check_derivatives
 from iarqp_con.errors import EvaluationError, ModelError
 from iarqp_con.fitting.curves import curve_fit
+from iarqp_con.fitting.estimates.estimate import Estimate
+from iarqp_con.fitting.estimates.fit import fit
+from iarqp_con.fitting.estimates.models import Curve, Likelihood
 from iarqp_con.fitting.residuals import least_squares
 from iarqp_con.layers.public import jax_layer, torch_layer
 from iarqp_con.modeling import plugins
@@ -21,12 +24,15 @@ from iarqp_con.running.sensitivity import Sensitivity
 
 __all__ = [
     "Bracket",
+    "Curve",
+    "Estimate",
     "EvaluationError",
     "FiniteSum",
     "Function",
     "Inexact",
     "Iteration",
     "LeastSquares",
+    "Likelihood",
     "ModelError",
     "Prepared",
     "Result",
@@ -35,6 +41,7 @@ __all__ = [
     "certify",
     "check_derivatives",
     "curve_fit",
+    "fit",
     "from_jax",
     "from_torch",
     "jax_layer",

@@ -77,17 +77,21 @@ class _Misfit:
     data: Data
 
     def __call__(self, parameters: Array) -> Array:
-        y = self.data.y
-        fitted = numbers(self.model(self.data.x, *parameters), "f")
-        if fitted.shape != y.shape and 1 not in (fitted.size, y.size):
-            if fitted.squeeze().shape != y.squeeze().shape:
-                shape = getattr(self.data.x, "shape", None)
-                raise ValueError(
-                    f"f returned shape {fitted.shape}{f' for an xdata of shape {shape}' if shape else ''}, "
-                    f"but ydata has shape {y.shape}. Give one x for each y, and return one value for each."
-                )
-            fitted = fitted.reshape(y.shape)
-        return self.data.whitened((fitted - y).ravel())
+        return misfit(self.data, self.model(self.data.x, *parameters), is_curve_fit=True)
+
+
+def misfit(data: Data, output: Any, is_curve_fit: bool) -> Array:
+    """The values less the observations, flat and in deviations. In SciPy, one y may stand for all."""
+    y, fitted = data.y, numbers(output, "f")
+    if fitted.shape != y.shape and fitted.size != 1 and not (is_curve_fit and y.size == 1):
+        if fitted.squeeze().shape != y.squeeze().shape:
+            shape, suffix = getattr(data.x, "shape", None), "data" * is_curve_fit
+            raise ValueError(
+                f"f returned shape {fitted.shape}{f' for an x{suffix} of shape {shape}' if shape else ''}, "
+                f"but y{suffix} has shape {y.shape}. Give one x for each y, and return one value for each."
+            )
+        fitted = fitted.reshape(y.shape)
+    return data.whitened((fitted - y).ravel())
 
 
 @dataclass(frozen=True)
@@ -146,15 +150,17 @@ def _own_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _describe(result: Result, f: Any, data: Data, names: tuple[str, ...], is_absolute: bool) -> None:
-    fit, parameters, x = result.fit, result.x.copy(), floats(data.x)
+    fit, parameters = result.fit, result.x.copy()
     fit.names, fit.is_absolute = names[: result.x.size] if len(names) >= result.x.size else (), is_absolute
     if len(fit.residuals):
-        y = np.broadcast_to(data.observed(data.y.ravel()), fit.residuals.shape).copy()
-        abscissae = (
-            data.observed(x.ravel()).copy() if x is not None and x.size == max(y.size, data.y.size) else None
-        )
-        fitted = y + data.coloured(fit.residuals)
-        fit.curve = Curve(abscissae, y, fitted, data.deviations, lambda grid: f(grid, *parameters))
+        fit.curve = pictured(data, fit.residuals, lambda grid: f(grid, *parameters))
+
+
+def pictured(data: Data, residuals: Array, model: Callable[[Array], Any]) -> Curve:
+    x, y = floats(data.x), np.broadcast_to(data.observed(data.y.ravel()), residuals.shape).copy()
+    is_plain = x is not None and x.size == max(y.size, data.y.size)
+    abscissae = data.observed(np.ravel(x)).copy() if is_plain else None
+    return Curve(abscissae, y, y + data.coloured(residuals), data.deviations, model)
 
 
 def _require_an_answer(result: Result) -> None:

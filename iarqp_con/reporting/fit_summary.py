@@ -16,16 +16,10 @@ def fit_rows(fit: Fit, x: Array) -> dict[str, str]:
     """Nothing for a fit so large that its errors would take longer than the run did."""
     if fit.jacobian is None or x.size > DENSE_SIZE:
         return {}
-    labels, values, errors, spread = fit.labels, x.ravel(), fit.stderr.ravel(), fit.spread
-    is_held, is_open = spread.diagonal == 0, spread.diagonal == np.inf
-    notes = np.select(
-        [is_held, is_open, spread.is_tied],
-        ["held by a constraint", "not determined", "tied to others by a constraint"],
-        "",
-    )
+    labels, values, errors = fit.labels, x.ravel(), fit.stderr.ravel()
     cells = [
         (label, _value(value, error), f"{error:.3g}", note)
-        for label, value, error, note in zip(labels[:SHOWN], values, errors, notes, strict=False)
+        for label, value, error, note in zip(labels[:SHOWN], values, errors, notes(fit), strict=False)
     ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [
@@ -34,11 +28,23 @@ def fit_rows(fit: Fit, x: Array) -> dict[str, str]:
     ]
     lines += [f"and {x.size - SHOWN} more, in x and stderr"] * (x.size > SHOWN)
     rows = {"x": "\n".join(lines), "residuals": _residuals(fit)}
-    if names := [label for label, flag in zip(labels, is_open, strict=True) if flag]:
-        listed = ", ".join(names[:SHOWN]) + (", ..." if len(names) > SHOWN else "")
-        verb = "separate" if len(names) > 1 else "determine"
-        rows["warning"] = f"The data cannot {verb} {listed}."
-    return rows
+    return rows | {"warning": sentence} if (sentence := undetermined(fit)) else rows
+
+
+def notes(fit: Fit) -> Array:
+    """For each parameter, what there is to say of its error."""
+    return np.select(
+        [fit.spread.diagonal == 0, fit.spread.diagonal == np.inf, fit.spread.is_tied],
+        ["held by a constraint", "not determined", "tied to others by a constraint"],
+        "",
+    )
+
+
+def undetermined(fit: Fit) -> str:
+    """A sentence that names the parameters which the data leave open, if there are any."""
+    names = [fit.labels[i] for i in np.flatnonzero(fit.spread.diagonal == np.inf)[: SHOWN + 1]]
+    listed = ", ".join(names[:SHOWN]) + (", ..." if len(names) > SHOWN else "")
+    return f"The data cannot {'separate' if len(names) > 1 else 'determine'} {listed}." if names else ""
 
 
 def _value(value: complex, error: float) -> str:

@@ -169,6 +169,7 @@ class _Driver:
                 if (fit := self._run.oracle.fit(z)) is not None:
                     report.residuals = fit.residuals.copy()
                 report.update(njev=counts.njev, nhev=counts.nhev, optimality=state.history[-1].phi)
+                report.rho = state.history[-1].rho
                 with np.errstate(**self._error_state):
                     users_work(partial(callback, intermediate_result=report))
             else:

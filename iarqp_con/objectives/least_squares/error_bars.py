@@ -75,7 +75,7 @@ def spread(
     root = _root(jacobian)
     norms = row_norms(root.T)
     norms[norms == 0] = largest(norms) or 1.0
-    basis, is_tied = _basis(face, norms)
+    basis, is_tied = face_basis(face, norms)
     values, turn = eigen_of_square(root @ basis) if basis.shape[1] else (np.empty(0), basis[:0])
     values, axes = np.sqrt(values), basis @ turn
     blurs = SINGULAR * max(largest(values), 1.0) + row_norms(axes.T * misses)
@@ -124,7 +124,7 @@ def _entries(jacobian: Matrix) -> Matrix:
     return sp.vstack([sp.csr_array((jacobian @ np.eye(1, n, j)[0])[None]) for j in range(n)]).T.tocsr()
 
 
-def _basis(face: Face, norms: Array) -> tuple[Array, Array]:
+def face_basis(face: Face, norms: Array) -> tuple[Array, Array]:
     """The face's moves in the user's variables, orthonormal once multiplied by the norms; and those tied."""
     n, normals = len(norms), dense(face.normals) * face.free
     if not normals.size:

@@ -22,6 +22,7 @@ from iarqp_con.objectives.estimation.differences import (
     careful,
     checked,
     quick,
+    unfelt,
     widened,
 )
 from iarqp_con.objectives.estimation.hull import Basis, Hull
@@ -169,7 +170,7 @@ class Jacobians:
         here, state, sampler = replace(quick_one, is_conclusive=True), self.state, self._sampler(quick_one)
         slopes = checked(self._stencil(here, state["steps"]), sampler, 1)
         far = widened(slopes, sampler, norm(self.noise(here.terms)), self._source.loss.cost)
-        here.flat = tuple(variable for variable, probe in far.items() if probe is None)
+        here.flat = unfelt(far, here.z)
         felt = {variable: probe for variable, probe in far.items() if probe is not None}
         is_resolved = self._adopt(here, slopes) and not state["feared"]
         here.drift, state["target"] = here.errors, target
@@ -188,11 +189,6 @@ class Jacobians:
                 aims = SHARP * row_norms(quick(stencil, sampler).entries)
                 self._adopt(here, careful(self._hull, sampler, stencil.basis, noise, stencil.reach[0], aims))
             state["next"] = self._steps(here, 1, state["steps"])
-        for variable, (move, change) in felt.items():  # beyond a plateau's edge, the secant shows the way
-            is_lower = self._source.loss.cost(here.residuals + change) < here.cost
-            if is_lower and here.norms[variable] <= here.misses[variable]:
-                here.jacobian[:, variable] = change / move
-                here.take(here.jacobian)
         return here
 
     def _enlarge(self, felt: dict[int, tuple[float, Array]], noise: float) -> bool:

@@ -79,17 +79,17 @@ class Loss:
         if self.rho == "linear":
             total = float(residuals @ residuals)
         else:
-            total = self.scale**2 * float(self._terms((residuals / self.scale) ** 2)[0].sum())
+            total = self.scale**2 * float(self.terms((residuals / self.scale) ** 2)[0].sum())
         return 0.5 * total if isfinite(total) else nan
 
     def weights(self, residuals: Array) -> Weights:
         if self.rho == "linear":
             return Weights(residuals)
         squares = (residuals / self.scale) ** 2
-        _, first, second = self._terms(squares)
+        _, first, second = self.terms(squares)
         return Weights(first * residuals, first, first + 2 * second * squares)
 
-    def _terms(self, squares: Array) -> Any:
+    def terms(self, squares: Array) -> Any:
         if isinstance(self.rho, str):
             return ROBUST[self.rho](squares)
         terms = numbers(self.rho(squares.copy()), "loss")

@@ -1,0 +1,1 @@
+"""``fit`` and its ``Estimate``: named parameters, with intervals, bands and resampling by further solves."""
