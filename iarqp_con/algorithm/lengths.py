@@ -60,7 +60,7 @@ def measure_scale(
 
     curved = np.sqrt(terms / bends)
     if np.count_nonzero(sizes) < n:
-        is_inert = _is_inert(slopes, derivatives.spread, curved, sizes, terms)
+        is_inert = _is_inert(slopes, derivatives, curved, sizes, terms)
         slopes, bends, curved = slopes * ~is_inert, bends * ~is_inert, np.where(is_inert, inf, curved)
     if old is None or is_final:
         telling = np.where(bends > 0, curved, np.where((effects < faint) & (slopes > 0), terms / slopes, 0.0))
@@ -145,11 +145,12 @@ def _curves_down(derivatives: Derivatives, diagonal: Array | None) -> bool:
     return cholesky(derivatives.hessian, FAINT * diagonal + TINY_ROOT) is None
 
 
-def _is_inert(slopes: Array, spread: Array | None, curved: Array, sizes: Array, size: float) -> Array:
+def _is_inert(slopes: Array, derivatives: Derivatives, curved: Array, sizes: Array, size: float) -> Array:
     """The variables with no size that f may not depend on at all, as a softmax ignores a common shift."""
+    spread, error = derivatives.spread, INERT if derivatives.kind is Curvature.SUPPLIED else INERT**0.5
     straight = size / np.maximum(slopes - (0.0 if spread is None else spread), 0.0)
     usual = _typical(sizes) or np.minimum(straight, curved).min(initial=inf)
-    return (sizes == 0) & (straight * INERT > usual) & (curved * INERT**0.5 > usual)
+    return (sizes == 0) & (straight * INERT > usual) & (curved * error**0.5 > usual)
 
 
 def _is_lost_in_cones(point: Point) -> Array:
