@@ -40,7 +40,7 @@ class Options:
     verbose: bool | None = None
     callback: Callable[..., Any] | None = None
     checkpoint: str | PathLike[str] | None = None
-    starts: int = 1
+    starts: int | str = 1
     executor: Any = None
     assume_convex: bool = False
     x_scale: Any = None
@@ -79,11 +79,6 @@ def read_options(given: Mapping[str, Any]) -> Options:
             f"q = {options.q} is above p = {options.p}, but a model of degree p shows no order above p. "
             f"Raise p to {options.q}, or lower q."
         )
-    if options.checkpoint is not None and options.starts > 1:
-        raise ValueError(
-            "A checkpoint holds one run, so it cannot be combined with starts. Drop one of the two, or solve "
-            "from each start yourself, with a checkpoint for each."
-        )
     if options.sigma0 and options.sigma_min and options.sigma_min >= options.sigma0:
         raise ValueError(
             f"sigma_min = {options.sigma_min} must be below sigma0 = {options.sigma0}. Lower it."
@@ -111,7 +106,9 @@ def _checked(name: str, value: Any) -> Any:
             raise ValueError(f"{name} is {value!r}, which is out of range. Give {what}.")
 
     is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if name in LEAST_INTEGER:
+    if name == "starts" and isinstance(value, str):
+        require(value == "auto", "'auto', or a whole number, 1 or more")
+    elif name in LEAST_INTEGER:
         whole = is_number and (isinstance(value, Integral) or float(value).is_integer())
         require(whole and value >= LEAST_INTEGER[name], f"a whole number, {LEAST_INTEGER[name]} or more")
         return int(value)

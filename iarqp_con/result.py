@@ -173,6 +173,10 @@ class Result(OptimizeResult):
     """Of a least-squares objective: its residuals and their Jacobian, from which the error bars come."""
     layout: Any = field(default=None, repr=False, compare=False)
     """With named parameters: ``layout.labels`` names the rows of ``cov`` and the entries of the history."""
+    share: float | None = field(default=None, repr=False, compare=False)
+    """Of one of the ``minimisers``: an estimate of the share of the set from which a run leads to it."""
+    unexplored: float | None = field(default=None, repr=False, compare=False)
+    """With ``starts``: an estimate of the share of the set that leads to a minimiser not yet seen."""
 
     _describe: ClassVar[Callable[["Result"], str]]
     _draw: ClassVar[Callable[["Result", bool], Any]]

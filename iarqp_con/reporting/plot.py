@@ -20,6 +20,7 @@ except ImportError as error:
 LINE, ALARM, SET = "tab:blue", "tab:red", "#f3f0e6"
 LEVELS = 14
 GRID = 400
+BARS = 6  # minimisers that have one of their own
 CROWD = 2000  # points, above which they are drawn small and without error bars
 AGREEMENT = 1e-6  # of the model on a finer grid with its values at the data, relative to their largest
 Survey = Callable[[Array], Any] | None
@@ -34,7 +35,8 @@ def plot(result: Result, contours: bool, survey: Survey) -> Any:
     if fit is not None and len(fit.residuals):
         beside = ["residuals"] if fit.curve is None else ["curve", "curve", "residuals"]
     is_plane = result.x.size == 2 and not np.iscomplexobj(result.x) and isfinite(value)
-    columns = [column for column in (beside, panels, ["path"] * is_plane) if column]
+    last = ["path"] * 2 * is_plane + ["census"] * (result.unexplored is not None)
+    columns = [column for column in (beside, panels, last) if column]
     figure, axes = _mosaic(columns, panels)
     figure.suptitle(f"{result.status}: f = {value:.8g} after {len(result.history)} iterations")
     _draw_value(axes["value"], result)
@@ -56,6 +58,8 @@ def plot(result: Result, contours: bool, survey: Survey) -> Any:
         _draw_residuals(axes["residuals"], fit)
     if is_plane:
         _draw_plane(axes["path"], result, contours, survey)
+    if "census" in axes:
+        _draw_census(axes["census"], result)
     return figure
 
 
@@ -126,6 +130,18 @@ def _draw_plane(axes: Any, result: Result, contours: bool, survey: Survey) -> No
         axes.plot(*minimisers.T, "*", color="black", markerfacecolor="white", ms=10, label="other minimisers")
     axes.set(title="path", xlabel="x[0]", ylabel="x[1]")
     axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=5, frameon=False)
+
+
+def _draw_census(axes: Any, result: Result) -> None:
+    shown, rest = result.minimisers[:BARS], result.minimisers[BARS:]
+    bars = [(f"f = {one.get('cost', one.fun):.5g}", one.share, LINE) for one in shown]
+    if rest:
+        bars.append((f"{len(rest)} more", sum(one.share or 0.0 for one in rest), "lightsteelblue"))
+    names, shares, colours = zip(*bars, ("unexplored", result.unexplored, "lightgrey"), strict=True)
+    drawn = axes.barh(-np.arange(len(names)), shares, color=colours, tick_label=names)
+    axes.bar_label(drawn, fmt="{:.0%}", padding=3, fontsize="small")
+    axes.margins(x=0.1)
+    axes.set(title="estimated share of the set that leads to each minimiser", xticks=[])
 
 
 def _draw_contours(axes: Any, points: Array, triangles: Array, values: Array) -> None:

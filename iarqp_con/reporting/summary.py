@@ -24,12 +24,20 @@ def summary(result: Result) -> str:
         rows |= fit_rows(result.fit, result.x)
     rows["work"] = f"nit={result.nit}, nfev={result.nfev}, njev={result.njev}, nhev={result.nhev}"
     rows |= {f"order {bracket.order}": _bracket(bracket) for bracket in result.certificate}
-    if len(result.minimisers) > 1:
-        values = ", ".join(f"{other[value]:.7g}" for other in result.minimisers[:SHOWN_MINIMISERS])
-        rows["minimisers"] = (
-            f"{value} = {values}{', ...' if len(result.minimisers) > SHOWN_MINIMISERS else ''}"
-        )
+    if len(result.minimisers) > 1 or (result.minimisers and result.unexplored is not None):
+        rows["minimisers"] = _minimisers(result.minimisers, value)
+    if result.unexplored is not None:
+        rows["unexplored"] = f"about {result.unexplored:.0%} of the set may lead elsewhere (an estimate)"
     return "\n".join(f"{name:<{MARGIN}}" + text.replace("\n", "\n" + indent) for name, text in rows.items())
+
+
+def _minimisers(found: list[Result], value: str) -> str:
+    lines = [
+        f"{value} = {one[value]:<14.7g}" + (f" from about {one.share:.1%} of the set" if one.share else "")
+        for one in found[:SHOWN_MINIMISERS]
+    ]
+    more = len(found) - len(lines)
+    return "\n".join([*map(str.rstrip, lines), *[f"and {more} more"] * (more > 0)])
 
 
 def _bracket(bracket: Bracket) -> str:

@@ -1,11 +1,12 @@
-"""Feasible points that lie well apart, for several starts."""
+"""Feasible points all over the set: well apart for several starts, or at random for a search."""
 
 from contextlib import suppress
 
 import numpy as np
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, largest
 from iarqp_con.errors import Halt
+from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
@@ -15,6 +16,9 @@ FAR = 1e4
 """A set that reaches about this many times that size counts as not ending."""
 CANDIDATES = 3
 """For each point that is chosen."""
+WALK, LONGEST_WALK = 8, 60  # steps of hit-and-run for each dimension, and in all
+DEAR_WALK = 4  # the same where each test of membership is a projection
+HALVINGS = 8  # of a chord that a curved side cuts short
 
 
 def spread_points(
@@ -28,9 +32,7 @@ def spread_points(
 
 def _spread(feasibility: Feasibility, first: Array, count: int, rng: np.random.Generator) -> list[Array]:
     lower, upper, centre = _extent(feasibility, first, rng)
-    size, n = CANDIDATES * count, len(first)
-    strata = rng.permuted(np.tile(np.arange(size), (n, 1)), axis=1).T  # a Latin hypercube
-    targets = lower + (upper - lower) * (strata + rng.random((size, n))) / size
+    targets = _latin_hypercube(lower, upper, CANDIDATES * count, rng)
     pool = np.array([_inside(feasibility, target, centre, rng) for target in targets])
     widths = np.where(upper > lower, upper - lower, 1.0)
     gaps, chosen = np.linalg.norm((pool - first) / widths, axis=1), []
@@ -38,6 +40,11 @@ def _spread(feasibility: Feasibility, first: Array, count: int, rng: np.random.G
         chosen.append(pool[gaps.argmax()])
         gaps = np.minimum(gaps, np.linalg.norm((pool - chosen[-1]) / widths, axis=1))
     return chosen
+
+
+def _latin_hypercube(lower: Array, upper: Array, size: int, rng: np.random.Generator) -> Array:
+    strata = rng.permuted(np.tile(np.arange(size), (len(lower), 1)), axis=1).T
+    return lower + (upper - lower) * (strata + rng.random(strata.shape)) / size
 
 
 def _extent(feasibility: Feasibility, first: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -69,3 +76,86 @@ def _inside(feasibility: Feasibility, target: Array, centre: Array, rng: np.rand
     if np.allclose(x, target, 1e-9, 0.0):
         return x
     return centre + rng.uniform(0.6, 1.0) * (x - centre)
+
+
+class Region:
+    """The set, cut off where it does not end. The points that it gives have their auxiliary variables."""
+
+    def __init__(self, feasibility: Feasibility, first: Array, rng: np.random.Generator) -> None:
+        self.feasibility, self.rng, convex_set, n = feasibility, rng, feasibility.set, len(first)
+        self._box = lower, upper, self._centre = _extent(feasibility, first, rng)
+        self.widths, reach = upper - lower, REACH * np.maximum(np.abs(first), 1.0)
+        self._lower = np.maximum(convex_set.lower[:n], lower - self.widths * (lower != first - reach))
+        self._upper = np.minimum(convex_set.upper[:n], upper + self.widths * (upper != first + reach))
+        """A box that holds all of it, which ``_extent`` may not."""
+        self._is_box, self._is_plain = convex_set.is_box and convex_set.size == n, convex_set.size == n
+        self.first = feasibility.project(first)
+        self.centre = feasibility.project((lower + upper) / 2 if convex_set.is_box else self._centre)
+        self.moves = Hull(feasibility).basis(self.centre, self.widths).moves[:, :n]
+        """Its rows span the affine hull. They are the axes, where no equality holds those."""
+        self.dimension = self.moves.shape[0]
+
+    def samples(self, count: int) -> list[Array]:
+        """Cheap points that cover the set."""
+        return self._drawn(_latin_hypercube(*self._box[:2], count, self.rng), 2)
+
+    def uniform(self, count: int) -> list[Array]:
+        """Independent points. They are exactly uniform in a box, and elsewhere as far as a walk has mixed."""
+        steps = min(WALK * self.dimension, LONGEST_WALK) if self._is_plain else DEAR_WALK
+        return self._drawn(self.rng.uniform(*self._box[:2], (count, len(self.widths))), steps)
+
+    def member(self, x: Array) -> Array | None:
+        if self._is_plain:
+            return x if self.feasibility.contains(x) else None
+        z = self.feasibility.project(x)
+        return z if largest(z[: len(x)] - x) <= 1e-6 * largest(self.widths) else None
+
+    def chord(self, x: Array, move: Array) -> tuple[float, float]:
+        """The range of t for which x + t·move is in the region."""
+        ends = list(self._bracket(x, move))
+        for side, outer in enumerate(
+            ends if not (self._is_plain and self.feasibility.set.is_polyhedron) else ()
+        ):
+            ends[side] = 0.0
+            for _ in range(HALVINGS):
+                middle = (ends[side] + outer) / 2
+                is_inside = self.member(x + middle * move) is not None
+                ends[side], outer = (middle, outer) if is_inside else (ends[side], middle)
+        return ends[0], ends[1]
+
+    def _bracket(self, x: Array, move: Array) -> tuple[float, float]:
+        """A range that holds the chord: from the box, and from the linear inequalities."""
+        rates, below, above, convex_set = move, self._lower - x, self._upper - x, self.feasibility.set
+        if self._is_plain and len(convex_set.row_lower):
+            values, is_open = convex_set.rows @ x, convex_set.row_lower < convex_set.row_upper
+            rates = np.append(
+                rates, (convex_set.rows @ move) * (is_open & ~self.feasibility.tight[: len(values)])
+            )
+            below = np.append(below, convex_set.row_lower - values)
+            above = np.append(above, convex_set.row_upper - values)
+        is_felt = np.abs(rates) > 1e-12 * largest(move)
+        ends = np.array([np.minimum(below, 0.0), np.maximum(above, 0.0)])[:, is_felt] / rates[is_felt]
+        return (ends.min(axis=0).max(), ends.max(axis=0).min()) if ends.size else (0.0, 0.0)
+
+    def _drawn(self, targets: Array, steps: int) -> list[Array]:
+        if self._is_box:
+            return list(np.clip(targets, self._lower, self._upper))
+        points = []
+        for target in targets:
+            if self.feasibility.is_late:
+                break
+            z = self.feasibility.project(_inside(self.feasibility, target, self._centre, self.rng))
+            for _ in range(steps):
+                z = self._walked(z)
+            points.append(z)
+        return points
+
+    def _walked(self, z: Array) -> Array:
+        """A step of hit-and-run, with the chord's ends found by shrinkage (Neal, 2003)."""
+        x, move = z[: len(self.widths)], self.rng.standard_normal(self.dimension) @ self.moves
+        low, high = self._bracket(x, move)
+        for _ in range(2 * HALVINGS):
+            if (found := self.member(x + (t := self.rng.uniform(low, high)) * move)) is not None:
+                return found
+            low, high = (t, high) if t < 0 else (low, t)
+        return z

@@ -28,7 +28,7 @@ OUT_OF_RANGE = {
     "seed": [-1, "a"],
     "callback": [3],
     "checkpoint": [True, ""],
-    "starts": [0],
+    "starts": [0, "many"],
     "executor": [4],
 }
 
@@ -71,7 +71,6 @@ def test_a_name_is_suggested_only_when_one_is_close(name, advice):
         {"sigma_min": 2, "sigma0": 1},
         {"omega": 0.1, "eta": 0.1},
         {"tol": [1e-6, 1e-3], "q": 1},
-        {"checkpoint": "never written", "starts": 2},
     ],
 )
 def test_options_that_disagree_are_both_named(options):
