@@ -64,7 +64,7 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan
     y, numbers = _required(ydata, "ydata"), floats(xdata)
     if not y.size:
         raise ValueError("ydata is empty. Give at least one observation.")
-    x = numbers if numbers is not None and isinstance(xdata, list | tuple | np.ndarray) else xdata
+    x: Any = numbers if numbers is not None and isinstance(xdata, list | tuple | np.ndarray) else xdata
     deviations = None if sigma is None else _read_sigma(_required(sigma, "sigma"), y)
     is_hidden = _hidden(xdata, numbers, ydata, y, sigma, deviations)
     is_strict = nan_policy is None if check_finite is None else check_finite
@@ -75,8 +75,8 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan
         y = np.where(is_hidden, 0.0, y)
         if numbers is not None and not is_table and _follows(numbers, y):
             is_junk = is_hidden & (_mask(xdata, numbers) | ~np.isfinite(numbers))
-            first = tuple(slice(i, i + 1) for i in np.unravel_index(is_hidden.argmin(), y.shape))
-            x = numbers = np.where(is_junk, numbers[(..., *first)], numbers)
+            first: Any = (..., *(slice(i, i + 1) for i in np.unravel_index(is_hidden.argmin(), y.shape)))
+            x = numbers = np.where(is_junk, numbers[first], numbers)
     for name, array in (("xdata", numbers), ("ydata", y)):
         if array is not None and (is_strict or nan_policy == "raise"):
             _refuse(name, array, ~np.isfinite(array) if is_strict else np.isnan(array), OMIT)
