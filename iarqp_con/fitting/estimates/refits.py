@@ -20,6 +20,7 @@ from iarqp_con.modeling.from_scipy.problem import with_users_errors
 from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.losses import Loss
+from iarqp_con.objectives.least_squares.matrices import column_norms
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.result import Result
@@ -179,7 +180,8 @@ class Refits:
             return oracle.fit(z)
 
         fit = self._with_oracle(LeastSquares(function), linearised)
-        jacobian = fit.jacobian * (np.abs(fit.jacobian) > UNCLEAR * fit.misses).any(axis=1, keepdims=True)
+        misses = column_norms(np.atleast_2d(fit.misses))
+        jacobian = fit.jacobian * (np.abs(fit.jacobian) > UNCLEAR * misses).any(axis=1, keepdims=True)
         return jacobian if embedding is None else jacobian @ embedding.T
 
     @own_work

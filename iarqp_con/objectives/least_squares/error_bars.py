@@ -66,7 +66,7 @@ class Spread:
 def spread(
     jacobian: Matrix, misses: Array, face: Face, embedding: Matrix | None, robust: Weights | None = None
 ) -> Spread:
-    """``misses`` are the norms of the errors in the Jacobian's columns."""
+    """``misses`` are the Jacobian's errors, as in a ``Fit``."""
     jacobian, n = _entries(jacobian), jacobian.shape[1]
     if n > DENSE_SIZE:
         scores = robust and scale_rows(jacobian, robust.scatter(n / jacobian.shape[0]) / robust.factors)
@@ -78,7 +78,9 @@ def spread(
     basis, is_tied = face_basis(face, norms)
     values, turn = eigen_of_square(root @ basis) if basis.shape[1] else (np.empty(0), basis[:0])
     values, axes = np.sqrt(values), basis @ turn
-    blurs = SINGULAR * max(largest(values), 1.0) + row_norms(axes.T * misses)
+    blurs = SINGULAR * max(largest(values), 1.0) + row_norms(
+        axes.T * misses if misses.ndim == 1 else (misses @ axes).T
+    )
     is_seen = values > blurs
     factor = outer = axes[:, is_seen] / values[is_seen]
     if robust is not None:

@@ -37,7 +37,7 @@ class Fit:
     jacobian: Matrix | None = None
     """With respect to the solver's variables, and weighted for the loss. None if the run ended before one."""
     misses: Array | None = None
-    """The norm of each column's error."""
+    """The norm of each column's error; or after probes along a valley, M such that J d errs by ‖M d‖."""
     face: Face | Callable[[], Face] | None = None
     embedding: Matrix | None = None
     is_absolute: bool = False

@@ -62,6 +62,8 @@ class Linearisation:
     is_resolved: bool = True
     """Whether every column is nearly straight over the step of its difference."""
     valley: Valley | None = None
+    valley_misses: Any = None
+    """The norm of the error of the Jacobian's product with each of its moves."""
     flat: tuple[int, ...] = ()
     drift: Any = None
     """Of a checked one: the growth of its errors over a move of one step; and how far it has moved."""
@@ -275,12 +277,15 @@ class Jacobians:
             slopes = far_away(checked, stencil, self._sampler(here), 1)
         except EvaluationError:
             return
-        if slopes is None or not (kept := slopes.errors(norm(noise)) < blurs[weak] * lengths).any():
+        if (
+            slopes is None
+            or not (kept := (misses := slopes.errors(norm(noise))) < blurs[weak] * lengths).any()
+        ):
             return
         moves, duals, entries, pulls = moves[kept, :n], duals[kept], slopes.entries[kept], here.weights.pulls
         here.take(here.jacobian + (entries.T - here.jacobian @ moves.T) @ duals)
         errors = slopes.gains * norm(pulls * noise) / 2 + 2 * np.abs(slopes.misses @ pulls)
-        here.valley = Valley(moves, duals, entries @ pulls, errors[kept])
+        here.valley, here.valley_misses = Valley(moves, duals, entries @ pulls, errors[kept]), misses[kept]
 
     def _by_column(self, vector: Array) -> Any:
         """For each column, the norm of the vector over the rows that the column may touch."""

@@ -27,7 +27,7 @@ from iarqp_con.objectives.outputs import all_finite
 from iarqp_con.objectives.source import flattened, section
 
 FLAT = 1e-5  # a singular value of unit columns that leaves the curvature to the residuals' own
-SAVED = ("jacobian", "errors", "misses", "is_conclusive", "is_resolved", "drift", "age")
+SAVED = ("jacobian", "errors", "misses", "is_conclusive", "is_resolved", "drift", "age", "valley_misses")
 
 
 class LeastSquaresOracle(Oracle):
@@ -161,11 +161,14 @@ class LeastSquaresOracle(Oracle):
         cost = self._source.loss.cost(residuals)
         if here is None:
             return Fit(shape, residuals, cost)
-        if here.weights.exact is None:
-            return Fit(shape, residuals, cost, here.jacobian, here.misses)
-        jacobian = weighted(here.jacobian, here.weights.factors)
-        misses = here.misses * np.nan_to_num(column_norms(jacobian) / here.norms)
-        return Fit(shape, residuals, cost, jacobian, misses, robust=here.weights)
+        jacobian, misses, robust = here.jacobian, here.misses, None
+        if here.weights.exact is not None:
+            jacobian, robust = weighted(jacobian, here.weights.factors), here.weights
+            misses = misses * np.nan_to_num(column_norms(jacobian) / here.norms)
+        if (valley := here.valley) is not None and here.valley_misses is not None:
+            across = misses[:, None] * (np.eye(len(misses)) - valley.moves.T @ valley.duals)
+            misses = np.vstack([across, np.reshape(here.valley_misses, (-1, 1)) * valley.duals])
+        return Fit(shape, residuals, cost, jacobian, misses, robust=robust)
 
     def caveat(self) -> str:
         return (self._general.caveat() if "_general" in vars(self) else "") if self.order else DIFFERENCED
