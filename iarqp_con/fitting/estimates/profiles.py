@@ -110,9 +110,9 @@ class Branch:
 
     def _check(self, inner: Point, outer: Point | None, z: float) -> tuple[float, float] | None:
         """Where to look before the points are trusted, and z over the slope that r may have there."""
-        error, first = self.quantity.error, z * self.quantity.length
+        is_known, first = 0 < self.quantity.error < inf, z * self.quantity.length
         nearest = min((p for p in self.points if p.u > NEAR**2 * first), key=lambda p: p.u, default=inner)
-        if error > 0 and nearest.u > 2 * NEAR * first and nearest.r < min(z, nearest.u / error / ASTRAY):
+        if is_known and nearest.u > 2 * NEAR * first and nearest.r < z * min(1, nearest.u / first / ASTRAY):
             return nearest.u / 3, nearest.u / 3  # so flat a profile may have passed a pole
         if outer is None or outer.r - inner.r < NEAR * z or outer.u - inner.u > NEAR**2 * outer.u:
             return None
@@ -141,7 +141,8 @@ class Branch:
         width = u if u < inf else GROWTH * z * self.quantity.length
         if not 0 < width < inf or refits.is_exact:
             return []
-        fresh, reach = Branch(self.quantity, self.sign, self.points[:1]), PAST if self.bracket(z)[1] else 1.0
+        fresh, (inner, outer) = Branch(self.quantity, self.sign, self.points[:1]), self.bracket(z)
+        reach = PAST if outer or u > (1 + EDGE) * inner.u else 1.0  # or else it is on the edge
         for aim in np.linspace(0, min(reach * width, self.limit), TRACED + 1)[1:]:
             fresh.add(refits, aim, aim * (z / width) ** 2, (TRACED * z / width) ** 2, inf)
         return fresh.points[1:]

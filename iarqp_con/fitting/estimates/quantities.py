@@ -27,7 +27,7 @@ class Quantity:
     error: float
     """Its standard error on the active face, as far as the data determine it."""
     length: float
-    """That error if it is of use, or else another measure of how far the data let it move."""
+    """How far the data let it move: that error, with a share for the parameters that may leave a bound."""
     inflation: float
     """The square of that length over the error with all other parameters fixed."""
     direction: Array
@@ -88,10 +88,10 @@ def _quantity(
     joint, alone = refits.root @ (gradient @ refits.root), gradient / refits.hessian.diagonal()
     is_held = not gradient @ joint > HELD**2 * (gradient @ alone)
     unit, freedom = dispersion(refits, None if is_held or is_open else joint)
-    move = alone if is_held or is_open else joint
+    move = alone if is_held or is_open else joint + alone * (refits.fit.spread.diagonal == 0)
     variance, size = float(gradient @ move), abs(value) or 1.0
     length = sqrt(unit * variance) if variance else size
-    error = inf if is_open else 0.0 if is_held else length
+    error = inf if is_open else 0.0 if is_held else sqrt(unit * (gradient @ joint))
     length = max(length, size) if is_open else length
     direction, inflation = (
         move / (variance or 1.0),
