@@ -11,7 +11,7 @@ import numpy as np
 
 from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.noisy.model import LocalModel
-from iarqp_con.algorithm.noisy.start import SIGNIFICANT, noise_elsewhere
+from iarqp_con.algorithm.noisy.start import ROUNDED, SIGNIFICANT, noise_elsewhere
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination, reached_limit
@@ -24,7 +24,7 @@ from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Examiner
 
 LARGEST = 100  # variables; a model of more needs more values than can be factorised at every call
-LOUD, ROUNDED = 1e-7, 1e-12  # differences bear noise under these shares of f's size, or of the largest |f|
+LOUD = 1e-7  # differences bear noise under this share of f's size
 VANISHED, RESOLVED = 1e-16, 1e3 * EPS  # noise, of the run's decrease; and noise or a radius, of f or of x
 SHARPER = 100.0  # by how much careful differences may better the model's gradient, where the noise is faint
 BOLD = 0.5  # a step is tried if it promises this share of its own standard deviation

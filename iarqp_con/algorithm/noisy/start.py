@@ -14,6 +14,7 @@ from iarqp_con.objectives.estimation.noise import Gauge
 from iarqp_con.objectives.estimation.probes import Sampler, Stencil, far_away
 
 SIGNIFICANT = 3.0  # standard deviations
+ROUNDED = 1e-12  # noise under this share of a value of f may be the rounding of its terms
 WALL, RETREAT = 30.0, 0.2  # a change of so many times the usual one is a wall; the next probe's share of it
 WIDENINGS = 8  # of the first probe, for a variable whose start is a mere token of its size
 WIDER = 3.0, 1e2  # the growth of a probe that was not felt, on its way to a length of 1
@@ -90,7 +91,10 @@ def noise_elsewhere(state: State) -> float:
     def measured() -> float:
         stencil = Stencil(hull, z, basis := hull.basis(z, first_lengths(z[: hull.n])), FIRST_RADIUS)
         there = stencil.place(stencil.lines[:1], stencil.reach[:1])[0]
-        return Gauge(hull, Sampler(values, there[0], values(there)[0]), basis).noise()
+        value = values(there)[0]
+        if not oracle.noise > ROUNDED * abs(value[0]):  # terms of this size cancel at the run's point
+            return 0.0
+        return Gauge(hull, Sampler(values, there[0], value), basis).noise()
 
     try:
         return far_away(measured) or 0.0

@@ -94,11 +94,14 @@ def _loud_noise(stencil: Stencil, sampler: Sampler) -> float:
     if not (is_rounded or miss > max(FIT * abs(bend), QUIET * abs(centre))):
         return 0.0
     wide = Stencil(stencil.hull, stencil.z, stencil.basis, FIRST_RADIUS)
-    if (far := far_away(change, wide, reach := float(wide.reach[0]))) is None or far != far:
+    for reach in wide.reach[0] * np.array([1.0, -1.0, 0.1]):  # f may fail on one side
+        if (far := far_away(change, wide, reach)) is not None and far == far:
+            break
+    else:
         return 0.0
     if is_rounded:
         return _spacing([centre + one for one in (0.0, first, second, third, far)]) / 12**0.5 if far else 0.0
-    near, nearer = (change(wide, reach - k * step) for k in (1, 2))
+    near, nearer = (change(wide, reach - k * np.copysign(step, reach)) for k in (1, 2))
     other, rough = abs(far - 2 * near + nearer), max(abs(bend), miss)
     if not (other / ALIKE < rough < other * ALIKE**2 and rough > LOUD * abs(far)):
         return 0.0
