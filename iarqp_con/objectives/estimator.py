@@ -37,6 +37,8 @@ from iarqp_con.tensors import require_memory, transformed
 SIZE_CHANGE, USES = 100.0, 25  # a measured noise holds while |f| changes by less than this factor, so often
 BLURRED = 0.03  # differences turn central once a forward one's error is this share of the last decrease
 CHECKED = 4.0  # a forward difference's error, with the probe that checks it, over its error alone
+CLEAR = 1e6  # over the lengths, f changes by at least this many times its noise
+OWN_ROUNDING = 1e-9  # noise under this share of the values at its probes may be their rounding
 OUTDATED = 30.0  # the change in a length after which a difference is worth taking again
 JUMP, LARGEST_JUMP = 4.0, 0.01
 """A jump is this many times what the slope explains. Beyond this share of f it is a cliff, and not noise."""
@@ -80,14 +82,22 @@ class Estimator:
     @property
     def is_outdated(self) -> bool:
         """Whether the latest differences were sized for lengths far from the present ones."""
-        if self.scale is None or (old := self._state.get("lengths")) is None or old is self.scale.lengths:
+        if self.scale is None or (old := self._state.get("lengths")) is None:
             return False
-        return bool(np.abs(np.log(self.scale.lengths / old)).max() > np.log(OUTDATED))
+        new = self._lengths(self.scale)
+        return old is not new and bool(np.abs(np.log(new / old)).max() > np.log(OUTDATED))
+
+    def _lengths(self, scale: Scale) -> Array:
+        """They shrink with f, but probes must still stand out of a noise that does not."""
+        if self.smooth or (share := CLEAR * self.noise / scale.size) <= 1:
+            return scale.lengths
+        return np.minimum(scale.spans, scale.lengths * share**0.5)
 
     def use_scale(self, scale: Scale) -> None:
-        """Noise that was measured over probes at which f was far larger says nothing of it now."""
+        """Rounding that was measured over probes at which f was far larger says nothing of it now."""
         self.scale, state = scale, self._state
-        if (share := scale.size / state.get("measured_for", scale.size)) < SIZE_CHANGE**-2:
+        size = state.get("measured_for", scale.size)
+        if (share := scale.size / size) < SIZE_CHANGE**-2 and self.noise < OWN_ROUNDING * size:
             state["measured_for"] = scale.size
             for key in ("jump", "roughness0"):
                 state.pop(key, None)
@@ -213,7 +223,7 @@ class Estimator:
             state.pop("steps1", None)
         is_new = is_outdated or "at" not in state or z.tobytes() != state["at"].tobytes()
         if is_new and self.scale is not None:
-            state["at"], state["lengths"] = z, self.scale.lengths
+            state["at"], state["lengths"] = z, self._lengths(self.scale)
         return is_new
 
     def _smooth_slopes(self, sampler: Sampler, basis: Basis, target: Any, is_new: bool) -> Slopes | None:
