@@ -249,12 +249,10 @@ class Survey:
 
     @property
     def _may_go_far(self) -> bool:
-        """Whether the noise is so small that a curvature can hide in it only along a valley."""
-        if self.is_trusted:
-            return False
-        return (
-            CLEAR * self.noise < LONGEST**2 * self.scale.terms or self.noise < CLEAR * EPS * self.scale.size
-        )
+        """Whether the noise is rounding, or so small that a curvature can hide in it only along a valley."""
+        scale = self.scale
+        rounding = max(CLEAR * EPS * scale.size, scale.roughest(self.z[: len(scale.units)], scale.size))
+        return not self.is_trusted and self.noise < max(LONGEST**2 * scale.terms / CLEAR, rounding)
 
     def _between(self, points: list[Array], is_far: bool) -> list[float]:
         assert self.values is not None

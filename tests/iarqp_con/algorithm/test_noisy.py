@@ -9,6 +9,7 @@ from objective_sets import SHAPES, TRUTH, hashed_noise
 from scipy.optimize import LinearConstraint, minimize, rosen
 
 import iarqp_con as iq
+from harness.coordinates import make
 
 WIDTHS = np.array(
     [
@@ -166,3 +167,18 @@ def test_order_two_of_a_likelihood_from_values():
     result = iq.minimize(weibull, [0, 0, 0, 1], bounds=[(None, None)] * 3 + [(0.1, None)], q=2)
     assert result.certified_order == 2 and result.nfev < 1000
     assert result.x == pytest.approx([1, 0.3, -0.5, 1.7], abs=0.15)
+
+
+def test_a_zero_that_cancellation_reaches_is_no_noise():
+    def rastrigin(x):
+        return np.sum((x - 0.7) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - 0.7)))
+
+    result = iq.minimize(rastrigin, 0.7 + np.array([1e-3, -2e-3, 3e-3, 1e-4]), bounds=[(-5, 5)] * 4)
+    assert result.success and result.x == pytest.approx(0.7, abs=1e-7)
+
+
+@pytest.mark.parametrize("index", [78, 84])
+def test_the_rounding_of_a_far_larger_value_excuses_no_success(index):
+    fit = make(0, index)
+    result = iq.minimize(fit.cost, fit.start)
+    assert fit.judge(result.x, result.success) != "false"
