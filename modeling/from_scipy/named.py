@@ -1,6 +1,6 @@
 """A call with named parameters, as the same call on one vector."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -72,6 +72,9 @@ class Names:
         layout = self.layout
         if layout is None or bounds is None or isinstance(bounds, Bounds):
             return bounds
+        bounds = list(bounds) if hasattr(bounds, "__next__") else bounds
+        if not isinstance(bounds, Iterable):
+            raise ValueError(f"bounds is {bounds!r}. Give a dict with a pair (lower, upper) for some names.")
         if layout.is_dict and not (
             isinstance(bounds, Mapping) or any(isinstance(b, Mapping) for b in bounds)
         ):
@@ -125,7 +128,7 @@ class Names:
                 result[name] = layout.answer(result[name])
         if "allvecs" in result:
             result.allvecs = [*map(layout.answer, result.allvecs)]
-        if isinstance(getattr(result.multipliers, "bounds", None), np.ndarray):
+        if np.shape(getattr(result.multipliers, "bounds", None)) == (layout.size,):
             result.multipliers.bounds = layout.answer(result.multipliers.bounds)
         if result.fit is not None:
             result.fit.names = layout.labels
@@ -174,6 +177,11 @@ def _limits(layout: Layout, given: Any) -> Array:
     is_sequence = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
     is_pair = is_sequence and len(given) == 2
     if layout.container is None:
+        if is_pair and layout.size == 2 and all(type(one) is type(given) and len(one) == 2 for one in given):
+            raise ValueError(
+                f"The bounds {given!r} of {layout.name} can be read in two ways. Write "
+                "([low, low], [high, high]), or [(low, high), (low, high)] with a pair for each entry."
+            )
         is_by_entry = is_sequence and (not is_pair or (type(given) is list and type(given[0]) is tuple))
         if is_by_entry and len(given) in (1, layout.size) and all(np.shape(p) == (2,) for p in given):
             layout, given, is_pair = replace(layout, shape=(layout.size,)), [*zip(*given, strict=True)], True

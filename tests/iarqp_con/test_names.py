@@ -88,6 +88,7 @@ def test_a_constraint_is_traced_through_the_names_and_a_hessian_may_come_in_bloc
         ({"w": so.Bounds(0, 1), "c": None}, [5, 1, 1]),
         (({"c": 6}, {"w": 3}), [6, 3, 3]),
         ((0, 1), [1, 1, 1]),
+        (zip([0, 0, 0], [1, 2, 3], strict=True), [1, 2, 3]),
         ([(0, 1), (0, 2), (0, 3)], [1, 2, 3]),
     ],
 )
@@ -131,6 +132,7 @@ def test_messages_use_the_names():
         ({"bounds": {"levle": (0, 1)}}, "names 'levle', but x0 does not. Did you mean 'level'"),
         ({"bounds": {"mix": {"shares": (0, [1, 1])}}}, r"shape \(2,\) for mix.shares"),
         ({"bounds": {"mix": {"shares": (2, [3, 1, 3])}}}, r"bounds of mix.shares\[1\] are \(2, 1\)"),
+        ({"x0": {"w": [0, 0]}, "bounds": {"w": ((0, 1), (0, 1))}}, "can be read in two ways"),
         ({"bounds": {"level": 3}}, "for level. Give a pair"),
         ({"x0": START | {"level": np.nan}}, "level is nan"),
         ({"x0": START | {"level": "high"}}, "level is 'high'"),

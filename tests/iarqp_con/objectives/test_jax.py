@@ -113,6 +113,8 @@ def test_later_solves_trace_nothing():
     for target in (np.ones(2), jnp.array([2.0, 3.0])):
         result = iq.minimize(objective, [1, 0], args=(target, 2.0), bounds=[(0, 2.5)])
         assert result.x == pytest.approx(np.minimum(target, 2.5), abs=1e-6) and not traces
+    problem = iq.prepare(objective, [0, 0], args=(np.ones(2), 1.0))
+    assert problem.solve(args=(np.full(2, 4.0), 3.0)).x == pytest.approx(4) and not traces
 
 
 def test_what_a_function_reads_from_outside_is_never_stale():
