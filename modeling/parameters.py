@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, largest
+from iarqp_con.tolerances import ROUNDING
 
 
 class Parameter(NamedTuple):
@@ -13,6 +14,8 @@ class Parameter(NamedTuple):
     assign: Callable[[Array | None], None]
     """None puts back the very value that it had."""
     is_symmetric: bool = False
+    is_allowed: Callable[[Array], bool] = lambda value: True
+    """By its declared attributes."""
 
 
 def read_parameter(wrt: Any) -> Parameter:
@@ -47,8 +50,16 @@ def _of_cvxpy(parameter: Any) -> Parameter:
         raise ValueError(f"Parameter {parameter.name()} is sparse. Make its entries a dense Parameter.")
     own = parameter.value
     value = real_array(own, f"The value of Parameter {parameter.name()}")
+    if parameter.attributes["integer"] or parameter.attributes["boolean"]:
+        raise ValueError(f"Parameter {parameter.name()} takes whole numbers. Declare it without that.")
     is_symmetric = any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD"))
-    return Parameter(value, lambda new: parameter.save_value(own if new is None else new), is_symmetric)
+
+    def is_allowed(new: Array) -> bool:
+        return largest(np.ravel(parameter.project(new) - new)) <= ROUNDING * largest(new.ravel())
+
+    return Parameter(
+        value, lambda new: parameter.save_value(own if new is None else new), is_symmetric, is_allowed
+    )
 
 
 def _of_pyomo(parameter: Any) -> Parameter:

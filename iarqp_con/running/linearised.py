@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from iarqp_con.algorithm.run import with_dense_hessian
-from iarqp_con.arrays import EPS, Array, dense, is_explicit, largest, norm
+from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, largest, norm
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
@@ -152,7 +152,8 @@ class Linearisation:
 
     def _lengths(self, point: Point, found: Derivatives) -> Array:
         """The size of each variable. One near zero has the size that it once had, or that f would feel."""
-        n, scale, lengths, hessian = point.set.n, self._scale, abs(point.z), found.hessian
+        n, scale, lengths = point.set.n, self._scale, abs(point.z)
+        hessian: Matrix = found.hessian
         x, slopes = lengths[:n], abs(found.gradient)
         curvatures = abs(hessian.diagonal()) if is_explicit(hessian) else 0 * x
         size = largest((slopes + curvatures * x) * x)

@@ -35,9 +35,11 @@ SHORTER, TRIES = (
 )  # how the step of a difference that is not straight is cut, and how often it is taken
 RESOLVED = 1e4  # a difference is this many times its error, or else a larger step is tried
 SOLVED_STEP, SOLVED_TOLERANCE = 1e-4, 1e-9  # between whole solves, relative to the data; and their tol
+FROM_NEARBY = 200  # iterations, for a solve that starts beside its answer
 KINKED = "The answer moves at one rate when the parameter rises, and at another when it falls."
 BROKEN = (
-    "To one side the answer moves at no finite rate, or there is none: the set is empty or not convex there."
+    "To one side the answer moves at no finite rate, or there is none: the parameter leaves its domain, or "
+    "the set is empty or not convex."
 )
 STALE = "The data have changed since the last solve. Solve again, and then ask for the sensitivity."
 
@@ -87,7 +89,7 @@ def differentiate(
         return (change + np.swapaxes(change, -1, -2)) / 2 if parameter.is_symmetric else change
 
     with np.errstate(all="ignore"):
-        slopes = Slopes(base, translate, value, options, error_state)
+        slopes = Slopes(base, translate, parameter, options, error_state)
         if direction is None:
             found, why = slopes.two_sided(value.size, lambda k: even(np.eye(1, value.size, k).reshape(tail)))
         else:
@@ -102,7 +104,7 @@ def differentiate(
 def quiet(options: Options) -> Options:
     """For one more run, which the user does not see."""
     limits: dict[str, Any] = dict.fromkeys(("checkpoint", "callback", "max_time", "maxfev"))
-    return replace(options, starts=1, verbose=False, maxiter=max(options.maxiter, Options.maxiter), **limits)
+    return replace(options, starts=1, verbose=False, maxiter=FROM_NEARBY, **limits)
 
 
 class Answer(NamedTuple):
@@ -119,11 +121,12 @@ class Slopes:
         self,
         base: Linearisation,
         translate: Callable[[Array], Translation],
-        value: Array,
+        parameter: Parameter,
         options: Options,
         error_state: ErrorState,
     ) -> None:
-        self._base, self._translate, self._value, self._error_state = base, translate, value, error_state
+        self._base, self._translate, self._error_state = base, translate, error_state
+        self._value, self._is_allowed = parameter.value, parameter.is_allowed
         self._options = replace(quiet(options), tol=SOLVED_TOLERANCE if base.is_exact else options.tol)
         translation, solution, self._n = base.translation, base.solution, base.translation.set.n
         self._centre = self._numbers(translation, base.z, base.value)
@@ -135,7 +138,7 @@ class Slopes:
         self._blur = base.blur
         self._residual = self._residual_at(solution.point, base.gradient)
         if not base.failure:
-            again = self._stepped(value)
+            again = self._stepped(self._value)
             if again is None or self._size(again.numbers - self._centre) > RESOLVED * self._blur:
                 raise ValueError(STALE)
 
@@ -167,15 +170,18 @@ class Slopes:
     def one_sided(self, direction: Array) -> Array:
         """From two whole solves, to second order. NaN if their quotients do not settle."""
         scale, centre = self._scale(direction), self._sharpened(self._base)
-        step = max(SOLVED_STEP, self._blur ** (1 / 3))
+        step, found = max(SOLVED_STEP, self._blur ** (1 / 3)), np.full_like(centre, np.nan)
+        is_value = np.arange(len(centre)) == len(centre) - 1
         for _ in range(TRIES):
             near, far = (
                 (self._solved(self._value + t * scale * direction) - centre) / t for t in (step, 2 * step)
             )
             if self._agree(near, far):
                 return (2 * near - far) / scale
+            if np.isnan(found[-1]) and self._agree(near * is_value, far * is_value):  # though x may jump
+                found[-1] = (2 * near - far)[-1] / scale
             step /= SHORTER
-        return np.full_like(centre, np.nan)
+        return found
 
     def _agree(self, first: Array, second: Array) -> bool:
         """For slopes along a direction as large as the parameter."""
@@ -270,6 +276,8 @@ class Slopes:
 
     def _solved(self, value: Array) -> Array:
         """By a whole solve from the answer; NaN if it finds none."""
+        if not self._is_allowed(np.asarray(value)):
+            return np.full_like(self._centre, np.nan)
         try:
             problem = Problem(translation := self._translate(value), self._options)
             if translation.set.n == self._n:

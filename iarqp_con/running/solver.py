@@ -179,7 +179,8 @@ class _Driver:
             raise Halt(Status.INTERRUPTED) from None
 
     def _finish(self, ending: Termination, has_failed: bool) -> Solution:
-        translation, self.duals = self._translation, ending.certificate and ending.certificate.here.duals
+        translation = self._translation
+        self.duals = ending.certificate.here.duals if ending.certificate else None
         solution = read_solution(translation, self._run, self._state, ending)
         solution = judged_as_written(translation, solution, self._run.feasibility.reconciled)
         result = solution.result

@@ -85,7 +85,7 @@ class Call:
         if conic:
             from iarqp_con.modeling.from_cvxpy.scipy_call import CvxpyPart
 
-            self._cvxpy = CvxpyPart(conic, n, earlier and earlier._cvxpy)
+            self._cvxpy = CvxpyPart(conic, n, earlier._cvxpy if earlier else None)
         if earlier and not (
             earlier._assume_convex == assume_convex and are_same(earlier._bounds, self._bounds)
         ):

@@ -199,9 +199,9 @@ class Stationary:
     def _has_dependent_curvature(self) -> bool:
         """Whether a curved constraint's multiplier, and so its weight in the Hessian, is not unique."""
         face = self.face
-        is_curved = [face.rows >= self.point.linear]
-        is_curved += [np.full(len(across), len(root) > 0) for _, _, across, root in face.pieces]
-        if not (is_curved := np.concatenate(is_curved)).any():
+        parts = [face.rows >= self.point.linear]
+        parts += [np.full(len(across), len(root) > 0) for _, _, across, root in face.pieces]
+        if not (is_curved := np.concatenate(parts)).any():
             return False
         units = abs(face.normals) @ self.lengths + TINY_ROOT
         change = is_curved * units * np.random.default_rng(0).uniform(1, 2, len(units))

@@ -67,7 +67,9 @@ class ActiveSet:
                 piece = slice(index * cone.size, (index + 1) * cone.size)
                 across, root = cone.shape.local_face(index, slack[piece], dual[piece], held[index])
                 matrix = cone.matrix[piece]
-                normals.append(-across @ matrix)
+                normals.append(normal := -across @ matrix)
+                if len(across) > 1:  # in a Hermitian matrix's real form, some cancel but for rounding
+                    normal[row_norms(normal) <= HELD * row_norms(abs(across) @ abs(matrix))] = 0.0
                 roots.append(root @ matrix)
                 self.pieces.append((block, piece, across, root))
         self.normals = stack([point.matrix[rows], np.concatenate(normals)]) if normals else point.matrix[rows]

@@ -224,3 +224,30 @@ def test_what_cannot_be_differentiated_says_why():
     target += 1
     with pytest.raises(ValueError, match="changed"):
         problem.sensitivity(0)
+
+
+def test_a_hermitian_matrix_on_its_cone():
+    x, trace = cp.Variable((2, 2), hermitian=True), cp.Parameter(value=1.0)
+    energy = cp.real(cp.trace(np.array([[1, 1j], [-1j, 2]]) @ x))
+    slope = solved(cp.Problem(cp.Minimize(energy), [x >> 0, cp.real(cp.trace(x)) == trace])).sensitivity(
+        trace
+    )
+    assert slope.differentiable
+    assert_allclose(slope.x, x.value, atol=1e-6)
+    assert slope.fun == pytest.approx((3 - 5**0.5) / 2)
+
+
+def test_a_weight_at_the_end_of_its_domain():
+    x, weight = cp.Variable(2), cp.Parameter(nonneg=True, value=0.0)
+    slope = solved(cp.Problem(cp.Minimize(cp.sum_squares(x - 2) + weight * cp.norm1(x)))).sensitivity(
+        weight, 1
+    )
+    assert "domain" in slope.message
+    assert_allclose([*slope.x, slope.fun], [-0.5, -0.5, 4], atol=1e-5)
+
+
+def test_the_value_has_a_one_sided_slope_where_the_answer_jumps():
+    x, prices = cp.Variable(2, nonneg=True), cp.Parameter(2, value=[1.0, 1.0])
+    problem = solved(cp.Problem(cp.Maximize(prices @ x), [cp.sum(x) <= 1]))
+    assert not problem.sensitivity(prices).differentiable
+    assert_allclose([problem.sensitivity(prices, way).fun for way in ([2, 0], [-2, 0])], [2, 0], atol=1e-6)
