@@ -18,6 +18,7 @@ from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.start import begin
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
+from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.quasi_newton import DENSE_SIZE
 from iarqp_con.objectives.nested_sum import NestedSum
@@ -170,6 +171,9 @@ def _sampled_verdict(state: State) -> Termination | None:
         examiner = Examiner(run.feasibility, at.point, found, run.options.subsolver, len(state.history))
         certificate = examiner.certify(run.constants.tolerances, at.duals)
         if len(certificate.brackets) == q and all(bracket.proved for bracket in certificate.brackets):
+            hessian = None if at.derivatives is None else at.derivatives.hessian
+            errors = found.error(1), np.inf  # so that nothing later takes them for the full sum's
+            at.derivatives = Derivatives(found.gradient, hessian, (), errors, kind=Curvature.SAMPLED)
             return Termination(Status.CONVERGED, certificate)
     sample.verdict = None
     return None

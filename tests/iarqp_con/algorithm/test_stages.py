@@ -108,6 +108,20 @@ def test_the_error_of_a_verdict_on_a_sample_covers_the_truth():
         assert abs(result.x - targets.mean()) <= result.certificate[0].upper
 
 
+@pytest.mark.parametrize("tol", [0.5, 1e-6])
+def test_a_sensitivity_is_that_of_the_full_sum(tol):
+    weights = np.random.default_rng(0).exponential(1, 200_000)
+    objective = iq.FiniteSum(
+        len(weights),
+        lambda x, i, pull: 100 + 0.5 * weights[i].mean() * x @ x - pull * x[0],
+        lambda x, i, pull: weights[i].mean() * x - pull,
+        lambda x, i, pull: np.array([[weights[i].mean()]]),
+    )
+    problem = iq.prepare(objective, [0.0], args=(1.0,), tol=tol, seed=0)
+    assert ("within risk" in problem.solve().message) == (tol == 0.5)
+    assert problem.linearised().adjoint([1.0]) == pytest.approx([-1 / weights.mean()], rel=1e-9)
+
+
 def test_certify_reads_every_row():
     targets = np.zeros((10**6, 1))
     targets[7] = 1e7
