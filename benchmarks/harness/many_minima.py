@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from harness.problem import Polyhedron, Problem
 
@@ -108,4 +108,46 @@ def landscapes() -> dict[str, Landscape]:
         "Ackley, 3": Landscape(_ackley, 3, -15.0, 15.0, 0.0),
         "Griewank, 2": Landscape(_griewank, 2, -50.0, 50.0, 0.0),
         "Levy, 6": Landscape(_levy, 6, -10.0, 10.0, 0.0),
+    }
+
+
+def waves(n: int, seed: int, width: float) -> Callable:
+    """A sum of plane waves, of which about two fit in ``width``. It has its ``gradient`` as an attribute."""
+    rng = np.random.default_rng(seed)
+    numbers, phases = rng.normal(0, 12 / width / n**0.5, (n, 12)), rng.uniform(0, 2 * np.pi, 12)
+
+    def fun(x):
+        return np.sin(x @ numbers + phases).sum(axis=-1)
+
+    fun.gradient = lambda x: numbers @ np.cos(x @ numbers + phases)
+    return fun
+
+
+@dataclass(frozen=True)
+class Shape:
+    bounds: tuple[float, float]
+    constraint: LinearConstraint | NonlinearConstraint
+    points: np.ndarray
+    """Many, uniform in it."""
+    width: float
+
+    def holds(self, x: np.ndarray) -> bool:
+        own, (low, high) = self.constraint, self.bounds
+        values = own.A @ x if isinstance(own, LinearConstraint) else own.fun(x)
+        is_boxed = low - 1e-8 <= x.min() and x.max() <= high + 1e-8
+        return bool(is_boxed and np.all((own.lb - 1e-6 <= values) & (values <= own.ub + 1e-6)))
+
+
+def shapes(n: int = 4) -> dict[str, Shape]:
+    """The simplex is solid, since ``differential_evolution`` cannot meet an equality."""
+    rng = np.random.default_rng(0)
+    cube, rows = rng.uniform(-1, 1, (100_000, n)), rng.standard_normal((2 * n, n))
+    corner = rng.dirichlet(np.ones(n + 1), 30_000)[:, :n]
+    ball, inside = NonlinearConstraint(lambda x: x @ x, -np.inf, 1), (cube * cube).sum(axis=1) <= 1
+    return {
+        "simplex": Shape((0, 1), LinearConstraint(np.ones((1, n)), -np.inf, 1), corner, 1.0),
+        "ball": Shape((-1, 1), ball, cube[inside], 2.0),
+        "polyhedron": Shape(
+            (-1, 1), LinearConstraint(rows, -np.inf, 1), cube[(cube @ rows.T <= 1).all(axis=1)], 2.0
+        ),
     }
