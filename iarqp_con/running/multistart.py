@@ -16,6 +16,7 @@ from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Records, Result, Scene, Status
 from iarqp_con.running.census import Census
 from iarqp_con.running.journal import COUNTS, Outcome
+from iarqp_con.running.judgement import undefined_throughout
 from iarqp_con.running.problem import Problem
 from iarqp_con.running.search import Search
 from iarqp_con.running.solver import attach, despite_interrupts, solve_with
@@ -36,7 +37,8 @@ def solve_from_many(problem: Problem, options: Options) -> Solution:
     with np.errstate(all="ignore"):
         run = problem.new_run(options, error_state)
         found = run.feasibility.start(tasks.journal.start, is_nearest=True)
-    if found is None:
+        is_empty = found is None or undefined_throughout(translation, run.feasibility, found.point.z)
+    if found is None or is_empty:
         return solve_with(problem, replace(options, checkpoint=None))
     first = found.point.z[: translation.set.n]
     with np.errstate(all="ignore"):

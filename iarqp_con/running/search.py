@@ -106,7 +106,8 @@ class Search:
         return Status.TIME_LIMIT if self._tasks.is_late else Status.EVALUATION_LIMIT
 
     def account(self) -> str:
-        return f"A search with {self._runs} runs{self._why and f', which ended {self._why},'}"
+        end = self._why and f", which ended {self._why},"
+        return f"A search with {self._runs} run{'s' * (self._runs != 1)}{end}"
 
     def run(self) -> None:
         tasks, deadline = self._tasks, self._tasks.deadline

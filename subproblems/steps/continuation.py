@@ -21,7 +21,7 @@ from iarqp_con.subproblems.steps.engines import minimise
 from iarqp_con.subproblems.steps.model import Memory, Model
 from iarqp_con.subproblems.steps.step import Step
 
-STAGES = 6  # twice as many find no lower minima of quadratics on a box
+STAGES = 7  # at values of λ that crowd toward zero, where most sides are met. More find little that is lower
 STAGE_FORCING = 0.01  # a stage's φ₁ need only fall to this share of its decrease
 FEW = 0.02  # of the variables: a step that meets fewer new sides has had little to choose from
 FAR = 0.1  # of the size of x: the same for the length of a step on a curved set, whose sides are no count
@@ -56,7 +56,7 @@ def follow_path(
         diagonal = model.hessian.diagonal()
         shifts = np.clip(abs(model.hessian) @ np.ones(model.n) - abs(diagonal) - diagonal, 0.0, shift)
     for stage in range(STAGES, 0, -1):
-        shifted = _shifted(model, shifts * (stage / STAGES))
+        shifted = _shifted(model, shifts * (stage / STAGES) ** 2)
         found, _ = minimise(replace(problem, model=shifted, forcing=forcing), point, duals, subsolver)
         point, duals = found.point, found.duals
         if stage == STAGES and model.length(point.z) <= STAGE_FORCING**2 * step.length:
