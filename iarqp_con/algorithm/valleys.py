@@ -89,7 +89,7 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
         is_doubted = index < len(axes) or not iterate.is_estimated
         if slope and is_doubted and not _is_repeatable(iterate, scale, d, slope):
             continue
-        found, width = _search(iterate, move := -d if slope > 0 else d, felt)
+        found, width = _search(iterate, move := -d if slope > 0 else d, abs(slope), felt)
         if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
             return step
         if index < len(axes) and iterate.is_estimated and 1 / WEAK < width < WIDEST:
@@ -232,12 +232,14 @@ def _across_plateau(iterate: Iterate, variables: Array, felt: float) -> Iterator
                 break
 
 
-def _search(iterate: Iterate, move: Array, felt: float) -> tuple[_Sample | None, float]:
+def _search(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[_Sample | None, float]:
     """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least.
 
     With that sample, if it is sure to be lower, comes the width at which f rose on both sides.
     """
     samples, t = [_Sample(0.0, 0.0, iterate.point, iterate.value)], 1.0
+    while t > FELT and iterate.run.feasibility.admit(iterate.point.z + t * move) is None:
+        t /= 4  # a curved set ends sooner than its tangents
     for sign in (1.0, -1.0):
         while (sample := _sample(iterate, move, sign * t)) is not None:
             samples.append(sample)
@@ -258,7 +260,9 @@ def _search(iterate: Iterate, move: Array, felt: float) -> tuple[_Sample | None,
             if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
                 return sample, width
             samples.append(sample)
-    return min(samples) if min(samples).rise < -felt else None, width
+    lowest = min(samples)
+    is_explained = lowest.t > 0 and slope * lowest.t / WIDENING < -lowest.rise < 2 * slope * lowest.t
+    return lowest if lowest.rise < -felt or is_explained else None, width
 
 
 def _sample(iterate: Iterate, move: Array, t: float) -> _Sample | None:
