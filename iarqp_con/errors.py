@@ -22,3 +22,7 @@ class Halt(BaseException):  # a user's `except Exception` must not catch it
 
 class Escape(BaseException):
     """Carries a user's exception past the solver's own handlers, and past iterators that would end on it."""
+
+
+class Abandon(BaseException):
+    """From a callback that has what it needs: the run ends at once, and no result is put together."""

@@ -17,7 +17,7 @@ from iarqp_con.algorithm.start import WarmStart, begin, start_error
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
 from iarqp_con.arrays import Array, norm
-from iarqp_con.errors import Halt
+from iarqp_con.errors import Abandon, Halt
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
 from iarqp_con.reporting.progress import Progress
@@ -122,6 +122,8 @@ class _Driver:
                 ending = completed(self._run, self._state, ending)
         except (KeyboardInterrupt, Halt):  # an ending that was already reached still holds
             pass
+        except Abandon:
+            raise
         except BaseException as caught:
             error = with_overflow_named(unwrapped(caught), self._translation, self._state.at.point.z)
         solution = despite_interrupts(lambda: self._finish(ending, error is not None))

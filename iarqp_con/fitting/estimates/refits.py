@@ -11,7 +11,7 @@ from scipy.optimize import Bounds
 
 from iarqp_con.api import prepare
 from iarqp_con.arrays import Array, dense, norm
-from iarqp_con.errors import EvaluationError
+from iarqp_con.errors import Abandon, EvaluationError
 from iarqp_con.fitting.curves import pictured
 from iarqp_con.fitting.estimates.curvature import measured
 from iarqp_con.fitting.estimates.models import Curve, Likelihood, Params
@@ -220,11 +220,14 @@ class Refits:
         if not isinstance(self.model, Curve):
             warm = hessian if (lift := self.fit.embedding) is None else lift.T @ hessian @ lift
         options |= {"callback": watch.stop_if_settled, "verbose": False}
-        with np.errstate(all="ignore"):  # these points are not of the user's choosing
-            result = self._prepared.solve(start, args=(watch,), warm=warm, **options)
-        if result.status == "interrupted" and not watch.is_settled:
+        try:
+            with np.errstate(all="ignore"):  # these points are not of the user's choosing
+                result = self._prepared.solve(start, args=(watch,), warm=warm, **options)
+        except Abandon as settled:
+            return Refit(*settled.args, True, "")
+        if result.status == "interrupted":
             raise KeyboardInterrupt
-        return Refit(result.x, result.fun, watch.is_settled or result.success, result.message)
+        return Refit(result.x, result.fun, result.success, result.message)
 
     @cached_property
     def is_determined(self) -> bool:
@@ -249,7 +252,6 @@ class _Watch:
     hessian: Array
     unit: float | None
     last: tuple[Array, float] | None = None
-    is_settled: bool = False
 
     def __call__(self, x: Array) -> Any:
         output = self.function(x)
@@ -267,9 +269,8 @@ class _Watch:
             left = max(
                 gain * (now.rho - 1) ** 2 / (now.rho * (2 - now.rho)), (gain - newtons) ** 2 / (4 * newtons)
             )
-            self.is_settled = left < LEFT * unit
-        if self.is_settled:
-            raise StopIteration
+            if left < LEFT * unit:
+                raise Abandon(now.x, now.fun)
 
 
 def _apply(x: Array, function: Function) -> Any:
