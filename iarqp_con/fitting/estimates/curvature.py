@@ -22,6 +22,7 @@ MARGIN = 30.0  # times the values' noise: what differences allow for, to get mor
 FAINT = (
     1e8  # times that noise over a squared length: a variable with less curvature is scaled as if it had this
 )
+VAGUE = 0.1  # the least of that, in deviance, so that an error of a hundred lengths is never taken on trust
 WEAK = 1e-3  # a curvature in that scale that may be the differences' own error, until values bear it out
 PROBED = 1e-4  # the deviance at which they are asked to: a hundredth of an error away
 STRAY = 0.1  # the share of a probe's move that the set may alter
@@ -32,9 +33,11 @@ def measured(problem: Problem, oracle: Oracle) -> tuple[Fit, Array]:
     """The fit whose Jacobian is a root of that curvature; and an estimate of the whole Hessian."""
     assert problem.last is not None
     (state, duals), translation = problem.last, problem.translation
-    n, point, scale, known = translation.set.n, state.at.point, state.scale, state.at.derivatives
+    n, point, known = translation.set.n, state.at.point, state.at.derivatives
+    if known is not None and state.scale is None:  # a descent on noisy values keeps none
+        state.rescale(known)
     fit = Fit(translation.shape, np.empty(0), embedding=translation.embedding, is_absolute=True)
-    if scale is None or known is None or known.hessian is None:
+    if (scale := state.scale) is None or known is None or known.hessian is None:
         return fit, np.zeros((n, n))
     active = ActiveSet.at(point, known.gradient, duals or point.no_duals())
     is_idle = (known.gradient == 0) & (point.set.lower < point.set.upper)[
@@ -51,7 +54,7 @@ def measured(problem: Problem, oracle: Oracle) -> tuple[Fit, Array]:
     survey = Survey(problem.feasibility, point.z, scale, tangent, values, np.zeros_like, noise, 0.0)
     own = dense(survey.measure(replace(known, hessian=dense(known.hessian)), inf).hessian)
     hessian = _without_auxiliaries(dense(active.lagrangian(own)), face, n)
-    norms = np.sqrt(np.maximum(np.abs(hessian.diagonal()), FAINT * noise / scale.spans**2))
+    norms = np.sqrt(np.maximum(np.abs(hessian.diagonal()), max(FAINT * noise, VAGUE) / scale.spans**2))
     basis = face_basis(face, norms)[0]
     curvatures, turn = np.linalg.eigh(basis.T @ hessian @ basis)
     axes, second = (basis @ turn).T, partial(_second_difference, problem.feasibility, point.z, values, norms)

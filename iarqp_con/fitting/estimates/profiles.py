@@ -77,7 +77,7 @@ class Branch:
     def end(self, refits: Refits, z: float) -> float:
         """The value of g at which r reaches z, or the set ends."""
         quantity = self.quantity
-        if quantity.unit == inf or self.limit <= EDGE**2 * z * quantity.length:
+        if quantity.unit == inf or self.limit <= EDGE**2 * self._scale(refits):
             return self.at(inf)
         if refits.is_exact:  # rounding would be all that the profile showed
             return self.at(z * quantity.error)
@@ -98,7 +98,7 @@ class Branch:
             step = min(abs(point.u - aim) for point in (inner, outer or inner))
             if last is None or abs(last.u - aim) > (1 - STUCK) * step:
                 firmness *= STIFFER
-                if last and not outer and self._is_on_the_edge(last, inner, z):
+                if last and not outer and _is_on_the_edge(last, inner, z, self._scale(refits)):
                     return self._settled(max(inner.u, last.u), z, last)
         self.doubts[z] = "the solves there did not settle it"
         return self.at(self.bracket(z)[0].u)
@@ -129,11 +129,12 @@ class Branch:
                 return None
             inner, outer = self.points[0], inner  # no edge can lie before the limit, so it may extrapolate
         u, _, error = self._interpolated(inner, outer, z)
-        return u if error <= ACCURACY * u + EDGE**2 * first else None
+        return u if error <= ACCURACY * u else None
 
-    def _is_on_the_edge(self, last: Point, inner: Point, z: float) -> bool:
-        slack = EDGE * max(inner.u, NEAR * z * self.quantity.length)
-        return last.u >= inner.u - slack and 0 < z * z - last.deviance <= 2 * last.pull * slack
+    def _scale(self, refits: Refits) -> float:
+        """Of g, for what is negligible. On a plateau its error may be far more than any move that matters."""
+        quantity = self.quantity
+        return min(quantity.length, float(np.abs(quantity.gradient) @ np.abs(refits.x)) or inf)
 
     def traced(self, refits: Refits, z: float) -> list[Point]:
         """Evenly spaced points to a little past the end; on an open side, over a few first steps."""
@@ -209,6 +210,12 @@ class Branch:
         u = distance(x)
         deviance = 2 * (total - refits.cost) / quantity.unit - stiffness * (u - target) ** 2
         return Point(u, deviance, stiffness * (target - u), x, is_solved) if isfinite(deviance) else None
+
+
+def _is_on_the_edge(last: Point, inner: Point, z: float, scale: float) -> bool:
+    """Whether g has stood still under so strong a pull that the end could lie no farther."""
+    slack = EDGE * max(inner.u, NEAR * scale)
+    return last.u >= inner.u - slack and 0 < z * z - last.deviance <= 2 * last.pull * slack
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,7 @@ class Refits:
     x: Array
     """The start, and after ``first`` the estimate."""
     cost: float = field(init=False)
+    is_noisy: bool = field(init=False)
     fit: Fit = field(init=False)
     """A likelihood's has no residuals, and a root of its Hessian for a Jacobian."""
     hessian: Array = field(init=False)
@@ -92,7 +93,7 @@ class Refits:
 
     def first(self, **options: Any) -> Result:
         result: Result = self._prepared.solve(**options)
-        self.x, self.cost = result.x.copy(), result.fun
+        self.x, self.cost, self.is_noisy = result.x.copy(), result.fun, result.status == "noise_limit"
         if not isfinite(result.fun):
             return result
         if isinstance(model := self.model, Curve):
@@ -202,7 +203,7 @@ class Refits:
         def function(x: Array) -> Any:
             try:
                 return np.concatenate([self(x), [excess(x)]]) if is_curve else self(x) + excess(x) ** 2 / 2
-            except ArithmeticError:  # a profile goes much farther than a fit
+            except (ArithmeticError, ValueError):  # a profile goes much farther than a fit
                 raise EvaluationError from None
 
         return self.solved(
@@ -227,7 +228,8 @@ class Refits:
             return Refit(*settled.args, True, "")
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        return Refit(result.x, result.fun, result.success, result.message)
+        is_solved = result.success or (self.is_noisy and result.status == "noise_limit")
+        return Refit(result.x, result.fun, is_solved, result.message)
 
     @cached_property
     def is_determined(self) -> bool:

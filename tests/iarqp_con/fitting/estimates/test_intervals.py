@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from scipy.optimize import OptimizeWarning
 
 import iarqp_con as iq
-from harness.estimate_models import NOISE, cases
+from harness.estimate_models import NOISE, cases, normal
 
 CASES, Z = cases(), stats.norm.ppf(0.975)
 X = np.linspace(0, 5, 12)
@@ -218,3 +218,31 @@ def test_a_profile_is_the_least_deviance_at_each_value():
     assert (
         profile.interval == pytest.approx(estimate.interval("half")) and (np.diff(profile.values) > 0).all()
     )
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("kind", ["curve", "likelihood"])
+def test_an_estimate_on_a_plateau_has_the_end_at_its_foot(kind):
+    x, y = np.array([1.0, 2.0, 3.0]), np.array([1.02, 1.01, 0.99])
+
+    def rise(x, rate):
+        return 1 - np.exp(-rate * x)
+
+    def nll(rate):
+        return 0.5 * np.sum(((rise(x, rate) - y) / 0.05) ** 2)
+
+    model = iq.Curve(rise, x, y, 0.05, absolute_sigma=True) if kind == "curve" else iq.Likelihood(nll)
+    low = optimize.brentq(lambda rate: 2 * (nll(rate) - nll(np.inf)) - Z**2, 0.1, 10)
+    assert iq.fit(model, {"rate": 1.0}).interval("rate") == pytest.approx((low, np.inf), abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:The estimate is not proved")
+def test_a_likelihood_in_single_precision_has_errors():
+    data = np.random.default_rng(0).normal(1, 2, 400).astype(np.float32)
+
+    def nll(mean, deviation):
+        return normal(data, np.float32(mean), np.float32(deviation))
+
+    estimate = iq.fit(iq.Likelihood(nll), {"mean": 0, "deviation": 1}, bounds={"deviation": (0.1, 20)})
+    assert estimate.stderr["mean"] == pytest.approx(data.std() / 20, rel=0.03)
+    assert np.ptp(estimate.interval("mean")) == pytest.approx(2 * Z * data.std() / 20, rel=0.02)
