@@ -23,6 +23,7 @@ DEVIATIONS = 5.0  # the error that is stated for the gradient
 PULL = 1e-3, 1e-6  # of the first σ at the radius: relative to the noise, and to the slope
 UNIT_DRIFT = 8  # the powers of two by which the radius may lie from the steps' unit
 BALANCING, IMBALANCE = 0.075, 3.0  # the power of a variable's effect that a step takes off; its greatest log
+MARGIN = 3.0  # on their distance, since the Hessian is unsure too, and rounding errors are not independent
 DRAWS, DRAWN_REACH = 12, 4.0  # gradients whose minimisers, within so many radii, show how well x is known
 
 
@@ -129,7 +130,7 @@ class LocalModel:
         distance = max(float(np.abs(step.s[: self._n]).max()) for step in steps)
         own = abs(self.predict(iterate.point.z)[1][0, 0]) ** 0.5
         return NoiseReport(
-            fit.noise, 2 * distance, 2 * own + max(step.decrement for step in steps), fit.count
+            fit.noise, MARGIN * distance, 2 * own + max(step.decrement for step in steps), fit.count
         )
 
     def _regress(self) -> Array:

@@ -102,7 +102,8 @@ class Survey:
             values, axes = np.linalg.eigh(seen.matrix / sizes / sizes[:, None])
             axes /= sizes[:, None]
             errors = np.add.reduce(np.abs(axes) * (seen.errors @ np.abs(axes)))
-            is_drowned = (np.abs(values) < errors) & (3 * FELT * errors < 1)
+            margin = 2 if self.values is not None and self._may_go_far else 3 * FELT  # of what drowns it
+            is_drowned = (np.abs(values) < errors) & (margin * errors < 1)
             values = np.where(values < -errors, values, np.abs(values))
             hessian, root = _merged(found.hessian, units, seen.moves[:, :n], values, axes)
             if isinstance(hessian, np.ndarray) and not np.isfinite(hessian).all():
