@@ -6,15 +6,12 @@ Valid multipliers give a cut w·d ≤ gap that every feasible d obeys. With v = 
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.linalg.blas import dnrm2
 from scipy.optimize import nnls
 
 from iarqp_con.arrays import EPS, Array, Matrix, any_of, dense, is_explicit, largest, norm
-from iarqp_con.cones import Cones
-from iarqp_con.convex_set import MARGIN
 from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.subproblems.geometry.faces import Face
 from iarqp_con.subproblems.geometry.point import Point
@@ -37,8 +34,6 @@ class Residual:
     """The part of ``gap`` that is an allowance for rounding."""
     is_exact: bool = False
     """Whether ``error`` is known to be zero."""
-    cones: tuple[Array, ...] = ()
-    """The cones' multipliers."""
 
 
 def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None = None) -> Residual:
@@ -60,7 +55,7 @@ def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None 
         vector, sizes = vector - cone.matrix.T @ dual, sizes + magnitudes + np.abs(gradient)
         gap += abs(float(dual @ cone.slack(point.z)))
         rounding += float(magnitudes @ np.abs(point.z) + np.abs(dual) @ np.abs(cone.offset))
-    return Residual(vector, 2 * EPS * sizes, gap + 2 * EPS * rounding, 2 * EPS * rounding, cones=duals.cones)
+    return Residual(vector, 2 * EPS * sizes, gap + 2 * EPS * rounding, 2 * EPS * rounding)
 
 
 def _rates_and_slacks(point: Point, left: Residual) -> tuple[Array, Array]:
@@ -152,18 +147,11 @@ def rounding_floor(
     blur = 0.0
     if point.set.cones:
         blur = CONIC_ACCURACY * norm(slope * point.extents(1.0 if can_cross_over(point.set) else point.scale))
-        margins = max(8 * margins, sum(map(partial(_margin_cost, z), point.set.cones, left.cones)))
+        margins *= 8
     if norm(np.maximum(rates - 8 * grain, 0.0) * reach * ~is_tied) > tolerance + blur:
         return 0.0
     gap = min(margins, left.gap + auxiliary_gain(point, left, proved=False))
     return 4 * norm(grain * reach * free) + min(margins + blur, gap + DEAREST_MARGIN * norm(slope))
-
-
-def _margin_cost(z: Array, cone: Cones, dual: Array) -> float:
-    """What the gap holds because an admitted point stays inside these cones, as they are evened out."""
-    even = cone.balance(z)
-    prices = np.abs(even.carry(dual).reshape(-1, cone.size) @ cone.shape.axis())
-    return 4 * MARGIN * cone.size**0.5 * float(prices @ even.cones.terms(z))
 
 
 def face_duals(point: Point, face: Face, gradient: Array) -> Duals:
