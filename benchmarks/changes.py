@@ -8,6 +8,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from rows import CASES
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -15,7 +16,6 @@ from harness import row_problems
 from harness.problem import Polyhedron, Problem
 from harness.solvers import Limits, ours
 from harness.tables import table
-from rows import CASES
 
 
 def in_other_units(problem: Problem) -> Problem:

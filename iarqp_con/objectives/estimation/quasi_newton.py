@@ -42,7 +42,7 @@ class QuasiNewton:
         self.state: State = {}
         self._before: State = {}
         """What is known with the latest gradient, and without it."""
-        self._unmeasured: Array | None = None
+        self._unmeasured: Any = None
         """The dense matrix as updates last left it."""
         self.inherited: State = {}
         """A ``bequest`` of a run on other data, which serves as the first matrix."""
