@@ -5,6 +5,7 @@
 #   make test NUDGE=3          the same, with every start moved by a few rounding errors, from this seed
 #   make test-torch            the tests that need PyTorch, which no other target installs
 #   make lint    ruff, mypy and the order of imports
+#   make docs    build the manual as a site, in site/; a broken link fails it
 #   make bench   the comparison with other solvers; an interrupted run resumes
 #   make bench-NAME ARGS=...   one script, benchmarks/NAME.py
 
@@ -25,7 +26,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test test-torch lint bench $(BENCHMARKS)
+.PHONY: demo test test-torch lint docs bench $(BENCHMARKS)
 
 demo: $(INSTALLED)
 	$(BIN)/python examples/quickstart.py
@@ -43,6 +44,9 @@ lint: $(INSTALLED)-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(INSTALLED)-docs
+	$(BIN)/python -m mkdocs build --strict
+
 bench: $(INSTALLED)-bench
 	@test -e $(RESULTS)/unfinished || rm -rf $(RESULTS)/cutest $(RESULTS)/large
 	@mkdir -p $(RESULTS) && touch $(RESULTS)/unfinished
@@ -59,6 +63,6 @@ $(INSTALLED):
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(INSTALLED)-test $(INSTALLED)-bench: $(INSTALLED)-%: $(INSTALLED)
+$(INSTALLED)-test $(INSTALLED)-docs $(INSTALLED)-bench: $(INSTALLED)-%: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@
