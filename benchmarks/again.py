@@ -5,6 +5,7 @@ python benchmarks/again.py profile --names sharpe
 python benchmarks/again.py memory --count 10000  # the growth over so many solves, shared among the kinds
 python benchmarks/again.py agree --count 1000    # warm against cold, on random changes to convex problems
 python benchmarks/again.py slopes --count 200    # sensitivities against differences of whole solves
+    python benchmarks/again.py kinks --count 60      # planted weakly active constraints
 """
 
 import argparse
@@ -20,12 +21,13 @@ from statistics import geometric_mean
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from harness.changing import KINDS, disagreements, slope_error
+from harness.changing import KINDS, disagreements, is_kink_flagged, slope_error
 from harness.repeated import PERIODS, REPEATED
 from harness.tables import table
 
 PASSES, CHANGES = 3, 8
 SAME_VALUE, SAME_SLOPE = 1e-6, 1e-4
+WITHOUT_KINK = ("simplex", "polyhedron", "rows", "lasso")  # an equality or a cost may be all that holds x
 
 
 def timed(solve: Callable[[int], float]) -> tuple[float, np.ndarray]:
@@ -78,6 +80,12 @@ def slopes(names: list[str], count: int, seed: int) -> None:
     report({(name, k): [slope_error(name, k)] for k, name in cases}, SAME_SLOPE)
 
 
+def kinks(names: list[str], count: int, seed: int) -> None:
+    kinds = [name for name in KINDS if not any(word in name for word in WITHOUT_KINK)]
+    found = {(name, k): is_kink_flagged(name, k) for k, name in enumerate(islice(cycle(kinds), count), seed)}
+    report({case: [1.0 - flag] for case, flag in found.items() if flag is not None}, 0.0)
+
+
 def report(errors: dict[tuple[str, int], list[float]], allowed: float) -> None:
     for (name, seed), found in errors.items():
         if not np.max(found) <= allowed:
@@ -87,7 +95,7 @@ def report(errors: dict[tuple[str, int], list[float]], allowed: float) -> None:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (speed, profile, memory, agree, slopes)}
+    jobs = {job.__name__: job for job in (speed, profile, memory, agree, slopes, kinks)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("job", nargs="?", default="speed", choices=jobs)
     parser.add_argument("--names", nargs="+", default=list(REPEATED), choices=REPEATED)

@@ -199,3 +199,19 @@ def disagreements(name: str, seed: int, count: int) -> list[float]:
         gap = abs(warm.fun - cold.fun) / max(1, abs(cold.fun)) if cold.success else 0.0
         gaps.append(gap if warm.success == cold.success else np.inf)
     return gaps
+
+
+def is_kink_flagged(name: str, seed: int) -> bool | None:
+    """With the target moved to the last answer, whose inequalities then hold with multipliers of zero.
+
+    None if that answer is the target already. The kind must have no equality.
+    """
+    case = KINDS[name](seed, 0.0)
+    x = case.solve(case.exact(), tol=1e-11).x
+    if abs(x - case.values["a"]).max() < 1e-3:
+        return None
+    case.values["a"] = x
+    return (
+        case.solve(problem := case.prepare()).success
+        and not problem.sensitivity(case.wrt["a"]).differentiable
+    )
