@@ -46,7 +46,7 @@ def solve_from_many(problem: Problem, options: Options) -> Solution:
         search: Search | _Starts
         if is_auto:
             rng = np.random.default_rng(tasks.journal.plan("seed", lambda: int(rng.integers(2**62))))
-            region = Region(run.feasibility, first, rng)
+            region = Region(run.feasibility, found.point.z, rng)
             search = Search(tasks, region, Census(region.widths, tolerance, translation.sign), run, rng, bar)
             search.may_join = translation.nonsmooth is None
         else:
@@ -101,7 +101,7 @@ class _Starts:
                 if outcome is not None:
                     self.ends.append(outcome)
                     self.census.add(outcome.solution, is_counted=task.name > 0)
-            if self._tally().keys() & {Status.UNBOUNDED, Status.EVALUATION_LIMIT} or tasks.is_halted:
+            if tasks.is_halted or (self.ends and self.ends[-1].solution.result.status is Status.UNBOUNDED):
                 return
 
     def _show(self, outcome: Outcome, done: int) -> None:

@@ -28,6 +28,7 @@ MOST_RUNS = 500  # for the census, where neither calls nor time are limited
 COUNTED = (0, 0, 4, 8, 16, 32)  # runs for the census in each round; the last holds from then on
 CHOSEN = 3  # runs from the best samples in a round, or half as many as for the census
 SAMPLES = 3  # for each such run, in the cost of an iteration
+MOST_SAMPLES, MOST_LINES = 1000, 50  # in one round, since every point is kept
 SHORT_RUN, RESERVE = 6, 24  # in the same unit: the least worth beginning, and what the best is finished with
 LOOSE_RUN = 12  # in the same unit: the most that a loose run takes, if its gradients are differences
 LAST = 0.1  # the share of the calls or the time that is kept for finishing, if that is more
@@ -90,7 +91,7 @@ class Search:
         self._spread, self._runs, self._why = 0.0, 0, ""
         self._lines_from, self._next_line, self._lines_left = inf, 0, 0
         self._finished: list[Outcome] = []
-        self._is_unbounded = False
+        self._is_unbounded = self._is_finishing = False
 
     @property
     def ends(self) -> list[Outcome]:
@@ -118,7 +119,7 @@ class Search:
         while not self._is_over(rounds):
             self._explore(COUNTED[min(rounds, len(COUNTED) - 1)], is_first=not rounds)
             rounds += 1
-        tasks.deadline, self._most = deadline, self._maxfev
+        tasks.deadline, self._most, self._is_finishing = deadline, self._maxfev, True
         self._finish()
 
     def _is_over(self, rounds: int) -> bool:
@@ -143,7 +144,7 @@ class Search:
 
     def _explore(self, counted: int, is_first: bool) -> None:
         region, chosen = self._region, max(CHOSEN, counted // 2)
-        count = int(min(SAMPLES * chosen * self._unit, self._left // 2))
+        count = int(min(SAMPLES * chosen * self._unit, MOST_SAMPLES, self._left // 2))
         samples = self._evaluate(region.samples(count))
         if is_first and (finite := samples[np.isfinite(samples)]).size:
             self._spread = float(np.median(finite) - finite.min())
@@ -163,7 +164,7 @@ class Search:
             self._lines_left = self._region.dimension
         if self._levels[best] == inf or self._lines_left <= 0:
             return
-        count = min(self._lines_left, self._unit)
+        count = min(self._lines_left, self._unit, MOST_LINES)
         chosen = moves[(self._next_line + np.arange(count)) % self._region.dimension]
         self._lines_from, self._next_line = self._levels[best], self._next_line + count
         self._lines_left -= count
@@ -188,7 +189,9 @@ class Search:
         levels, points = np.array(self._levels), np.array(self._points) / self._widths
         order = np.argsort(levels, kind="stable")
         order = order[(np.array(self._is_open) & (levels < inf))[order]][:SCREENED]
-        nearest = cdist(points[order], points).argsort(axis=1, kind="stable")[:, : NEIGHBOURS + 1]
+        nearest = cdist(points[order], points).argpartition(min(NEIGHBOURS, len(points) - 1))[
+            :, : NEIGHBOURS + 1
+        ]
         return order[levels[nearest].min(axis=1, initial=inf) >= levels[order]][:count].tolist()
 
     def _evaluate(self, points: list[Array]) -> Array:
@@ -233,8 +236,8 @@ class Search:
         if outcome.error is not None or solution.x is None:
             return
         self._is_unbounded |= status is Status.UNBOUNDED
-        is_cut = status in (Status.EVALUATION_LIMIT, Status.TIME_LIMIT) and self._most < self._maxfev
-        if reason == SETTLED or is_cut or (status is Status.TIME_LIMIT and self._why == ""):
+        is_cut = status in (Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
+        if reason == SETTLED or (is_cut and not self._is_finishing):
             self._loose.append(len(self._points))
         else:
             self.census.add(solution, is_counted, reason)

@@ -82,27 +82,31 @@ class Region:
     """The set, cut off where it does not end. The points that it gives have their auxiliary variables."""
 
     def __init__(self, feasibility: Feasibility, first: Array, rng: np.random.Generator) -> None:
-        self.feasibility, self.rng, convex_set, n = feasibility, rng, feasibility.set, len(first)
-        self._box = lower, upper, self._centre = _extent(feasibility, first, rng)
-        self.widths, reach = upper - lower, REACH * np.maximum(np.abs(first), 1.0)
-        self._lower = np.maximum(convex_set.lower[:n], lower - self.widths * (lower != first - reach))
-        self._upper = np.minimum(convex_set.upper[:n], upper + self.widths * (upper != first + reach))
+        """If the time runs out, it is the one feasible point ``first``."""
+        self.feasibility, self.rng, convex_set, n = feasibility, rng, feasibility.set, feasibility.set.n
+        self.first, self.centre, x = first, first, first[:n]
+        self._box, self.moves = (x, x), np.empty((0, n))
+        """The rows span the affine hull. They are the axes, where no equality holds those."""
+        with suppress(Halt), halting_at(feasibility.deadline):
+            lower, upper, centre = _extent(feasibility, x, rng)
+            self.centre = feasibility.project((lower + upper) / 2 if convex_set.is_box else centre)
+            self.moves = Hull(feasibility).basis(self.centre, upper - lower).moves[:, :n]
+            self._box = lower, upper
+        (lower, upper), reach = self._box, REACH * np.maximum(np.abs(x), 1.0)
+        self.widths, self.dimension = upper - lower, self.moves.shape[0]
+        self._lower = np.maximum(convex_set.lower[:n], lower - self.widths * (lower != x - reach))
+        self._upper = np.minimum(convex_set.upper[:n], upper + self.widths * (upper != x + reach))
         """A box that holds all of it, which ``_extent`` may not."""
         self._is_box, self._is_plain = convex_set.is_box and convex_set.size == n, convex_set.size == n
-        self.first = feasibility.project(first)
-        self.centre = feasibility.project((lower + upper) / 2 if convex_set.is_box else self._centre)
-        self.moves = Hull(feasibility).basis(self.centre, self.widths).moves[:, :n]
-        """Its rows span the affine hull. They are the axes, where no equality holds those."""
-        self.dimension = self.moves.shape[0]
 
     def samples(self, count: int) -> list[Array]:
         """Cheap points that cover the set."""
-        return self._drawn(_latin_hypercube(*self._box[:2], count, self.rng), 2)
+        return self._drawn(_latin_hypercube(*self._box, count, self.rng), 2)
 
     def uniform(self, count: int) -> list[Array]:
         """Independent points. They are exactly uniform in a box, and elsewhere as far as a walk has mixed."""
         steps = min(WALK * self.dimension, LONGEST_WALK) if self._is_plain else DEAR_WALK
-        return self._drawn(self.rng.uniform(*self._box[:2], (count, len(self.widths))), steps)
+        return self._drawn(self.rng.uniform(*self._box, (count, len(self.widths))), steps)
 
     def member(self, x: Array) -> Array | None:
         if self._is_plain:
@@ -144,7 +148,9 @@ class Region:
         for target in targets:
             if self.feasibility.is_late:
                 break
-            z = self.feasibility.project(_inside(self.feasibility, target, self._centre, self.rng))
+            z = self.feasibility.project(
+                _inside(self.feasibility, target, self.centre[: len(target)], self.rng)
+            )
             for _ in range(steps):
                 z = self._walked(z)
             points.append(z)

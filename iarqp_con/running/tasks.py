@@ -206,12 +206,14 @@ class _Worker:
                 geometry, executor = Feasibility(translation.set), self._options.executor
                 oracle = new_oracle(translation, geometry, self._error_state, executor, 0)
                 self._oracles[get_ident()] = oracle
-            counts, before = oracle.counts, replace(oracle.counts)
+            counts, before, status = oracle.counts, replace(oracle.counts), Status.EVALUATION_LIMIT
             try:
                 value = user_value(translation, z, oracle.value(z, oracle.schedule.reported(SCREENING)))
             except Escape as escape:
                 error, trace = unwrapped(escape), format_exc()
-        result = Result(translation.point(x), value, Status.EVALUATION_LIMIT, "")
+            except KeyboardInterrupt:
+                status = Status.INTERRUPTED
+        result = Result(translation.point(x), value, status, "")
         result.nfev, result.njev = counts.nfev - before.nfev, counts.njev - before.njev
         return Outcome(Solution(result, x, None), error, trace, is_value=True)
 

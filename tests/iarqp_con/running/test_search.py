@@ -10,7 +10,7 @@ import pytest
 from distributed import Client
 from objective_sets import SHAPES
 from run_cases import HIMMELBLAU_MINIMISERS, Log, himmelblau, himmelblau_gradient, raising, run
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, rosen
 from scipy.spatial.distance import cdist
 
 import iarqp_con as iq
@@ -117,7 +117,7 @@ def test_a_few_calls_still_give_a_point(maxfev):
 def test_other_ends():
     assert (late := search(max_time=0)).status == "time_limit" and late.fun == 170
     stopped = search(Log(raising(KeyboardInterrupt, "fun", 10))("fun", himmelblau))
-    assert stopped.status == "interrupted" and stopped.fun < 170
+    assert stopped.status == "interrupted" and stopped.fun < 170 and stopped.nfev == 10
     with pytest.raises(KeyError) as caught:
         search(Log(raising(KeyError("mine"), "fun", 10))("fun", himmelblau))
     assert caught.value.partial_result.nfev == 10 and caught.value.partial_result.fun == stopped.fun
@@ -138,3 +138,8 @@ def test_a_maximised_model_with_a_kink():
     model = cp.Problem(cp.Maximize(x**2 - x**4 + 0.2 * x - 0.1 * cp.abs(x)), [x <= 2, x >= -2])
     result = iq.solve(model, starts="auto", maxfev=150)
     assert result.fun == pytest.approx((grid**2 - grid**4 + 0.1 * grid).max(), abs=1e-6) and x.value > 0
+
+
+def test_without_a_limit_a_slow_loose_run_is_finished():
+    result = iq.minimize(lambda x: rosen(x) + 1, [-1.2, 1], bounds=(-2, 2), starts="auto")
+    assert result.status == "converged" and np.allclose(result.x, 1, atol=1e-4) and result.unexplored < 0.05
