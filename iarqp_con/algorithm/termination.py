@@ -46,7 +46,7 @@ class NoiseReport(NamedTuple):
     """To the minimiser, in the variable that is least sure."""
     error: float = inf
     """By how much the true value may lie above the least."""
-    count: int = 0
+    values: int = 0
     """How many values a regression rests on; 0 for differences."""
 
 

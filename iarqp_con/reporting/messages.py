@@ -63,7 +63,7 @@ def _noise(report: NoiseReport) -> str:
     size = f"The noise has a standard deviation of about {report.noise:.1e}."
     if not report.distance < inf:
         return size
-    source = f"By a model of {report.count} values" if report.count else "By the differences"
+    source = f"By a model of {report.values} values" if report.values else "By the differences"
     return (
         f"{size} {source}, x is within about {report.distance:.1e} of a minimiser in each variable, and "
         f"its true value within about {report.error:.1e} of the least."

@@ -272,7 +272,7 @@ class _Ladder:
             if len(nodes[1]) < 2:
                 continue
             (slope, gain), *rest = (
-                _extrapolated(*zip(*some, strict=True), order=self._order) for some in nodes
+                _extrapolated([t for t, _ in some], [row for _, row in some], self._order) for some in nodes
             )
             changes = [wide - narrow for wide, narrow in pairwise([slope, *(pair[0] for pair in rest)])]
             miss = max(changes[0], LUCK * changes[-1], 2 * EPS * nodes[0][-1][1], key=norm)
