@@ -1,46 +1,53 @@
-"""Every Python block of the README and the manual runs. The blocks of a page share a namespace."""
+"""The manual's code runs: the pages, the docstrings, and whatever an earlier release's manual showed."""
 
+import doctest
+import inspect
 import re
-import sys
-import textwrap
-from pathlib import Path
-from types import ModuleType
+import runpy
 
-import matplotlib
 import pytest
+from manual_pages import ROOT, code_of, not_among, programs, released, run
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^ *```python\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+import iarqp_con as iq
 
-
-def blocks(text):
-    """Each block's code, padded so that a traceback gives the line in the page."""
-    return [
-        "\n" * text.count("\n", 0, found.start(1)) + textwrap.dedent(found[1])
-        for found in BLOCK.finditer(text)
-    ]
+NEEDS_TORCH = {"docs/pytorch.md", "from_torch", "torch_layer"}  # tests/pytorch runs these
+PAGES = programs(ROOT, "README.md", "docs/*.md")
+OUTDATED = not_among(released(), programs(ROOT))  # the others run as today's pages and examples
 
 
-PAGES = {
-    page: blocks(page.read_text("utf-8")) for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-}
-PAGES.pop(ROOT / "docs/pytorch.md", None)  # tests/pytorch runs it
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if PAGES[page]], ids=lambda path: path.name)
+@pytest.mark.parametrize("page", sorted(PAGES.keys() - NEEDS_TORCH))
 def test_page_runs(page, tmp_path, monkeypatch):
-    matplotlib.use("Agg")
-    monkeypatch.chdir(tmp_path)
-    script = ModuleType("__main__")
-    monkeypatch.setitem(sys.modules, "__main__", script)
-    for code in PAGES[page]:
-        exec(compile(code, str(page), "exec"), vars(script))
+    run(str(ROOT / page), PAGES[page], tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("program", OUTDATED)
+def test_program_of_an_earlier_manual_runs(program, tmp_path, monkeypatch):
+    run(program, OUTDATED[program], tmp_path, monkeypatch)
 
 
 def test_readme_has_an_example():
-    assert PAGES[ROOT / "README.md"]
+    assert "README.md" in PAGES
 
 
 def test_blocks_are_found_in_lists_too_and_keep_their_lines():
     page = "```sh\nls\n```\n```python\na = 1\n```\n- item\n  ```python\n  b = a\n  ```\n"
-    assert blocks(page) == ["\n" * 4 + "a = 1\n", "\n" * 8 + "b = a\n"]
+    assert code_of(page) == "\n" * 4 + "a = 1\n" + "\n" * 3 + "b = a\n"
+
+
+def test_the_picture_shows_no_call_outside_the_set(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["picture.py", str(tmp_path / "calls.png")])
+    runs = runpy.run_path(str(ROOT / "scripts/picture.py"), run_name="__main__")["runs"]
+    (ours, answer), (theirs, same) = runs.values()
+    assert (ours**2).sum(axis=1).max() <= 1 < (theirs**2).sum(axis=1).max()
+    assert abs(answer - same).max() < 1e-3
+    assert (tmp_path / "calls.png").exists()
+
+
+def test_the_readme_lists_every_page():
+    linked = set(re.findall(r"\]\(docs/(\w+\.md)\)", (ROOT / "README.md").read_text("utf-8")))
+    assert linked == {path.name for path in ROOT.glob("docs/*.md")}
+
+
+def test_the_reference_lists_every_public_name():
+    rows = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(rows) == sorted(iq.__all__)
