@@ -1,7 +1,5 @@
 """The manual's code runs: the pages, the docstrings, and whatever an earlier release's manual showed."""
 
-import doctest
-import inspect
 import re
 import runpy
 
