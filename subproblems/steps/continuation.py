@@ -25,6 +25,7 @@ STAGES = 7  # at values of λ that crowd toward zero, where most sides are met. 
 STAGE_FORCING = 0.01  # a stage's φ₁ need only fall to this share of its decrease
 FEW = 0.02  # of the variables: a step that meets fewer new sides has had little to choose from
 FAR = 0.1  # of the size of x: the same for the length of a step on a curved set, whose sides are no count
+CONCAVE = 0.25  # the share of such a step's decrease that must come from curvature, since its stages are dear
 
 
 def has_rivals(problem: Subproblem, start: Point, step: Step) -> bool:
@@ -34,10 +35,11 @@ def has_rivals(problem: Subproblem, start: Point, step: Step) -> bool:
         return False
     sides = zip(step.point.touching(), start.touching(), strict=True)
     met = sum([np.count_nonzero(new > old) for new, old in sides])
-    if met < max(2, FEW * model.n) and (
-        not (convex_set.cones or (met and convex_set.curved)) or step.length <= FAR * norm(start.z[: model.n])
-    ):
-        return False
+    if met < max(2, FEW * model.n):
+        if not (convex_set.cones or (met and convex_set.curved)):
+            return False
+        is_far = step.length > FAR * norm(start.z[: model.n])
+        return is_far and step.decrement + model.slope.dot(step.s) > CONCAVE * abs(step.decrement)
     if isinstance(model.hessian, np.ndarray) and problem.feasibility.has_dense_steps:
         return cholesky(model.hessian, model.shift(step.length)) is None
     return not isinstance(model.hessian, LowRank) and step.decrement > -model.slope.dot(step.s)
