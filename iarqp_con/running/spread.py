@@ -16,6 +16,8 @@ FAR = 1e4
 """A set that reaches about this many times that size counts as not ending."""
 CANDIDATES = 3
 """For each point that is chosen."""
+SHELL = 20
+"""Variables, from which random points all lie at one distance from the centre, and so are given depths."""
 WALK, LONGEST_WALK = 8, 60  # steps of hit-and-run for each dimension, and in all
 DEAR_WALK = 4  # the same where each test of membership is a projection
 HALVINGS = 8  # of a chord that a curved side cuts short
@@ -39,6 +41,9 @@ def _spread(feasibility: Feasibility, first: Array, count: int, rng: np.random.G
     for _ in range(count):
         chosen.append(pool[gaps.argmax()])
         gaps = np.minimum(gaps, np.linalg.norm((pool - chosen[-1]) / widths, axis=1))
+    if len(first) >= SHELL:
+        depths = np.linspace(0.2, 1.0, count) if count > 1 else [1.0]
+        chosen = [centre + depth * (x - centre) for depth, x in zip(depths, chosen, strict=True)]
     return chosen
 
 
