@@ -4,6 +4,7 @@ To keep those of a new release, run this script on its source: ``manual_pages.py
 """
 
 import ast
+import doctest
 import re
 import sys
 import textwrap
@@ -54,6 +55,14 @@ def run(name, code, folder, monkeypatch):
     script = ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
     exec(compile(code, name, "exec"), vars(script))
+
+
+def run_docstrings(item):
+    """The examples of a function, or of a class and its methods. Each must import what it uses."""
+    tests = doctest.DocTestFinder().find(item, globs={})
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    assert tests[0].examples, f"{item.__name__} has no example"
+    assert not sum(runner.run(test).failed for test in tests)
 
 
 if __name__ == "__main__":
