@@ -55,11 +55,42 @@ def least_squares(
     constraints: Any = (),
     **options: Any,
 ) -> Result:
-    """Minimises ½ Σ ρ(r²) for the residuals r = ``fun(x)``, in the style of SciPy's ``least_squares``.
+    """Minimises ½ Σ ρ(r²) for the residuals r = ``fun(x)`` over a convex set, with SciPy's arguments.
 
-    ``constraints`` and the options are those of ``minimize``. The result has SciPy's ``fun`` (the residuals),
-    ``cost``, ``jac`` and ``grad``, and also ``cov`` and ``stderr``. The arguments that choose or stop one of
-    SciPy's methods are unused: ``method``, ``ftol``, ``xtol``, ``gtol``, ``tr_solver`` and ``tr_options``.
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the residuals. It may come from `from_jax` or `from_torch`.
+    x0 : array_like or dict
+        The start, which is projected onto the set.
+    jac, loss, f_scale, jac_sparsity, diff_step
+        As for `LeastSquares`.
+    bounds : pair, Bounds or dict
+        ``(lower, upper)``, each a number or a vector; or such a pair by name.
+    max_nfev : int, optional
+        A limit on the calls, not counting those of finite differences. The option ``maxfev`` counts all.
+    verbose : {0, 1, 2}, optional
+        1 prints the result, and 2 each iteration too.
+    args, kwargs
+        Further arguments of ``fun`` and ``jac``.
+    workers : int or callable, optional
+        A number of processes, or a function like ``map``, for finite differences.
+    method, ftol, xtol, gtol, tr_solver, tr_options
+        Accepted and unused. The option ``tol`` sets what is proved.
+    constraints, x_scale, callback, **options
+        As for `minimize`.
+
+    Returns
+    -------
+    Result
+        With SciPy's ``fun`` (the residuals), ``cost``, ``jac`` and ``grad``, and also ``cov`` and ``stderr``.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> total = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    >>> iq.least_squares(lambda x: x - [0.9, 0.5], [0, 0], constraints=total).x.round(4)
+    array([0.7, 0.3])
     """
     for name, given, known in (("method", method, METHODS), ("tr_solver", tr_solver, TR_SOLVERS)):
         if given not in known:

@@ -37,11 +37,28 @@ SIGHTING = ("sighted_at", "sighted_rows", "sighted_value")
 
 @dataclass(frozen=True)
 class FiniteSum:
-    """The mean of ``size`` terms. Each callback returns its mean over the integer array ``indices``.
+    """The mean of many terms, which the solver minimises on samples that it chooses.
 
-    The callbacks are ``fun(x, indices)``, ``jac(x, indices)``, ``hess(x, indices)`` and
-    ``hessp(x, v, indices)``. The solver chooses the samples. Its verdict is exact if it used all the rows,
-    and otherwise holds within ``risk``. A ``fun`` from ``from_jax`` or ``from_torch`` brings its derivatives.
+    The verdict is exact if it used all the rows, and otherwise holds within the option ``risk``.
+
+    Parameters
+    ----------
+    size : int
+        The number of terms.
+    fun, jac : callable
+        ``fun(x, indices)`` and ``jac(x, indices)``, the mean value and gradient over an array of integers.
+        A ``fun`` from `from_jax` or `from_torch` brings its derivatives.
+    hess, hessp : callable, optional
+        ``hess(x, indices)`` and ``hessp(x, v, indices)``, the mean Hessian and its product with v.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import iarqp_con as iq
+    >>> y = np.linspace(0, 1, 1000)
+    >>> loss = iq.FiniteSum(1000, lambda x, i: np.mean((x - y[i]) ** 2) / 2, lambda x, i: x - y[i].mean())
+    >>> iq.minimize(loss, [0], seed=0).x.round(4)
+    array([0.5])
     """
 
     size: int

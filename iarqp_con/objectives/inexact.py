@@ -28,8 +28,24 @@ PATIENCE = 30
 class Inexact:
     """An objective whose callbacks take ``(x, accuracy)``, and cost less when the accuracy is looser.
 
-    ``fun`` is always within the absolute ``accuracy``. The derivatives of one iteration are all within
-    theirs, in the Euclidean norm, with the given ``probability``; otherwise they may be anything.
+    Parameters
+    ----------
+    fun : callable
+        The value, which is always within the absolute ``accuracy``.
+    jac, hess : callable
+        The gradient and, optionally, the Hessian.
+    higher : sequence of callable
+        The dense symmetric tensors of orders 3, 4, ...
+    probability : float
+        The chance, above 0.5, that all the derivatives of one iteration are within their accuracies, in the
+        Euclidean norm. Otherwise they may be anything.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> biased = iq.Inexact(lambda x, e: (x[0] - 1) ** 2 + e, lambda x, e: 2 * (x - 1) + e, probability=1)
+    >>> iq.minimize(biased, [0]).x.round(4)
+    array([1.])
     """
 
     fun: Callback

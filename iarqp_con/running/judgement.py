@@ -26,14 +26,14 @@ from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 OUTSIDE = (
     "The last point breaks a constraint as it was written, by more than rounding, so nothing is claimed for "
-    "it. Rescale the constraints, or loosen those that leave no room."
+    "it. Rescale the constraints, or loosen those that leave no slack."
 )
 NOT_FINITE = (
-    "The value or the bound on its fall is not finite at the last point, so nothing is claimed for it. "
+    "The value or the bound on its decrease is not finite at the last point, so nothing is claimed for it. "
     "Rescale the objective, or bound the variables away from where it is undefined."
 )
 NO_RAY = (
-    "The values fell very far, but no direction was found in which the set never ends. Add the missing "
+    "The values decreased very far, but no direction was found in which the set never ends. Add the missing "
     "bound, or rescale the variables."
 )
 AS_PROBED = (

@@ -28,14 +28,31 @@ FEW_COLUMNS = 100  # an operator with no more is made a matrix, which costs fewe
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """The objective ½ Σ ρ(r²), for a function that returns the vector r.
+    """The objective ½ Σ ρ(r²), for `solve`, `certify` and `minimize`. Their results then have error bars.
 
-    ``jac(x)`` returns a row for each residual and a column for each entry of x, in C order: a dense or sparse
-    matrix, or a ``LinearOperator``. Without it the Jacobian is estimated from inside the set, in few calls if
-    ``jac_sparsity`` marks the entries that may be nonzero. ``loss`` and ``f_scale`` are SciPy's.
-    ``diff_step`` is the relative step of differences, until the residuals' noise has been measured.
-    Entries that a masked array hides are left out.
-    Residuals from ``from_jax`` or ``from_torch`` bring their own Jacobian.
+    Parameters
+    ----------
+    residuals : callable
+        It returns the vector r, whose masked entries are left out. One from `from_jax` or `from_torch` brings
+        its own Jacobian.
+    jac : callable, optional
+        It returns a row for each residual and a column for each entry of x, in C order: a dense or sparse
+        matrix, or a ``LinearOperator``. By default it is estimated from inside the set.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
+        ρ, as in SciPy.
+    f_scale : float
+        The size of a residual at which outliers begin.
+    jac_sparsity : array_like or sparse matrix, optional
+        Marks the Jacobian's entries that may be nonzero, so that finite differences share calls.
+    diff_step : float or array_like, optional
+        The relative step of those differences, until the residuals' noise has been measured.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> result = iq.minimize(iq.LeastSquares(lambda x: x[0] - [1, 2, 3]), [0])
+    >>> result.x.round(3), result.stderr.round(3)
+    (array([2.]), array([0.577]))
     """
 
     residuals: Any
