@@ -14,6 +14,7 @@ from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.from_cvxpy.compiled.assemble import Assembly
 from iarqp_con.modeling.from_cvxpy.compiled.conic import Compiled
+from iarqp_con.modeling.from_cvxpy.compiled.identities import is_rounding, term_sizes
 from iarqp_con.modeling.from_cvxpy.compiled.presolve import Presolver
 from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, ConicData, Kind
 from iarqp_con.modeling.from_cvxpy.tree import NoValueError, Pieces, as_array, describe
@@ -170,6 +171,7 @@ class SetTranslator:
             self._members += links.values()
         self.parameters = pieces.parameters([*(source.constraint for source in sources), *layout.variables])
         self._compiled: Compiled | None = None
+        self._term_sizes: Array | None = None
         self._presolver = Presolver()
         self._names: dict[int, str] = {}
 
@@ -182,8 +184,18 @@ class SetTranslator:
         except Exception as error:
             raise self._blame(error) from error
         self._check_finite(data)
+        self._drop_identities(data)
         assembly = Assembly(self._presolver(data, compiled.is_varying), self._name)
         return CvxpySet(assembly.set, assembly, compiled.reduced.dual_values, self._mirrored)
+
+    def _drop_identities(self, data: ConicData) -> None:
+        """The terms' sizes for earlier values of the parameters only tell whether to look again."""
+        sizes = self._term_sizes
+        if sizes is None or len(sizes) != len(data.owner) or is_rounding(data, sizes).any():
+            with np.errstate(all="ignore"):
+                sizes = term_sizes(self._pieces, [one.constraint for one in self._members], data)
+            data.matrix.value[is_rounding(data, sizes)[data.matrix.row]] = 0.0
+            self._term_sizes = sizes
 
     def _name(self, owner: int, column: int) -> str:
         if owner >= 0:
