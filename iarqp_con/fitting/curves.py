@@ -158,8 +158,8 @@ def _describe(result: Result, f: Any, data: Data, names: tuple[str, ...], is_abs
 
 def pictured(data: Data, residuals: Array, model: Callable[[Array], Any]) -> Curve:
     x, y = floats(data.x), np.broadcast_to(data.observed(data.y.ravel()), residuals.shape).copy()
-    is_plain = x is not None and x.size == max(y.size, data.y.size)
-    abscissae = data.observed(np.ravel(x)).copy() if is_plain else None
+    size = max(y.size, data.y.size)
+    abscissae = data.observed(x.ravel()).copy() if x is not None and x.size == size else None
     return Curve(abscissae, y, y + data.coloured(residuals), data.deviations, model)
 
 

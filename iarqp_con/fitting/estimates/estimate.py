@@ -251,7 +251,7 @@ class Estimate:
 
     def __getstate__(self) -> dict[str, Any]:
         """The model goes apart, so that the pickle opens even where its functions cannot be found."""
-        state = vars(self) | {"_sides": {}}
+        state: dict[str, Any] = vars(self) | {"_sides": {}}
         if (refits := state.pop("_refits", None)) is not None:
             with suppress(TypeError):
                 state["_packed"] = packed(refits, by_name=True)

@@ -83,8 +83,8 @@ class Refits:
     @cached_property
     def _prepared(self) -> Any:
         """Its objective is whatever function ``args`` holds."""
-        objective, model = _apply, self.model
-        if isinstance(model, Curve):
+        objective: Any = _apply
+        if isinstance(model := self.model, Curve):
             loss = "linear" if model.loss.rho == "linear" else partial(_leading, model.loss, model.count)
             objective = LeastSquares(_apply, None, loss, model.loss.scale)
         return prepare(
@@ -217,7 +217,8 @@ class Refits:
 
         ``unit`` is twice the cost's rise for a deviance of 1, or None far from the estimate.
         """
-        watch, warm = _Watch(function, self._cost, hessian, unit if self.is_determined else None), False
+        watch = _Watch(function, self._cost, hessian, unit if self.is_determined else None)
+        warm: Array | bool = False
         if not isinstance(self.model, Curve):
             warm = hessian if (lift := self.fit.embedding) is None else lift.T @ hessian @ lift
         options |= {"callback": watch.stop_if_settled, "verbose": False}
@@ -225,7 +226,7 @@ class Refits:
             with np.errstate(all="ignore"):  # these points are not of the user's choosing
                 result = self._prepared.solve(start, args=(watch,), warm=warm, **options)
         except Abandon as settled:
-            return Refit(*settled.args, True, "")
+            return Refit(settled.args[0], settled.args[1], True, "")
         if result.status == "interrupted":
             raise KeyboardInterrupt
         is_solved = result.success or (self.is_noisy and result.status == "noise_limit")
