@@ -13,6 +13,7 @@ from cvxpy.atoms.elementwise.power import Power
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet, Multipliers, Ray
 from iarqp_con.errors import ModelError
+from iarqp_con.modeling.expressions.graph import HUGE
 from iarqp_con.modeling.expressions.model import Goal, GraphModel
 from iarqp_con.modeling.expressions.sides import Inequality
 from iarqp_con.modeling.forced_zeros import singular_zeros
@@ -37,7 +38,7 @@ from iarqp_con.modeling.from_cvxpy.joined import (
 )
 from iarqp_con.modeling.from_cvxpy.smooth.objective import SmoothObjective
 from iarqp_con.modeling.from_cvxpy.terms import sort_terms
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, leaf_value, parameter_values
+from iarqp_con.modeling.from_cvxpy.tree import NoValueError, Pieces, leaf_value, parameter_values
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.modeling.intersection import are_same, ray_parts
 from iarqp_con.modeling.statement import of_cvxpy
@@ -200,6 +201,17 @@ class Model:
             sides = sides_at(pieces, list(filter(joined.is_left_to_cvxpy, self.twins)), leaves(x))
             left, right = sides if graphs is None else np.hstack([sides, graphs.written(x)])
             return left, right
+
+        def overflow(x: Array) -> str:
+            values = leaves(x)
+            with np.errstate(all="ignore"), suppress(NoValueError):
+                pieces.evaluate(self._expression, values)
+            sizes = (
+                abs(value).max() for value in values.values() if isinstance(value, np.ndarray) and value.size
+            )
+            return "A term of the objective" if any(size > HUGE for size in sizes) else ""
+
+        fields["overflow"] = overflow
 
         def write_back(x: Array, multipliers: Multipliers | None) -> None:
             with TRANSLATING:

@@ -334,3 +334,11 @@ def test_a_vertex_at_which_balances_vanish(seed):
     given = {"jac": lambda x: 2 * x, "hess": lambda x: 2 * sp.eye_array(n), "maxiter": 20}
     result = iq.minimize(lambda x: x @ x, np.zeros(n), bounds=bounds, constraints=polyhedron, **given)
     assert result.success and (result.fun, result.distance**2) == pytest.approx((least, least), 1e-6)
+
+
+def test_overflow_is_named_in_cvxpy_too():
+    x = cp.Variable(2, value=np.array([1.0, 0]))
+    result = iq.solve(
+        cp.Problem(cp.Maximize(cp.log(cp.sum(cp.exp(x)))), [x >= 0, cp.sum(x) <= 900]), maxiter=25
+    )
+    assert not result.success and "overflows" in result.message
