@@ -13,7 +13,7 @@ from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.modeling.from_scipy.problem import with_users_errors
 from iarqp_con.modeling.translation import Translation
-from iarqp_con.objectives.estimation.scale import ROUGH
+from iarqp_con.objectives.estimation.scale import ROUGH, Scale
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.problem import Problem, new_oracle
@@ -26,6 +26,7 @@ from iarqp_con.threads import own_work
 ACCURACIES = (1e-10, 1e-7)  # asked of the gradient and of the Hessian, relative to their natural sizes
 FLAT = 1e-11  # a curvature, relative to its terms, that rounding cannot tell from none
 BEYOND = 30.0  # the curvature is probed this many Newton steps away: x⁴ changes its own within three
+SHORTEST = 1e-4  # a length for differences, relative to the variables' sizes
 SINGULAR = (
     "The curvature on the active face is zero in some direction, so the answer is not unique or moves at no "
     "finite rate. Add a small penalty that settles it."
@@ -50,6 +51,8 @@ class Linearisation:
         )
         self._scale, self.z, self.value = state.scale, state.at.point.z, state.at.value
         self.feasibility.set_deadline(np.inf)
+        if state.scale is not None and state.at.derivatives is not None:
+            self._scale = _resolved(state.scale, self._lengths(state.at.point, state.at.derivatives))
         found, is_random = state.at.derivatives, state.run.is_random
         self.is_exact = state.run.oracle.order > 0 and not is_random
         """Whether the gradient is."""
@@ -195,6 +198,14 @@ class Linearisation:
                 surprise = move @ (there.gradient - found.gradient - found.hessian @ move)
                 return bool(abs(surprise) < 0.5 * share**2 * curvature)
         return True
+
+
+def _resolved(scale: Scale, sizes: Array) -> Scale:
+    """Where f has come down to zero, so have its lengths, and differences over them would be rounding."""
+    factor = max(1.0, SHORTEST * float(np.median(sizes[: len(scale.lengths)] / scale.lengths)))
+    lengths, size = factor * scale.lengths, factor**2 * scale.size
+    spans, terms = np.maximum(scale.spans, lengths), max(scale.terms, size)
+    return replace(scale, lengths=lengths, size=size, spans=spans, terms=terms)
 
 
 @own_work

@@ -51,7 +51,7 @@ def test_a_planted_kink_is_flagged_and_has_one_sided_slopes(name, is_python):
     constraints, at, way, outward, inward = PLANTED[name]
     x, target, way = cp.Variable(3), cp.Parameter(3, value=np.array(at, float)), np.array(way)
     if is_python:
-        function = iq.Function(distance, None if name in ("bound", "ball") else lambda x, a: 2 * (x - a))
+        function = iq.Function(distance, None if name in ("bound", "row") else lambda x, a: 2 * (x - a))
         problem = solved(constraints(x), objective=function, variables=x, args=(target.value,))
     else:
         problem = solved(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), constraints(x)))
