@@ -66,6 +66,8 @@ plugins:
             docstring_section_style: list
             heading_level: 3
             members_order: source
+            separate_signature: true
+            line_length: 80
             show_bases: false
             show_labels: false
             show_root_full_path: false
