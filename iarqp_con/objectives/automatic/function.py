@@ -91,7 +91,8 @@ def from_jax(fun: Callable[..., Any]) -> Automatic:
 
     Returns
     -------
-    An object to give in the place of ``fun``.
+    Automatic
+        An object to give in the place of ``fun``.
 
     Examples
     --------
@@ -115,7 +116,8 @@ def from_torch(fun: Callable[..., Any]) -> Automatic:
 
     Returns
     -------
-    An object to give in the place of ``fun``.
+    Automatic
+        An object to give in the place of ``fun``.
 
     Examples
     --------
