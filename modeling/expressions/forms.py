@@ -76,8 +76,8 @@ def netted(entries: Any, sizes: Any) -> Any:
 
 def _settled(weights: dict[Key, float], repeated: dict[Key, list[float]]) -> dict[Key, float]:
     """The first weight of each key, with the later ones added. What cancels is left out."""
-    for key in repeated:
-        weights[key] = net([weights[key], *repeated[key]])
+    for one, later in repeated.items():
+        weights[one] = net([weights[one], *later])
     return {key: weight for key, weight in weights.items() if weight} if 0 in weights.values() else weights
 
 

@@ -124,7 +124,7 @@ class Names:
             return result
         result.layout, result.message = layout, layout.renamed(result.message)
         for name in ("x", "jac", "grad", "active_mask"):
-            if np.shape(result.get(name)) == (layout.size,):
+            if np.shape(result.get(name, ())) == (layout.size,):
                 result[name] = layout.answer(result[name])
         if "allvecs" in result:
             result.allvecs = [*map(layout.answer, result.allvecs)]

@@ -50,7 +50,7 @@ def _sizes(pieces: Pieces, roots: Sequence[Any]) -> list[Array] | None:
             size = np.ones(node.shape)
         elif node.is_constant():
             size = abs(node.value)
-        elif isinstance(node, AffAtom):
+        elif issubclass(type(node), AffAtom):
             size = node.numeric([one if sp.issparse(one) else np.asarray(one) for one in arguments])
             size = size if sp.issparse(size) else np.reshape(size, node.shape)
         else:
