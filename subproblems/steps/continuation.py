@@ -33,6 +33,8 @@ def has_rivals(problem: Subproblem, start: Point, step: Step) -> bool:
     model, convex_set = problem.model, start.set
     if convex_set.is_whole_space or model.hessian is None or model.root is not None:
         return False
+    if (spectrum := model.memory.spectrum) and spectrum[0].is_whole and spectrum[1][0] >= 0:
+        return False
     sides = zip(step.point.touching(), start.touching(), strict=True)
     met = sum([np.count_nonzero(new > old) for new, old in sides])
     if met < max(2, FEW * model.n):
