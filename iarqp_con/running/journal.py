@@ -19,12 +19,14 @@ from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Multipliers
 from iarqp_con.errors import StartError
 from iarqp_con.modeling.translation import Solution, Translation
+from iarqp_con.objectives.oracle import SAME_VALUE
 from iarqp_con.result import Bracket, Records, Result, Status
 from iarqp_con.running import identity
 from iarqp_con.running.checkpoint_file import decode, encode, from_fields, refusal, require_writable
 from iarqp_con.running.inverse_hessian import InverseHessian
 
 HEADER = encode({"format": "iarqp_con search", "version": 1})
+MODELLED = 0.1  # of a run's decrease: how far its value may be off, where a model of noisy values gave it
 COUNTS = ("nit", "nfev", "njev", "nhev")
 KEPT = ("x", "fun", "status", "message", *COUNTS, "history", "certificate", "distance", "jac")
 
@@ -184,7 +186,9 @@ class Journal:
         if ends := [entry for entry in ends if entry["is_value"]] or ends:
             values = [translation.sign * entry["result"]["fun"] for entry in ends]
             self.lowest, self.is_checked = _outcome(ends[np.argmin(values)]).solution, False
-            self.allowance = 1e-9 * float(np.median(np.abs(values)))
+            self.allowance, result = SAME_VALUE * float(np.median(np.abs(values))), self.lowest.result
+            if result.history and not result.success:
+                self.allowance += float(np.nan_to_num(MODELLED * abs(result.history[0].fun - result.fun)))
 
 
 def _is_whole(line: bytes) -> bool:
@@ -194,7 +198,7 @@ def _is_whole(line: bytes) -> bool:
 def _outcome(entry: dict[str, Any]) -> Outcome:
     result, multipliers = Result(**entry["result"]), entry["multipliers"]
     result.status, result.history = Status(result.status), Records(result.history)
-    result.certificate = Records(from_fields(Bracket, bracket) for bracket in result.certificate)
+    result.certificate = Records(from_fields(Bracket, bracket) for bracket in entry["result"]["certificate"])
     result.hess_inv = None if result.hess_inv is None else result.hess_inv.view(InverseHessian)
     solution = Solution(result, entry["x"], multipliers and from_fields(Multipliers, multipliers))
     error = None if entry["failure"] is None else StartError(entry["failure"])

@@ -42,7 +42,7 @@ def solve_from_many(problem: Problem, options: Options) -> Solution:
         return solve_with(problem, replace(options, checkpoint=None))
     first = found.point.z[: translation.set.n]
     with np.errstate(all="ignore"):
-        tasks.check_objective()
+        tasks.check_objective(run.oracle.is_random)
         search: Search | _Starts
         if is_auto:
             rng = np.random.default_rng(tasks.journal.plan("seed", lambda: int(rng.integers(2**62))))

@@ -79,17 +79,19 @@ class Tasks:
     def is_late(self) -> bool:
         return time() > self.deadline
 
-    def check_objective(self) -> None:
+    def check_objective(self, is_inexact: bool) -> None:
         """A resumed search asks again for its lowest value: once, or as often as noise needs to show."""
         journal, values = self.journal, list[float]()
+        allowance = journal.allowance + 2 * SCREENING * is_inexact
         while journal.lowest is not None and journal.nfev < (self._options.maxfev or inf):
-            saved, point = journal.lowest.result.fun, self._problem.feasibility.project(journal.lowest.x)
+            saved, x = journal.lowest.result.fun, np.asarray(journal.lowest.x)
+            point = np.append(x, self._problem.feasibility.project(x)[len(x) :])
             [outcome] = self._make([Task(point, is_value=True)], is_kept=False)
             if outcome is None or self.is_halted:
                 return
             values.append(outcome.solution.result.fun)
             finite = [*filter(isfinite, values)]
-            if finite and agrees(finite[-1], saved, 10 * np.ptp(finite) + journal.allowance):
+            if finite and agrees(finite[-1], saved, 10 * np.ptp(finite) + allowance):
                 journal.confirm()
                 return
             journal.require(len(values) < SECOND_CHANCES, "objective")

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, is_explicit, norm
+from iarqp_con.arrays import Array, Matrix, is_explicit, norm
 from iarqp_con.operators import LowRank, add
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
@@ -56,9 +56,10 @@ def follow_path(
     if not shift * step.length**2 > STAGE_FORCING * step.decrement:
         return None
     shifts = np.full(model.n, shift)
-    if is_explicit(model.hessian):  # no row needs more than makes its diagonal dominant
-        diagonal = model.hessian.diagonal()
-        shifts = np.clip(abs(model.hessian) @ np.ones(model.n) - abs(diagonal) - diagonal, 0.0, shift)
+    hessian: Matrix = model.hessian
+    if is_explicit(hessian):  # no row needs more than makes its diagonal dominant
+        diagonal = hessian.diagonal()
+        shifts = np.clip(abs(hessian) @ np.ones(model.n) - abs(diagonal) - diagonal, 0.0, shift)
     for stage in range(STAGES, 0, -1):
         shifted = _shifted(model, shifts * (stage / STAGES) ** 2)
         found, _ = minimise(replace(problem, model=shifted, forcing=forcing), point, duals, subsolver)

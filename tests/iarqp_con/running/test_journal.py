@@ -5,7 +5,7 @@ from shutil import copytree
 
 import numpy as np
 import pytest
-from run_cases import Log, himmelblau, himmelblau_gradient, raising
+from run_cases import Log, himmelblau, himmelblau_gradient, raising, run
 
 import iarqp_con as iq
 
@@ -75,3 +75,17 @@ def test_another_problem_is_refused(tmp_path):
     path.write_bytes(contents.replace(b'"nfev":1', b'"nfev":2'))
     with pytest.raises(ValueError, match="damaged"):
         search(Log(), "auto", checkpoint=path)
+
+
+@pytest.mark.parametrize("kind", ["inexact", "rounded", "noisy"])
+def test_errors_in_the_values_do_not_make_it_another_objective(kind, tmp_path):
+    rng, options = np.random.default_rng(0), {"starts": 2, "checkpoint": tmp_path / "file", "tol": 1e-2}
+
+    def rough(x):
+        return round(himmelblau(x) + 1, 2) if kind == "rounded" else himmelblau(x) + 0.01 * rng.normal()
+
+    first, second = (
+        run(kind, **options) if kind == "inexact" else iq.minimize(rough, [0, 0], bounds=(-5, 5), **options)
+        for _ in "12"
+    )
+    assert np.array_equal(first.x, second.x) and second.nfev <= first.nfev + 8
