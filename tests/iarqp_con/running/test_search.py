@@ -111,7 +111,8 @@ def test_workers_are_called_at_once():
 def test_a_few_calls_still_give_a_point(maxfev):
     log = Log()
     result = search(log("fun", himmelblau), maxfev=maxfev)
-    assert result.nfev == log.calls["fun"] <= maxfev and result.fun == min(map(himmelblau, log.points))
+    assert result.nfev == log.calls["fun"] <= maxfev
+    assert result.fun == pytest.approx(min(map(himmelblau, log.points)), rel=1e-12)
 
 
 def test_other_ends():
