@@ -32,8 +32,8 @@ from iarqp_con.subproblems.proofs.certificate import Certificate
 from iarqp_con.tolerances import TINY_ROOT
 
 FAILING = (
-    "The derivatives promise a lower value nearby, but the objective fails or overflows there. If it falls "
-    "without limit, add the missing bound; if not, add its domain to the constraints."
+    "The derivatives promise a lower value nearby, but the objective fails or overflows there. If it is "
+    "unbounded, add the missing bound; if not, add its domain to the constraints."
 )
 
 

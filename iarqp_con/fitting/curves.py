@@ -41,11 +41,47 @@ def curve_fit(
     nan_policy: str | None = None,
     **options: Any,
 ) -> tuple[Any, ...]:
-    """Fits ``f(xdata, *parameters)`` to ``ydata`` in the style of SciPy's ``curve_fit``: ``(popt, pcov)``.
+    """Fits a model to data, as SciPy's function does, with its parameters in any convex set.
 
-    ``constraints`` and the options are those of ``least_squares``. With ``full_output`` it returns
-    ``(popt, pcov, result, message, ier)``, where the ``Result`` has the keys of SciPy's ``infodict`` too.
-    A run that meets a limit raises ``RuntimeError``, whose ``partial_result`` is the best point.
+    Parameters
+    ----------
+    f : callable
+        ``f(xdata, *parameters)`` returns a value for each observation.
+    xdata, ydata : array_like
+        The observations. Masked ones are left out.
+    p0 : array_like, optional
+        The start. By default it is 1 for each parameter of ``f``, or a point inside its bounds.
+    sigma : array_like, optional
+        One standard deviation, one for each observation, or their covariance matrix.
+    absolute_sigma : bool
+        Whether ``sigma`` is the true size of the noise. Otherwise that is estimated from the residuals.
+    check_finite, nan_policy
+        As in SciPy. A NaN in the data is an error, unless ``nan_policy="omit"``.
+    jac : callable, optional
+        ``jac(xdata, *parameters)``, with a row for each observation.
+    full_output : bool
+        Whether to return ``(popt, pcov, result, message, ier)``. The `Result` has SciPy's ``infodict`` keys.
+    bounds, constraints, method, **options
+        As for `least_squares`.
+
+    Returns
+    -------
+    popt : ndarray
+        The parameters.
+    pcov : ndarray
+        Their covariance, with the active constraints held.
+
+    Raises
+    ------
+    RuntimeError
+        If a limit is reached. Its ``partial_result`` is the best point.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> popt, pcov = iq.curve_fit(lambda x, a, b: a * x**b, [1, 2, 3], [2, 8, 18], bounds=(0, 5))
+    >>> popt.round(4)
+    array([2., 2.])
     """
     if "args" in options:
         raise ValueError("curve_fit takes no args. Bind them first: lambda x, a, b: f(x, a, b, *args).")

@@ -25,9 +25,25 @@ Callback = Callable[..., Any]
 class Function:
     """An exact objective. Derivatives that are missing are estimated, from inside the set.
 
-    ``fun(x)`` returns a number, ``jac(x)`` the gradient, ``hess(x)`` a dense or sparse matrix or a
-    ``LinearOperator``, and ``hessp(x, v)`` the Hessian's product with v. ``higher`` lists callbacks for the
-    dense symmetric tensors of orders 3, 4, ... With ``jac=True``, ``fun`` returns the value and the gradient.
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x)`` returns a number.
+    jac : callable or bool, optional
+        ``jac(x)`` returns the gradient. With True, ``fun`` returns the value and the gradient.
+    hess : callable, optional
+        ``hess(x)`` returns a dense or sparse matrix, or a ``LinearOperator``.
+    hessp : callable, optional
+        ``hessp(x, v)`` returns the Hessian's product with v.
+    higher : sequence of callable
+        For the dense symmetric tensors of orders 3, 4, ...
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> square = iq.Function(lambda x: x @ x, jac=lambda x: 2 * x, hessp=lambda x, v: 2 * v)
+    >>> iq.minimize(square, [3, 3], bounds=(1, 5)).x
+    array([1., 1.])
     """
 
     fun: Callback

@@ -10,7 +10,7 @@ from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate
 
 REASONS = {
-    Status.UNBOUNDED: "The objective seems to fall without limit over the set. Add the missing bound.",
+    Status.UNBOUNDED: "The objective seems to be unbounded over the set. Add the missing bound.",
     Status.ITERATION_LIMIT: "The limit maxiter was reached. Raise it to go on.",
     Status.EVALUATION_LIMIT: "The limit maxfev was reached. Raise it to go on.",
     Status.TIME_LIMIT: "The limit max_time was reached. Raise it to go on.",
@@ -24,7 +24,7 @@ NO_POINT_OR_PROOF = (
     "The search found neither a point of the set nor a proof that it is empty. Loosen the tightest "
     "constraints a little, and write equalities as equalities."
 )
-NO_GAIN = "The run had stopped gaining, so more of it is unlikely to help. Try another start, or x_scale."
+NO_GAIN = "Progress had stopped, so a longer run is unlikely to help. Try another start, or x_scale."
 SHOWN = 10
 
 

@@ -50,6 +50,7 @@ class Estimate:
     cov, corr : ndarray
         Over those entries, on the active face.
     aic, bic : float
+        Akaike's and the Bayesian information criterion, which count the set's dimension.
     result : Result
         The solver's.
     lower : dict or None
@@ -102,6 +103,7 @@ class Estimate:
         what : str or callable
             A name, an entry such as ``"shares[1]"``, or a function of the dict of parameters.
         level : float
+            The confidence level.
 
         Returns
         -------
@@ -120,7 +122,18 @@ class Estimate:
         return (low, high) if shape else (float(low), float(high))
 
     def profile(self, name: What, level: float = 0.95) -> Profile:
-        """The curve behind the interval of one number, with ``values``, ``deviance`` and ``plot()``."""
+        """The curve behind the interval of one number.
+
+        Parameters
+        ----------
+        name, level
+            As ``what`` and ``level`` of `interval`.
+
+        Returns
+        -------
+        Profile
+            With ``values``, ``deviance``, ``params`` and ``plot()``.
+        """
         _check_level(level)
         if callable(name):
             quantities = of_function(self._refits, name, _title(name))[0]
@@ -156,6 +169,7 @@ class Estimate:
         x
             What the model takes as its first argument.
         level : float
+            The confidence level.
         prediction : bool
             Whether they are for a new observation, and so include its noise.
         sigma : array_like, optional
@@ -167,6 +181,7 @@ class Estimate:
         Returns
         -------
         low, high : ndarray
+            The ends, at each x.
         """
         _check_level(level)
         if not isinstance(model := self._refits.model, Curve):
@@ -186,7 +201,9 @@ class Estimate:
         Parameters
         ----------
         n : int
+            The number of resamples.
         seed : int or Generator, optional
+            For the draws.
         executor : optional
             A ``concurrent.futures`` executor or a Dask client. It does not change the values.
 
@@ -213,7 +230,17 @@ class Estimate:
         return samples
 
     def plot(self, level: float = 0.95) -> Any:
-        """A matplotlib figure of a curve's data, fit, band and residuals, or a likelihood's profiles."""
+        """Draws a curve's data, fit, band and residuals, or a likelihood's profiles.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of the band or the profiles.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from iarqp_con.fitting.estimates.plots import plot_curve, plot_profiles
 
         if self._fit.curve is None:

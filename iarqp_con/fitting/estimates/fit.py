@@ -34,6 +34,7 @@ def fit(
     Parameters
     ----------
     model : Curve or Likelihood
+        The function and its data.
     start : dict
         A number or an array for each parameter. It need not lie in the set.
     bounds : dict, optional
