@@ -62,13 +62,13 @@ def test_under_a_memory_cap(capped, name, parts):
 @pytest.mark.parametrize("is_inside", [False, True])
 @pytest.mark.parametrize("starts", [1, 3])
 def test_no_factorisation_begins_after_the_deadline(monkeypatch, is_inside, starts):
-    begun, factorise = [], factors.cho_factor
+    begun, factorise = [], factors.lapack.dpotrf
 
     def slow(*arguments, **options):
         begun.append(1e4)
         return factorise(*arguments, **options)
 
-    monkeypatch.setattr(factors, "cho_factor", slow)
+    monkeypatch.setattr(factors.lapack, "dpotrf", slow)
     for module in ("subproblems.backends.clock", "subproblems.geometry.membership"):
         monkeypatch.setattr(f"iarqp_con.{module}.monotonic", lambda: time.monotonic() + sum(begun))
     result = under_rows(scattered(420, 1600, 12), is_inside=is_inside)(max_time=1e3, starts=starts)
