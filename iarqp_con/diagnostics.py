@@ -37,8 +37,27 @@ def check_derivatives(
 ) -> DerivativeReport:
     """Compares the derivatives of a Python objective with finite differences, from inside the set.
 
-    Call it as ``minimize``, or as ``solve`` with a model, ``objective=`` and ``variables=``. It looks at the
-    start and at a point nearby, since a start such as zero hides many mistakes. Print the report.
+    It looks at the start and at a point nearby, since a start such as zero hides many mistakes.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, higher, bounds, constraints, assume_convex, executor
+        As for `minimize`.
+    objective, variables
+        As for `solve`. With these, the first argument is the model.
+
+    Returns
+    -------
+    DerivativeReport
+        Print it, or read ``ok`` and ``wrong``. Each wrong entry has ``callback``, ``index``, ``supplied``,
+        ``estimated`` and ``x``.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> report = iq.check_derivatives(lambda x: x @ x, [1, 1], jac=lambda x: [2 * x[0], x[1]])
+    >>> report.ok, [entry.index for entry in report.wrong]
+    (False, [(1,)])
     """
     if objective is not None:
         translation = translate(fun, objective, variables, assume_convex)

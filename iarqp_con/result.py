@@ -32,7 +32,28 @@ class NumberedWord:
 
 
 class Status(NumberedWord, StrEnum):
-    """Why the run stopped. Beside a number it is SciPy's: 0 for a success, and 1 at a limit."""
+    """Why the run stopped. It equals its word; beside a number it is SciPy's: 0 for a success, 1 at a limit.
+
+    Attributes
+    ----------
+    CONVERGED, PRECISION_LIMIT
+        The successes: first-order optimality holds to ``tol``, or to the rounding floor.
+    INFEASIBLE, UNBOUNDED
+        The set is proved empty; the objective decreases without limit along a ray of the set.
+    ITERATION_LIMIT, EVALUATION_LIMIT, TIME_LIMIT, INTERRUPTED
+        ``maxiter``, ``maxfev`` or ``max_time`` was reached, or the run was stopped.
+    NOISE_LIMIT, STALLED
+        Noise makes ``tol`` unreachable; no verdict has its evidence.
+    NOT_OPTIMAL, OUTSIDE_SET
+        From `certify`: the point is not shown to be a minimiser, or is not feasible.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> status = iq.minimize(lambda x: x @ x, [1], maxiter=0).status
+    >>> status is iq.Status.ITERATION_LIMIT, status == "iteration_limit", status == 1
+    (True, True, True)
+    """
 
     CONVERGED = "converged"
     PRECISION_LIMIT = "precision_limit"
@@ -74,16 +95,37 @@ class Records(list[Any]):
 
 @dataclass(frozen=True)
 class Bracket(Record):
-    """``lower`` ≤ φ ≤ ``upper``, for one order and the radius ``delta``."""
+    """Bounds on φ, the largest decrease of the Taylor polynomial of one order within the set and a radius.
+
+    Attributes
+    ----------
+    order : int
+        The polynomial's degree.
+    delta : float
+        The radius.
+    lower, upper : float
+        ``lower`` ≤ φ ≤ ``upper``, which is infinite when nothing is proved.
+    threshold : float
+        The largest φ that counts as optimal.
+    direction : ndarray
+        The feasible displacement that attains ``lower``.
+    proved, refuted : bool
+        Whether ``upper`` ≤ ``threshold``; whether ``lower`` > ``threshold``.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> [first] = iq.minimize(lambda x: x @ x, [1]).certificate
+    >>> print(first.order, first.proved)
+    1 True
+    """
 
     order: int
     delta: float
     lower: float
     upper: float
-    """Infinite when nothing is proved."""
     threshold: float
     direction: Array
-    """The feasible displacement that attains ``lower``."""
 
     @property
     def proved(self) -> bool:
@@ -96,29 +138,51 @@ class Bracket(Record):
 
 @dataclass(frozen=True)
 class Iteration(Record):
-    """One pass through Steps 1 to 5. Values are in the model's own sense."""
+    """One record of ``Result.history``. Values are in the model's own sense.
+
+    Attributes
+    ----------
+    iteration, nfev : int
+        Its number, from 0, and the calls so far.
+    x, step : ndarray or None
+        The point that the step left from, and the step. Large problems keep neither.
+    step_norm, sigma : float
+        The step's length, and the regularisation weight σ of its model.
+    fun, trial_fun : float
+        The values at both ends. NaN if the evaluation failed or was not needed.
+    decrement, rho : float
+        The decrease ΔT that the Taylor polynomial predicted, and the actual decrease divided by it.
+    accepted : bool
+        Whether the step was taken.
+    phi : float
+        The upper bound on the first-order measure φ₁ at ``x``, from this iteration's gradient.
+    value_accuracy, derivative_accuracy
+        What was asked of the values and of each order; zero and empty for an exact objective.
+    solver : str
+        What found the step.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> first = iq.minimize(lambda x: x @ x, [3], jac=lambda x: 2 * x).history[0]
+    >>> print(first.iteration, round(first.fun, 6))
+    0 9.0
+    """
 
     iteration: int
     x: Array | None
-    """The point that the step left from. Large problems keep none."""
     step: Array | None
     step_norm: float
     fun: float
     trial_fun: float
-    """NaN if the evaluation failed or was not needed."""
     decrement: float
-    """The Taylor decrement ΔT of the step."""
     rho: float
     accepted: bool
     sigma: float
-    """The σ of this iteration's model."""
     phi: float
-    """The upper bound on φ₁ at ``x``, from this iteration's gradient."""
     value_accuracy: float
-    """The accuracy asked of the values; zero for an exact objective."""
     derivative_accuracy: tuple[float, ...]
     solver: str
-    """What found the step."""
     nfev: int
 
 
@@ -142,13 +206,54 @@ class Scene:
 
 @dataclass
 class Result(OptimizeResult):
-    """The best point found, why the run stopped, and what is proved about the point.
+    """The best point found, why the run stopped, and what is proved about the point. Print it for a summary.
 
-    It is a dataclass, and also SciPy's kind of dictionary, whose keys are its attributes.
+    It is a dataclass, and also SciPy's ``OptimizeResult``, whose keys are its attributes.
+
+    Attributes
+    ----------
+    x : ndarray or dict
+        The point, in the structure of the start.
+    fun : float
+        Its value, in the model's own sense.
+    success : bool
+        Whether ``x`` is a local minimiser, to the orders that ``message`` states.
+    status : Status
+        Why the run stopped.
+    message : str
+        The same in words, with what is proved and on what that rests.
+    nit, nfev, njev, nhev : int
+        The iterations, and the calls for values, gradients and higher derivatives.
+    certificate : list of Bracket
+        One for each order measured.
+    certified_order : int
+        The largest j such that every order up to j is proved.
+    history : list of Iteration
+        One record for each iteration.
+    distance : float
+        How far the given point lay from the set.
+    jac, hess_inv
+        The gradient, in the shape of ``x``, and the inverse of the Lagrangian's Hessian on the active face.
+    multipliers
+        Of the bounds and constraints of `minimize`.
+    cov, stderr, fit
+        Of a least-squares objective: the error bars, and the residuals and Jacobian that they come from.
+    layout
+        With named parameters: ``layout.labels`` names the rows of ``cov`` and the entries of the history.
+    minimisers : list of Result
+        With ``starts``, the distinct minimisers found, best first.
+    share, unexplored : float or None
+        With ``starts``, estimates of the share of the set that leads to this minimiser, and to none yet seen.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> result = iq.minimize(lambda x: x @ x, [0], bounds=[(1, 2)])
+    >>> print(result.status, result.x, result.distance, result.certified_order)
+    converged [1.] 1.0 1
     """
 
     x: Any
-    """An array, or the structure of an ``x0`` that has names."""
     fun: float
     status: Status
     message: str
@@ -159,24 +264,15 @@ class Result(OptimizeResult):
     history: list[Iteration] = field(default_factory=list, repr=False)
     certificate: list[Bracket] = field(default_factory=list)
     distance: float = 0.0
-    """How far the given point lay from the set."""
     minimisers: list["Result"] = field(default_factory=list, repr=False)
-    """With ``starts``, the distinct minimisers found, best first."""
     scene: Scene | None = field(default=None, repr=False, compare=False)
     jac: Any = field(default=None, repr=False, compare=False)
-    """The gradient at ``x``, in the shape of ``x``."""
     hess_inv: Any = field(default=None, repr=False, compare=False)
-    """The inverse of the Lagrangian's Hessian on the active face."""
     multipliers: Any = field(default=None, repr=False, compare=False)
-    """Of the bounds and constraints of ``minimize``."""
     fit: Any = field(default=None, repr=False, compare=False)
-    """Of a least-squares objective: its residuals and their Jacobian, from which the error bars come."""
     layout: Any = field(default=None, repr=False, compare=False)
-    """With named parameters: ``layout.labels`` names the rows of ``cov`` and the entries of the history."""
     share: float | None = field(default=None, repr=False, compare=False)
-    """Of one of the ``minimisers``: an estimate of the share of the set from which a run leads to it."""
     unexplored: float | None = field(default=None, repr=False, compare=False)
-    """With ``starts``: an estimate of the share of the set that leads to a minimiser not yet seen."""
 
     _describe: ClassVar[Callable[["Result"], str]]
     _draw: ClassVar[Callable[["Result", bool], Any]]
@@ -207,10 +303,18 @@ class Result(OptimizeResult):
         return self.fit.stderr if self.layout is None else self.layout.answer(self.fit.stderr)
 
     def plot(self, contours: bool = True) -> Any:
-        """A matplotlib figure of the value, φ₁, σ and the accuracies; in two dimensions, of the path too.
+        """Draws the value, φ₁, σ and the accuracies by iteration; in two dimensions, the path too.
 
-        A fit shows its residuals, and one from ``curve_fit`` its data and curve.
-        The ``contours`` cost about 2,000 values, all inside the set, which the result does not count.
+        A fit shows its residuals, and one from `curve_fit` its data and curve.
+
+        Parameters
+        ----------
+        contours : bool
+            Whether to draw contours. They cost about 2,000 feasible calls, which the result does not count.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         return Result._draw(self._unnamed(), contours)
 
