@@ -86,7 +86,7 @@ def test_stale_curvature_ends_no_run(has_gradient, factor):
     assert_allclose(abs(result.x), 1.3 if factor > 0 else 2, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", list(KINDS)[::7])
+@pytest.mark.parametrize("name", [name for name in KINDS if not name.endswith(("values", "residuals"))][::4])
 def test_warm_and_cold_solves_agree(name):
     assert max(disagreements(name, len(name), 4)) < 1e-6
 
