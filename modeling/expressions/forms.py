@@ -15,7 +15,7 @@ from iarqp_con.modeling.expressions.graph import Columns, Node, constant, variab
 from iarqp_con.modeling.linear_set import is_small
 from iarqp_con.tolerances import ROUNDING
 
-Key = TypeVar("Key", int, Node)
+Key = TypeVar("Key", bound=int | Node)
 
 DENSE_SIDE = 300
 """Larger quadratic forms are factorised as sparse matrices."""

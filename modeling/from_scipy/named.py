@@ -124,11 +124,11 @@ class Names:
             return result
         result.layout, result.message = layout, layout.renamed(result.message)
         for name in ("x", "jac", "grad", "active_mask"):
-            if np.shape(result.get(name, ())) == (layout.size,):
+            if getattr(result.get(name), "shape", None) == (layout.size,):
                 result[name] = layout.answer(result[name])
         if "allvecs" in result:
             result.allvecs = [*map(layout.answer, result.allvecs)]
-        if np.shape(getattr(result.multipliers, "bounds", None)) == (layout.size,):
+        if np.shape(getattr(result.multipliers, "bounds", ())) == (layout.size,):
             result.multipliers.bounds = layout.answer(result.multipliers.bounds)
         if result.fit is not None:
             result.fit.names = layout.labels
