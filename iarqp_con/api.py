@@ -28,10 +28,37 @@ from iarqp_con.running.solver import solve_with
 
 
 def solve(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
-    """Solves a cvxpy problem, a list of cvxpy constraints or a Pyomo model, and writes the answer into it.
+    """Solves a cvxpy or Pyomo model, and writes the answer and the duals into it.
 
-    ``objective`` is a Python objective over ``variables``, which is added to the model's own. The start is
-    the variables' current values, projected onto the set.
+    Parameters
+    ----------
+    model : cvxpy.Problem, list of cvxpy constraints, or Pyomo model
+        Its constraints must be convex. The start is the variables' values, projected onto the set.
+    objective : callable or objective object, optional
+        A Python function of ``variables``, which is added to the model's own objective.
+    variables : variable or list of variables, optional
+        What ``objective`` sees and ``Result.x`` holds; by default, all the model's. A list is one vector.
+    **options
+        As for `minimize`.
+
+    Returns
+    -------
+    Result
+        Its ``fun`` is in the model's own sense, so a maximum is not negated.
+
+    Raises
+    ------
+    ModelError
+        If the model holds something that the solver cannot take.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import iarqp_con as iq
+    >>> x = cp.Variable(2, nonneg=True)
+    >>> result = iq.solve(cp.Problem(cp.Maximize(x[0] * x[1]), [cp.sum(x) <= 4]))
+    >>> round(result.fun, 4), x.value.round(4)
+    (4.0, array([2., 2.]))
     """
     settings = read_options(options)
     translation = translate(model, objective, variables, settings.assume_convex)
@@ -57,9 +84,67 @@ def minimize(
     higher: Sequence[Callable[..., Any]] = (),
     **keywords: Any,
 ) -> Result:
-    """Minimises ``fun`` in the style of ``scipy.optimize.minimize``, which also takes it as ``method``.
+    """Finds a local minimiser of a smooth function over a convex set, and never calls it outside the set.
 
-    Every ``method`` of SciPy's runs the same solver. An option is a keyword, or an entry of ``options``.
+    It takes the arguments of ``scipy.optimize.minimize``, and also serves as that function's ``method``.
+
+    Parameters
+    ----------
+    fun : callable or objective object
+        ``fun(x, *args)`` returns a number. `Function`, `LeastSquares`, `Inexact`, `FiniteSum`, `from_jax` and
+        `from_torch` make objects that bring their own derivatives.
+    x0 : array_like or dict
+        The start, which is projected onto the set. With a dict, the callbacks get such a dict.
+    args : tuple
+        Further arguments of ``fun`` and its derivatives.
+    method : str, optional
+        Every name of SciPy's runs the same solver.
+    jac : callable or bool, optional
+        The gradient; or True, if ``fun`` returns the value and the gradient. By default, finite differences.
+    hess : callable, optional
+        The Hessian: dense, sparse or a ``LinearOperator``. By default, a quasi-Newton matrix.
+    hessp : callable, optional
+        ``hessp(x, v, *args)``, the Hessian's product with v.
+    bounds : Bounds, sequence of pairs, pair or dict, optional
+        ``(lower, upper)`` for each variable, for all of them, or by name. None is no bound.
+    constraints : constraint or list of constraints
+        ``LinearConstraint``, ``NonlinearConstraint``, SciPy's dicts, or cvxpy constraints on one variable.
+    tol : float or sequence of float, optional
+        The absolute tolerance on first-order optimality, 1e-6 by default; or one for each order.
+    callback : callable, optional
+        ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
+        ``StopIteration``.
+    options : dict, optional
+        Options in SciPy's manner, under SciPy's names or those below.
+    higher : sequence of callable
+        The dense symmetric derivatives of orders 3, 4, ...
+    **keywords
+        Options. The manual's page "Options" has them all; the most used are:
+
+        - ``maxiter``, ``maxfev``, ``max_time``: limits on iterations (1000), calls and seconds.
+        - ``starts``, ``seed``: a number of starts, or ``"auto"`` to search the whole set.
+        - ``q``, ``p``: the order of optimality sought, and the degree of the Taylor model.
+        - ``x_scale``: the variables' typical sizes.
+        - ``assume_convex``: accept constraints that cannot be proved convex.
+        - ``verbose``, ``checkpoint``, ``executor``: print, save and resume, or call in parallel.
+
+    Returns
+    -------
+    Result
+        An ``OptimizeResult``, with a certificate of what is proved about ``x``.
+
+    Raises
+    ------
+    ModelError
+        If the set is not proved convex, or the objective fails at the start and near it.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> disc = {"type": "ineq", "fun": lambda x: 2 - x @ x}
+    >>> result = iq.minimize(lambda x: -x[0] * x[1], [3, 1], bounds=(0, None), constraints=disc)
+    >>> result.success, result.x.round(4)
+    (True, array([1., 1.]))
     """
     problem = _prepared_call(
         fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options, higher, keywords
@@ -89,7 +174,7 @@ def prepare(fun: Any = None, *arguments: Any, **keywords: Any) -> Prepared:
     Parameters
     ----------
     fun, *arguments, **keywords
-        The arguments of ``minimize``; or those of ``solve``, if there is no ``x0``.
+        The arguments of `minimize`; or those of `solve`, if there is no ``x0``.
 
     Returns
     -------
@@ -98,7 +183,8 @@ def prepare(fun: Any = None, *arguments: Any, **keywords: Any) -> Prepared:
 
     Examples
     --------
-    >>> problem = prepare(lambda x, a: (x[0] - a) ** 2, [0.0], args=(1.0,), bounds=[(0, 2)])
+    >>> import iarqp_con as iq
+    >>> problem = iq.prepare(lambda x, a: (x[0] - a) ** 2, [0.0], args=(1.0,), bounds=[(0, 2)])
     >>> problem.solve().x.round(4)
     array([1.])
     >>> problem.solve(args=(3.0,)).x
@@ -126,7 +212,28 @@ def _prepared_call(*given: Any) -> PreparedCall:
 
 
 def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:
-    """Measures the model's current point at every order up to q, and leaves the model alone."""
+    """Tests a model's current point for optimality, at every order up to ``q``, and leaves the model alone.
+
+    Parameters
+    ----------
+    model, objective, variables, **options
+        As for `solve`. Every variable must have a value, such as another solver's answer.
+
+    Returns
+    -------
+    Result
+        A success, or the status ``not_optimal`` or ``outside_set``. Where an order is refuted, its entry of
+        ``certificate`` holds a feasible direction of descent.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import iarqp_con as iq
+    >>> x = cp.Variable(2, bounds=[-1, 1], value=[0, 0])
+    >>> saddle = iq.certify(cp.Problem(cp.Minimize(x[0] * x[1])))
+    >>> saddle.success, saddle.certified_order
+    (False, 1)
+    """
     settings = replace(read_options(options), maxiter=0, starts=1, checkpoint=None)
     translation = translate(model, objective, variables, settings.assume_convex)
     if np.isnan(translation.start).any():

@@ -1,10 +1,11 @@
 """The manual's code runs: the pages, the docstrings, and whatever an earlier release's manual showed."""
 
+import inspect
 import re
 import runpy
 
 import pytest
-from manual_pages import ROOT, code_of, not_among, programs, released, run
+from manual_pages import ROOT, code_of, not_among, programs, released, run, run_docstrings
 
 import iarqp_con as iq
 
@@ -49,3 +50,16 @@ def test_the_readme_lists_every_page():
 def test_the_reference_lists_every_public_name():
     rows = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
     assert sorted(rows) == sorted(iq.__all__)
+
+
+@pytest.mark.parametrize("name", sorted(set(iq.__all__) - NEEDS_TORCH))
+def test_docstring_has_an_example_that_runs(name):
+    run_docstrings(getattr(iq, name))
+
+
+@pytest.mark.parametrize("name", [name for name in iq.__all__ if inspect.isfunction(getattr(iq, name))])
+def test_docstring_names_every_parameter_and_the_result(name):
+    function = getattr(iq, name)
+    section = re.search(r"Parameters\n-+\n(.*)\nReturns\n-+\n", inspect.getdoc(function), re.DOTALL)[1]
+    heads = " ".join(re.findall(r"^\S[^:\n]*", section, re.MULTILINE))
+    assert sorted(re.findall(r"\w+", heads)) == sorted(inspect.signature(function).parameters)

@@ -40,7 +40,15 @@ def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -
 
 
 class Prepared(ABC):
-    """What ``prepare`` returns. One thread at a time may use it."""
+    """What `prepare` returns: a problem that can be solved again. One thread at a time may use it.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> problem = iq.prepare(lambda x: x @ x, [5])
+    >>> [problem.solve(bounds=[(low, 9)]).fun for low in (1, 2)]
+    [1.0, 4.0]
+    """
 
     def __init__(self, objective: Any, args: Any, options: dict[str, Any]) -> None:
         self._objective, self._args, self._options = objective, as_arguments(args), options
@@ -99,8 +107,8 @@ class Prepared(ABC):
 
         Examples
         --------
-        >>> from iarqp_con import prepare
-        >>> problem = prepare(lambda x, a: (x[0] - a**2) ** 2, [0.0], args=(3.0,))
+        >>> import iarqp_con as iq
+        >>> problem = iq.prepare(lambda x, a: (x[0] - a**2) ** 2, [0.0], args=(3.0,))
         >>> problem.solve().success
         True
         >>> problem.sensitivity(0).x.round(3)

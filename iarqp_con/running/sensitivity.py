@@ -36,7 +36,7 @@ SHORTER, TRIES = (
 RESOLVED = 1e4  # a difference is this many times its error, or else a larger step is tried
 SOLVED_STEP, SOLVED_TOLERANCE = 1e-4, 1e-9  # between whole solves, relative to the data; and their tol
 FROM_NEARBY = 200  # iterations, for a solve that starts beside its answer
-KINKED = "The answer moves at one rate when the parameter rises, and at another when it falls."
+KINKED = "The answer moves at one rate when the parameter increases, and at another when it decreases."
 BROKEN = (
     "To one side the answer moves at no finite rate, or there is none: the parameter leaves its domain, or "
     "the set is empty or not convex."
@@ -57,6 +57,15 @@ class Sensitivity:
         Whether the derivative is two-sided.
     message : str
         Why it is not.
+
+    Examples
+    --------
+    >>> import iarqp_con as iq
+    >>> problem = iq.prepare(lambda x, a: (x[0] - 2 * a) ** 2 + a, [0], args=(1.0,))
+    >>> result = problem.solve()
+    >>> slope = problem.sensitivity(0)
+    >>> print(slope.x.round(3), slope.fun.round(3), slope.differentiable)
+    [2.] 1.0 True
     """
 
     x: Any
