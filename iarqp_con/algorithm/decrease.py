@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from iarqp_con.algorithm.constants import COARSEST, CRAWL, MARGINAL, PASSED, REMNANT, SHORT_MOVE
+from iarqp_con.algorithm.constants import COARSEST, CRAWL, FELT, MARGINAL, PASSED, REMNANT, SHORT_MOVE
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.run import Strategy
 from iarqp_con.algorithm.scaling import Proposal
@@ -43,12 +43,15 @@ class DecreaseTest(Strategy):
         value, x = abs(iterate.total), iterate.point.z[: iterate.taylor.n]
         self.met_value = self.met_value or value
         terms, is_slow = 0.0, value > (1 - COARSEST) * self.crawl_value
+        diagonal = iterate.run.oracle.diagonal(iterate.derivatives)
         if value < REMNANT * largest:
-            diagonal = iterate.run.oracle.diagonal(iterate.derivatives)
             terms = largest if diagonal is None else float(abs(diagonal).dot(x * x))
         least = max(ROUNDING**2 * terms, _widened(EPS, iterate) ** 2 * self.met_value)
-        if scale is not None:  # a linear f keeps the rounding of the longest step
-            least = max(least, ROUNDING * float(abs(iterate.derivatives.gradient).dot(scale.sizes)))
+        if scale is not None:  # where f is linear, it keeps the rounding of the longest step
+            slopes, moves = abs(iterate.derivatives.gradient), ROUNDING * scale.sizes
+            if diagonal is not None:
+                slopes = slopes * (abs(diagonal) * moves <= FELT * slopes)
+            least = max(least, float(slopes.dot(moves)))
         self.vanished = least if value <= least else 0.0
         if is_slow and value < REMNANT * terms:
             self.crawled += 1

@@ -135,3 +135,11 @@ def test_seeded_fits_are_never_false(index):
     fit = make(7, index)
     result = iq.least_squares(fit.residuals, fit.start)
     assert fit.judge(result.x, result.success) != "false"
+
+
+@pytest.mark.parametrize("size", [1e-16, 1e-19, 1e-22])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_an_answer_below_the_rounding_of_the_start_is_reached(degree, size):
+    design, y, least = polynomial(np.linspace(15000, 15001, 40), degree, size)
+    result = iq.least_squares(lambda p: design @ p - y, np.ones(degree + 1), jac=lambda p: design)
+    assert result.success and result.cost <= 1.01 * least
