@@ -122,7 +122,7 @@ def minimize(
         Options. The manual's page "Options" has them all; the most used are:
 
         - ``maxiter``, ``maxfev``, ``max_time``: limits on iterations (1000), calls and seconds.
-        - ``starts``, ``seed``: a number of starts, or ``"auto"`` to search the whole set.
+        - ``starts``, ``seed``: a number of starts, or ``"auto"`` for a global search.
         - ``q``, ``p``: the order of optimality sought, and the degree of the Taylor model.
         - ``x_scale``: the variables' typical sizes.
         - ``assume_convex``: accept constraints that cannot be proved convex.

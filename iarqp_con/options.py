@@ -93,7 +93,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
 
 def unknown_option(name: str, others: Collection[str] = ()) -> TypeError:
     """``others`` are further names that the entry point takes."""
-    known = {option.lower(): option for option in (*NAMES, *others)}
+    known = {option.lower(): option for option in (*NAMES, *others) if option != name}
     close = [known[match] for match in get_close_matches(str(name).lower(), known, 1, CLOSE_SPELLING)]
     if meant := OTHER_SPELLINGS.get(name) or next(iter(close), None):
         return TypeError(f"There is no option {name!r}. Did you mean {meant!r}?")

@@ -39,6 +39,9 @@ def translate(model: Any, objective: Any, variables: Any, assume_convex: bool) -
     return translate_cvxpy(model, objective, variables, assume_convex)
 
 
+STRUCTURE = ("fun", "jac", "hess", "hessp", "higher", "constraints", "model", "objective", "variables")
+
+
 class Prepared(ABC):
     """What `prepare` returns: a problem that can be solved again. One thread at a time may use it.
 
@@ -69,7 +72,7 @@ class Prepared(ABC):
         x0 : array_like or dict, optional
             The start. By default it is the last answer, or the values that a model's variables were given.
         args, bounds : optional
-            They replace those last given, for later solves too.
+            They replace those last given, for later solves too. ``args`` reach no constraint.
         warm : bool or ndarray
             If false, the solve goes as a first one would, from the first start unless ``x0`` is given. A
             matrix is an estimate of the Hessian, from which a quasi-Newton matrix begins.
@@ -80,6 +83,11 @@ class Prepared(ABC):
         -------
         Result
         """
+        for name in options.keys() & STRUCTURE:
+            raise TypeError(
+                f"{name} cannot change between solves. Put the data that change in args, bounds or a cvxpy "
+                "or Pyomo parameter, or call prepare again."
+            )
         before, self._solution, self._linearised = dict(vars(self)), None, None
         self._args = self._args if args is None else as_arguments(args)
         try:

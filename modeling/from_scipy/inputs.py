@@ -1,5 +1,6 @@
 """The start, the bounds and the linear constraints of a SciPy-style call, as clean arrays."""
 
+from inspect import isgenerator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ def read_start(x0: Any) -> Array:
     """A finite copy of ``x0``: a vector, unless it has several axes longer than one."""
     if x0 is None:
         raise ValueError("x0 is None, but it sets the number of variables: give any point, feasible or not.")
+    if isgenerator(x0) or hasattr(x0, "named_parameters"):
+        raise ValueError(
+            f"x0 is a {type(x0).__name__}, not an array of real numbers: give an array or a dict, which for "
+            "a PyTorch module is dict(module.named_parameters())."
+        )
     start = _floats(x0, "x0")
     if not start.size:
         raise ValueError("x0 is empty: give one starting value for each variable.")

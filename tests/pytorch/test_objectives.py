@@ -150,3 +150,10 @@ def test_a_finite_sum_gets_its_derivatives(size):
     result = iq.minimize(iq.FiniteSum(500, loss), np.ones(size), seed=0)
     assert result.success and result.nhev
     assert result.x == pytest.approx(np.linalg.lstsq(features.numpy(), labels.numpy())[0], abs=1e-5)
+
+
+@pytest.mark.parametrize("module", [torch.nn.Linear(2, 1), torch.nn.Sequential(torch.nn.Linear(2, 1))])
+def test_a_module_as_the_start_is_told_to_give_its_dict(module):
+    for start in (module, module.named_parameters(), module.parameters()):
+        with pytest.raises(ValueError, match=r"dict\(module.named_parameters"):
+            iq.minimize(iq.from_torch(valley), start)

@@ -265,7 +265,10 @@ class Estimate:
         size = f"{self._free} free parameter{'s' * (self._free != 1)}" + f" to {count} observations" * bool(
             count
         )
-        lines = [f"Fit of {size}: {result.status}", *[result.message] * (not result.success)]
+        ending = (
+            "converged, as far as rounding allows" if result.status == "precision_limit" else result.status
+        )
+        lines = [f"Fit of {size}: {ending}", *[result.message] * (not result.success)]
         lines += report.parameter_table(fit, self._x, self._is_fixed, self._intervals)
         lines += [f"−log L = {result.fun:.3f}." if fit.curve is None else report.misfit_line(fit)]
         lines += [f"AIC = {self.aic:.2f}" + f", BIC = {self.bic:.2f}" * bool(count) + "."]

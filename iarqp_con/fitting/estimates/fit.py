@@ -1,5 +1,6 @@
 """``fit``: its arguments, and the first solve."""
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from math import isfinite
@@ -86,6 +87,9 @@ def fit(
     refits = Refits(model, layout, held, box, names.constraints(constraints), lasting, x)
     with names.in_errors():
         result = refits.first(**options)
+    for index in (index for name in fixed for index in np.ravel(places(layout, name, "fixed"))):
+        bound = rf"the (?:lower|upper) bound of (x\[{index}\])"
+        result.message = re.sub(bound, r"the fixed value of \1", result.message)
     names.result(result)
     if not isfinite(result.fun):
         raise attach(RuntimeError(f"There is no estimate: {result.message}"), result)

@@ -204,3 +204,13 @@ def test_solves_leave_nothing_behind():
         gc.collect()
         blocks.append(sys.getallocatedblocks())
     assert blocks[1] - blocks[0] < 100
+
+
+def test_new_constraints_are_refused_with_a_remedy_and_lose_nothing():
+    problem = iq.prepare(lambda x, a: (x[0] - a) ** 2, [0.0], args=(1.0,))
+    problem.solve()
+    with pytest.raises(TypeError, match=r"constraints cannot change.*prepare again"):
+        problem.solve(args=(5.0,), constraints=[])
+    assert_allclose([problem.sensitivity(0).x, problem.solve().x], 1, atol=1e-4)
+    with pytest.raises(TypeError, match=r"no option 'constraints'\. The options"):
+        iq.minimize(rosen, [0, 0], options={"constraints": []})

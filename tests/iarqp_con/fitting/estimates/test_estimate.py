@@ -276,3 +276,17 @@ def test_a_run_that_fails_says_so():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_conflict_tells_a_fixed_value_from_a_bound():
+    model = iq.Curve(lambda x, a, b: a + b * x, [0, 1, 2], [0.1, 0.9, 2.1])
+    equal = {"type": "eq", "fun": lambda p: p["a"] - p["b"]}
+    with pytest.raises(RuntimeError, match="the fixed value of b") as caught:
+        iq.fit(model, {"a": 0.0, "b": 1.0}, bounds={"a": (None, 0)}, fixed=["b"], constraints=equal)
+    assert "the upper bound of a" in str(caught.value)
+
+
+def test_the_report_calls_the_rounding_floor_a_success():
+    estimate = iq.fit(iq.Curve(lambda x, a: a * x, [1, 2, 3], [2.1, 3.9, 6.0]), {"a": 1.0})
+    estimate.result.status = iq.Status.PRECISION_LIMIT
+    assert "converged" in str(estimate) and "limit" not in str(estimate)
