@@ -141,7 +141,7 @@ def _draw_census(axes: Any, result: Result) -> None:
     drawn = axes.barh(-np.arange(len(names)), shares, color=colours, tick_label=names)
     axes.bar_label(drawn, fmt="{:.0%}", padding=3, fontsize="small")
     axes.margins(x=0.1)
-    axes.set(title="estimated share of the set that leads to each minimiser", xticks=[])
+    axes.set(title="estimated share of the region searched that leads to each minimiser", xticks=[])
 
 
 def _draw_contours(axes: Any, points: Array, triangles: Array, values: Array) -> None:

@@ -27,13 +27,15 @@ def summary(result: Result) -> str:
     if len(result.minimisers) > 1 or (result.minimisers and result.unexplored is not None):
         rows["minimisers"] = _minimisers(result.minimisers, value)
     if result.unexplored is not None:
-        rows["unexplored"] = f"about {result.unexplored:.0%} of the set may lead elsewhere (an estimate)"
+        rows["unexplored"] = (
+            f"about {result.unexplored:.0%} of the region searched may lead elsewhere (an estimate)"
+        )
     return "\n".join(f"{name:<{MARGIN}}" + text.replace("\n", "\n" + indent) for name, text in rows.items())
 
 
 def _minimisers(found: list[Result], value: str) -> str:
     lines = [
-        f"{value} = {one[value]:<14.7g}" + (f" from about {one.share:.1%} of the set" if one.share else "")
+        f"{value} = {one[value]:<14.7g}" + (f" from about {one.share:.1%} of the region" if one.share else "")
         for one in found[:SHOWN_MINIMISERS]
     ]
     more = len(found) - len(lines)

@@ -108,7 +108,10 @@ class Search:
 
     def account(self) -> str:
         end = self._why and f", which ended {self._why},"
-        return f"A search with {self._runs} run{'s' * (self._runs != 1)}{end}"
+        cut = [f"x[{index}]" for index in np.flatnonzero(self._region.is_cut)]
+        names = ", ".join(cut[:3]) + ", ..." * (len(cut) > 3)
+        where = f" near the start only, for want of bounds on {names}," * bool(cut)
+        return f"A search{where} with {self._runs} run{'s' * (self._runs != 1)}{end}"
 
     def run(self) -> None:
         tasks, deadline = self._tasks, self._tasks.deadline
@@ -127,7 +130,7 @@ class Search:
         if self._is_unbounded or tasks.is_halted or not self._region.dimension:
             return True
         if census.singletons + 1 <= LITTLE * census.counted:
-            self._why = "with little of the set unexplored"
+            self._why = "with little left unexplored"
         elif tasks.is_late:
             self._why = "at max_time"
         elif self._left < SHORT_RUN * self._unit and (rounds or self._left < 1):

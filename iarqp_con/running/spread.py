@@ -102,6 +102,9 @@ class Region:
         self._lower = np.maximum(convex_set.lower[:n], lower - self.widths * (lower != x - reach))
         self._upper = np.minimum(convex_set.upper[:n], upper + self.widths * (upper != x + reach))
         """A box that holds all of it, which ``_extent`` may not."""
+        self.is_cut = (lower == x - reach) & (lower > convex_set.lower[:n])
+        self.is_cut |= (upper == x + reach) & (upper < convex_set.upper[:n])
+        """For each variable, whether the set goes on beyond the region."""
         self._is_box, self._is_plain = convex_set.is_box and convex_set.size == n, convex_set.size == n
 
     def samples(self, count: int) -> list[Array]:

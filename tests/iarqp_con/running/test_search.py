@@ -144,3 +144,10 @@ def test_a_maximised_model_with_a_kink():
 def test_without_a_limit_a_slow_loose_run_is_finished():
     result = iq.minimize(lambda x: rosen(x) + 1, [-1.2, 1], bounds=(-2, 2), starts="auto")
     assert result.status == "converged" and np.allclose(result.x, 1, atol=1e-4) and result.unexplored < 0.05
+
+
+@pytest.mark.parametrize(("upper", "is_cut"), [(None, True), (4, False), (30, False)])
+def test_a_search_says_when_it_kept_near_the_start(upper, is_cut):
+    result = iq.minimize(himmelblau, [1, 1], bounds=[(-5, 5), (-2, upper)], starts="auto", maxfev=300)
+    assert ("near the start only, for want of bounds on x[1]," in result.message) == is_cut
+    assert "x[0]" not in result.message
