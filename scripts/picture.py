@@ -50,4 +50,4 @@ if __name__ == "__main__":
     for axes, (name, run) in zip(figure.subplots(1, 2), runs.items(), strict=True):
         draw(axes, name, *run)
         axes.set(xlim=(-1.7, 1.9), ylim=(-1.15, 1.1))
-    figure.savefig(sys.argv[1], dpi=110)
+    figure.savefig(sys.argv[1], dpi=110, bbox_inches="tight")
