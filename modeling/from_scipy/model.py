@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
+from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.modeling.from_scipy.problem import Call, with_users_errors
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.automatic.function import Automatic
@@ -34,6 +35,10 @@ def translate_scipy(
 ) -> Translation:
     """The arguments are those of ``minimize``. A solve goes through ``Call``, which checks the answer."""
     objective = read_objective(fun, args, jac, hess, hessp, higher)
+    constraints = list(constraints) if hasattr(constraints, "__next__") else constraints
+    objective, x0, bounds, constraints = Names.of(x0, objective, constraints).flat(
+        objective, x0, bounds, constraints
+    )
     return Call(x0, bounds, constraints, assume_convex).translation(objective)
 
 

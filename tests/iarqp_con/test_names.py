@@ -188,3 +188,14 @@ def test_cvxpy_variables_stand_for_the_parameters_of_their_names():
     assert_allclose([result.x["level"], *result.x["fit"]["cov"].ravel()], [0, 1, 1, 1, 1], atol=1e-5)
     with pytest.raises(ValueError, match=r"variable level of shape \(\) is none of the parameters: a"):
         iq.minimize(lambda p: p["a"] @ p["a"], {"a": [1.0, 2.0]}, constraints=level <= 1)
+
+
+@pytest.mark.parametrize(("factor", "wrong"), [(2, []), (3, [(2,)])])
+def test_derivatives_are_checked_by_name(factor, wrong):
+    report = iq.check_derivatives(
+        lambda p: p["w"] @ p["w"] + p["b"] ** 2,
+        {"w": np.ones(2), "b": 1.0},
+        jac=lambda p: {"w": 2 * p["w"], "b": factor * p["b"]},
+        bounds={"b": (0, 2)},
+    )
+    assert [entry.index for entry in report.wrong] == wrong
