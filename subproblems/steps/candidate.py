@@ -82,6 +82,8 @@ class Subproblem:
     """A step beyond this length will be cut anyway, so a costly method need not finish it."""
     is_search: bool = False
     """Whether this is a search for a witness, which needs neither relative accuracy nor many conic solves."""
+    is_stage: bool = False
+    """Whether its answer is only where the next solve starts, so that one engine's attempt will do."""
 
     def assess(self, point: Point, duals: Duals | None = None) -> Candidate:
         at = self.model.at(point.z)

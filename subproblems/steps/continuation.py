@@ -62,7 +62,8 @@ def follow_path(
         shifts = np.clip(abs(hessian) @ np.ones(model.n) - abs(diagonal) - diagonal, 0.0, shift)
     for stage in range(STAGES, 0, -1):
         shifted = _shifted(model, shifts * (stage / STAGES) ** 2)
-        found, _ = minimise(replace(problem, model=shifted, forcing=forcing), point, duals, subsolver)
+        part = replace(problem, model=shifted, forcing=forcing, is_stage=True)
+        found, _ = minimise(part, point, duals, subsolver)
         point, duals = found.point, found.duals
         if stage == STAGES and model.length(point.z) <= STAGE_FORCING**2 * step.length:
             point = step.point  # no path leaves a saddle, so the next stage comes in from the step's side

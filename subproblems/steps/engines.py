@@ -152,6 +152,6 @@ def _by_engines(
         if start.z is problem.model.centre and problem.passes(stayed := problem.assess(start, duals)):
             return best or stayed, engine.name
         is_enough = at.length > LONG or (problem.is_search and start.z.size > DEAR)
-        if problem.is_late or found.is_final or (best is found and is_enough):
+        if problem.is_late or problem.is_stage or found.is_final or (best is found and is_enough):
             break
     return best or problem.assess(start, duals), name
