@@ -106,6 +106,8 @@ def _loud_noise(stencil: Stencil, sampler: Sampler) -> float:
     if not (other / ALIKE < rough < other * ALIKE**2 and rough > LOUD * abs(far)):
         return 0.0
     if miss < RIPPLE * abs(bend) and other:  # a ripple, which is wider than the probes
+        if other * (reach / step) ** 2 < RESOLVED * abs(far):  # the trend's own curvature explains it
+            return 0.0
         rough = max(rough, abs(change(wide, reach * 2.0**-7) - far * 2.0**-7))
     noise = ((rough**2 + other**2) / 12 + miss**2 / 2) ** 0.5
     if noise > RIPPLE * max(abs(centre), abs(far)):  # all that f does, unless it is there at any spacing
