@@ -15,6 +15,7 @@ from iarqp_con.algorithm.constants import (
     FELT,
     FEW,
     FIRM,
+    REMEASUREMENTS,
     SLIGHT,
     TOKEN,
     UNRESOLVED,
@@ -47,6 +48,16 @@ class _Sample:
     t: float
     point: Point = field(compare=False)
     value: float
+
+
+@dataclass
+class _Wall:
+    """f rises clearly on both sides at t times a move: by ``rise`` ahead, and by ``mean`` on average."""
+
+    t: float
+    move: Array
+    rise: float
+    mean: float
 
 
 def firm_face(iterate: Iterate, lengths: Array, size: float) -> tuple[Array, Array]:
@@ -85,15 +96,19 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
             return step
         is_searched[variables] = not (samples and samples[-1].rise > felt)
     axes, resized = list(_faint_axes(iterate, scale, threshold, is_searched)), iterate.point.z
-    for index, (d, slope) in enumerate([*axes, *_weak_directions(iterate, scale, threshold)]):
+    (weak, strong), walls = _weak_directions(iterate, scale, threshold), list[_Wall]()
+    for index, (d, slope) in enumerate([*axes, *weak]):
         is_doubted = index < len(axes) or not iterate.is_estimated
         if slope and is_doubted and not _is_repeatable(iterate, scale, d, slope):
             continue
-        found, width = _search(iterate, move := -d if slope > 0 else d, abs(slope), felt)
+        found, wall = _search(iterate, -d if slope > 0 else d, abs(slope), felt)
+        if found is None and wall is not None and index >= len(axes) and strong:
+            walls = walls or [one for move in strong if (one := _search(iterate, move, 0.0, felt)[1])]
+            found = _search_between(iterate, wall, walls, felt)
         if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
             return step
-        if index < len(axes) and iterate.is_estimated and 1 / WEAK < width < WIDEST:
-            resized = resized + width / WIDENING * move
+        if index < len(axes) and iterate.is_estimated and wall is not None and 1 / WEAK < wall.t < WIDEST:
+            resized = resized + wall.t / WIDENING * wall.move
     return None if resized is iterate.point.z else iterate.run.feasibility.admit(resized)
 
 
@@ -156,27 +171,33 @@ def _faint_axes(
             )
 
 
-def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterator[tuple[Array, float]]:
-    """Eigenvectors on the firm face, in lengths that make the Hessian's diagonal even, with their slopes."""
+def _weak_directions(
+    iterate: Iterate, scale: Scale, threshold: float
+) -> tuple[list[tuple[Array, float]], list[Array]]:
+    """Eigenvectors on the firm face, in lengths that make the Hessian's diagonal even, with their slopes.
+
+    If there are several, and few in all, the strong ones come too: a weak one may hold a trace of each.
+    """
+    weak: list[tuple[Array, float]] = []
     derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
     hessian, level, duals = derivatives.hessian, scale.level(iterate.total), iterate.here.duals
     if type(hessian) is not np.ndarray or point.z.size > VALLEY_SIZE or not level:
-        return
+        return [], []
     diagonal = abs(hessian.diagonal())
     lengths = np.where(diagonal > 0, np.sqrt(level / diagonal), scale.lengths)
     even = hessian * lengths * (lengths / level)[:, None]
     if cholesky(even, -WEAK) is not None or not np.isfinite(even).all():
-        return
+        return [], []
     is_free, rows = firm_face(iterate, lengths, level)
     units = np.append(lengths, point.sizes[n:]) if point.z.size > n else lengths
     pressed = pressed_cones(point, iterate.taylor.slope, duals, units) if point.set.cones else ()
     face = ActiveSet(point, duals, is_free, rows, pressed)
     if not (basis := _moves_on(face, units, n)).size:
-        return
+        return [], []
     if derivatives.root is None or not point.set.is_polyhedron:
         reduced = basis[:n].T @ hessian @ basis[:n] + face.reduced_curvature(basis)
         if not np.isfinite(reduced).all():
-            return
+            return [], []
         values, axes = np.linalg.eigh(reduced / level)
         floor = UNRESOLVED * max(1.0, largest(values))
     else:
@@ -191,7 +212,11 @@ def _weak_directions(iterate: Iterate, scale: Scale, threshold: float) -> Iterat
             abs(slope) < blur or abs(slope) * point.longest(-np.sign(slope) * d, rows) > threshold
         ):
             width = (4 * FELT / curvature) ** 0.5
-            yield width * d, width * slope
+            weak.append((width * d, width * slope))
+    if len(weak) < 2 or len(values) > FEW:
+        return weak, []
+    is_strong = values >= WEAK
+    return weak, list((basis @ axes[:, is_strong] * (4 * FELT / values[is_strong]) ** 0.5).T)
 
 
 def _moves_on(face: ActiveSet, units: Array, n: int) -> Array:
@@ -232,10 +257,37 @@ def _across_plateau(iterate: Iterate, variables: Array, felt: float) -> Iterator
                 break
 
 
-def _search(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[_Sample | None, float]:
+def _search_between(iterate: Iterate, wall: _Wall, walls: list[_Wall], felt: float) -> _Sample | None:
+    """A Hessian that cannot resolve several weak curvatures mixes their directions, so values part them.
+
+    If no lower point is found, the wall of the direction that is left joins the others.
+    """
+    for _ in range(REMEASUREMENTS):
+        if (move := _conjugate(iterate, wall, walls)) is None:
+            break
+        found, wider = _search(iterate, move, 0.0, felt)
+        if found is not None or wider is None:
+            return found
+        wall = wider
+    walls.append(wall)
+    return None
+
+
+def _conjugate(iterate: Iterate, wall: _Wall, earlier: list[_Wall]) -> Array | None:
+    """The move, less the parts that climb the earlier walls, if it has such. One value tells each part."""
+    move, left = wall.t * wall.move, wall.mean
+    for other in earlier:
+        both = _sample(iterate, wall.t * wall.move + other.t * other.move, 1.0)
+        if both is not None and both.t == 1:
+            share = (both.rise - wall.rise - other.rise) / (2 * other.mean)
+            move, left = move - share * other.t * other.move, left - share * share * other.mean
+    return move if abs(left) < (1 - FELT) * wall.mean else None
+
+
+def _search(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[_Sample | None, _Wall | None]:
     """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least.
 
-    With that sample, if it is sure to be lower, comes the width at which f rose on both sides.
+    With that sample, if it is sure to be lower, comes the wall, if f rose on both sides.
     """
     samples, t = [_Sample(0.0, 0.0, iterate.point, iterate.value)], 1.0
     while t > FELT and iterate.run.feasibility.admit(iterate.point.z + t * move) is None:
@@ -249,10 +301,11 @@ def _search(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[_
         if min(samples).rise < -felt:
             break
         t = t if samples[-1].rise > felt else 1.0
-    width, parabolas = 0.0, []  # their slopes and curvatures
+    wall, parabolas = None, []  # their slopes and curvatures
     if len(samples) > 2:
         one, other = sorted(samples, key=lambda sample: abs(sample.t))[-2:]
-        width = abs(one.t) if one.t == -other.t and min(one.rise, other.rise) > felt else 0.0
+        if one.t == -other.t and min(one.rise, other.rise) > felt:
+            wall = _Wall(abs(one.t), move, (one if one.t > 0 else other).rise, (one.rise + other.rise) / 2)
         curvature = (one.rise / one.t - other.rise / other.t) / ((one.t - other.t) or np.inf)
         parabolas.append((one.rise / one.t - curvature * one.t, curvature))
     if slope and len(samples) > 1 and (near := samples[1]).t > 0:  # far out, f may be no parabola
@@ -262,11 +315,11 @@ def _search(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[_
         promise = curvature * least * least
         if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
             if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
-                return sample, width
+                return sample, wall
             samples.append(sample)
     lowest = min(samples)
     is_explained = lowest.t > 0 and slope * lowest.t / WIDENING < -lowest.rise < 2 * slope * lowest.t
-    return lowest if lowest.rise < -felt or is_explained else None, width
+    return lowest if lowest.rise < -felt or is_explained else None, wall
 
 
 def _sample(iterate: Iterate, move: Array, t: float) -> _Sample | None:

@@ -143,3 +143,10 @@ def test_an_answer_below_the_rounding_of_the_start_is_reached(degree, size):
     design, y, least = polynomial(np.linspace(15000, 15001, 40), degree, size)
     result = iq.least_squares(lambda p: design @ p - y, np.ones(degree + 1), jac=lambda p: design)
     assert result.success and result.cost <= 1.01 * least
+
+
+@pytest.mark.parametrize("index", [6, 54, 69])
+def test_two_weak_curvatures_that_a_measurement_mixes_give_no_false_success(index):
+    fit = make(1, index)
+    result = iq.minimize(fit.cost, fit.start, jac=lambda p: fit.jacobian(p).T @ fit.residuals(p), maxiter=120)
+    assert fit.judge(result.x, result.success) != "false"
