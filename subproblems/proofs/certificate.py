@@ -273,9 +273,12 @@ class _HigherOrder:
         """Whether the witness at this radius, the least that has one, stands for all smaller ones.
 
         Below NEAR only a proof overrules it, since rounding and the search's own inaccuracy cause misses.
-        A little above, a miss counts if the witness starts uphill and curves down later.
+        A little above, a miss counts if the witness starts uphill and curves down later. The rise that a
+        curved side adds to a level tangent is of second order, and so is no such start.
         """
-        is_level = self.taylor.slope @ found[delta].d <= UPHILL * found[delta].gain
+        rise, tangent = self.taylor.slope @ found[delta].d, found[delta].tangent
+        rise = rise if tangent is None else min(rise, abs(self.taylor.slope @ tangent))
+        is_level = rise <= UPHILL * found[delta].gain
         return delta <= max(NEAR, min(found)) or (delta <= LOCAL and bool(is_level))
 
     def _refuting(self, delta: float) -> float:

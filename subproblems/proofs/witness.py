@@ -27,6 +27,8 @@ class Witness:
     d: Array
     gain: float
     """ΔT_j(x, d)."""
+    tangent: Array | None = None
+    """The move that was brought into the set to give d, if the search began with one."""
 
 
 @dataclass(slots=True)
@@ -78,11 +80,11 @@ class Search:
         if best.gain > threshold or not (thorough or hints):
             return best
         z, starts = self.here.point.z, list(hints[:2])
-        for d in self._starts(delta, threshold, hints, thorough):
+        for d, tangent in self._starts(delta, threshold, hints, thorough):
             starts.append(d)
             best = max(best, self.best_of([d], delta), key=lambda witness: witness.gain)
             if best.gain > threshold:
-                return best
+                return replace(best, tangent=tangent)
         starts = [d for d in starts if norm(d[: self.taylor.n]) > BLOCKED * delta]
         starts.sort(key=lambda d: -self.taylor.decrement(z + d) / norm(d[: self.taylor.n]) ** 2)
         if self.is_costly:  # a climb is as dear as a step, and needs some reason for hope
@@ -94,8 +96,10 @@ class Search:
                 break
         return best
 
-    def _starts(self, delta: float, threshold: float, hints: list[Array], thorough: bool) -> Iterator[Array]:
-        """Feasible displacements. Where a projection shows a side of a cone, later directions avoid it."""
+    def _starts(
+        self, delta: float, threshold: float, hints: list[Array], thorough: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """Feasible displacements, each with its tangent. Later ones avoid a side that a projection shows."""
         feasibility, z, n = self.feasibility, self.here.point.z, self.taylor.n
         directions: Iterable[Array] = [d / length for d in hints[:1] if (length := norm(d[:n]))]
         cuts: list[Array] = []
@@ -109,9 +113,9 @@ class Search:
                 return
             target = z + delta * direction
             if len(z) > n and (point := feasibility.admit(target)):  # a projection forgets the auxiliary cost
-                yield point.z - z
+                yield point.z - z, target - z
             if point := feasibility.nearest(target[:n]):
-                yield point.z - z
+                yield point.z - z, target - z
                 normal = (target - point.z)[:n]
                 if (
                     feasibility.set.cones
