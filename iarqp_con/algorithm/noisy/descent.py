@@ -78,7 +78,10 @@ class _Descent:
         while self._dimension:
             iterate = model.refit()
             if progress.is_finished:
-                return self._at_floor(iterate)
+                ending = self._at_floor(iterate)
+                if ending is None or ending.status.is_success or self._has_waited(PATIENCE):
+                    return ending
+                progress.idle += 1  # a loose tolerance seemed met, and the last value undid that
             if (limit := reached_limit(state)) is not None:
                 return Termination(limit, noise=model.report(iterate))
             if (ray := state.unboundedness.probe(iterate, state.at, None, state.history)) is not None:
@@ -105,7 +108,9 @@ class _Descent:
 
     def _is_spent(self, iterate: Iterate, step: Proposal) -> bool:
         is_met = self._is_loose and iterate.here.phi + iterate.derivatives.error(1) <= self._run.tolerance
-        patience = 1 if is_met and step.decrement < self._model.fit.noise else PATIENCE
+        return self._has_waited(1 if is_met and step.decrement < self._model.fit.noise else PATIENCE)
+
+    def _has_waited(self, patience: float) -> bool:
         return self._progress.idle > patience * (self._dimension + 2)
 
     def _is_worth_a_call(self, iterate: Iterate, step: Proposal, probes: int) -> bool:
