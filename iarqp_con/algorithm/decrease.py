@@ -27,7 +27,7 @@ class DecreaseTest(Strategy):
     is_untested: bool = False
     """Whether an evaluation has failed since, so that the promise may hold for all that the values say."""
     is_resized: bool = False
-    """Whether the run began again to give variables a size. It does so once, since that is uphill."""
+    """Whether the run began again from another point. It does so once, since that may be uphill."""
     measured_at: int = 0
     """The iteration at which the curvature was last measured."""
     crawl_value: float = inf
