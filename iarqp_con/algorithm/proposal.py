@@ -42,7 +42,8 @@ def propose(state: State, iterate: Iterate) -> Proposal:
         )
     elif state.chebyshev.last_change is not None and state.stall.rejections <= 1:
         step = state.chebyshev.corrected(iterate, state.at.last_move, problem, step)
-    return scaling.invert(step, iterate.point, model.sigma)
+    proposal = scaling.invert(step, iterate.point, model.sigma)
+    return state.path.rival(iterate, proposal) or proposal
 
 
 def _forcing(iterate: Iterate) -> float:

@@ -7,6 +7,7 @@ from iarqp_con.algorithm.corrections import Chebyshev
 from iarqp_con.algorithm.decrease import DecreaseTest
 from iarqp_con.algorithm.derivative_check import DerivativeCheck
 from iarqp_con.algorithm.failures import FailingFaces
+from iarqp_con.algorithm.gradient_path import GradientPath
 from iarqp_con.algorithm.iterate import Iterate, Position
 from iarqp_con.algorithm.lengths import measure_scale
 from iarqp_con.algorithm.run import Run, Strategy
@@ -36,8 +37,9 @@ class State:
         self.rule = AdaptiveRule() if run.constants.is_adaptive else PaperRule()
         self.stall, self.decrease, self.failures = StallMonitor(), DecreaseTest(), FailingFaces()
         self.check, self.chebyshev, self.vote = DerivativeCheck(), Chebyshev(), Vote()
-        self.unboundedness = UnboundednessTest()
-        self.listeners: list[Any] = [part for part in (self.check, self.chebyshev) if part.applies(run)]
+        self.unboundedness, self.path = UnboundednessTest(), GradientPath()
+        optional = self.check, self.chebyshev, self.path
+        self.listeners: list[Any] = [part for part in optional if part.applies(run)]
         """The strategies that only some runs need. Each is told of every trial."""
         self.scale: Scale | None = None
         """None for a random oracle, whose derivatives tell no lengths."""

@@ -28,6 +28,12 @@ FAR = 0.1  # of the size of x: the same for the length of a step on a curved set
 CONCAVE = 0.25  # the share of such a step's decrease that must come from curvature, since its stages are dear
 
 
+def new_sides(start: Point, end: Point) -> int:
+    return sum(
+        [np.count_nonzero(new > old) for new, old in zip(end.touching(), start.touching(), strict=True)]
+    )
+
+
 def has_rivals(problem: Subproblem, start: Point, step: Step) -> bool:
     """Whether the step has chosen a face on an indefinite model, which may have lower minimisers."""
     model, convex_set = problem.model, start.set
@@ -35,9 +41,7 @@ def has_rivals(problem: Subproblem, start: Point, step: Step) -> bool:
         return False
     if (spectrum := model.memory.spectrum) and spectrum[0].is_whole and spectrum[1][0] >= 0:
         return False
-    sides = zip(step.point.touching(), start.touching(), strict=True)
-    met = sum([np.count_nonzero(new > old) for new, old in sides])
-    if met < max(2, FEW * model.n):
+    if (met := new_sides(start, step.point)) < max(2, FEW * model.n):
         if not (convex_set.cones or (met and convex_set.curved)):
             return False
         is_far = step.length > FAR * norm(start.z[: model.n])
