@@ -39,6 +39,7 @@ SOLVERS = {
     "hessians": lambda fit: by_minimize(fit, 2),
     "lm": lambda fit: by_least_squares(optimize.least_squares, fit, method="lm"),
 }
+NEVER_TRUE = ("unbounded", "infeasible")
 VERDICTS = ("solved", "false", "elsewhere", "unclaimed", "failed")
 
 
@@ -58,7 +59,8 @@ def main() -> None:
             for index in arguments.only or range(arguments.count):
                 fit = make(seed, index)
                 result = SOLVERS[solver](fit)
-                tally[verdict := fit.judge(result.x, result.success)] += 1
+                verdict = "false" if result.status in NEVER_TRUE else fit.judge(result.x, result.success)
+                tally[verdict] += 1
                 calls.append(result.nfev)
                 if verdict in arguments.show and solver != "lm":
                     excess = fit.cost(result.x) / fit.least

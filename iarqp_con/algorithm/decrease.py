@@ -26,7 +26,7 @@ class DecreaseTest(Strategy):
     """f where the Newton decrement was last measured, and that decrement if it was significant."""
     is_untested: bool = False
     """Whether an evaluation has failed since, so that the promise may hold for all that the values say."""
-    is_resized: bool = False
+    has_restarted: bool = False
     """Whether the run began again from another point. It does so once, since that may be uphill."""
     measured_at: int = 0
     """The iteration at which the curvature was last measured."""

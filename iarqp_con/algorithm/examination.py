@@ -25,7 +25,7 @@ from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Evidence, status_of
-from iarqp_con.algorithm.valleys import firm_face, search_valleys
+from iarqp_con.algorithm.valleys import beneath_rounding, firm_face, search_valleys
 from iarqp_con.algorithm.vote import Ballot
 from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.derivatives import Curvature, Derivatives
@@ -35,6 +35,7 @@ from iarqp_con.objectives.estimation.curvature import WHOLE, Tangent
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.result import Status
+from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.proofs.certificate import Examiner
 
@@ -79,7 +80,7 @@ def _has_passed_lower(state: State, evidence: Evidence) -> bool:
     """Whether a trial was clearly lower, and was rejected only since spoilt curvature promised more."""
     iterate, at = evidence.iterate, state.at
     may_begin = (
-        evidence.step is not None and iterate.run.constants.is_adaptive and not state.decrease.is_resized
+        evidence.step is not None and iterate.run.constants.is_adaptive and not state.decrease.has_restarted
     )
     return may_begin and iterate.is_estimated and iterate.value - at.best_value > iterate.allowance / FELT
 
@@ -187,19 +188,22 @@ def _add_newton_step(state: State, evidence: Evidence) -> None:
 
 def _add_search(state: State, evidence: Evidence, scale: Scale) -> bool:
     """Whether the values have shown a way on."""
-    threshold = state.decrease.threshold(evidence.iterate, scale, PASSED)
-    if state.stall.largest_value and not FELT * abs(evidence.iterate.total) > threshold:
-        return False  # f has come down to its own resolution
-    found = search_valleys(evidence.iterate, scale, threshold, state.rule.sigma)
+    iterate, may_go_uphill = evidence.iterate, not state.decrease.has_restarted
+    threshold = state.decrease.threshold(iterate, scale, PASSED)
+    found: Proposal | Point | None = None
+    if FELT * abs(iterate.total) > threshold or not state.stall.largest_value:
+        found = search_valleys(iterate, scale, threshold, state.rule.sigma)
+    elif iterate.total and evidence.step is not None and (finer := beneath_rounding(iterate)):
+        found, may_go_uphill = finer[0], may_go_uphill or finer[1] < iterate.value
     if isinstance(found, Proposal):
-        evidence.next_step, state.decrease.crawled = found, 0
+        evidence.next_step, state.decrease.crawled, state.stall.noise = found, 0, 0.0  # that of other terms
         state.stall.reset()
-    elif evidence.step is not None and not state.decrease.is_resized:
+    elif found is not None and evidence.step is not None and may_go_uphill:
         evidence.new_start = found
     else:
         return False
-    evidence.is_promising = found is not None
-    return evidence.is_promising
+    evidence.is_promising = True
+    return True
 
 
 def _sharpened(state: State, iterate: Iterate, share: float) -> Iterate:

@@ -5,16 +5,17 @@ from dataclasses import replace
 
 from iarqp_con.algorithm import stages, termination
 from iarqp_con.algorithm.acceptance import try_step
-from iarqp_con.algorithm.constants import ATTEMPTS, FELT, KEPT_POINTS
+from iarqp_con.algorithm.constants import ATTEMPTS, FELT, FRESH, KEPT_POINTS
 from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
 from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.noisy.descent import descend, is_due
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.run import Run
-from iarqp_con.algorithm.start import begin_again, is_outdated
+from iarqp_con.algorithm.scaling import Proposal
+from iarqp_con.algorithm.start import begin_again, is_outdated, shrunk
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
-from iarqp_con.algorithm.valleys import shortcut, to_zero
+from iarqp_con.algorithm.valleys import along_valley, shortcut, to_zero
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import Halt
 from iarqp_con.result import Iteration, Status
@@ -44,7 +45,7 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
                 return None
             iterate, step = reviewed
         if step is not None and state.is_rescaled:
-            step = shortcut(iterate, max(2 * step.decrement, FELT * iterate.total), step.sigma) or step
+            step = _beyond_model(state, iterate, step) or step
         is_candidate = step is None or termination.is_candidate(state, iterate, step)
         if (
             step
@@ -52,7 +53,7 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
             and (is_candidate or iterate.is_within_tolerance)
             and is_outdated(state, iterate)
         ):
-            if (step := to_zero(iterate, state.scale, step.sigma)) is None:
+            if (step := to_zero(iterate, shrunk(iterate, state.scale), step.sigma)) is None:
                 begin_again(run, state)
                 continue
         elif step is None or is_candidate:
@@ -67,6 +68,15 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
         trial = try_step(state, iterate, step)  # Steps 3 and 4
         _update(state, trial)  # Step 5
         observe(state)
+
+
+def _beyond_model(state: State, iterate: Iterate, step: Proposal) -> Proposal | None:
+    """A step that gains far more, by the objective's structure; or in a long run, by a valley's values."""
+    least = max(2 * step.decrement, FELT * abs(iterate.total))
+    found = shortcut(iterate, least, step.sigma)
+    if found is None and state.scale and len(state.history) >= FRESH and iterate.run.constants.is_adaptive:
+        return along_valley(iterate, state.scale, least, step.sigma)
+    return found
 
 
 def _by_regression(run: Run, state: State, observe: Callable[[State], None]) -> Termination | None:

@@ -12,8 +12,9 @@ from iarqp_con.algorithm.iterate import Iterate, Position
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.sigma import PaperRule
 from iarqp_con.algorithm.state import State
-from iarqp_con.arrays import Array, any_of, norm
+from iarqp_con.arrays import Array, norm
 from iarqp_con.errors import StartError
+from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.subproblems.geometry.feasibility import Feasibility, Start
 from iarqp_con.subproblems.geometry.point import EMPTY, Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -98,19 +99,21 @@ def is_outdated(state: State, iterate: Iterate) -> bool:
     scale, largest = state.scale, state.stall.largest_value
     if scale is None or not 0 < abs(iterate.total) < FAINT * largest:
         return False
-    x = iterate.point.z[: iterate.taylor.n]
-    is_linear = (
-        float(abs(iterate.derivatives.gradient).dot(scale.sizes)) > TOKEN * largest
-    )  # it only passes zero
-    return not is_linear and any_of(abs(x) < TOKEN * scale.sizes)
+    passes_zero = float(abs(iterate.derivatives.gradient).dot(scale.sizes)) > TOKEN * largest
+    return not passes_zero and len(shrunk(iterate, scale)) > 0
+
+
+def shrunk(iterate: Iterate, scale: Scale) -> Array:
+    """The variables that are orders of magnitude smaller than they were, and may be heading for zero."""
+    return np.flatnonzero(abs(iterate.point.z[: iterate.taylor.n]) < TOKEN * scale.sizes)
 
 
 def begin_again(run: Run, state: State, start: Point | None = None) -> None:
     """As a new run would, from the present point unless a start is given."""
-    old, is_resized = state.at, state.decrease.is_resized or start is not None
+    old, has_restarted = state.at, state.decrease.has_restarted or start is not None
     run.forget()
     state.reset(Position(start, best_z=old.point.z, best_value=old.value) if start else Position(old.point))
-    state.decrease.is_resized = is_resized
+    state.decrease.has_restarted = has_restarted
     begin(run, state)
 
 

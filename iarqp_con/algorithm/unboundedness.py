@@ -170,6 +170,7 @@ def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float
     """Whether ever longer strides gain no less than the one before. A failure may be an overflow.
 
     A fall that levels off faster and faster has a minimiser ahead, however far, unlike that of a logarithm.
+    One that gathers pace is followed until it outweighs f, since the start may be no measure of distance.
     """
     run, z, stride, gain = iterate.run, iterate.point.z, iterate.point.scale, 0.0
     cost = run.auxiliary_cost(z)
@@ -189,6 +190,7 @@ def _keeps_falling(iterate: Iterate, ray: Array, start_scale: float, deep: float
         rate, last_rate = (level - value) / norm(probe.z - z), rate
         loss, last_loss = 1 - rate / last_rate, loss
         is_lasting = loss <= LEVELLING or loss <= STRIDE**0.5 * last_loss
+        is_lasting &= level - value < PACE * gain or iterate.total - value > abs(iterate.total)
         z, stride, gain, level = probe.z, probe.scale, level - value, value
         if level < deep or (stride > FAR * start_scale and is_lasting):
             at.offer(z, level - cost)

@@ -1,0 +1,144 @@
+"""Searches by values alone: along a line, in the span of several lines, and across a plateau.
+
+``felt`` is a change in f that no error in the values passes for.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import combinations
+from math import isfinite
+
+import numpy as np
+
+from iarqp_con.algorithm.constants import CONJUGATE, FELT, TURNS, WIDENING, WIDEST
+from iarqp_con.algorithm.iterate import Iterate
+from iarqp_con.arrays import Array
+from iarqp_con.objectives.estimation.probes import far_away
+from iarqp_con.subproblems.geometry.point import Point
+
+DECADES = {1: 25, -1: 16}  # of a search across a plateau, up and down: lower, x + (εx − x) rounds to zero
+Line = tuple[Array, float]
+"""A move, and the model's slope along it, if that is known."""
+
+
+@dataclass(order=True)
+class Sample:
+    rise: float
+    t: float
+    point: Point = field(compare=False)
+    value: float
+
+
+@dataclass
+class Wall:
+    """f rises clearly on both sides at t times a move: by ``rise`` ahead, and by ``mean`` on average."""
+
+    t: float
+    move: Array
+    rise: float
+    mean: float
+
+
+def across_plateau(iterate: Iterate, variables: Array, felt: float) -> Iterator[Sample]:
+    """Scales the variables up, and then down, by powers of ten, until f rises. A zero goes both ways."""
+    z = iterate.point.z
+    for sign in DECADES:
+        move, least = np.zeros(z.size), 0.0
+        for power in range(1, DECADES[sign]):
+            move[variables] = np.where(z, z * 10.0 ** (sign * power) - z, sign * 10.0 ** (power - 1))[
+                variables
+            ]
+            if (sample := _sample(iterate, move, 1.0)) is None:
+                break
+            yield sample
+            if sample.t < 1 or sample.rise > (least := min(least, sample.rise)) + felt:
+                break
+
+
+def in_span(iterate: Iterate, lines: list[Line], felt: float) -> Sample | None:
+    """Searches the lines, and turns them until the values show them to be nearly conjugate.
+
+    Only then does a small decrease along each line mean a small one between them. Each turn, to the axes of
+    the curvature just measured, brings into view one that is weaker by the square of the values' precision.
+    """
+    found = list[Sample]()
+    for _ in range(TURNS):
+        walls = list[Wall]()
+        for move, slope in lines:
+            lower, wall = along_line(iterate, move, slope, felt)
+            if lower is not None and lower.rise < -felt:
+                return lower
+            found += filter(None, [lower])
+            walls += filter(None, [wall])
+        if len(walls) < 2:
+            break
+        curvatures, axes = np.linalg.eigh(_cosines(iterate, walls))
+        if not curvatures[0] < CONJUGATE:
+            break
+        moves = axes.T @ [wall.t * wall.move * (2 * felt / wall.mean) ** 0.5 for wall in walls]
+        lines = [(move, 0.0) for move in moves / np.maximum(abs(curvatures) ** 0.5, FELT)[:, None]]
+    return min(found, default=None)
+
+
+def _cosines(iterate: Iterate, walls: list[Wall]) -> Array:
+    """Between the moves, in the inner product of the Hessian. One value tells each."""
+    cosines = np.eye(len(walls))
+    for (i, one), (j, other) in combinations(enumerate(walls), 2):
+        both = _sample(iterate, one.t * one.move + other.t * other.move, 1.0)
+        if both is not None and both.t == 1:
+            cosine = (both.rise - one.rise - other.rise) / (2 * one.mean**0.5 * other.mean**0.5)
+            cosines[i, j] = cosines[j, i] = (
+                cosine if abs(cosine) < 1 + CONJUGATE else 0.0
+            )  # f is no quadratic
+    return cosines
+
+
+def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[Sample | None, Wall | None]:
+    """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least.
+
+    With that sample, if it is sure to be lower, comes the wall, if f rose on both sides.
+    """
+    samples, t = [Sample(0.0, 0.0, iterate.point, iterate.value)], 1.0
+    move, slope = -move if slope > 0 else move, abs(slope)
+    while t > FELT and iterate.run.feasibility.admit(iterate.point.z + t * move) is None:
+        t /= 4  # a curved set ends sooner than its tangents
+    for sign in (1.0, -1.0):
+        while (sample := _sample(iterate, move, sign * t)) is not None:
+            samples.append(sample)
+            if abs(sample.t) < t or sample.rise > min(samples).rise + felt or t >= WIDEST:
+                break
+            t *= WIDENING
+        if min(samples).rise < -felt:
+            break
+        t = t if samples[-1].rise > felt else 1.0
+    wall, parabolas = None, []  # their slopes and curvatures
+    if len(samples) > 2:
+        one, other = sorted(samples, key=lambda sample: abs(sample.t))[-2:]
+        if one.t == -other.t and min(one.rise, other.rise) > felt:
+            wall = Wall(abs(one.t), move, (one if one.t > 0 else other).rise, (one.rise + other.rise) / 2)
+        curvature = (one.rise / one.t - other.rise / other.t) / ((one.t - other.t) or np.inf)
+        parabolas.append((one.rise / one.t - curvature * one.t, curvature))
+    if slope and len(samples) > 1 and (near := samples[1]).t > 0:  # far out, f may be no parabola
+        parabolas.append((-slope, (near.rise / near.t + slope) / near.t))
+    for rate, curvature in parabolas:
+        least = -rate / (2 * curvature) if curvature > 0 else 0.0
+        promise = curvature * least * least
+        if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
+            if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
+                return sample, wall
+            samples.append(sample)
+    lowest = min(samples)
+    is_explained = lowest.t > 0 and slope * lowest.t / WIDENING < -lowest.rise < 2 * slope * lowest.t
+    return lowest if lowest.rise < -felt or is_explained else None, wall
+
+
+def _sample(iterate: Iterate, move: Array, t: float) -> Sample | None:
+    """As far toward t times the move as the set allows."""
+    run, point = iterate.run, iterate.point
+    t *= min(1.0, point.longest(t * move, point.active()[1]))
+    if not t or (end := run.feasibility.admit(point.z + t * move)) is None:
+        return None
+    value = far_away(run.oracle.value, end.z)
+    if value is None or not isfinite(value):
+        return None
+    return Sample(value + run.auxiliary_cost(end.z) - iterate.total, t, end, value)
