@@ -11,7 +11,6 @@ import numpy as np
 from scipy.linalg import null_space
 
 from iarqp_con.algorithm.constants import (
-    FAINT,
     FELT,
     FEW,
     FIRM,
@@ -160,8 +159,7 @@ def _faint_axes(iterate: Iterate, scale: Scale, threshold: float, is_searched: A
     left, diagonal = iterate.here.left, iterate.run.oracle.diagonal(derivatives)
     slopes, lengths = left.vector[:n], scale.lengths
     if diagonal is not None and not point.set.cones:
-        is_trusted = derivatives.kind in TRUSTED
-        diagonal = abs(diagonal) * (is_trusted | (abs(diagonal) * lengths**2 > FAINT * scale.size))
+        is_trusted, diagonal = derivatives.kind in TRUSTED, abs(diagonal)
         doubts = 0.0 if derivatives.spread is None else derivatives.spread
         is_open = (
             np.where(slopes > 0, point.z[:n] - point.set.lower[:n], point.set.upper[:n] - point.z[:n])
@@ -183,7 +181,7 @@ def _valleys(iterate: Iterate, scale: Scale, threshold: float) -> list[list[Line
     """Groups of lines to search together, if a weak curvature has a slope that may lead far.
 
     A Hessian that cannot resolve its weak curvatures mixes their eigenvectors, and a learnt one leaves a
-    trace of the strong ones in each.
+    trace of the strong ones in each. Nor has it learnt anything of a variable whose length f hardly feels.
     """
     derivatives, level = iterate.derivatives, scale.level(iterate.total)
     curvatures, moves, rows = _spectrum(iterate, scale)
@@ -191,7 +189,7 @@ def _valleys(iterate: Iterate, scale: Scale, threshold: float) -> list[list[Line
     for curvature, d in zip(curvatures.tolist(), moves, strict=True):
         slope, blur = float(iterate.here.left.vector @ d), derivatives.blur(d)
         width = (4 * FELT / curvature) ** 0.5
-        if curvature < WEAK or (derivatives.kind in LEARNT and not iterate.run.oracle.is_sum_of_squares):
+        if curvature < WEAK or _is_learnt(iterate):
             lines.append((width * d, width * slope))
         is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * iterate.taylor.n
         negligible = (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
@@ -204,7 +202,20 @@ def _valleys(iterate: Iterate, scale: Scale, threshold: float) -> list[list[Line
             and (iterate.is_estimated or _is_repeatable(iterate, scale, *lines[-1]))
         ):
             suspects.append(lines[-1])
-    return [lines] if suspects and len(lines) <= FEW else [[line] for line in suspects]
+    if 0 < len(lines) <= FEW and (suspects or (_is_learnt(iterate) and _has_unfelt(iterate, scale, moves))):
+        return [lines]
+    return [[line] for line in suspects]
+
+
+def _is_learnt(iterate: Iterate) -> bool:
+    return iterate.derivatives.kind in LEARNT and not iterate.run.oracle.is_sum_of_squares
+
+
+def _has_unfelt(iterate: Iterate, scale: Scale, moves: Array) -> bool:
+    """Whether the moves change a variable that has a slope, and next to no curvature over its length."""
+    derivatives = iterate.derivatives
+    is_unfelt = abs(np.diagonal(derivatives.hessian)) * scale.lengths**2 < WEAK * scale.level(iterate.total)
+    return any_of(is_unfelt & (derivatives.gradient != 0) & moves[:, : len(is_unfelt)].any(axis=0))
 
 
 def _spectrum(iterate: Iterate, scale: Scale) -> tuple[Array, Array, Array]:
@@ -218,6 +229,7 @@ def _spectrum(iterate: Iterate, scale: Scale) -> tuple[Array, Array, Array]:
         return EMPTY, EMPTY, EMPTY
     diagonal = abs(hessian.diagonal())
     lengths = np.where(diagonal > 0, np.sqrt(level / diagonal), scale.lengths)
+    lengths = np.minimum(lengths, scale.lengths) if _is_learnt(iterate) else lengths
     even = hessian * lengths * (lengths / level)[:, None]
     if cholesky(even, -WEAK) is not None or not np.isfinite(even).all():
         return EMPTY, EMPTY, EMPTY
