@@ -21,15 +21,7 @@ def by_least_squares(solve, fit: Fit, **options):
 
 
 def by_minimize(fit: Fit, order: int):
-    def hessian(p):
-        """By differences of the gradient where the residuals are curved."""
-        jacobian, steps = fit.jacobian(p), 1e-6 * np.where(p == 0, 1.0, abs(p))
-        turns = [(fit.jacobian(p + d) - fit.jacobian(p - d)).T @ fit.residuals(p) for d in np.diag(steps)]
-        own = np.array(turns) / (2 * steps[:, None])
-        return jacobian.T @ jacobian + (own + own.T) / 2
-
-    callbacks = fit.cost, lambda p: fit.jacobian(p).T @ fit.residuals(p), hessian
-    return iq.minimize(iq.Function(*callbacks[: order + 1]), fit.start)
+    return iq.minimize(iq.Function(*fit.callbacks[: order + 1]), fit.start)
 
 
 SOLVERS = {
@@ -39,7 +31,6 @@ SOLVERS = {
     "hessians": lambda fit: by_minimize(fit, 2),
     "lm": lambda fit: by_least_squares(optimize.least_squares, fit, method="lm"),
 }
-NEVER_TRUE = ("unbounded", "infeasible")
 VERDICTS = ("solved", "false", "elsewhere", "unclaimed", "failed")
 
 
@@ -59,22 +50,11 @@ def main() -> None:
             for index in arguments.only or range(arguments.count):
                 fit = make(seed, index)
                 result = SOLVERS[solver](fit)
-                verdict = "false" if result.status in NEVER_TRUE else fit.judge(result.x, result.success)
-                tally[verdict] += 1
+                tally[verdict := fit.judge(result)] += 1
                 calls.append(result.nfev)
                 if verdict in arguments.show and solver != "lm":
-                    excess = fit.cost(result.x) / fit.least
-                    print(
-                        solver,
-                        seed,
-                        index,
-                        fit.kind,
-                        verdict,
-                        f"{excess:.3g}",
-                        result.status,
-                        result.nit,
-                        flush=True,
-                    )
+                    ending = f"{fit.cost(result.x) / fit.least:.3g} {result.status} {result.nit}"
+                    print(solver, seed, index, fit.kind, verdict, ending, flush=True)
             rows.append([solver, seed, *(tally[verdict] for verdict in VERDICTS), int(np.median(calls))])
     print(table(["Solver", "Seed", *map(str.capitalize, VERDICTS), "Median calls"], rows))
 

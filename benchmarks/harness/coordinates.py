@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import comb
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares
 
 POINTS, NOISE = 40, 0.05
 SLACK = 1.01  # a cost within this factor of another is as good
@@ -42,8 +42,24 @@ class Fit:
     def cost(self, p: np.ndarray) -> float:
         return 0.5 * float(np.sum(self.residuals(p) ** 2))
 
-    def judge(self, p: np.ndarray, is_claimed: bool) -> str:
-        cost = self.cost(p)
+    def gradient(self, p: np.ndarray) -> np.ndarray:
+        return self.jacobian(p).T @ self.residuals(p)
+
+    def hessian(self, p: np.ndarray) -> np.ndarray:
+        """By differences of the Jacobian where the residuals are curved."""
+        jacobian, steps = self.jacobian(p), 1e-6 * np.where(p == 0, 1.0, abs(p))
+        turns = [(self.jacobian(p + d) - self.jacobian(p - d)).T @ self.residuals(p) for d in np.diag(steps)]
+        own = np.array(turns) / (2 * steps[:, None])
+        return jacobian.T @ jacobian + (own + own.T) / 2
+
+    @property
+    def callbacks(self) -> tuple[Callable, ...]:
+        return self.cost, self.gradient, self.hessian
+
+    def judge(self, result: OptimizeResult) -> str:
+        p, is_claimed, cost = result.x, result.success, self.cost(result.x)
+        if str(result.status) in ("unbounded", "infeasible"):
+            return "false"
         if cost <= SLACK * self.least:
             return "solved" if is_claimed else "unclaimed"
         if not is_claimed:

@@ -41,13 +41,14 @@ class Wall:
 
 def across_plateau(iterate: Iterate, variables: Array, felt: float) -> Iterator[Sample]:
     """Scales the variables up, and then down, by powers of ten, until f rises. A zero goes both ways."""
-    z = iterate.point.z
-    for sign in DECADES:
-        move, least = np.zeros(z.size), 0.0
-        for power in range(1, DECADES[sign]):
-            move[variables] = np.where(z, z * 10.0 ** (sign * power) - z, sign * 10.0 ** (power - 1))[
-                variables
-            ]
+    z, move = iterate.point.z, np.zeros(iterate.point.z.size)
+    for sign, decades in DECADES.items():
+        least = 0.0
+        for power in range(1, 2 * decades):
+            if power >= decades and not (sign > 0 and least < -iterate.allowance):
+                break  # beyond these, only a decrease that has begun to show is followed
+            scaled = np.where(z, z * 10.0 ** (sign * power) - z, sign * 10.0 ** (power - 1))
+            move[variables] = scaled[variables]
             if (sample := _sample(iterate, move, 1.0)) is None:
                 break
             yield sample

@@ -43,8 +43,8 @@ def test_a_linear_fit_takes_a_few_iterations(name, has_jacobian):
     assert result.success and result.cost == pytest.approx(least, rel=1e-3, abs=0) and result.nit < 30
 
 
-@pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("name", ["years", "milliseconds", "Julian days", "large data", "small data"])
+@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize("name", AXES)
 def test_the_same_as_a_sum_of_squares_is_no_false_success(name, order):
     matrix, y, least = polynomial(*AXES[name])
     callbacks = (
@@ -134,7 +134,7 @@ def test_a_variable_of_the_constraints_alone_is_no_plateau():
 def test_seeded_fits_are_never_false(index):
     fit = make(7, index)
     result = iq.least_squares(fit.residuals, fit.start)
-    assert fit.judge(result.x, result.success) != "false"
+    assert fit.judge(result) != "false"
 
 
 @pytest.mark.parametrize("size", [1e-16, 1e-19, 1e-22])
@@ -145,8 +145,34 @@ def test_an_answer_below_the_rounding_of_the_start_is_reached(degree, size):
     assert result.success and result.cost <= 1.01 * least
 
 
-@pytest.mark.parametrize("index", [6, 54, 69])
-def test_two_weak_curvatures_that_a_measurement_mixes_give_no_false_success(index):
-    fit = make(1, index)
-    result = iq.minimize(fit.cost, fit.start, jac=lambda p: fit.jacobian(p).T @ fit.residuals(p), maxiter=120)
-    assert fit.judge(result.x, result.success) != "false"
+@pytest.mark.parametrize(
+    ("order", "seed", "index"),
+    [
+        pytest.param(0, 1, 69, id="mixed weak curvatures, from values"),
+        pytest.param(1, 1, 21, id="mixed weak curvatures, from gradients"),
+        pytest.param(1, 1, 261, id="a coefficient that is never felt"),
+        pytest.param(1, 0, 26, id="a steady fall over 1e20 starts"),
+        pytest.param(2, 0, 86, id="amplitudes that cancel"),
+        pytest.param(2, 0, 176, id="amplitudes that cancel at some phase"),
+    ],
+)
+def test_a_sum_of_squares_gets_no_false_verdict(order, seed, index):
+    fit = make(seed, index)
+    result = iq.minimize(iq.Function(*fit.callbacks[: order + 1]), fit.start, maxiter=150)
+    assert fit.judge(result) != "false"
+
+
+def test_a_valley_that_the_hessian_cannot_resolve_is_crossed():
+    matrix, y, least = polynomial(*AXES["milliseconds"])
+    result = iq.minimize(
+        lambda p: 0.5 * np.sum((matrix @ p - y) ** 2),
+        [1.0, 1.0],
+        jac=lambda p: (matrix @ p - y) @ matrix,
+        hess=lambda p: matrix.T @ matrix,
+    )
+    assert result.success and result.fun == pytest.approx(least, rel=1e-3)
+
+
+def test_minimisers_in_a_line_through_zero_keep_the_start_in_view():
+    result = iq.minimize(lambda x: (0.3 * x[0] - 0.7 * x[1]) ** 2, [5.0, 3.0])
+    assert result.success and result.x.min() > 1

@@ -181,4 +181,4 @@ def test_a_zero_that_cancellation_reaches_is_no_noise():
 def test_the_rounding_of_a_far_larger_value_excuses_no_success(index):
     fit = make(0, index)
     result = iq.minimize(fit.cost, fit.start)
-    assert fit.judge(result.x, result.success) != "false"
+    assert fit.judge(result) != "false"
