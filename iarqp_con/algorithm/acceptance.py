@@ -58,6 +58,8 @@ def _try_exact(state: State, trial: Trial, allowance: float) -> None:
         return
     if not run.oracle.order and not step.is_searched and along_the_line(trial):
         state.at.offer(trial.step.point.z, trial.value)
+    if run.watch is not None:
+        run.watch(trial)
     if (derivatives := run.differentiate(trial.step.point.z)) is None:
         trial.rho, trial.accepted, trial.has_failed = -inf, False, True
     else:

@@ -35,6 +35,8 @@ class Run:
         self.is_random: bool = oracle.is_random
         self.view: tuple[Array, Feasibility] | None = None
         """Units of an earlier run on this set, and the set in them."""
+        self.watch: Callable[[Any], None] | None = None
+        """It is shown each accepted ``Trial`` before the derivatives at its end are paid for."""
 
     def forget(self) -> None:
         """Drops all that the oracle has learnt, and keeps its counts."""

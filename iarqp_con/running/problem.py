@@ -57,6 +57,8 @@ class Problem:
         self.translation, self.feasibility = translation, known
         self.last: tuple[State, Duals | None] | None = None
         """Where its latest run ended, with the certificate's multipliers."""
+        self.watch: Any = None
+        """For each of its runs."""
         check_subsolver(self.feasibility, options.subsolver)
 
     def new_run(self, options: Options, error_state: ErrorState) -> Run:
@@ -65,7 +67,9 @@ class Problem:
         feasibility.set_deadline(options.deadline)
         oracles = partial(new_oracle, translation, feasibility, error_state, options.executor, options.seed)
         oracles = partial(oracles, is_nested=options.sigma_rule != "paper")
-        return Run(oracles, feasibility, options, _lengths(translation, options.x_scale))
+        run = Run(oracles, feasibility, options, _lengths(translation, options.x_scale))
+        run.watch = self.watch
+        return run
 
 
 def _lengths(translation: Translation, x_scale: Any) -> Array | None:
