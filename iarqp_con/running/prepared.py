@@ -61,6 +61,8 @@ class Prepared(ABC):
         self._settings: Options | None = None
         self._linearised: Linearisation | None = None
         """These four are the last solve's."""
+        self._watch: Any = None
+        """What `fit` has its runs show each accepted step to."""
 
     def solve(
         self, x0: Any = None, *, args: Any = None, bounds: Any = None, warm: Any = True, **options: Any
@@ -164,7 +166,7 @@ class Prepared(ABC):
 
     def _solve(self, translation: Translation, options: Options) -> Solution:
         self._problem, self._settings = Problem(translation, options, self._memory), options
-        self._shape = translation.shape
+        self._shape, self._problem.watch = translation.shape, self._watch
         return _solved(self._problem, options)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
+from iarqp_con.algorithm.iterate import Trial
 from iarqp_con.api import prepare
 from iarqp_con.arrays import Array, dense, norm
 from iarqp_con.errors import Abandon, EvaluationError
@@ -217,14 +218,13 @@ class Refits:
 
         ``unit`` is twice the cost's rise for a deviance of 1, or None far from the estimate.
         """
-        watch = _Watch(function, self._cost, hessian, unit if self.is_determined else None)
-        warm: Array | bool = False
-        if not isinstance(self.model, Curve):
-            warm = hessian if (lift := self.fit.embedding) is None else lift.T @ hessian @ lift
-        options |= {"callback": watch.stop_if_settled, "verbose": False}
+        hessian = hessian if (lift := self.fit.embedding) is None else lift.T @ hessian @ lift
+        warm = False if isinstance(self.model, Curve) else hessian
+        may_settle = unit is not None and self.is_determined
+        self._prepared._watch = partial(self._stop_if_settled, hessian, unit) if may_settle else None
         try:
             with np.errstate(all="ignore"):  # these points are not of the user's choosing
-                result = self._prepared.solve(start, args=(watch,), warm=warm, **options)
+                result = self._prepared.solve(start, args=(function,), warm=warm, verbose=False, **options)
         except Abandon as settled:
             return Refit(settled.args[0], settled.args[1], True, "")
         if result.status == "interrupted":
@@ -236,44 +236,17 @@ class Refits:
     def is_determined(self) -> bool:
         return bool(np.isfinite(self.fit.spread.diagonal).all())
 
-    def _cost(self, output: Any) -> float:
-        if not isinstance(self.model, Curve):
-            return float(np.ravel(output)[0])
-        count = self.fit.residuals.size
-        return self.model.loss.cost(output[:count]) + output[count:] @ output[count:] / 2
+    def _stop_if_settled(self, hessian: Array, unit: float, trial: Trial) -> None:
+        """Ends a solve at a Newton step that is short beside the errors: a certificate would cost more.
 
-
-@dataclass
-class _Watch:
-    """Ends a solve near the estimate at a step of Newton's that is short beside the errors.
-
-    A certificate would cost more than the solve. As a function, it notes where the solve begins.
-    """
-
-    function: Function
-    cost: Callable[[Any], float]
-    hessian: Array
-    unit: float | None
-    last: tuple[Array, float] | None = None
-
-    def __call__(self, x: Array) -> Any:
-        output = self.function(x)
-        self.last = self.last or (x.copy(), self.cost(output))
-        return output
-
-    def stop_if_settled(self, intermediate_result: Any) -> None:
-        """More lies along a step that gained more than its model said, or than its length accounts for."""
-        now, unit = intermediate_result, self.unit
-        if unit is None or self.last is None:
-            return
-        step, gain, self.last = now.x - self.last[0], 2 * (self.last[1] - now.fun), (now.x, now.fun)
-        newtons = step @ self.hessian @ step
-        if 0 < newtons <= SETTLED * unit and gain <= SETTLED * unit and 0 < now.rho < 2:
-            left = max(
-                gain * (now.rho - 1) ** 2 / (now.rho * (2 - now.rho)), (gain - newtons) ** 2 / (4 * newtons)
-            )
+        More lies along a step that gained more than its model said, or than its length accounts for.
+        """
+        step, gain, rho = trial.step.s[: len(hessian)], 2 * trial.decrease, trial.rho
+        newtons = step @ hessian @ step
+        if 0 < newtons <= SETTLED * unit and gain <= SETTLED * unit and 0 < rho < 2:
+            left = max(gain * (rho - 1) ** 2 / (rho * (2 - rho)), (gain - newtons) ** 2 / (4 * newtons))
             if left < LEFT * unit:
-                raise Abandon(now.x, now.fun)
+                raise Abandon(self._problem.translation.point(trial.step.point.z[: len(step)]), trial.value)
 
 
 def _apply(x: Array, function: Function) -> Any:
