@@ -322,7 +322,9 @@ class Estimate:
 
     def _ends(self, sides: list[Branch], level: float) -> Ends:
         z = sides[0].quantity.quantile(level)
-        low, high = (side.end(self._refits, z) for side in sides)
+        low = sides[0].end(self._refits, z)
+        sides[1].mirror = sides[0].regular(z)
+        high = sides[1].end(self._refits, z)
         for side, end in zip(sides, ("low", "high"), strict=True):
             self._note_lower(side.points)
             if z in side.doubts:

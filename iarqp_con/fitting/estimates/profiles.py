@@ -54,6 +54,8 @@ class Branch:
     """The first is the estimate."""
     doubts: dict[float, str] = field(default_factory=dict)
     """For each r whose end is not to be trusted, the reason."""
+    mirror: Point | None = None
+    """A point of the other side, which shows the skew and the curvature of the valley."""
 
     @property
     def limit(self) -> float:
@@ -108,6 +110,12 @@ class Branch:
         self.doubts[z] = "the solves there did not settle it"
         return self.at(self.bracket(z)[0].u)
 
+    def regular(self, z: float) -> Point | None:
+        """The last point, if it lies near r = z and about where the error foretold."""
+        last, quantity = self.points[-1], self.quantity
+        is_near = last.is_solved and abs(last.r - z) < NEAR * z and quantity.error == quantity.length
+        return last if is_near and 1 / ASTRAY < last.u / (last.r * quantity.length) < ASTRAY else None
+
     def _settled(self, u: float, z: float, evidence: Point | None) -> float:
         if evidence and not evidence.is_solved:
             self.doubts[z] = "a solve there did not converge"
@@ -156,6 +164,9 @@ class Branch:
     def _extrapolated(self, inner: Point, z: float) -> tuple[float, float]:
         """Where Newton's step leads, and z over r's slope. It is in the deviance while r is small."""
         first = z * self.quantity.length
+        if len(self.points) == 1 and (mirror := self.mirror):
+            skew = (mirror.r * self.quantity.length / mirror.u) ** (z / mirror.r)
+            return min(BEYOND * first * skew, self.limit), first * skew**2
         aim, length = min(max(GROWTH * inner.u, BEYOND * first), self.limit), inf
         if inner.pull > 0:
             is_far = 2 * inner.r < z
@@ -190,7 +201,10 @@ class Branch:
         is_line = abs(other.u - inner.u) > EDGE * aim
         way = (other.x - inner.x) / (other.u - inner.u) if is_line else self.sign * self.quantity.direction
         found = []
-        for start in (inner.x + (aim - inner.u) * way, inner.x):
+        ahead = inner.x + (aim - inner.u) * way
+        if len(self.points) == 1 and (mirror := self.mirror):
+            ahead += (mirror.x - inner.x + mirror.u * way) * (aim / mirror.u) ** 2
+        for start in (ahead, inner.x):
             if point := self._solved(refits, aim + pull / stiffness, stiffness, start):
                 found.append(point)
                 if point.is_solved and point.r < ASTRAY * z:
