@@ -241,8 +241,8 @@ class Refits:
 
         More lies along a step that gained more than its model said, or than its length accounts for.
         """
-        step, gain, rho = trial.step.s[: len(hessian)], 2 * trial.decrease, trial.rho
-        newtons = step @ hessian @ step
+        step, rho = trial.step.s[: len(hessian)], trial.rho
+        gain, newtons = 2 * rho * trial.step.decrement, step @ hessian @ step  # values may not show the gain
         if 0 < newtons <= SETTLED * unit and gain <= SETTLED * unit and 0 < rho < 2:
             left = max(gain * (rho - 1) ** 2 / (rho * (2 - rho)), (gain - newtons) ** 2 / (4 * newtons))
             if left < LEFT * unit:

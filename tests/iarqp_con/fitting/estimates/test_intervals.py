@@ -246,3 +246,16 @@ def test_a_likelihood_in_single_precision_has_errors():
     estimate = iq.fit(iq.Likelihood(nll), {"mean": 0, "deviation": 1}, bounds={"deviation": (0.1, 20)})
     assert estimate.stderr["mean"] == pytest.approx(data.std() / 20, rel=0.03)
     assert np.ptp(estimate.interval("mean")) == pytest.approx(2 * Z * data.std() / 20, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["curve", "likelihood"])
+def test_an_end_at_which_the_model_begins_to_fail_is_warned_of(kind):
+    def walled(x, offset, slope):
+        return line(x, offset, slope) * (np.nan if slope > wall else 1.0)
+
+    wall = np.polyfit(X, Y, 1)[0] + 0.05
+    model = iq.Curve(walled, X, Y, 0.3, absolute_sigma=True)
+    squares = iq.Likelihood(lambda **params: np.sum(model(params) ** 2) / 2)
+    estimate = iq.fit(model if kind == "curve" else squares, {"offset": 0.0, "slope": 1.0})
+    with pytest.warns(OptimizeWarning, match="high end for slope may be too near"):
+        assert estimate.interval("slope")[1] == pytest.approx(wall, abs=1e-3)
