@@ -208,7 +208,7 @@ def _prepared_call(*given: Any) -> PreparedCall:
     own = own_options(
         None if method is minimize else method, options, rest | {"tol": tol, "callback": callback}
     )
-    return PreparedCall(read_objective(fun, (), jac, hess, hessp, higher), x0, args, bounds, constraints, own)
+    return PreparedCall(read_objective(fun, jac, hess, hessp, higher), x0, args, bounds, constraints, own)
 
 
 def certify(model: Any, *, objective: Any = None, variables: Any = None, **options: Any) -> Result:

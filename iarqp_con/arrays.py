@@ -15,6 +15,19 @@ Matrix: TypeAlias = Any
 EPS = float(np.finfo(float).eps)
 
 
+class ExtendedArray(np.ndarray):
+    """The base of arrays with more attributes. What is computed from one is a plain array."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:  # type: ignore[override]
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 def norm(vector: Array) -> float:
     """The Euclidean norm, several times faster than NumPy's general one on short vectors."""
     squared = float(vector.dot(vector))

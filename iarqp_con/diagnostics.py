@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from iarqp_con.api import translate
+from iarqp_con.api import prepare, translate
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Geometry
 from iarqp_con.errors import ModelError
-from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.objectives.assemble import build_source
 from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.check import DerivativeReport, check_source
@@ -67,9 +66,13 @@ def check_derivatives(
             "The derivatives of a model's own objective are exact, and need no check."
         )
     else:
-        translation = translate_scipy(
-            fun, x0, args, jac, hess, hessp, higher, bounds, constraints, assume_convex
-        )
+        given = {
+            "bounds": bounds,
+            "constraints": constraints,
+            "higher": higher,
+            "assume_convex": assume_convex,
+        }
+        translation = prepare(fun, x0, args, jac=jac, hess=hess, hessp=hessp, **given).translation()
     rng = np.random.default_rng(0)
     source = build_source(translation.python, Frame(translation.embedding, translation.shape), executor, rng)
     if source.order == 0:

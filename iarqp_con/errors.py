@@ -1,4 +1,11 @@
-"""The exceptions that users see or raise."""
+"""The exceptions that users see or raise, and the way of their own past the solver."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
 
 
 class ModelError(ValueError):
@@ -45,3 +52,34 @@ class Escape(BaseException):
 
 class Abandon(BaseException):
     """From a callback that has what it needs: the run ends at once, and no result is put together."""
+
+
+def unwrapped(error: BaseException) -> BaseException:
+    """The user's own exception. Raise it outside any ``except`` block, so that its context stays its own."""
+    if not isinstance(error, Escape):
+        return error
+    original: BaseException = error.args[0]
+    if original.__traceback__ is None:  # it comes from another process, whose traceback the carrier has
+        original.__cause__ = None if error.__cause__ is original else error.__cause__
+        return original.with_traceback(error.__traceback__)
+    return original
+
+
+def with_users_errors(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """What a function of the user's raises reaches the user as it was raised."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
+        try:
+            return function(*args, **keywords)
+        except Escape as carrier:
+            error = unwrapped(carrier)
+        raise error
+
+    return wrapper
+
+
+def listed(names: Sequence[object], most: int, separator: str = ", ") -> str:
+    """For a message: the first few, and a count of the rest."""
+    rest = [f"and {len(names) - most:,} more"] if len(names) > most else []
+    return separator.join([*map(str, names[:most]), *rest])

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.errors import listed
 
 PLACE = re.compile(r"\bx0?\[(\d+)\]")
 """How messages name an entry of the flat vector."""
@@ -78,7 +79,7 @@ class Layout:
             f"{at.name} = {np.array2string(flat[at.span].squeeze(), sys.maxsize, precision=6, threshold=6)}"
             for at in self.leaves()
         ]
-        return "\n".join(lines[:SHOWN] + [f"and {len(lines) - SHOWN} more"] * (len(lines) > SHOWN))
+        return listed(lines, SHOWN, "\n")
 
     def tolist(self) -> list[str]:
         """For the programs that write a result as JSON by calling this on what is no number."""
@@ -105,13 +106,9 @@ class Layout:
 
         def leaf(at: Layout) -> Any:
             values = np.array(flat[at.span]).reshape(at.shape)
-            return (
-                sys.modules["torch"].from_numpy(values)
-                if at.is_tensor
-                else values
-                if at.shape
-                else values.item()
-            )
+            if at.is_tensor:
+                return sys.modules["torch"].from_numpy(values)
+            return values if at.shape else values.item()
 
         return self.built(leaf)
 
@@ -232,4 +229,4 @@ def numbers_of(item: Any, subject: str) -> Array:
 
 
 def _listed(keys: Any) -> str:
-    return ", ".join(map(repr, keys[:SHOWN])) + ", ..." * (len(keys) > SHOWN)
+    return listed([*map(repr, keys)], SHOWN)

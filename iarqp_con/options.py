@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from inspect import Parameter, signature
 from math import inf
 from numbers import Integral, Real
 from os import PathLike
@@ -177,3 +178,16 @@ def choose_constants(options: Options, supplied_order: int, is_random: bool) -> 
     eta = options.eta or (0.4 if is_random or options.omega else 1e-3 if is_adaptive else 0.1)
     omega = options.omega or 0.95 * largest_omega(eta)
     return Constants(p, q, tolerances, eta, omega, is_adaptive)
+
+
+def parameters_of(function: Any) -> list[Parameter]:
+    """Empty for what is no function, and for a built-in one that has no signature."""
+    try:
+        return list(signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
+def wants_result(callback: Any) -> bool:
+    """Whether it has SciPy's newer form, which takes a result in the place of x."""
+    return callback is not None and [one.name for one in parameters_of(callback)] == ["intermediate_result"]

@@ -9,12 +9,11 @@ import sys
 from collections.abc import Callable
 from functools import cache, wraps
 from threading import RLock, get_ident
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-Arguments = ParamSpec("Arguments")
-Outcome = TypeVar("Outcome")
+from iarqp_con.errors import Arguments, Outcome
 
 
 class _Pools:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from inspect import Parameter, signature
+from inspect import Parameter
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,10 @@ from scipy.optimize import Bounds, OptimizeWarning
 from iarqp_con.arrays import Array
 from iarqp_con.fitting.data import Data, floats, read_data
 from iarqp_con.fitting.residuals import least_squares, read_box
+from iarqp_con.objectives.function import require_callbacks
 from iarqp_con.objectives.least_squares.fit import Curve
 from iarqp_con.objectives.outputs import numbers
+from iarqp_con.options import parameters_of
 from iarqp_con.result import Result, Status
 from iarqp_con.running.solver import attach
 
@@ -85,7 +87,8 @@ def curve_fit(
     """
     if "args" in options:
         raise ValueError("curve_fit takes no args. Bind them first: lambda x, a, b: f(x, a, b, *args).")
-    names = _parameter_names(f)
+    require_callbacks({"f": f})
+    names = tuple(one.name for one in parameters_of(f) if one.kind <= Parameter.POSITIONAL_OR_KEYWORD)[1:]
     if p0 is None and not names:
         raise ValueError("The signature of f does not tell how many parameters it has. Give p0.")
     box = read_box(bounds, len(names) if p0 is None else np.size(p0))
@@ -144,18 +147,6 @@ class _Jacobian:
         if is_sound and hasattr(matrix, "matvec") and self.data.root is not None:
             matrix = matrix @ np.eye(len(parameters))
         return self.data.whitened(matrix) if is_sound else matrix  # the solver names a wrong shape
-
-
-def _parameter_names(f: Callable[..., Any]) -> tuple[str, ...]:
-    if not callable(f):
-        raise TypeError(
-            f"f must be callable, but it is a {type(f).__name__}. Pass the model f(x, a, b, ...)."
-        )
-    try:
-        parameters = signature(f).parameters.values()
-    except ValueError:  # some built-in functions have no signature
-        return ()
-    return tuple(one.name for one in parameters if one.kind <= Parameter.POSITIONAL_OR_KEYWORD)[1:]
 
 
 def _read_p0(p0: Any) -> Array:

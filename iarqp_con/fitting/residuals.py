@@ -4,7 +4,6 @@ import operator
 from collections.abc import Callable, Mapping
 from concurrent import futures
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from functools import partial
 from inspect import signature
 from numbers import Integral
@@ -15,14 +14,15 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
 from iarqp_con.api import minimize
-from iarqp_con.arrays import Array, is_explicit
+from iarqp_con.arrays import is_explicit
 from iarqp_con.fitting.status import FitStatus
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_start
+from iarqp_con.modeling.from_scipy.model import with_arguments
 from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
-from iarqp_con.options import NAMES, Options, unknown_option
+from iarqp_con.options import NAMES, Options, unknown_option, wants_result
 from iarqp_con.result import Result
 
 METHODS = (None, "trf", "dogbox", "lm")
@@ -100,12 +100,10 @@ def least_squares(
     names = Names.of(x0, fun)
     start = read_start(names.start(x0))
     box = read_box(names.bounds(bounds), start.size)
-    if (extra := (tuple(args), dict(kwargs or {}))) != ((), {}):
-        fun = fun.with_args(*extra) if isinstance(fun, Automatic) else fun
-        fun, jac = (_WithArguments(item, *extra) if callable(item) else item for item in (fun, jac))
     objective = LeastSquares(fun, jac, loss, f_scale, jac_sparsity=jac_sparsity, diff_step=diff_step)
+    objective = with_arguments(objective, tuple(args), dict(kwargs or {}))
     options = _steering(options, max_nfev, verbose, x_scale, callable(jac) or isinstance(fun, Automatic))
-    options = names.options(options | {"callback": callback and _reporting_to(callback)})
+    options = names.options(options | {"callback": _reporting_to(callback)})
     objective, constraints = names.objective(objective), names.constraints(constraints)
     try:
         with _executor(workers) as executor:
@@ -139,18 +137,6 @@ def read_box(bounds: Any, n: int) -> Bounds:
     return box
 
 
-@dataclass(frozen=True)
-class _WithArguments:
-    """Unlike a closure, it can be sent to a worker."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-
-    def __call__(self, x: Array) -> Any:
-        return self.function(x, *self.args, **self.kwargs)
-
-
 def _steering(
     options: dict[str, Any], max_nfev: Any, verbose: Any, x_scale: Any, has_jacobian: bool
 ) -> dict[str, Any]:
@@ -173,7 +159,7 @@ def _steering(
 
 def _executor(workers: Any) -> AbstractContextManager[Any]:
     """For SciPy's ``workers``: a number of processes, or any function like ``map``."""
-    if workers is not None and isinstance(workers, Integral) and workers != 1:
+    if isinstance(workers, Integral) and workers != 1:
         return futures.ProcessPoolExecutor(None if workers == -1 else int(workers))
     owner = getattr(workers, "__self__", None)
     return nullcontext(owner if hasattr(owner, "submit") else _Mapper(workers) if callable(workers) else None)
@@ -208,17 +194,12 @@ class _Deferred(futures.Future[Any]):
 
 
 def _reporting_to(callback: Any) -> Any:
-    try:
-        wants_result = list(signature(callback).parameters) == ["intermediate_result"]
-    except (TypeError, ValueError):  # it is no function, or a built-in one with no signature
-        return callback
-
     def report(intermediate_result: Any) -> None:
         state = intermediate_result
         state.cost, state.fun = state.fun, state.pop("residuals")
         callback(intermediate_result=state)
 
-    return report if wants_result else callback
+    return report if wants_result(callback) else callback
 
 
 def _in_scipys_terms(result: Result, box: Bounds) -> None:

@@ -10,10 +10,9 @@ import numpy as np
 
 from iarqp_con.api import prepare
 from iarqp_con.arrays import EPS, Array
-from iarqp_con.errors import EvaluationError
+from iarqp_con.errors import EvaluationError, with_users_errors
 from iarqp_con.modeling.from_scipy.inputs import read_start
 from iarqp_con.modeling.from_scipy.named import Names
-from iarqp_con.modeling.from_scipy.problem import with_users_errors
 from iarqp_con.objectives.automatic.function import Automatic, Programs
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import agrees

@@ -1,5 +1,8 @@
 """From a translation's objectives to the one oracle that the loop calls."""
 
+import sys
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +24,19 @@ from iarqp_con.objectives.nested_sum import NestedSum
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.objectives.samples import Sample
 from iarqp_con.objectives.source import Source
+
+
+def with_callbacks(objective: Any, wrap: Callable[[str, Any], Any]) -> Any:
+    """An objective of any kind, with ``wrap(name, callback)`` for each callback. One may be ``Automatic``."""
+    if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
+        return (
+            wrap("fun", objective) if callable(objective) or isinstance(objective, Automatic) else objective
+        )
+    given = vars(objective).items()
+    parts = {name: wrap(name, item) for name, item in given if callable(item) or isinstance(item, Automatic)}
+    if higher := getattr(objective, "higher", ()):
+        parts["higher"] = [wrap("higher", item) for item in higher]
+    return replace(objective, **parts)
 
 
 def build_oracle(
@@ -53,11 +69,8 @@ def build_oracle(
 def _completed(source: Source, geometry: Geometry) -> Oracle:
     if isinstance(source, Residuals):
         return LeastSquaresOracle(source, geometry)
-    return (
-        source
-        if isinstance(source, AutomaticOracle) and source.has_every_order
-        else Estimated(source, geometry)
-    )
+    is_complete = isinstance(source, AutomaticOracle) and source.order == sys.maxsize
+    return source if is_complete else Estimated(source, geometry)
 
 
 def build_source(

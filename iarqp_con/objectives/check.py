@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, row_norms, scale_rows
 from iarqp_con.convex_set import Geometry
-from iarqp_con.errors import EvaluationError
+from iarqp_con.errors import EvaluationError, listed
 from iarqp_con.objectives.estimator import Estimator, probe_accuracy
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.source import Source, entries_of
@@ -22,7 +22,7 @@ RELATIVE = 1e-5
 SAFETY = 4.0
 MOST_TRACED = 30
 """Where equalities mix the entries, at most this many are traced."""
-MOST_SHOWN = 20
+SHOWN = 20
 PARTIAL = "Only changes along the set can be seen: the fewest entries that explain them are named."
 
 
@@ -65,11 +65,10 @@ class DerivativeReport:
                 f"{first.callback} has {count} wrong {'entry' if count == 1 else 'entries'} at x = {point}:"
             )
             lines.append(f"  {'entry':<16}{'supplied':>16}{'estimated':>16}")
-            lines += [
-                f"  {list(entry.index)!s:<16}{entry.supplied:>16.7g}{entry.estimated:>16.7g}"
-                for entry in self.wrong[:MOST_SHOWN]
+            rows = [
+                f"{list(one.index)!s:<16}{one.supplied:>16.7g}{one.estimated:>16.7g}" for one in self.wrong
             ]
-            lines += [f"  and {count - MOST_SHOWN} more"] * (count > MOST_SHOWN)
+            lines.append("  " + listed(rows, SHOWN, "\n  "))
         return "\n".join([*lines, *self.notes])
 
 

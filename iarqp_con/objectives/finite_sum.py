@@ -87,9 +87,6 @@ class SumSource(Source):
         self._seed, self._draws, self._restored_size = rng.integers(2**62, size=2), 0, self.size
         self._all = draw_chunks(self.size, self.size, rng)
 
-    def supplies(self, order: int) -> bool:
-        return order <= self.order
-
     def mean(self, chunks: Chunks, z: Array, order: int) -> Any:
         if order == 2 and self._terms.hess is None:
             return SymmetricOperator(self.n, partial(self._evaluate.mean, 2, z.copy(), chunks))

@@ -10,7 +10,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.frame import DOUBLES, Frame
+from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import precision
 from iarqp_con.objectives.parallel.workers import Route, Workers
@@ -135,10 +135,7 @@ class FunctionOracle(Source):
             output = self._both(z) if self.function.jac is True else self.function.fun(self.frame.point(z))
         except EvaluationError:
             return nan
-        value = self.frame.value(output)
-        if type(output) not in DOUBLES and value == value:
-            self.noise = precision(output) * abs(value)
-        return value
+        return self.read_value(output)
 
     def values(self, points: Array, accuracy: float) -> list[float]:
         if self._workers is None or self.function.jac is True:

@@ -82,9 +82,6 @@ class InexactOracle(Source):
         self.counts, self.probability = Counts(), float(inexact.probability)
         self.order = 1 if inexact.hess is None else 2 + len(inexact.higher)
 
-    def supplies(self, order: int) -> bool:
-        return order <= self.order
-
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         self.counts.spend(1)
         try:

@@ -11,9 +11,14 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, dense
 from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.frame import Frame
+from iarqp_con.objectives.frame import DOUBLES, Frame
 from iarqp_con.objectives.oracle import Oracle
+from iarqp_con.objectives.outputs import precision, scalar
 
+INFINITE = (
+    "The objective has returned infinity. Unless that marks the end of its domain, it overflows: rescale it, "
+    "take its logarithm, or bound the variables."
+)
 SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 
 
@@ -33,13 +38,22 @@ class Source(Oracle):
     second_name: str = "hess"
     """The callback that the second derivatives come from."""
 
-    @abstractmethod
     def supplies(self, order: int) -> bool:
         """Whether the user gave the derivative of this order. Order zero is the value."""
+        return order <= self.order
 
     @abstractmethod
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         """The gradient, the Hessian or a tensor. A failure raises ``EvaluationError``."""
+
+    def read_value(self, output: Any) -> float:
+        """What a function returned, with a note of its precision if that is coarse, and of an infinity."""
+        value = self.frame.value(output)
+        if value != value and np.isinf(scalar(output, "fun")):
+            self.counts.note_fault(INFINITE)
+        elif value == value and type(output) not in DOUBLES:
+            self.noise = precision(output) * abs(value)
+        return value
 
     def callback_name(self, order: int) -> str:
         if order == 2:

@@ -5,6 +5,7 @@ from math import floor, isfinite, log10
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.errors import listed
 from iarqp_con.objectives.least_squares.error_bars import DENSE_SIZE
 from iarqp_con.objectives.least_squares.fit import Fit
 
@@ -42,9 +43,10 @@ def notes(fit: Fit) -> Array:
 
 def undetermined(fit: Fit) -> str:
     """A sentence that names the parameters which the data leave open, if there are any."""
-    names = [fit.labels[i] for i in np.flatnonzero(fit.spread.diagonal == np.inf)[: SHOWN + 1]]
-    listed = ", ".join(names[:SHOWN]) + (", ..." if len(names) > SHOWN else "")
-    return f"The data cannot {'separate' if len(names) > 1 else 'determine'} {listed}." if names else ""
+    labels = fit.labels
+    names = [labels[i] for i in np.flatnonzero(fit.spread.diagonal == np.inf)]
+    verb = "separate" if len(names) > 1 else "determine"
+    return f"The data cannot {verb} {listed(names, SHOWN)}." if names else ""
 
 
 def _value(value: complex, error: float) -> str:

@@ -6,6 +6,8 @@ from math import inf
 
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.termination import NoiseReport, Termination
+from iarqp_con.errors import listed
+from iarqp_con.modeling.linear_set import LazyLabels
 from iarqp_con.result import Status
 from iarqp_con.subproblems.proofs.certificate import Certificate
 
@@ -25,6 +27,10 @@ NO_POINT_OR_PROOF = (
     "constraints a little, and write equalities as equalities."
 )
 NO_GAIN = "Progress had stopped, so a longer run is unlikely to help. Try another start, or x_scale."
+PLATEAU = (
+    "The objective did not change with {}. If it should, the start is on a plateau: give a start nearer the "
+    "answer."
+)
 SHOWN = 10
 
 
@@ -45,10 +51,13 @@ def ending_message(run: Run, ending: Termination, entry: Callable[[int], int]) -
         sentences += [REASONS[ending.status].partition(" Raise")[0], NO_GAIN]
     elif ending.status in REASONS:
         sentences.append(REASONS[ending.status])
+    if ending.status is Status.STALLED:
+        sentences.append(run.oracle.counts.fault)
     if ending.noise is not None:
         sentences.append(_noise(ending.noise))
     if ending.flat:
-        sentences.append(_plateau([f"x[{entry(i)}]" for i in ending.flat[:SHOWN]], len(ending.flat)))
+        names = LazyLabels(len(ending.flat), lambda k: f"x[{entry(ending.flat[k])}]")
+        sentences.append(PLATEAU.format(listed(names, SHOWN)))
     if certificate is not None:
         sentences += _orders(certificate)
         sentences.append(run.oracle.caveat())
@@ -67,14 +76,6 @@ def _noise(report: NoiseReport) -> str:
     return (
         f"{size} {source}, x is within about {report.distance:.1e} of a minimiser in each variable, and "
         f"its true value within about {report.error:.1e} of the least."
-    )
-
-
-def _plateau(names: list[str], count: int) -> str:
-    listed = ", ".join(names) + (f" and {count - SHOWN} more" if count > SHOWN else "")
-    return (
-        f"The objective did not change with {listed}. If it should, the start is on a plateau: "
-        "give a start nearer the answer."
     )
 
 
@@ -107,6 +108,6 @@ def without_order(message: str, order: int) -> str:
 
 
 def empty_set_message(conflict: list[str]) -> str:
-    more = f"; and {len(conflict) - SHOWN} more" if len(conflict) > SHOWN else ""
-    names = "; ".join(conflict[:SHOWN])
-    return f"The set is empty. These constraints conflict: {names}{more}. Relax one of them."
+    return (
+        f"The set is empty. These constraints conflict: {listed(conflict, SHOWN, '; ')}. Relax one of them."
+    )

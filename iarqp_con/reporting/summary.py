@@ -4,6 +4,7 @@ from textwrap import fill
 
 import numpy as np
 
+from iarqp_con.errors import listed
 from iarqp_con.reporting.fit_summary import fit_rows
 from iarqp_con.result import Bracket, Result
 
@@ -36,10 +37,9 @@ def summary(result: Result) -> str:
 def _minimisers(found: list[Result], value: str) -> str:
     lines = [
         f"{value} = {one[value]:<14.7g}" + (f" from about {one.share:.1%} of the region" if one.share else "")
-        for one in found[:SHOWN_MINIMISERS]
+        for one in found
     ]
-    more = len(found) - len(lines)
-    return "\n".join([*map(str.rstrip, lines), *[f"and {more} more"] * (more > 0)])
+    return listed([*map(str.rstrip, lines)], SHOWN_MINIMISERS, "\n")
 
 
 def _bracket(bracket: Bracket) -> str:

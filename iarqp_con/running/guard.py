@@ -5,20 +5,20 @@ The solver ignores floating-point errors and catches exceptions of its own. Neit
 
 from collections.abc import Callable, Mapping
 from contextvars import Context, copy_context
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from iarqp_con.errors import Escape, EvaluationError
-from iarqp_con.objectives.finite_sum import FiniteSum
-from iarqp_con.objectives.function import Function
-from iarqp_con.objectives.inexact import Inexact
-from iarqp_con.objectives.least_squares.residuals import LeastSquares
+from iarqp_con.objectives.assemble import with_callbacks
 from iarqp_con.threads import POOLS, users_work
 
 PLAIN = (np.float64, np.ndarray, float)
+OVERFLOW = (
+    "The objective overflows at a point of the set. Rescale it, take its logarithm, or bound the variables. "
+    "If it returns infinity there, as NumPy's exp does, the solver tries another point."
+)
 ErrorState = Mapping[str, Any]
 """What ``np.geterr`` returns."""
 
@@ -34,15 +34,13 @@ class Guarded:
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            run = self._context.copy().run
-            output = (
-                users_work(run, self._function, *arguments)
-                if POOLS.is_needed
-                else run(self._function, *arguments)
-            )
+            run, function = self._context.copy().run, self._function
+            output = users_work(run, function, *arguments) if POOLS.is_needed else run(function, *arguments)
         except EvaluationError:
             raise
         except Exception as error:
+            if type(error) is OverflowError:
+                error.add_note(OVERFLOW)
             raise Escape(error) from error
         if type(output) not in PLAIN and hasattr(output, "matvec"):  # its products are the user's code too
             names = [name for name in ("matvec", "rmatvec") if hasattr(output, name)]
@@ -55,22 +53,4 @@ def guarded(objective: Any, error_state: ErrorState) -> Any:
     """The objective with every callback guarded. One in JAX or PyTorch guards itself."""
     with np.errstate(**error_state):  # NumPy keeps it in the context, which is far cheaper to enter
         context = copy_context()
-    if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
-        return Guarded(objective, context) if callable(objective) else objective
-    callbacks: dict[str, Any] = {
-        name: Guarded(item, context) for name, item in vars(objective).items() if callable(item)
-    }
-    if higher := getattr(objective, "higher", ()):
-        callbacks["higher"] = [Guarded(item, context) for item in higher]
-    return replace(objective, **callbacks)
-
-
-def unwrapped(error: BaseException) -> BaseException:
-    """The user's own exception. Raise it outside any ``except`` block, so that its context stays its own."""
-    if not isinstance(error, Escape):
-        return error
-    original: BaseException = error.args[0]
-    if original.__traceback__ is None:  # it comes from another process, whose traceback the carrier has
-        original.__cause__ = None if error.__cause__ is original else error.__cause__
-        return original.with_traceback(error.__traceback__)
-    return original
+    return with_callbacks(objective, lambda name, item: Guarded(item, context) if callable(item) else item)

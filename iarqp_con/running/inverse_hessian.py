@@ -10,13 +10,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from iarqp_con.algorithm.run import Run
-from iarqp_con.arrays import Array, Matrix, dense, is_explicit
+from iarqp_con.arrays import Array, ExtendedArray, Matrix, dense, is_explicit
 from iarqp_con.derivatives import Derivatives
-from iarqp_con.errors import Escape
+from iarqp_con.errors import with_users_errors
 from iarqp_con.objectives.estimated import LEARNT
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.operators import SymmetricOperator
-from iarqp_con.running.guard import unwrapped
 from iarqp_con.subproblems.geometry.kkt import KKT, ActiveSet
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -53,7 +52,7 @@ class Curvature:
         return (inverse + inverse.T) / 2
 
 
-class InverseHessian(np.ndarray):
+class InverseHessian(ExtendedArray):
     """An array, as BFGS gives, with the methods of the operator that L-BFGS-B gives."""
 
     def todense(self) -> Array:
@@ -63,15 +62,6 @@ class InverseHessian(np.ndarray):
         return np.asarray(self) @ vector
 
     __call__ = matmat = rmatvec = rmatmat = matvec
-
-    def __getitem__(self, index: Any) -> Any:
-        return np.asarray(self)[index]
-
-    def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:  # type: ignore[override]
-        return array[()] if return_scalar else np.asarray(array)
-
-    def __repr__(self) -> str:
-        return repr(np.asarray(self))
 
 
 class InverseOperator(LinearOperator):
@@ -141,14 +131,12 @@ def inverse_hessian(
     return InverseOperator(curvature, embedding, sign, run.oracle)
 
 
+@with_users_errors
 def _measured(curvature: Curvature, oracle: Oracle) -> Curvature:
     """The run is over, so its limits are lifted."""
     oracle.counts.maxfev = oracle.counts.deadline = inf
     working, n = replace(curvature.derivatives, hessian=None), curvature.point.set.n
-    try:
-        found = oracle.conclusive(curvature.point.z, working, 2, ())
-    except Escape as carrier:
-        raise unwrapped(carrier) from None
+    found = oracle.conclusive(curvature.point.z, working, 2, ())
     return replace(curvature, derivatives=found or replace(working, hessian=np.full((n, n), np.nan)))
 
 

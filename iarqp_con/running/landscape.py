@@ -10,11 +10,10 @@ import numpy as np
 
 from iarqp_con.arrays import Array, norm
 from iarqp_con.convex_set import ConvexSet
-from iarqp_con.errors import Escape
+from iarqp_con.errors import Escape, unwrapped
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.result import Result
 from iarqp_con.running.answer import user_value
-from iarqp_con.running.guard import unwrapped
 from iarqp_con.running.problem import new_oracle
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.feasibility import Feasibility

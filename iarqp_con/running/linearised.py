@@ -10,8 +10,7 @@ from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.arrays import EPS, Array, Matrix, dense, is_explicit, largest, norm
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.derivatives import Curvature, Derivatives
-from iarqp_con.errors import EvaluationError
-from iarqp_con.modeling.from_scipy.problem import with_users_errors
+from iarqp_con.errors import EvaluationError, with_users_errors
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.estimation.scale import ROUGH, Scale
 from iarqp_con.objectives.oracle import Oracle

@@ -11,12 +11,12 @@ import numpy as np
 
 from iarqp_con.algorithm.start import is_same_point
 from iarqp_con.arrays import Array
-from iarqp_con.errors import ModelError
+from iarqp_con.errors import ModelError, with_users_errors
 from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_start
 from iarqp_con.modeling.from_scipy.model import as_arguments, with_arguments
 from iarqp_con.modeling.from_scipy.named import Names
-from iarqp_con.modeling.from_scipy.problem import Call, solve_problem, with_users_errors
+from iarqp_con.modeling.from_scipy.problem import Call, solve_problem
 from iarqp_con.modeling.parameters import Parameter, read_parameter, real_array
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options, read_options
@@ -152,6 +152,10 @@ class Prepared(ABC):
                 solve_with(problem, quiet(self._settings), self._solution.x)
             self._linearised = linearise(problem)
         return self._linearised
+
+    def translation(self) -> Translation:
+        """The problem as the solver takes it, for the present values of the parameters."""
+        return self._translation(self._args)
 
     def _named(self, slope: Sensitivity) -> Sensitivity:
         return slope

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iarqp_con.arrays import Array, largest
-from iarqp_con.errors import EvaluationError, ModelError, StartError
-from iarqp_con.modeling.from_scipy.problem import with_users_errors
+from iarqp_con.errors import EvaluationError, ModelError, StartError, with_users_errors
 from iarqp_con.modeling.intersection import are_same
 from iarqp_con.modeling.parameters import Parameter, real_array
 from iarqp_con.modeling.translation import Translation

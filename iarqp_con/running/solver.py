@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from inspect import signature
 from math import isnan, nan
 from typing import Any, TypeVar
 
@@ -17,14 +16,14 @@ from iarqp_con.algorithm.start import WarmStart, begin, start_error
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Termination
 from iarqp_con.arrays import Array, norm
-from iarqp_con.errors import Abandon, Halt
+from iarqp_con.errors import Abandon, Halt, unwrapped
 from iarqp_con.modeling.translation import Solution, Translation
-from iarqp_con.options import Options
+from iarqp_con.options import Options, wants_result
 from iarqp_con.reporting.progress import Progress
 from iarqp_con.result import Result, Scene, Status
 from iarqp_con.running.answer import completed, read_solution, user_value
 from iarqp_con.running.checkpoint import Checkpoint
-from iarqp_con.running.guard import ErrorState, unwrapped
+from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.judgement import (
     judged_as_written,
     undefined_throughout,
@@ -194,10 +193,3 @@ class _Driver:
                 self._checkpoint.update(solution.x)
         self._progress.close(None if has_failed else result)
         return solution
-
-
-def wants_result(callback: Callable[..., Any] | None) -> bool:
-    try:
-        return callback is not None and list(signature(callback).parameters) == ["intermediate_result"]
-    except ValueError:  # some built-in functions have no signature
-        return False

@@ -15,18 +15,18 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Labels
-from iarqp_con.errors import Escape, Halt
+from iarqp_con.errors import Escape, Halt, unwrapped
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.objectives.oracle import SECOND_CHANCES, Oracle, agrees
 from iarqp_con.objectives.parallel.workers import Workers
-from iarqp_con.options import Options
+from iarqp_con.options import Options, wants_result
 from iarqp_con.result import Result, Status
 from iarqp_con.running.answer import user_value
-from iarqp_con.running.guard import ErrorState, unwrapped
+from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.journal import Journal, Outcome, key_of
 from iarqp_con.running.judgement import judged_as_written
 from iarqp_con.running.problem import Problem, new_oracle
-from iarqp_con.running.solver import solve_with, wants_result
+from iarqp_con.running.solver import solve_with
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 GRACE = 1.0  # the seconds that runs in other processes get, to hand in their results after Ctrl-C

@@ -8,7 +8,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array, Matrix, dense, stack
 from iarqp_con.convex_set import ConvexSet, Multipliers
-from iarqp_con.errors import ModelError
+from iarqp_con.errors import ModelError, listed
 from iarqp_con.modeling.expressions.forms import netted
 from iarqp_con.modeling.expressions.nonlinear import Blocks, Nonlinear, bounds_of
 from iarqp_con.modeling.expressions.sides import Inequality
@@ -24,7 +24,7 @@ from iarqp_con.result import Result, Status
 DENSE_ENTRIES, DENSE_SHARE = 10_000, 0.3
 """The linear rows of callbacks are kept dense if they have this few entries, or this share is not zero."""
 NOTHING = np.empty(0)
-NAMED = 3
+SHOWN = 3
 """The constraints that a sentence names, before it counts the rest."""
 
 
@@ -210,7 +210,7 @@ def noise_limit(own: ConstraintSet, multipliers: dict[int, Array], result: Resul
     if not (noisy and result.status is Status.PRECISION_LIMIT):
         return ""
     reached = 2 * result.certificate[0].upper
-    return f"Noise in {_listed(noisy)} makes tol unreachable. About tol={reached:.1e} can be reached."
+    return f"Noise in {listed(noisy, SHOWN)} makes tol unreachable. About tol={reached:.1e} can be reached."
 
 
 def caveats(readings: dict[int, Reading], result: Result) -> list[str]:
@@ -222,15 +222,15 @@ def caveats(readings: dict[int, Reading], result: Result) -> list[str]:
     sentences = []
     if probed and not np.isnan(result.fun):
         checked = "as probed and checked again at the answer"
-        sentences.append(f"This rests on the linear or quadratic form of {_listed(probed)}, {checked}.")
+        sentences.append(f"This rests on the linear or quadratic form of {listed(probed, SHOWN)}, {checked}.")
     if wrong := [callback.name for callback in callbacks if callback.has_wrong_jac]:
-        sentences.append(f"The values of {_listed(wrong)} contradict the jac, which was not used.")
+        sentences.append(f"The values of {listed(wrong, SHOWN)} contradict the jac, which was not used.")
     if differenced and result.certificate:
-        sentences.append(f"It takes finite differences of {_listed(differenced)} for exact derivatives.")
+        sentences.append(
+            f"It takes finite differences of {listed(differenced, SHOWN)} for exact derivatives."
+        )
     if noisy := [callback.name for callback in callbacks if callback.is_noisy]:
-        sentences.append(f"The values of {_listed(noisy)} are noisy, and the point keeps that far inside.")
+        sentences.append(
+            f"The values of {listed(noisy, SHOWN)} are noisy, and the point keeps that far inside."
+        )
     return sentences
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED:,} more" if len(names) > NAMED else "")

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from inspect import Parameter, signature
+from inspect import Parameter
 from math import ceil, inf
 from numbers import Real
 from sys import maxsize
 from typing import Any
 
-from iarqp_con.options import NAMES, unknown_option
+from iarqp_con.options import NAMES, parameters_of, unknown_option
 
 METHODS = (
     "Nelder-Mead, Powell, CG, BFGS, Newton-CG, L-BFGS-B, TNC, COBYLA, COBYQA, SLSQP, trust-constr, dogleg, "
@@ -75,10 +75,7 @@ def _is_switched_off(limit: Any) -> bool:
 
 
 def _takes_a_state(callback: Callable[..., Any], method: str | None) -> bool:
-    try:
-        parameters = list(signature(callback).parameters.values())
-    except ValueError:  # some built-in functions have no signature
-        return False
+    parameters = parameters_of(callback)
     positional = [one for one in parameters if one.kind <= Parameter.POSITIONAL_OR_KEYWORD]
     if method == "trust-constr":
         return len(positional) > 1 or any(one.kind is Parameter.VAR_POSITIONAL for one in parameters)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, ExtendedArray
 from iarqp_con.result import Result
 
 Limits = tuple[Array, Array]
 
 
-class ConstraintMultipliers(np.ndarray):
+class ConstraintMultipliers(ExtendedArray):
     """SLSQP's array of multipliers, which also holds those of each constraint and of the bounds.
 
     In ``constraints`` and ``bounds`` a multiplier is positive at an upper limit and negative at a lower one,
@@ -22,12 +22,6 @@ class ConstraintMultipliers(np.ndarray):
     constraints: list[Any]
     bounds: Array
 
-    def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:  # type: ignore[override]
-        return array[()] if return_scalar else np.asarray(array)
-
-    def __getitem__(self, index: Any) -> Any:
-        return np.asarray(self)[index]
-
     def __reduce__(self) -> tuple[Any, ...]:
         return _multipliers, (np.asarray(self), vars(self))
 
@@ -36,9 +30,6 @@ class ConstraintMultipliers(np.ndarray):
 
     def __copy__(self) -> "ConstraintMultipliers":
         return _multipliers(np.array(self), vars(self))
-
-    def __repr__(self) -> str:
-        return repr(np.asarray(self))
 
 
 def _multipliers(entries: Array, parts: dict[str, Any]) -> ConstraintMultipliers:

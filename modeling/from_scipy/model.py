@@ -1,45 +1,16 @@
-"""A call in the style of ``scipy.optimize.minimize``."""
+"""The objective of a call in the style of ``scipy.optimize.minimize``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from iarqp_con.modeling.from_scipy.named import Names
-from iarqp_con.modeling.from_scipy.problem import Call, with_users_errors
-from iarqp_con.modeling.translation import Translation
+from iarqp_con.objectives.assemble import with_callbacks
 from iarqp_con.objectives.automatic.function import Automatic
-from iarqp_con.objectives.finite_sum import FiniteSum
 from iarqp_con.objectives.function import Function, higher_callbacks
-from iarqp_con.objectives.inexact import Inexact
-from iarqp_con.objectives.least_squares.residuals import LeastSquares
-
-DIFFERENCES = ("2-point", "3-point", "cs")
-CALLBACKS = ("fun", "residuals", "jac", "hess", "hessp")
-
-
-@with_users_errors
-def translate_scipy(
-    fun: Any,
-    x0: Any,
-    args: Any,
-    jac: Any,
-    hess: Any,
-    hessp: Any,
-    higher: Any,
-    bounds: Any,
-    constraints: Any,
-    assume_convex: bool = False,
-) -> Translation:
-    """The arguments are those of ``minimize``. A solve goes through ``Call``, which checks the answer."""
-    objective = read_objective(fun, args, jac, hess, hessp, higher)
-    constraints = list(constraints) if hasattr(constraints, "__next__") else constraints
-    objective, x0, bounds, constraints = Names.of(x0, objective, constraints).flat(
-        objective, x0, bounds, constraints
-    )
-    return Call(x0, bounds, constraints, assume_convex).translation(objective)
+from iarqp_con.objectives.least_squares.residuals import DIFFERENCES
 
 
 @dataclass(frozen=True)
@@ -48,30 +19,28 @@ class _WithArguments:
 
     callback: Callable[..., Any]
     args: tuple[Any, ...]
+    kwargs: dict[str, Any]
 
     def __call__(self, *leading: Any) -> Any:
-        return self.callback(*leading, *self.args)
+        return self.callback(*leading, *self.args, **self.kwargs)
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-def with_arguments(objective: Any, args: tuple[Any, ...]) -> Any:
-    """The objective of any kind, whose callbacks get ``args`` after their own arguments."""
-    if not args:
-        return objective
-    if isinstance(objective, Automatic):
-        return objective.with_args(args)
-    if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
-        return _WithArguments(objective, args) if callable(objective) else objective
-    parts = {name: with_arguments(item, args) for name, item in vars(objective).items() if name in CALLBACKS}
-    if higher := getattr(objective, "higher", ()):
-        parts["higher"] = [with_arguments(item, args) for item in higher]
-    return replace(objective, **parts)
+def with_arguments(objective: Any, args: tuple[Any, ...], kwargs: dict[str, Any] | None = None) -> Any:
+    """The objective of any kind, whose callbacks get these after their own arguments. A loss gets none."""
+
+    def bound(name: str, item: Any) -> Any:
+        if isinstance(item, Automatic):
+            return item.with_args(args, kwargs)
+        return item if name == "loss" else _WithArguments(item, args, kwargs or {})
+
+    return with_callbacks(objective, bound) if args or kwargs else objective
 
 
-def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, higher: Any) -> Any:
+def read_objective(fun: Any, jac: Any, hess: Any, hessp: Any, higher: Any) -> Any:
     jac, hess, higher = _given(jac, "jac"), _given(hess, "hess"), higher_callbacks(higher)
     if not callable(fun):
         extras = {"jac": jac, "hess": hess, "hessp": hessp, "higher": higher or None}
@@ -81,11 +50,11 @@ def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, higher:
                     f"{name} was given, but fun is a {type(fun).__name__}, not a function. "
                     f"An objective object brings its own derivatives: leave {name} out."
                 )
-        return with_arguments(fun, as_arguments(args))
+        return fun
     owner: Any = getattr(jac, "__self__", None)
     if owner is fun and type(owner).__name__ == "MemoizeJac":
         fun, jac = owner.fun, True  # SciPy's wrapper for jac=True would hide calls from the counts
-    return with_arguments(Function(fun, jac, hess, hessp, higher), as_arguments(args))
+    return Function(fun, jac, hess, hessp, higher)
 
 
 def _given(derivative: Any, name: str) -> Any:

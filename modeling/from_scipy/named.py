@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,11 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from iarqp_con.arrays import Array
 from iarqp_con.layout import Layout, is_tensor, is_tree, numbers_of
 from iarqp_con.modeling.from_scipy.inputs import read_start
+from iarqp_con.objectives.assemble import with_callbacks
 from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.finite_sum import FiniteSum
-from iarqp_con.objectives.function import Function
-from iarqp_con.objectives.inexact import Inexact
 from iarqp_con.objectives.least_squares.residuals import LeastSquares
+from iarqp_con.options import wants_result
 from iarqp_con.result import Result
 
 
@@ -42,9 +41,6 @@ class Names:
             raise ValueError("x0 is empty: give a starting value for each name.")
         return cls(layout)
 
-    def flat(self, objective: Any, x0: Any, bounds: Any, constraints: Any) -> tuple[Any, Any, Any, Any]:
-        return self.objective(objective), self.start(x0), self.bounds(bounds), self.constraints(constraints)
-
     def start(self, x0: Any) -> Any:
         if self.layout is None or x0 is None:
             return numbers_of(x0, "x0") if is_tensor(x0) else x0
@@ -55,17 +51,12 @@ class Names:
         """Of any kind that ``minimize`` takes, or a plain function of the parameters."""
         if (layout := self.layout) is None:
             return objective
-        if not isinstance(objective, Function | Inexact | FiniteSum | LeastSquares):
-            return _flat(layout, objective)
         roles = ROLES | {"jac": _jacobian} if isinstance(objective, LeastSquares) else ROLES
         if getattr(objective, "jac", None) is True:
             roles = roles | {"fun": _value_and_gradient}
-        callbacks = {
-            name: _flat(layout, item, roles[name]) for name, item in vars(objective).items() if name in roles
-        }
-        if higher := getattr(objective, "higher", ()):
-            callbacks["higher"] = [_flat(layout, item) for item in higher]
-        return replace(objective, **callbacks)
+        return with_callbacks(
+            objective, lambda name, f: _flat(layout, f, roles[name]) if name in roles else f
+        )
 
     def bounds(self, bounds: Any) -> Any:
         """By name, a pair (lower, upper) for any part. Bounds on the flat vector stay as they are."""
@@ -107,14 +98,11 @@ class Names:
             options = options | {"x_scale": layout.spread(options["x_scale"], 1.0, "x_scale")}
         if not callable(callback := options.get("callback")):
             return options
-        try:
-            wants_result = list(signature(callback).parameters) == ["intermediate_result"]
-        except ValueError:  # some built-in functions have no signature
-            wants_result = False
+        is_newer = wants_result(callback)
 
         def report(intermediate_result: Any) -> None:
             x = intermediate_result.x = layout.answer(intermediate_result.x)
-            callback(intermediate_result=intermediate_result) if wants_result else callback(x)
+            callback(intermediate_result=intermediate_result) if is_newer else callback(x)
 
         return options | {"callback": report}
 
@@ -262,6 +250,7 @@ def _product(layout: Layout, function: Callable[..., Any], x: Array, v: Array, *
 ROLES: dict[str, Callable[..., Any]] = {
     "fun": _call,
     "residuals": _call,
+    "higher": _call,
     "jac": _gradient,
     "hess": _hessian,
     "hessp": _product,

@@ -4,17 +4,17 @@ import sys
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
 from math import inf, nan
 from time import monotonic
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from iarqp_con.arrays import Array
-from iarqp_con.errors import Escape, Halt, ModelError
+from iarqp_con.errors import Halt, ModelError, with_users_errors
 from iarqp_con.modeling.expressions.nonlinear import sides_as_written
 from iarqp_con.modeling.from_scipy.callbacks.assumed import KinkError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
@@ -39,25 +39,8 @@ from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
 from iarqp_con.result import Result, Status
 
-Arguments = ParamSpec("Arguments")
-Outcome = TypeVar("Outcome")
-
 COUNTS = ("nit", "nfev", "njev", "nhev")
 LATE = "The limit max_time was reached while the constraints were being read. Raise it to go on."
-
-
-def with_users_errors(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
-    """What a constraint's function raises reaches the user as it was raised."""
-
-    @wraps(function)
-    def wrapper(*args: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
-        try:
-            return function(*args, **keywords)
-        except Escape as carrier:
-            error = carrier.args[0]
-        raise error
-
-    return wrapper
 
 
 class Call:

@@ -342,3 +342,20 @@ def test_overflow_is_named_in_cvxpy_too():
         cp.Problem(cp.Maximize(cp.log(cp.sum(cp.exp(x)))), [x >= 0, cp.sum(x) <= 900]), maxiter=25
     )
     assert not result.success and "overflows" in result.message
+
+
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid")
+@pytest.mark.parametrize("jac", [None, lambda x: 1 / (1 + np.exp(-x)) - 2])
+def test_overflow_is_named_in_a_python_objective(jac):
+    def softplus(x, exp):
+        return np.log(1 + exp(x[0])) - 2 * x[0]
+
+    result = iq.minimize(lambda x: softplus(x, np.exp), [1.0], jac=jac, bounds=[(0, 1000)])
+    assert result.status == "stalled" and "it overflows" in result.message
+    with pytest.raises(iq.ModelError, match="it overflows"):
+        iq.minimize(lambda x: softplus(x, np.exp), [800.0], jac=jac, bounds=[(750, 1000)])
+    with pytest.raises(OverflowError, match="The objective overflows") as caught:
+        iq.minimize(lambda x: softplus(x, math.exp), [1.0], jac=jac, bounds=[(0, 1000)])
+    assert caught.value.partial_result.fun <= softplus([1.0], math.exp)
+    walled = iq.minimize(lambda x: -x[0] if x[0] < 3 else np.nan, [1.0], jac=lambda x: [-1.0])
+    assert not walled.success and "it overflows" not in walled.message

@@ -12,12 +12,11 @@ from scipy.optimize import Bounds
 from iarqp_con.algorithm.iterate import Trial
 from iarqp_con.api import prepare
 from iarqp_con.arrays import Array, dense, norm
-from iarqp_con.errors import Abandon, EvaluationError
+from iarqp_con.errors import Abandon, EvaluationError, with_users_errors
 from iarqp_con.fitting.curves import pictured
 from iarqp_con.fitting.estimates.curvature import measured
 from iarqp_con.fitting.estimates.models import Curve, Likelihood, Params
 from iarqp_con.layout import Layout
-from iarqp_con.modeling.from_scipy.problem import with_users_errors
 from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.objectives.least_squares.fit import Fit
 from iarqp_con.objectives.least_squares.losses import Loss

@@ -1,11 +1,10 @@
 """Objectives, residuals and finite sums with the derivatives that automatic differentiation can give."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from math import factorial, inf, isnan, nan, prod
+from math import factorial, inf, nan, prod
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +15,7 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.automatic.function import DENSE_SIZE, Automatic, Finder, Programs
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Counts
-from iarqp_con.objectives.outputs import all_finite, precision
+from iarqp_con.objectives.outputs import all_finite
 from iarqp_con.objectives.source import Source
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.tensors import gram_bound
@@ -36,23 +35,12 @@ class AutomaticOracle(Source):
         self._programs.probe(point)
         self.order, self.is_dense = self._programs.order, frame.real_size <= DENSE_SIZE
 
-    @property
-    def has_every_order(self) -> bool:
-        return self.order == sys.maxsize
-
-    def supplies(self, order: int) -> bool:
-        return order <= self.order
-
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         self.counts.spend(1)
         try:
-            output = self._programs.value(self.frame.flat(z))
+            return self.read_value(self._programs.value(self.frame.flat(z)))
         except EvaluationError:
             return nan
-        value = self.frame.value(output)
-        if not isnan(value):
-            self.noise = precision(output) * abs(value)
-        return value
 
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         flat = self.frame.flat(z)

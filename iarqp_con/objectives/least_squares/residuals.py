@@ -100,9 +100,6 @@ class Residuals(Source):
         )
         """Whether the workers' functions may differ from these, so that they must answer every call."""
 
-    def supplies(self, order: int) -> bool:
-        return order <= self.order
-
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         self.counts.spend(1)
         residuals = self._read(self._one("residuals", z))
@@ -203,7 +200,9 @@ class Residuals(Source):
         if not all_finite(residuals):
             first, *others = np.flatnonzero(~np.isfinite(residuals))
             more = f", and {len(others)} more are as bad" if others else ""
-            self.counts.note_fault(f"Residual {first} is {residuals[first]}{more}: check the data too.")
+            self.counts.note_fault(
+                f"Residual {first} is {residuals[first]}{more}: look for an overflow, and check the data."
+            )
             return None
         self._is_hidden = is_hidden
         residuals = self._observed(residuals)

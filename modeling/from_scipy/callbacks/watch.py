@@ -1,7 +1,7 @@
 """The check of the real constraints before each call of the objective, where their reading is not enough."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from iarqp_con.arrays import Array
 from iarqp_con.errors import EvaluationError
 from iarqp_con.modeling.from_scipy.callbacks.polynomial import Comparison, MisreadError
 from iarqp_con.modeling.from_scipy.callbacks.reading import Reading
-from iarqp_con.objectives.automatic.function import Automatic
+from iarqp_con.objectives.assemble import with_callbacks
 from iarqp_con.result import Result
 
 COUNTS = {"fun": "nfev", "residuals": "nfev", "jac": "njev", "hess": "nhev"}
@@ -30,19 +30,11 @@ class Watch:
 
     def over(self, objective: Any) -> Any:
         """One in JAX or PyTorch takes no plain arrays, and is left as it is."""
-        is_needed = self._positions or self.singular
-        if (
-            not is_needed
-            or isinstance(objective, Automatic)
-            or not hasattr(objective, "__dataclass_fields__")
-        ):
-            return objective
-        callbacks = {
-            field.name: _Watched(item, self, COUNTS[field.name])
-            for field in fields(objective)
-            if field.name in COUNTS and callable(item := getattr(objective, field.name))
-        }
-        return replace(objective, **callbacks)
+
+        def watched(name: str, item: Any) -> Any:
+            return _Watched(item, self, COUNTS[name]) if name in COUNTS and callable(item) else item
+
+        return with_callbacks(objective, watched) if self._positions or self.singular else objective
 
     @np.errstate(all="ignore")
     def undefined(self, x: Array) -> str:

@@ -8,8 +8,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import BFGS, Bounds, LinearConstraint, rosen, rosen_der
 
+import iarqp_con as iq
 from iarqp_con.arrays import dense
-from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.objectives.function import Function
 
 INF = np.inf
@@ -17,10 +17,7 @@ ROWS = np.array([[1, 2, 0], [0, 1, -1]])
 
 
 def translate(fun=rosen, x0=(1, 2, 3), **given):
-    absent = dict.fromkeys(["jac", "hess", "hessp", "bounds"]) | dict.fromkeys(
-        ["args", "higher", "constraints"], ()
-    )
-    return translate_scipy(fun, x0, **absent | given)
+    return iq.prepare(fun, x0, **given).translation()
 
 
 @pytest.mark.parametrize(

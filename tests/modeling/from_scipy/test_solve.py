@@ -13,7 +13,6 @@ from scipy.optimize import SR1, Bounds, LinearConstraint, NonlinearConstraint, d
 
 import iarqp_con as iq
 from iarqp_con.modeling.expressions.graph import Node
-from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.modeling.from_scipy.tracing.terms import Term
 
 ROW = np.array([[1.0, 2, 2]])
@@ -204,7 +203,7 @@ def test_no_symbol_survives_a_solve():
 def test_a_small_set_is_read_without_a_sparse_matrix(monkeypatch, constraint):
     for name in ("csr_array", "csc_array", "coo_array"):
         monkeypatch.setattr(scipy.sparse, name, None)
-    found = translate_scipy(np.sum, np.zeros(3), (), None, None, None, (), (-1, 1), constraint).set
+    found = iq.prepare(np.sum, np.zeros(3), bounds=(-1, 1), constraints=constraint).translation().set
     matrices = [found.rows, *(block.factor for block in found.curved), *(cone.matrix for cone in found.cones)]
     assert all(isinstance(matrix, np.ndarray) for matrix in matrices)
     assert sum(map(len, matrices))

@@ -6,13 +6,12 @@ from objective_sets import SHAPES, TRUTH, WAVES, hashed_noise
 from scipy.optimize import LinearConstraint
 
 import iarqp_con as iq
-from iarqp_con.modeling.from_scipy.model import translate_scipy
 from iarqp_con.objectives.assemble import build_oracle
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 
 
 def prepared(objective, x, bounds=None, constraints=()):
-    model = translate_scipy(objective, x, (), None, None, None, (), bounds, constraints)
+    model = iq.prepare(objective, x, bounds=bounds, constraints=constraints).translation()
     geometry = Feasibility(model.set)
     rng = np.random.default_rng(0)
     oracle = build_oracle(

@@ -13,7 +13,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import iarqp_con as iq
 from iarqp_con.modeling.from_scipy.callbacks import assumed
-from iarqp_con.modeling.from_scipy.model import translate_scipy
 
 TARGET, START = np.array([2.0, 1.0, -1.0]), np.full(3, 0.1)
 S = np.array([[2, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 3]])
@@ -237,7 +236,7 @@ def test_multipliers_cancel_the_gradient_beside_bounds_and_cvxpy():
 def test_a_ball_has_the_form_that_cvxpy_gives_it():
     y = cp.Variable(3)
     sets = [
-        translate_scipy(distance, START, (), None, None, None, (), None, constraint).set
+        iq.prepare(distance, START, constraints=constraint).translation().set
         for constraint in (at_least_zero(lambda x: 2 - np.linalg.norm(x - TARGET)), cp.norm(y - TARGET) <= 2)
     ]
     assert len({(one.size, one.curved_count, len(one.quadratics), len(one.cones)) for one in sets}) == 1
