@@ -50,7 +50,7 @@ def chained(first: Sequence[object], second: Sequence[object]) -> LazyLabels:
 def intersection(first: ConvexSet, second: ConvexSet) -> ConvexSet:
     """The first set's auxiliary variables, rows and blocks come first."""
     size = first.size + second.size - first.n
-    one, other = spread(first, first.n, size), spread(second, first.size, size)
+    one, other = _spread(first, first.n, size), _spread(second, first.size, size)
     lower, upper = np.maximum(one.lower, other.lower), np.minimum(one.upper, other.upper)
 
     def bound_labels(side: str, is_first: Array) -> LazyLabels:
@@ -84,7 +84,7 @@ def intersection(first: ConvexSet, second: ConvexSet) -> ConvexSet:
     )
 
 
-def spread(part: ConvexSet, start: int, size: int) -> ConvexSet:
+def _spread(part: ConvexSet, start: int, size: int) -> ConvexSet:
     """The same set among ``size`` variables, of which its auxiliary ones begin at ``start``."""
     if part.size == size:
         return part
@@ -114,13 +114,12 @@ def spread(part: ConvexSet, start: int, size: int) -> ConvexSet:
 
 
 def shares(first: ConvexSet, second: ConvexSet, multipliers: Multipliers) -> tuple[Multipliers, Multipliers]:
-    """The intersection's multipliers, as those of its two parts."""
+    """The intersection's multipliers, as those of its two parts. A NaN goes to any bound of the second."""
     n, bounds, rows, curved = first.n, multipliers.bounds, multipliers.rows, multipliers.curved
-    is_first = np.where(
-        bounds[:n] > 0, first.upper[:n] <= second.upper[:n], first.lower[:n] >= second.lower[:n]
-    )
-    mine = np.r_[np.where(is_first, bounds[:n], 0.0), bounds[n : first.size]]
-    theirs = np.r_[np.where(is_first, 0.0, bounds[:n]), bounds[first.size :]]
+    has_upper, has_lower = first.upper[:n] <= second.upper[:n], first.lower[:n] >= second.lower[:n]
+    is_first = np.where(bounds[:n] > 0, has_upper, has_lower & (has_upper | ~np.isnan(bounds[:n])))
+    mine = np.append(np.where(is_first, bounds[:n], 0.0), bounds[n : first.size])
+    theirs = np.append(np.where(is_first, 0.0, bounds[:n]), bounds[first.size :])
     row, block, cone = len(first.row_lower), first.curved_count, len(first.cones)
     return (
         Multipliers(mine, rows[:row], curved[:block], multipliers.cones[:cone]),

@@ -94,7 +94,7 @@ def linear_set(
     return LinearSet(polyhedron, kept, lower_rows, upper_rows, len(row_bounds[0]))
 
 
-def reconciled(lower: Array, upper: Array, may_move: Array, keeps_lower: Array) -> tuple[Array, Array]:
+def reconciled(lower: Array, upper: Array, may_move: Any, keeps_lower: Any) -> tuple[Array, Array]:
     """Bounds that cross only by rounding fix the variable, where one of them may move."""
     with np.errstate(invalid="ignore"):
         touching = may_move & (lower > upper) & (lower - upper < TOUCHING * abs(lower))

@@ -9,7 +9,7 @@ Accuracy = tuple[float, ...]
 
 ESTIMATED_SHARE = 0.1  # of a certificate's threshold, which finite differences may take
 TIGHTENING = 3.0  # a rejected step may come from a bad draw, so it tightens by at most this factor
-NEAR = 10.0  # a step whose mean slope is under this many tolerances is near the stopping test
+NEAR_STOPPING = 10.0  # a step whose mean slope is under this many tolerances is near the stopping test
 SAMPLED_SHARES = (0.3, 0.7)  # of ΔT/‖s‖^ℓ, in place of the lemma's ω/6, which would ask for every row
 SAMPLED_TIGHTENING = 1.5  # the least factor after a rejected step, so that a sample always grows
 
@@ -25,12 +25,8 @@ class Exact:
     kind, is_random = "exact", False
 
     def __init__(self, constants: Constants, theta: float) -> None:
-        self.omega, self.theta, self.p, self.tolerances = (
-            constants.omega,
-            theta,
-            constants.p,
-            constants.tolerances,
-        )
+        self.omega, self.theta = constants.omega, theta
+        self.p, self.tolerances = constants.p, constants.tolerances
 
     def first(self) -> Accuracy:
         return ()
@@ -76,7 +72,7 @@ class Drawn(Exact):
         """ω ΔT / (6‖s‖^ℓ); near the stopping test at most ω θ ε_j / (6 j!); and never under ω θ ε / 6."""
         tolerances, share = self.tolerances, self.omega * self.theta / 6
         ideal = self.omega * _size(step, order) / 6
-        if order <= len(tolerances) and step.length <= 1 and _size(step, 1) <= NEAR * tolerances[0]:
+        if order <= len(tolerances) and step.length <= 1 and _size(step, 1) <= NEAR_STOPPING * tolerances[0]:
             ideal = min(ideal, share * tolerances[order - 1] / factorial(order))
         ideal = max(ideal, share * (tolerances[0] if order == 1 else min(tolerances) / factorial(order)))
         return ideal if accepted else min(last, max(ideal, last / TIGHTENING))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from math import ceil, inf, nan
+from math import ceil, inf, isnan, nan
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -19,19 +19,22 @@ from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Sampled
 from iarqp_con.objectives.automatic.function import Automatic
-from iarqp_con.objectives.chunks import Chunks, Evaluator, draw_chunks, mean_of, variance_of
+from iarqp_con.objectives.chunks import Chunks, draw_chunks, mean_of, remembered, total_of, variance_of
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import Callback, require_callbacks
-from iarqp_con.objectives.oracle import SECOND_CHANCES, agrees
+from iarqp_con.objectives.oracle import SECOND_CHANCES, Counts, agrees
+from iarqp_con.objectives.parallel.workers import Workers
 from iarqp_con.objectives.source import Prober, Source, bundle
 from iarqp_con.operators import SymmetricOperator
 
 Estimate = TypeVar("Estimate")
 
-DEVIATIONS = 2.0
+STANDARD_ERRORS = 2.0
 """A sample's error is stated as this many standard errors."""
-FEWEST_ROWS, FEWEST_SHARE, AMPLE_ROWS = 64, 0.01, 4096
+FIRST_ROWS, FIRST_SHARE, MOST_FIRST_ROWS = 64, 0.01, 4096
 """The first samples hold this share of the rows, within these limits."""
+WAVE = 64
+"""The results of at most this many chunks are held while they are added up."""
 SIGHTING = ("sighted_at", "sighted_rows", "sighted_value")
 
 
@@ -80,35 +83,68 @@ class SumSource(Source):
 
     def __init__(self, terms: FiniteSum, frame: Frame, executor: Any, rng: np.random.Generator) -> None:
         self._terms, self.size, self.frame, self.n = terms, int(terms.size), frame, frame.n
-        self._evaluate = Evaluator(terms, frame, executor)
-        self.counts = self._evaluate.counts
+        self.counts, self._task = Counts(), partial(_call, terms, frame)
+        self._workers = None if executor is None else Workers(executor, self._task)
+        self._sighting: tuple[Array, Array | range, float] = (np.empty(0), range(0), 0.0)
+        """The point, the rows and the value of one recent call, by which a resumed run knows the sum."""
         self.order = 2 if terms.hess or terms.hessp else 1
         self.second_name = "hess" if terms.hess else "hessp"
         self._seed, self._draws, self._restored_size = rng.integers(2**62, size=2), 0, self.size
         self._all = draw_chunks(self.size, self.size, rng)
 
-    def mean(self, chunks: Chunks, z: Array, order: int) -> Any:
-        if order == 2 and self._terms.hess is None:
-            return SymmetricOperator(self.n, partial(self._evaluate.mean, 2, z.copy(), chunks))
-        mean = self._evaluate.mean(order, z, chunks)
-        return self.counts.note(mean) if order == 1 else mean
+    def mean(self, chunks: Chunks, z: Array, order: int, vector: Array | None = None) -> Any:
+        if order == 2 and self._terms.hess is None and vector is None:
+            return SymmetricOperator(self.n, partial(self.mean, chunks, z.copy(), 2))
+        rows, total = sum(map(len, chunks)), list[Any]()
+        for start in range(0, len(chunks), WAVE):
+            wave = chunks[start : start + WAVE]
+            total = [total_of([*total, mean_of(self._evaluate(order, z, wave, vector), wave, rows)])]
+        return self.counts.note(total[0]) if order == 1 else total[0]
+
+    def _evaluate(self, order: int, z: Array, chunks: Chunks, vector: Array | None = None) -> list[Any]:
+        """Each chunk's mean of the derivative of this order; or with a vector, of the Hessian's product."""
+        calls, parts = [(order, z, chunk, vector) for chunk in chunks], []
+        if self._workers is not None:
+            self.counts.check_time()
+            self._count(order, len(calls))
+            try:
+                parts = self._workers.map(calls, self.counts.deadline)
+            finally:
+                self._count(order, -self._workers.withdrawn)
+        else:
+            for call in calls:
+                self.counts.check_time()
+                self._count(order, 1)
+                parts.append(self._task(*call))
+                if parts[-1] is None:
+                    break
+        if any(part is None for part in parts):
+            raise EvaluationError("A term of the sum has no value.")
+        if order == 0:
+            self._sighting = z, chunks[0], parts[0]
+        return parts
+
+    def _count(self, order: int, calls: int) -> None:
+        self.counts.spend(calls * (order == 0))
+        self.counts.njev += calls * (order == 1)
+        self.counts.nhev += calls * (order == 2)
 
     def caveat(self) -> str:
         return "The certificate was computed on the full sum."
 
     def snapshot(self) -> dict[str, Array]:
-        sighting = dict(zip(SIGHTING, map(np.asarray, self._evaluate.sighting), strict=True))
+        sighting = dict(zip(SIGHTING, map(np.asarray, self._sighting), strict=True))
         return {"seed": self._seed, "draws": np.array(self._draws), "size": np.array(self.size), **sighting}
 
     def restore(self, snapshot: dict[str, Array]) -> None:
         """The snapshot may be of the other scheme."""
         self._seed, self._draws = snapshot["seed"], int(snapshot["draws"])
         at, rows, value = (snapshot[name] for name in SIGHTING)
-        self._evaluate.sighting, self._restored_size = (at, rows, float(value)), int(snapshot["size"])
+        self._sighting, self._restored_size = (at, rows, float(value)), int(snapshot["size"])
 
     def recognises(self, z: Array, value: float, accuracy: float, allowance: float) -> bool:
         """The saved value is a sample's, so the last call is repeated in its place."""
-        at, rows, seen = self._evaluate.sighting
+        at, rows, seen = self._sighting
         if self._restored_size != self.size or not len(rows):
             return self._restored_size == self.size
         for _ in range(SECOND_CHANCES):
@@ -122,6 +158,23 @@ class SumSource(Source):
         return np.random.default_rng([*self._seed, self._draws])
 
 
+def _call(terms: Any, frame: Frame, order: int, z: Array, chunk: Array | range, vector: Array | None) -> Any:
+    """One call of a callback. A failure is None."""
+    x = frame.point(z)
+    indices = np.arange(chunk.start, chunk.stop) if isinstance(chunk, range) else chunk.copy()
+    try:
+        if order == 0:
+            value = frame.value(terms.fun(x, indices))
+            return None if isnan(value) else value
+        if order == 1:
+            return frame.gradient(terms.jac(x, indices))
+        if vector is None:
+            return frame.hessian(terms.hess(x, indices))
+        return frame.gradient(terms.hessp(x, frame.point(vector), indices), "hessp")
+    except EvaluationError:
+        return None
+
+
 class FiniteSumOracle(SumSource):
     """The paper's scheme: a new sample for each request. An accuracy of zero asks for the full sum."""
 
@@ -131,10 +184,10 @@ class FiniteSumOracle(SumSource):
         super().__init__(terms, frame, executor, rng)
         self._variances = np.zeros(4)
         """Of one term's value, gradient, Hessian along a unit step, and change along a unit step."""
-        self._fewest = min(max(FEWEST_SHARE * self.size, FEWEST_ROWS), AMPLE_ROWS)
+        self._fewest = min(max(FIRST_SHARE * self.size, FIRST_ROWS), MOST_FIRST_ROWS)
         self._direction = np.zeros(self.n)
         """The latest step."""
-        self._full: dict[tuple[int, bytes], Any] = {}
+        self._full: list[dict[bytes, Any]] = [{}, {}, {}]
         """The latest full sums, by order and point."""
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
@@ -163,12 +216,7 @@ class FiniteSumOracle(SumSource):
 
     def derivative(self, z: Array, order: int, accuracy: float = 0.0) -> Any:
         """The full sum."""
-        key = order, z.tobytes()
-        found = self._full.pop(key) if key in self._full else self.mean(self._all, z, order)
-        self._full[key] = found
-        for old in [other for other in self._full if other[0] == order][: -1 if order else -2]:
-            del self._full[old]
-        return found
+        return remembered(self._full[order], z, partial(self.mean, self._all, z, order), 1 if order else 2)
 
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
         wanted = [*accuracy, 0.0, 0.0]
@@ -221,11 +269,11 @@ class FiniteSumOracle(SumSource):
             rows = sum(map(len, chunks))
             self._variances[slot] = variance = max(variance, 0.5 * (variance + self._variances[slot]))
             if self._rows_needed(variance, accuracy) < 2 * rows:
-                error = DEVIATIONS * (variance * (1 / rows - 1 / self.size)) ** 0.5
+                error = STANDARD_ERRORS * (variance * (1 / rows - 1 / self.size)) ** 0.5
                 return estimate, max(error, np.finfo(float).tiny)
 
     def _rows_needed(self, variance: float, accuracy: float) -> float:
-        spread = DEVIATIONS**2 * float(variance)
+        spread = STANDARD_ERRORS**2 * float(variance)
         if not (accuracy > 0 and spread < inf):
             return self.size
         return max(self._fewest, spread and spread / (accuracy * accuracy + spread / self.size))

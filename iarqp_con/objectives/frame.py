@@ -49,6 +49,10 @@ class Frame:
             flat = flat[: self.size] + 1j * flat[self.size :]
         return flat if len(self.shape) == 1 else flat.reshape(self.shape)
 
+    def real(self, array: Array) -> Array:
+        """The inverse of ``shaped``."""
+        return np.concatenate([array.real.ravel(), array.imag.ravel()]) if self.is_complex else array.ravel()
+
     def point(self, z: Array) -> Array:
         return z[: self.n].copy() if self._is_plain else self.shaped(self.flat(z))
 
@@ -74,22 +78,19 @@ class Frame:
         array = numbers(output, name, self.is_complex)
         if self._is_plain and array.shape == self.shape and array @ array < inf:
             return array
-        if array.shape != self.shape and _squeezed(array.shape) not in (
-            _squeezed(self.shape),
-            _squeezed((self.size,)),
-        ):
+        if _squeezed(array.shape) not in (_squeezed(self.shape), _squeezed((self.size,))):
             raise ValueError(
                 f"{name} returned an array of shape {array.shape}, but x has shape {self.shape}. "
                 f"Return one entry for each variable, in that shape or flat."
             )
-        flat = array.ravel()
-        return self.pull_vector(np.concatenate([flat.real, flat.imag]) if self.is_complex else flat)
+        return self.pull_vector(self.real(array))
 
     def hessian(self, output: Any, error: float = 0.0) -> Matrix:
         """An ``error`` that the callback is allowed may show as asymmetry."""
         name = "hess"
         if sp.issparse(output):
-            matrix = sp.csr_array(output, dtype=self._sparse_type(output, name), copy=True)
+            kind = numbers(np.zeros(1, output.dtype), name, self.is_complex).dtype
+            matrix = sp.csr_array(output, dtype=kind, copy=True)
             matrix.sum_duplicates()
             entries = matrix.data
         elif hasattr(output, "matvec"):
@@ -110,9 +111,6 @@ class Frame:
         if self.embedding is not None:
             entries = np.ascontiguousarray(transformed(entries, self._transposed))
         return DenseTensor(symmetrised_tensor(entries, name, error))
-
-    def _sparse_type(self, output: Any, name: str) -> np.dtype:
-        return numbers(np.zeros(1, output.dtype), name, self.is_complex).dtype
 
     def _operator(self, operator: Any, name: str) -> Matrix:
         if tuple(operator.shape) != (self.size, self.size):

@@ -18,9 +18,9 @@ from iarqp_con.objectives.function import Callback, higher_callbacks, require_ca
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.source import Prober, Source, bundle, entries_of
 
-PROBES = 1000
+MOST_PROBES = 1000
 """A finite difference takes fewer than this many probes, times the square of the number of variables."""
-PATIENCE = 30
+MOST_DRAWS = 30
 """Draws that do not agree after this many times the number expected break the oracle's promise."""
 
 
@@ -97,14 +97,13 @@ class InexactOracle(Source):
         if order == 1:
             self.counts.njev += 1
             return frame.gradient(inexact.jac(*arguments))
-        error = np.inf if self._may_err else accuracy
-        if order == 2:
-            self.counts.nhev += 1
-            return frame.hessian(inexact.hess(*arguments), error)
-        require_tensor_memory(frame, order)
+        error = np.inf if self.probability < 1 else accuracy
+        if order > 2:
+            require_tensor_memory(frame, order)
         self.counts.nhev += 1
-        output = inexact.higher[order - 3](*arguments)
-        return frame.tensor(output, order, error)
+        if order == 2:
+            return frame.hessian(inexact.hess(*arguments), error)
+        return frame.tensor(inexact.higher[order - 3](*arguments), order, error)
 
     def derivatives(self, z: Array, degree: int, accuracy: Sequence[float] = ()) -> Derivatives | None:
         try:
@@ -124,22 +123,18 @@ class InexactOracle(Source):
     def caveat(self) -> str:
         return "The certificate rests on the oracle's stated accuracy, and includes that error."
 
-    @property
-    def _may_err(self) -> bool:
-        return self.probability < 1
-
     def _consensus(self, z: Array, order: int, accuracy: float) -> Any:
         """A draw that is within the accuracy almost surely, since a difference needs many such at once.
 
         No good draw lies near one that is far off, so such a one can lead only if the bad draws do.
         """
-        if not self._may_err:
+        if self.probability == 1:
             return self.derivative(z, order, accuracy)
-        lead = lead_needed(self.probability, (1 - self.probability) / (PROBES * self.n**2))
+        lead = lead_needed(self.probability, (1 - self.probability) / (MOST_PROBES * self.n**2))
         draws: list[Any] = []
         entries: list[Array] = []
         friends = np.empty(0)
-        for _ in range(ceil(PATIENCE * lead / (2 * self.probability - 1))):
+        for _ in range(ceil(MOST_DRAWS * lead / (2 * self.probability - 1))):
             draws.append(self.derivative(z, order, accuracy / 3))
             entries.append(entries_of(draws[-1], order).reshape(self.n, -1))
             with np.errstate(over="ignore"):

@@ -17,14 +17,14 @@ from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimated import Estimated
 from iarqp_con.objectives.estimation.curvature import MOST_PRODUCTS, WHOLE, Survey, Tangent
 from iarqp_con.objectives.estimation.quasi_newton import ALWAYS_DENSE, DENSE_SIZE
-from iarqp_con.objectives.samples import GROWTH, Sample
+from iarqp_con.objectives.samples import STAGE_GROWTH, Sample
 from iarqp_con.objectives.source import flattened, section
 from iarqp_con.subproblems.backends.factors import cholesky
 
 CURVATURE_SHARE = 0.03  # of a stage's rows, from which its first Hessian comes
-AMPLE = 300  # rows for each variable, beyond which a better Hessian saves no iteration
+AMPLE_ROWS = 300  # rows for each variable, beyond which a better Hessian saves no iteration
 FIRST_COST = 2.0  # in gradients, of a stage's first measurement of curvature, which saves as many iterations
-PACE = 0.3  # of a gradient for each iteration since the last measurement, which the next may cost
+CURVATURE_CREDIT = 0.3  # of a gradient for each iteration since the last measurement, which the next may cost
 FREE_SHARE = 0.25  # of a pass, which any measurement may cost
 CHANCE = 3.0  # times √(n/rows): the negative curvature, relative to the diagonal, that sampling may invent
 DAMPED = 0.2  # Powell's: the least share of the curvature along a step that an update leaves
@@ -85,12 +85,8 @@ class NestedSum(Estimated):
 
     def grow(self, to_all: bool) -> None:
         """All that was learnt of the last sample is dropped, but for curvature that was not supplied."""
-        source, progress, matrix, scale = (
-            self.source,
-            self.progress,
-            self._quasi_newton,
-            self._estimator.scale,
-        )
+        source, progress = self.source, self.progress
+        matrix, scale = self._quasi_newton, self._estimator.scale
         self.look_ahead(to_all)
         source.resize(progress.target)
         super().__init__(source, self._geometry)
@@ -127,7 +123,7 @@ class NestedSum(Estimated):
     def can_afford_curvature(self) -> bool:
         """Costs are in rows of gradients. A supplied Hessian always can, since no update may mend it."""
         source, progress = self.source, self.progress
-        credit = PACE * self.waited * source.rows + FREE_SHARE * source.size
+        credit = CURVATURE_CREDIT * self.waited * source.rows + FREE_SHARE * source.size
         credit += 0.0 if progress.curvature_rows else FIRST_COST * progress.target
         cost = (1 + (self._n if self._n <= WHOLE else MOST_PRODUCTS)) * self._next_rows()
         return self.order > 1 or (self._n <= ALWAYS_DENSE and cost <= credit)
@@ -169,9 +165,8 @@ class NestedSum(Estimated):
         self, z: Array, working: Derivatives, order: int, accuracy: Sequence[float]
     ) -> Derivatives | None:
         is_sampled = order > 1 and working.kind is Curvature.SAMPLED
-        return super().conclusive(
-            z, Derivatives(working.gradient) if is_sampled else working, order, accuracy
-        )
+        working = Derivatives(working.gradient) if is_sampled else working
+        return super().conclusive(z, working, order, accuracy)
 
     def curvature(self, z: Array, working: Derivatives, tangent: Tangent) -> Derivatives:
         """Differences take the same rows at both ends."""
@@ -182,7 +177,7 @@ class NestedSum(Estimated):
                 return self._supplied(z, working.gradient)
             calls, rows = 4 * MOST_PRODUCTS * self.can_afford_curvature, self._renew(z)
             if not calls:  # only a verdict insists, and it gets the few products that a survey always takes
-                rows = min(rows, max(self.source.rows // GROWTH, self.source.fewest // 2))
+                rows = min(rows, max(self.source.rows // STAGE_GROWTH, self.source.fewest // 2))
             chunks = self.source.leading(rows, 1)
 
             def gradient(at: Array) -> Array:
@@ -230,9 +225,9 @@ class NestedSum(Estimated):
     def _next_rows(self) -> int:
         """Twice as many as the last time in this stage. To draw most of a sample would save little."""
         source = self.source
-        first = max(2 * source.fewest, min(int(CURVATURE_SHARE * self.progress.target), AMPLE * self._n))
+        first = max(2 * source.fewest, min(int(CURVATURE_SHARE * self.progress.target), AMPLE_ROWS * self._n))
         rows = 2 * self.progress.curvature_rows or first
-        return rows if GROWTH * rows < source.rows else source.rows
+        return rows if STAGE_GROWTH * rows < source.rows else source.rows
 
     def _renew(self, z: Array) -> int:
         progress = self.progress

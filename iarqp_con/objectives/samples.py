@@ -1,6 +1,5 @@
 """Nested samples of a finite sum: the leading rows of one random order. And new samples, for a verdict."""
 
-from collections.abc import Callable
 from math import inf, log, nan
 from typing import Any
 
@@ -11,12 +10,20 @@ from iarqp_con.arrays import Array, dense, row_norms
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.accuracy import Nested
-from iarqp_con.objectives.chunks import FEWEST_CHUNKS, Chunks, cut, draw_chunks, mean_of, variance_of
+from iarqp_con.objectives.chunks import (
+    FEWEST_CHUNKS,
+    Chunks,
+    cut,
+    draw_chunks,
+    mean_of,
+    remembered,
+    variance_of,
+)
 from iarqp_con.objectives.finite_sum import FiniteSum, SumSource
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.source import bundle
 
-GROWTH = 5  # of the sample from stage to stage, so that all before the last cost a quarter of it
+STAGE_GROWTH = 5  # of the sample from stage to stage, so that all before the last cost a quarter of it
 FEWEST_ROWS, ROWS_PER_VARIABLE = 128, 10  # a smaller sample is fitted exactly, and its Hessian is singular
 VERDICT_CHUNKS = 128  # of a sample that bears a verdict, so that their scatter is well known
 
@@ -30,8 +37,8 @@ class Sample(SumSource):
         super().__init__(terms, frame, executor, rng)
         self.fewest = max(FEWEST_ROWS, ROWS_PER_VARIABLE * self.n)
         self.sizes = [self.size]
-        while self.sizes[0] >= GROWTH * self.fewest:
-            self.sizes.insert(0, self.sizes[0] // GROWTH // FEWEST_CHUNKS * FEWEST_CHUNKS)
+        while self.sizes[0] >= STAGE_GROWTH * self.fewest:
+            self.sizes.insert(0, self.sizes[0] // STAGE_GROWTH // FEWEST_CHUNKS * FEWEST_CHUNKS)
         self._order = np.empty(0, int)
         self.resize(self.sizes[0])
 
@@ -55,7 +62,7 @@ class Sample(SumSource):
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         try:
-            return _remembered(self._values, z, lambda: self.mean(self._chunks, z, 0))
+            return remembered(self._values, z, lambda: self.mean(self._chunks, z, 0))
         except EvaluationError:
             return nan
 
@@ -95,15 +102,7 @@ class Sample(SumSource):
             parts = self._evaluate(1, z, self._chunks)
             return self.counts.note(mean_of(parts, self._chunks)), parts
 
-        return _remembered(self._gradients, z, evaluate)
-
-
-def _remembered(latest: dict[bytes, Any], z: Array, evaluate: Callable[[], Any]) -> Any:
-    key = z.tobytes()
-    latest[key] = latest.pop(key) if key in latest else evaluate()
-    if len(latest) > 2:
-        del latest[next(iter(latest))]
-    return latest[key]
+        return remembered(self._gradients, z, evaluate)
 
 
 def rows_for_error(variance: float, error: float, n: int, risk: float) -> float:

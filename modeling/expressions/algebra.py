@@ -140,10 +140,8 @@ class Algebra:
             ((key, weight),) = form.linear.items()
             node, end = self._variable(key), -form.constant / weight
             low, high = (end, math.inf) if weight > 0 else (-math.inf, end)
-        self._assumed[node] = _meet(self._assumed.get(node, intervals.LINE), (low, high))
-        self._assumed[self.node(form)] = _meet(
-            self._assumed.get(self.node(form), intervals.LINE), (0, math.inf)
-        )
+        for one, ends in ((node, (low, high)), (self.node(form), (0, math.inf))):
+            self._assumed[one] = _meet(self._assumed.get(one, intervals.LINE), ends)
         self._ranges, self._monomials, self._bases = {}, {}, {}
 
     def range(self, root: Node) -> Interval:
@@ -207,6 +205,13 @@ class Algebra:
         if not factors:
             return Form(monomial.scale)
         return self.form(reduce(lambda a, b: self.call("product", a, b), factors)).scaled(monomial.scale)
+
+    def logarithm(self, monomial: Monomial) -> Form:
+        """As a sum of logarithms. Each factor must be positive."""
+        if monomial.scale < 0 or any(self.sign(base) <= 0 for base in monomial.powers):
+            raise UnrecognisedError
+        terms = {self.call("log", base): power for base, power in monomial.powers.items()}
+        return added([(1.0, Form(math.log(monomial.scale), {}, terms)), (1.0, monomial.exponent)])
 
     def times(self, form: Form, factor: Monomial) -> Form:
         """Multiplied out."""

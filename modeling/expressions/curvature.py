@@ -18,7 +18,7 @@ from iarqp_con.modeling.expressions.graph import Node, postorder
 
 MAX_NESTING = 80
 """The most sums and functions inside one another that a proof follows."""
-GROWTH = 20
+MOST_ATOMS = 20
 """A proof makes at most this many atoms for each operation, however often a subexpression is reused."""
 
 Factor = tuple[float, Callable[[int], Sum]]
@@ -46,7 +46,7 @@ class Recogniser:
                 )
             self._depth -= 1
         found = self.known.get((node, want))
-        if found is None or found.size > GROWTH * self._algebra.size:
+        if found is None or found.size > MOST_ATOMS * self._algebra.size:
             raise UnrecognisedError
         return found
 
@@ -107,14 +107,8 @@ class Recogniser:
         if monomial.powers == {node: 1.0}:
             return self._function(node, want)
         unit, want = replace(monomial, scale=1.0), want * _sign(monomial.scale)
-        rules = (
-            self._powers,
-            self._norms,
-            self._logarithmic,
-            self._perspective,
-            self._exponential,
-            self._expanded,
-        )
+        rules = [self._powers, self._norms, self._logarithmic, self._perspective, self._exponential]
+        rules.append(self._expanded)
         with suppress(UnrecognisedError):
             return _first(partial(rule, unit, want) for rule in rules).scaled(monomial.scale)
         want *= _sign(monomial.scale)
@@ -240,12 +234,7 @@ class Recogniser:
         return atom("exp", self._log_of_product(monomial, CONVEX))
 
     def _log_of_product(self, monomial: Monomial, want: int) -> Sum:
-        if monomial.scale < 0 or any(self._algebra.sign(base) <= 0 for base in monomial.powers):
-            raise UnrecognisedError
-        terms = {self._algebra.call("log", base): power for base, power in monomial.powers.items()}
-        return self._form(
-            added([(1.0, Form(math.log(monomial.scale), {}, terms)), (1.0, monomial.exponent)]), want
-        )
+        return self._form(self._algebra.logarithm(monomial), want)
 
     def _logarithms(self, argument: Node, want: int) -> Iterator[Callable[[], Sum]]:
         """The ways to write the logarithm of the argument."""

@@ -270,11 +270,7 @@ def _factorised(products: list[Product]) -> list[Form] | None:
     entries = _summed([(0.5, {min(i, j) * len(basis) + max(i, j): weight}) for (weight, _, _), i, j in ends])
     if not entries:
         return []
-    halves, rows, columns = (
-        [*entries.values()],
-        [k // len(basis) for k in entries],
-        [k % len(basis) for k in entries],
-    )
+    halves, rows, columns = [*entries.values()], *zip(*(divmod(k, len(basis)) for k in entries), strict=True)
     pairs, shape = (rows + columns, columns + rows), (len(basis), len(basis))
     if len(basis) > DENSE_SIDE:
         return _combined(sp.coo_array((halves * 2, pairs), shape=shape), basis)

@@ -16,19 +16,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from iarqp_con.arrays import Array
-from iarqp_con.convex_set import ConvexSet, Multipliers
+from iarqp_con.convex_set import ConvexSet, Curved, Multipliers
 from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.expressions.algebra import UnrecognisedError
 from iarqp_con.modeling.expressions.definitions import Definitions, Domain
 from iarqp_con.modeling.expressions.forms import Form, affine_map, as_node, nonzeros
 from iarqp_con.modeling.expressions.graph import Columns, Node, gradients, keys_in
-from iarqp_con.modeling.expressions.nonlinear import (
-    Blocks,
-    Nonlinear,
-    bounds_of,
-    sides_as_written,
-)
+from iarqp_con.modeling.expressions.nonlinear import Blocks, bounds_of, sides_as_written
 from iarqp_con.modeling.expressions.sides import Inequality, Parts, Side, split_objective
 from iarqp_con.modeling.expressions.to_casadi import Compiler, Completion, assumed_block
 from iarqp_con.modeling.forced_zeros import singular_zeros
@@ -36,7 +31,7 @@ from iarqp_con.modeling.linear_set import LazyLabels
 from iarqp_con.objectives.automatic.symbolic import Symbolic
 from iarqp_con.objectives.automatic.symbolic_calls import Program
 
-CHOICES = 8
+MOST_CHOICES = 8
 """The most choices of the defined variables that are tried."""
 LIKE_FAILURES = 5
 """When this many constraints of one kind have failed under a choice, the others are blamed untried."""
@@ -99,8 +94,10 @@ class GraphModel:
         self._sides += self._parts.domain
         self.defined = [columns[key] for key in self._plan.values]
         """Their columns."""
-        self._nonlinear: Nonlinear = self._lowered(None if earlier is None else earlier._nonlinear.blocks)
-        self.set, self.completed = self._nonlinear.set, None
+        assumed, source = self._assumed(), (self._sides, self._parts.cost)
+        is_lowered = earlier is not None and earlier._blocks.source == source
+        self._blocks: Blocks = earlier._blocks if earlier and is_lowered else Blocks(*source, columns, base.n)
+        self.set, self.completed = self._blocks.joined(self._reduced, assumed), None
         if self.defined:
             values = list(self._plan.values.values())
             program, parameters = self._compiler("definitions", Program, values, has_parameters)
@@ -108,15 +105,12 @@ class GraphModel:
         self.zeros: list[int] = []
         """The columns that the objective reads as the constant 0."""
 
-    def _lowered(self, blocks: Blocks | None) -> Nonlinear:
-        sides, cost, base, assumed = self._sides, self._parts.cost, self._reduced, []
-        if unproved := [side for side in sides if side.shape is None]:
-            for side in unproved:
-                self._check_unproved(side)
-            assumed = [assumed_block(self._compiler, unproved, self._has_parameters and bool(self.defined))]
-        if blocks is None or blocks.source != (sides, cost, base.size):
-            blocks = Blocks(sides, cost, self._columns, base.size)
-        return Nonlinear(base, blocks, assumed)
+    def _assumed(self) -> list[Curved]:
+        if not (unproved := [side for side in self._sides if side.shape is None]):
+            return []
+        for side in unproved:
+            self._check_unproved(side)
+        return [assumed_block(self._compiler, unproved, self._has_parameters and bool(self.defined))]
 
     def oracle(self) -> Symbolic:
         """The objective's smooth part. A variable that is held at a zero with no derivative is a constant."""
@@ -174,7 +168,7 @@ class GraphModel:
         self, x: Array, multipliers: Multipliers, is_ray: bool = False
     ) -> tuple[Multipliers, dict[Inequality, float]]:
         """The base's multipliers, and each inequality's, which is positive on its upper side."""
-        reduced, pairs = self._nonlinear.split(x, multipliers, is_ray)
+        reduced, pairs = self._blocks.split(self._reduced, x, multipliers, is_ray)
         totals = dict.fromkeys(self._inequalities, 0.0)
         for side, y in pairs:
             origin = self._origins.get(side.inequality, side.inequality)
@@ -185,9 +179,8 @@ class GraphModel:
         bounds, rows = reduced.bounds.copy(), np.zeros(len(self._base.row_lower))
         bounds[self.defined], rows[self._kept_rows] = 0.0, reduced.rows
         for inequality in [one for one in totals if isinstance(one.owner, _Part)]:
-            (rows if inequality.owner.kind == "rows" else bounds)[inequality.owner.index] += totals.pop(
-                inequality
-            )
+            part = inequality.owner
+            (rows if part.kind == "rows" else bounds)[part.index] += totals.pop(inequality)
         return replace(reduced, bounds=bounds, rows=rows), totals
 
     def _of_definitions(
@@ -247,7 +240,7 @@ class GraphModel:
         tried: list[Definitions] = []
         for bounds in (None, bounds_of(self._columns, base)):
             ranks = self._ranks(kept)
-            for _ in range(CHOICES):
+            for _ in range(MOST_CHOICES):
                 tried.append(plan := Definitions(equalities, ranks.get, bounds))
                 if not (failing := self._adopt(plan)):
                     return

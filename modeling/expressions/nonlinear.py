@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import Array, stack
+from iarqp_con.arrays import Array
 from iarqp_con.cones import ConeKind, Cones
-from iarqp_con.convex_set import ConvexSet, Curved, Labels, Multipliers, Quadratics
+from iarqp_con.convex_set import ConvexSet, Curved, Multipliers, Quadratics
 from iarqp_con.modeling.expressions.atoms import Sum
 from iarqp_con.modeling.expressions.forms import affine_map
 from iarqp_con.modeling.expressions.graph import Columns, evaluate, gradients
 from iarqp_con.modeling.expressions.intervals import Bounds, Interval, implied_bounds
 from iarqp_con.modeling.expressions.lowering import LIMIT, Lowering, Piece
 from iarqp_con.modeling.expressions.sides import Ball, Cone, Inequality, Side
-from iarqp_con.modeling.intersection import chained, spread
+from iarqp_con.modeling.intersection import intersection, shares
 from iarqp_con.modeling.linear_set import LazyLabels, LinearSet, linear_set, reconciled
 
 SEPARATE = 20
@@ -25,25 +25,52 @@ SEPARATE = 20
 
 
 class Blocks:
-    """The proved sides, and the epigraph of a cost, as numbers. New variables follow ``size`` others."""
+    """The proved sides, and the epigraph of a cost, as a set of their own over ``n`` variables."""
 
-    def __init__(self, sides: list[Side], cost: Sum | None, columns: Columns, size: int) -> None:
-        self.source, self.sides, self.columns = (sides, cost, size), sides, columns
-        lowering = Lowering(columns, size)
+    def __init__(self, sides: list[Side], cost: Sum | None, columns: Columns, n: int) -> None:
+        self.source, self.sides, self.columns = (sides, cost), sides, columns
+        lowering = Lowering(columns, n)
         for owner, side in enumerate(sides):
             if side.shape is not None:
                 lowering.add(owner, side.shape, side.is_equality)
-        self.cost = {} if cost is None else lowering.cost(len(sides), cost)
-        self.size, self.row_pieces, self.quadratic_pieces = lowering.size, lowering.rows, lowering.quadratics
-        self.cone_pieces = [
-            (kind, part) for (kind, _), all_ in lowering.cones.items() for part in _parts(all_)
+        weights = {} if cost is None else lowering.cost(len(sides), cost)
+        self._size, self._rows, balls = lowering.size, lowering.rows, lowering.quadratics
+        unproved = [Piece(owner, []) for owner, side in enumerate(sides) if side.shape is None]
+        self._curved = curved = balls + unproved
+        self._cones = cones = [
+            (key[0], part) for key, like in lowering.cones.items() for part in _parts(like)
         ]
-        self.rows = self._mapped([piece.forms[0] for piece in self.row_pieces]) if self.row_pieces else None
-        self.quadratics = (self._quadratics(self.quadratic_pieces),) if self.quadratic_pieces else ()
-        self.cones = tuple([self._cones(kind, pieces) for kind, pieces in self.cone_pieces])
+        self._linear = self._polyhedron()
+        own = self._linear.set
+        lower, upper = reconciled(own.lower, own.upper, True, False)
+        self.set = replace(
+            own,
+            n=n,
+            lower=lower,
+            upper=upper,
+            curved=(self._quadratics(balls),) if balls else (),
+            cones=tuple([self._cone_block(kind, pieces) for kind, pieces in cones]),
+            cost=np.array([weights.get(column, 0.0) for column in range(n, self._size)]) if weights else None,
+            labels=replace(
+                own.labels,
+                curved=LazyLabels(len(curved), lambda i: self._name(curved[i])),
+                cones=LazyLabels(len(cones), lambda i: self._name(*cones[i][1])),
+            ),
+        )
+
+    def joined(self, base: ConvexSet, assumed: Sequence[Curved] = ()) -> ConvexSet:
+        """After a base set's own constraints. ``assumed`` holds the sides that have no proof."""
+        own = replace(self.set, curved=(*self.set.curved, *assumed)) if assumed else self.set
+        return intersection(base, own)
 
     def _mapped(self, forms: list[Any]) -> tuple[Any, Array]:
-        return affine_map(forms, range(self.size), self.size)
+        return affine_map(forms, range(self._size), self._size)
+
+    def _polyhedron(self) -> LinearSet:
+        pieces, free = self._rows, np.full(self._size, np.inf)
+        slack, offset = self._mapped([piece.forms[0] for piece in pieces])
+        limits = np.where([piece.is_equality for piece in pieces], offset, -np.inf), offset
+        return linear_set((-free, free), -slack, limits, lambda side, i: "", lambda i: self._name(pieces[i]))
 
     def _quadratics(self, pieces: list[Piece]) -> Quadratics:
         factor, offset = self._mapped([form for piece in pieces for form in piece.forms[1:]])
@@ -51,15 +78,34 @@ class Blocks:
         group = np.arange(len(pieces)).repeat([len(piece.forms) - 1 for piece in pieces])
         return Quadratics(factor, offset, group, -slack, bound)
 
-    def _cones(self, kind: ConeKind, pieces: list[Piece]) -> Cones:
+    def _cone_block(self, kind: ConeKind, pieces: list[Piece]) -> Cones:
         matrix, offset = self._mapped([form for piece in pieces for form in piece.forms])
         exponents = np.array([piece.exponents for piece in pieces]) if kind is ConeKind.POWER else None
         return Cones(kind, len(pieces[0].forms), matrix, offset, exponents)
 
-    def name(self, *pieces: Piece) -> str:
+    def _name(self, *pieces: Piece) -> str:
         first, *others = dict.fromkeys(piece.owner for piece in pieces)
         name = self.sides[first].inequality.owner.name if first < len(self.sides) else "the objective"
         return f"{name} and the {len(others):,} constraints like it" if others else name
+
+    def split(
+        self, base: ConvexSet, x: Array, given: Multipliers, is_ray: bool = False
+    ) -> tuple[Multipliers, list[tuple[Side, float]]]:
+        """The base's multipliers, and that of each side as the user wrote it.
+
+        A ray belongs to no point, so it keeps the weights of the sides as they were proved.
+        """
+        theirs, own = shares(base, self.set, given)
+        totals, rows = [0.0] * (len(self.sides) + 1), self._linear.multipliers(own.bounds, own.rows)[1]
+        parts = [*zip(self._rows + self._curved, np.append(rows, own.curved)[:, None].tolist(), strict=True)]
+        for (_, pieces), y in zip(self._cones, own.cones, strict=True):
+            parts += zip(pieces, y.reshape(len(pieces), -1).tolist(), strict=True)
+        for piece, duals in parts:
+            slopes = [form.terms.get(LIMIT, 0.0) for form in piece.forms] or [1.0]
+            slopes = np.nan_to_num(slopes, nan=1.0).tolist() if is_ray else slopes
+            totals[piece.owner] += sum([y * s for y, s in zip(duals, slopes, strict=False) if y and s])
+        pairs = [(side, y) for side, y in zip(self.sides, totals, strict=False) if side.sign]
+        return theirs, pairs if is_ray else list(_as_written(pairs, self.columns, x.tolist()))
 
 
 def _parts(pieces: list[Piece]) -> list[list[Piece]]:
@@ -67,88 +113,6 @@ def _parts(pieces: list[Piece]) -> list[list[Piece]]:
     for piece in pieces:
         by_owner[piece.owner].append(piece)
     return [pieces] if len(by_owner) > SEPARATE else list(by_owner.values())
-
-
-class Nonlinear:
-    """A base set with the blocks after its own. ``assumed`` holds the sides that have no proof."""
-
-    def __init__(self, base: ConvexSet, blocks: Blocks, assumed: Sequence[Curved] = ()) -> None:
-        self._base, self.blocks = base, blocks
-        self._linear: LinearSet | None = None
-        self._curved = blocks.quadratic_pieces + [
-            Piece(owner, [])
-            for owner, side in enumerate(blocks.sides if assumed else ())
-            if side.shape is None
-        ]
-        wide, curved, cones = spread(base, base.n, blocks.size), self._curved, blocks.cone_pieces
-        wide = wide if blocks.rows is None else self._with_rows(wide)
-        cost, labels = wide.cost, wide.labels
-        if blocks.cost:
-            cost = np.zeros(blocks.size - base.n) if cost is None else cost.copy()
-            cost[[column - base.n for column in blocks.cost]] = list(blocks.cost.values())
-        labels = Labels(
-            labels.lower,
-            labels.upper,
-            labels.rows,
-            chained(labels.curved, LazyLabels(len(curved), lambda i: blocks.name(curved[i]))),
-            chained(labels.cones, LazyLabels(len(cones), lambda i: blocks.name(*cones[i][1]))),
-        )
-        polyhedron = wide.lower, wide.upper, wide.rows, wide.row_lower, wide.row_upper
-        curves = (*wide.curved, *blocks.quadratics, *assumed)
-        self.set = ConvexSet(base.n, *polyhedron, curves, wide.cones + blocks.cones, cost, labels)
-
-    def _with_rows(self, wide: ConvexSet) -> ConvexSet:
-        blocks, labels, size = self.blocks, wide.labels, self._base.size
-        assert blocks.rows is not None
-        (slack, offset), pieces = blocks.rows, blocks.row_pieces
-        self._linear = linear = linear_set(
-            (wide.lower, wide.upper),
-            -slack,
-            (np.where([piece.is_equality for piece in pieces], offset, -np.inf), offset),
-            lambda side, i: getattr(labels, side)[i] if i < size else "",
-            lambda row: blocks.name(pieces[row]),
-        )
-        own, keeps_lower = linear.set, linear.set.lower == wide.lower
-        lower, upper = reconciled(own.lower, own.upper, ~keeps_lower | (own.upper != wide.upper), keeps_lower)
-        return replace(
-            wide,
-            lower=lower,
-            upper=upper,
-            rows=stack([wide.rows, own.rows]),
-            row_lower=np.concatenate([wide.row_lower, own.row_lower]),
-            row_upper=np.concatenate([wide.row_upper, own.row_upper]),
-            labels=replace(
-                labels,
-                lower=own.labels.lower,
-                upper=own.labels.upper,
-                rows=chained(labels.rows, own.labels.rows),
-            ),
-        )
-
-    def split(
-        self, x: Array, given: Multipliers, is_ray: bool = False
-    ) -> tuple[Multipliers, list[tuple[Side, float]]]:
-        """The base's multipliers, and that of each side as the user wrote it.
-
-        A ray belongs to no point, so it keeps the weights of the sides as they were proved.
-        """
-        base, blocks, bounds = self._base, self.blocks, given.bounds
-        row, curve, cone = len(base.row_lower), len(given.curved) - len(self._curved), len(base.cones)
-        totals = [0.0] * (len(blocks.sides) + 1)
-        parts: list[tuple[Piece, list[float]]] = []
-        if self._linear is not None:
-            bounds, rows = self._linear.multipliers(bounds, given.rows[row:])
-            parts += zip(blocks.row_pieces, rows[:, None].tolist(), strict=True)
-        parts += zip(self._curved, given.curved[curve:, None].tolist(), strict=True)
-        for (_, pieces), y in zip(blocks.cone_pieces, given.cones[cone:], strict=True):
-            parts += zip(pieces, y.reshape(len(pieces), -1).tolist(), strict=True)
-        for piece, duals in parts:
-            slopes = [form.terms.get(LIMIT, 0.0) for form in piece.forms] or [1.0]
-            slopes = np.nan_to_num(slopes, nan=1.0).tolist() if is_ray else slopes
-            totals[piece.owner] += sum([y * s for y, s in zip(duals, slopes, strict=False) if y and s])
-        pairs = [(side, y) for side, y in zip(blocks.sides, totals, strict=False) if side.sign]
-        own = Multipliers(bounds[: base.size], given.rows[:row], given.curved[:curve], given.cones[:cone])
-        return own, pairs if is_ray else list(_as_written(pairs, blocks.columns, x.tolist()))
 
 
 def _as_written(pairs: list[tuple[Side, float]], columns: Columns, x: list[float]) -> Iterator[Any]:

@@ -117,8 +117,7 @@ def _at_most_one(algebra: Algebra, ratio: Monomial) -> Iterator[Form]:
         return
     if ratio.has_exp:
         if all(algebra.sign(base) > 0 for base in ratio.powers):
-            terms = {algebra.call("log", base): power for base, power in ratio.powers.items()}
-            yield added([(1.0, Form(math.log(ratio.scale), {}, terms)), (1.0, ratio.exponent)])
+            yield algebra.logarithm(ratio)
         return
     above = {base: power for base, power in ratio.powers.items() if power > 0}
     below = {base: -power for base, power in ratio.powers.items() if power < 0}

@@ -21,16 +21,12 @@ MAX_VARIABLES = 5_000_000
 SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
 
 
-def is_pyomo_model(model: Any) -> bool:
-    return isinstance(model, BlockData | IBlock)
-
-
 def is_kernel(model: Any) -> bool:
     return isinstance(model, IBlock)
 
 
 def check_components(model: Any) -> None:
-    if not is_pyomo_model(model):
+    if not isinstance(model, BlockData | IBlock):
         raise ModelError(f"The model is a {type(model).__name__}. Give a Pyomo ConcreteModel or a block.")
     if not (is_kernel(model) or model.parent_component().is_constructed()):
         raise ModelError(f"Model '{model.name}' is abstract. Solve model.create_instance(data) instead.")

@@ -213,8 +213,9 @@ class PyomoModel:
         return rows, linear, model
 
     def values(self, x: Array) -> Pairs:
-        """Each variable with its value."""
-        return list(zip(self.variables, self._model.point(x).tolist(), strict=True))
+        """Each free variable with its value."""
+        pairs = zip(self.variables, self._model.point(x).tolist(), strict=True)
+        return [(variable, value) for variable, value in pairs if not variable.fixed]
 
     def sensitivities(self, x: Array, multipliers: Multipliers, is_ray: bool = False) -> dict[str, Pairs]:
         """By the suffix's name: each constraint with its dual, and each free variable with its reduced cost.
@@ -243,8 +244,7 @@ class PyomoModel:
         """Sets the free variables, and the suffixes of sensitivities that the model imports."""
         StaleFlagManager.mark_all_as_stale()
         for variable, value in self.values(x):
-            if not variable.fixed:
-                variable.set_value(value, skip_validation=True)
+            variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
         self.set_suffixes(x, [] if multipliers is None else [multipliers], is_ray=False)
 

@@ -80,11 +80,9 @@ class Interface(SolverBase):
             if solution.x is None:
                 raise util.NoFeasibleSolutionError
             translated.write_back(solution.x, solution.multipliers)
-        results.timing_info.start_timestamp, results.timing_info.wall_time = (
-            stamp,
-            time.perf_counter() - began,
-        )
-        results.timing_info.timer = config.timer or HierarchicalTimer()
+        timing = results.timing_info
+        timing.start_timestamp, timing.wall_time = stamp, time.perf_counter() - began
+        timing.timer = config.timer or HierarchicalTimer()
         return results
 
 
@@ -98,8 +96,7 @@ class Loader(_LoaderBase):
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
         if self._solution.x is None:
             raise util.NoSolutionError
-        pairs = self._translated.values(self._solution.x)
-        return _chosen([pair for pair in pairs if not pair[0].fixed], vars_to_load)
+        return _chosen(self._translated.values(self._solution.x), vars_to_load)
 
     get_primals = get_vars
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import nullcontext
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -47,8 +47,7 @@ class Runner(NamedTuple):
         options = own_options(given)
         logfile, objective, variables = (options.pop(k, None) for k in ("logfile", "objective", "variables"))
         translated = PyomoModel(model, objective, variables, bool(options.get("assume_convex")))
-        with ExitStack() as stack:
-            file = stack.enter_context(Path(logfile).open("w", encoding="utf-8")) if logfile else None
+        with Path(logfile).open("w", encoding="utf-8") if logfile else nullcontext() as file:
             solution = self.solver(translated.translation, **options)
             if file is not None:
                 file.write(self.log(solution.result))
@@ -116,10 +115,8 @@ class PyomoSolver:
         translated, solution = self._runner.run(model, chosen)
         self.result = solution.result
         results = _results(translated, solution)
-        if not (
-            isinstance(model, IBlock) or hasattr(model, "solutions")
-        ):  # a block gets these from the solver
-            model.solutions = ModelSolutions(model)
+        if not (isinstance(model, IBlock) or hasattr(model, "solutions")):
+            model.solutions = ModelSolutions(model)  # a block gets these from the solver
         if solution.x is not None:
             _attach(results, translated, solution)
             if load_solutions and isinstance(model, IBlock):
@@ -163,8 +160,7 @@ def _attach(results: SolverResults, translated: "PyomoModel", solution: Solution
         return f"{component.name} ({len(symbols.bySymbol)})" if is_taken else component.name
 
     for variable, value in translated.values(solution.x):
-        if not variable.fixed:
-            entry.variable[symbols.getSymbol(variable, label)] = {"Value": value}
+        entry.variable[symbols.getSymbol(variable, label)] = {"Value": value}
     if translated.objective is not None:
         entry.objective[symbols.getSymbol(translated.objective, label)] = {"Value": solution.result.fun}
     if solution.multipliers is not None:

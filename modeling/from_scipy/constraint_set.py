@@ -10,7 +10,7 @@ from iarqp_con.arrays import Array, Matrix, dense, stack
 from iarqp_con.convex_set import ConvexSet, Multipliers
 from iarqp_con.errors import ModelError, listed
 from iarqp_con.modeling.expressions.forms import netted
-from iarqp_con.modeling.expressions.nonlinear import Blocks, Nonlinear, bounds_of
+from iarqp_con.modeling.expressions.nonlinear import Blocks, bounds_of
 from iarqp_con.modeling.expressions.sides import Inequality
 from iarqp_con.modeling.from_scipy.callbacks.assumed import AssumedRows, kink_message
 from iarqp_con.modeling.from_scipy.callbacks.differences import shortfalls
@@ -64,8 +64,8 @@ class ConstraintSet:
         for position, reading in readings.items():
             self._add(position, reading)
         self.linear = _polyhedron(bounds, self.blocks, bool(readings))
-        self._nonlinear = self._proved() if self.inequalities else None
-        self.set = self.linear.set if self._nonlinear is None else self._nonlinear.set
+        self._nonlinear: Blocks | None = None
+        self.set = self._proved() if self.inequalities else self.linear.set
         if self.assumed:
             self._assume()
 
@@ -91,7 +91,7 @@ class ConstraintSet:
         if reading.opaque.size:
             self.assumed.append((position, AssumedRows(callback, reading.opaque)))
 
-    def _proved(self) -> Nonlinear:
+    def _proved(self) -> ConvexSet:
         base, columns, assumed = self.linear.set, range(self.linear.set.n), []
         ranges = bounds_of(columns, base)
         sides = []
@@ -103,7 +103,8 @@ class ConstraintSet:
 
             assumed = [assumed_block(Compiler(columns, base.n), doubtful)]
             self.unproved += [(side.inequality.owner, side.limit) for side in doubtful]
-        return Nonlinear(base, Blocks(sides, None, columns, base.n), assumed)
+        self._nonlinear = Blocks(sides, None, columns, base.n)
+        return self._nonlinear.joined(base, assumed)
 
     def multipliers(self, x: Array, given: Multipliers) -> tuple[Array, dict[int, Array]]:
         """Of the bounds, and of the rows of each constraint: positive at an upper limit."""
@@ -112,7 +113,7 @@ class ConstraintSet:
             given, own = replace(given, curved=given.curved[: -part.count]), given.curved[-part.count :]
             np.add.at(found[position], part.rows, part.signs * own)
         if self._nonlinear is not None:
-            given, sides = self._nonlinear.split(x, given)
+            given, sides = self._nonlinear.split(self.linear.set, x, given)
             for side, multiplier in sides:
                 found[side.inequality.owner.position][side.inequality.owner.row] += side.sign * multiplier
         bounds, rows = self.linear.multipliers(given.bounds, given.rows)

@@ -136,24 +136,21 @@ class _Callbacks:
     def programs(self) -> Programs:
         return self.function.programs(self.frame, self.kind)
 
-    def _flat(self, x: Array) -> Array:
-        return np.concatenate([x.real.ravel(), x.imag.ravel()]) if self.frame.is_complex else x.ravel()
-
     def value(self, x: Array, rows: Array | None = None) -> Array:
-        return self.programs.value(self._flat(x), rows)
+        return self.programs.value(self.frame.real(x), rows)
 
     def gradient(self, x: Array, rows: Array) -> Array:
-        return self.frame.shaped(self.programs.vector(self._flat(x), rows=rows))
+        return self.frame.shaped(self.programs.vector(self.frame.real(x), rows=rows))
 
     def product(self, x: Array, v: Array, rows: Array) -> Array:
-        return self.frame.shaped(self.programs.vector(self._flat(x), self._flat(v), rows=rows))
+        return self.frame.shaped(self.programs.vector(self.frame.real(x), self.frame.real(v), rows=rows))
 
     def hessian(self, x: Array, rows: Array) -> Array:
-        matrix = self.programs.matrix(self._flat(x), rows=rows)
+        matrix = self.programs.matrix(self.frame.real(x), rows=rows)
         return 0.5 * (matrix + matrix.T)
 
     def jacobian(self, x: Array) -> Any:
-        flat = self._flat(x)
+        flat = self.frame.real(x)
         if len(flat) <= DENSE_SIZE:
             return self.programs.jacobian(flat)
         product = partial(self.programs.product, flat)
