@@ -11,7 +11,7 @@ import numpy as np
 from iarqp_con.errors import StartError
 from iarqp_con.modeling.from_scipy.conventions import own_options
 from iarqp_con.modeling.from_scipy.fields import add_path
-from iarqp_con.modeling.from_scipy.model import read_objective
+from iarqp_con.modeling.from_scipy.inputs import read_objective
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import read_options
 from iarqp_con.result import Result, Status

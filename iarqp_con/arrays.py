@@ -13,6 +13,8 @@ Matrix: TypeAlias = Any
 """A two-dimensional ndarray or a ``csr_array``. A Hessian may also be a ``LinearOperator``."""
 
 EPS = float(np.finfo(float).eps)
+SMALL_WIDTH = 100
+"""A matrix with no more columns than this, and no more entries than a square one, is kept dense."""
 
 
 class ExtendedArray(np.ndarray):

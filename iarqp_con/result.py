@@ -76,6 +76,7 @@ class Status(NumberedWord, StrEnum):
         return 0 if self.is_success else NUMBERS.get(self, 2)
 
 
+COUNTS = ("nit", "nfev", "njev", "nhev")
 LIMITS = (Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
 NUMBERS = dict.fromkeys(LIMITS, 1) | {Status.UNBOUNDED: 3, Status.INFEASIBLE: 4, Status.INTERRUPTED: 99}
 

@@ -11,7 +11,7 @@ from iarqp_con.derivatives import Tensor
 from iarqp_con.memory import require
 from iarqp_con.operators import add, congruence
 
-COPIES = 6
+TENSOR_COPIES = 6
 """Dense tensors alive at once: the user's, ours at two points, and temporaries."""
 SQUARE_UNFOLDING_SIDE = 1000
 
@@ -19,7 +19,7 @@ SQUARE_UNFOLDING_SIDE = 1000
 def require_memory(size: int, order: int, what: str, remedy: str) -> None:
     """Refuses a dense derivative that the machine cannot hold."""
     what = f"{what} is a dense array of order {order} in {size} variables. With its copies it"
-    require(COPIES * 8.0 * size**order, what, remedy)
+    require(TENSOR_COPIES * 8.0 * size**order, what, remedy)
 
 
 def gram_bound(gram: Array, terms: int) -> float:

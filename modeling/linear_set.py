@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import SMALL_WIDTH, Array, Matrix
 from iarqp_con.convex_set import ConvexSet, Labels
 
 INWARD = 4e-15
 """A bound that is worked out through a function is moved inside by this share, to cover its rounding."""
 TOUCHING = 1e-13
 """Such a bound gives way to one that it crosses by no more than this share: sqrt(x) ≥ 2 meets x ≤ 4."""
-SMALL_WIDTH = 100
-"""A matrix with no more columns than this, and no more entries than a square one, is kept dense."""
 
 
 @dataclass(slots=True)

@@ -17,7 +17,7 @@ from iarqp_con.convex_set import ConvexSet
 
 SIZES = (1.0, 100.0, -3.0)
 """Of the probes of a model. A constraint that is undefined or flat at one may be seen at another."""
-NEAR = (0.0, 1e-2, -1e-2)
+OFFSETS = (0.0, 1e-2, -1e-2)
 """Where a function of the user's is called, relative to the start: it may be costly or fragile far away."""
 ATTRIBUTES = (
     "nonneg",
@@ -53,7 +53,9 @@ def of_scipy(
     (lower, upper), probe = bounds, irregular(x.size)
     parts = [(lower, probe, upper), *((one.lower, one.matrix @ probe, one.upper) for one in blocks)]
     centre = np.clip(x.ravel(), lower, upper)
-    points = [np.clip(centre + size * probe * np.where(centre, centre, 1.0), lower, upper) for size in NEAR]
+    points = [
+        np.clip(centre + size * probe * np.where(centre, centre, 1.0), lower, upper) for size in OFFSETS
+    ]
     for callback in callbacks:
         values = np.array([callback.values(point) for point in (*points, centre)])
         is_repeatable = np.array_equal(values[0], values[-1], equal_nan=True)

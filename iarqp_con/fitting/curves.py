@@ -14,6 +14,7 @@ from scipy.optimize import Bounds, OptimizeWarning
 from iarqp_con.arrays import Array
 from iarqp_con.fitting.data import Data, floats, read_data
 from iarqp_con.fitting.residuals import least_squares, read_box
+from iarqp_con.modeling.from_scipy.inputs import read_start
 from iarqp_con.objectives.function import require_callbacks
 from iarqp_con.objectives.least_squares.fit import Curve
 from iarqp_con.objectives.outputs import numbers
@@ -92,7 +93,7 @@ def curve_fit(
     if p0 is None and not names:
         raise ValueError("The signature of f does not tell how many parameters it has. Give p0.")
     box = read_box(bounds, len(names) if p0 is None else np.size(p0))
-    start = _default_start(box) if p0 is None else _read_p0(p0)
+    start = _default_start(box) if p0 is None else read_start(p0, "p0").ravel()
     data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
     is_transposed = bool(options.pop("col_deriv", False))
     given = options.pop("Dfun", jac)
@@ -147,16 +148,6 @@ class _Jacobian:
         if is_sound and hasattr(matrix, "matvec") and self.data.root is not None:
             matrix = matrix @ np.eye(len(parameters))
         return self.data.whitened(matrix) if is_sound else matrix  # the solver names a wrong shape
-
-
-def _read_p0(p0: Any) -> Array:
-    start = floats(p0)
-    if start is None or not start.size:
-        raise ValueError("p0 is not an array of real numbers. Give a starting value for each parameter.")
-    start = start.ravel()
-    for index in np.flatnonzero(~np.isfinite(start)):
-        raise ValueError(f"p0[{index}] is {start[index]}. Give a finite number; it need not be feasible.")
-    return start
 
 
 def _default_start(box: Bounds) -> Array:

@@ -69,9 +69,8 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan
     is_hidden = _hidden(xdata, numbers, ydata, y, sigma, deviations)
     is_strict = nan_policy is None if check_finite is None else check_finite
     is_table = hasattr(x, "iloc")
-    if (
-        is_hidden is not None and not is_hidden.all()
-    ):  # what a mask hides may be anything, so the model gets an observed x in its place
+    if is_hidden is not None and not is_hidden.all():
+        # What a mask hides may be anything, so the model gets an observed x in its place.
         y = np.where(is_hidden, 0.0, y)
         if numbers is not None and not is_table and _follows(numbers, y):
             is_junk = is_hidden & (_mask(xdata, numbers) | ~np.isfinite(numbers))
@@ -81,11 +80,8 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan
         if array is not None and (is_strict or nan_policy == "raise"):
             _refuse(name, array, ~np.isfinite(array) if is_strict else np.isnan(array), OMIT)
     if nan_policy == "omit" and (kept := _without_nan(numbers, y, is_table)) is not None:
-        x, y, deviations = (
-            x.iloc[kept] if is_table else np.asarray(numbers)[..., kept],
-            y[kept],
-            _part(deviations, kept),
-        )
+        x = x.iloc[kept] if is_table else np.asarray(numbers)[..., kept]
+        y, deviations = y[kept], _part(deviations, kept)
         is_hidden = None if is_hidden is None else is_hidden[kept]
     if is_hidden is None:
         return Data(x, y, None if deviations is None else _root(deviations))

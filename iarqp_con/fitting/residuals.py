@@ -16,8 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 from iarqp_con.api import minimize
 from iarqp_con.arrays import is_explicit
 from iarqp_con.fitting.status import FitStatus
-from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_start
-from iarqp_con.modeling.from_scipy.model import with_arguments
+from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_start, with_arguments
 from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.least_squares.fit import Fit
@@ -123,18 +122,14 @@ def least_squares(
 
 def read_box(bounds: Any, n: int) -> Bounds:
     """From a pair (lower, upper) or a ``Bounds``."""
-    box = Bounds.__new__(Bounds)  # the constructor would refuse unequal lengths without naming them
     if isinstance(bounds, Bounds | None):
-        sides = read_bounds(bounds, n)
-    elif hasattr(bounds, "__len__") and len(bounds) == 2:
-        sides = read_limits(bounds[0], bounds[1], n, "bounds")
-    else:
-        raise ValueError(
-            "bounds is not a pair. Give (lower, upper), each a number or one for every parameter. From a "
-            "pair for each parameter, that is tuple(zip(*pairs))."
-        )
-    (box.lb, box.ub), box.keep_feasible = sides, np.zeros(n, bool)
-    return box
+        return Bounds(*read_bounds(bounds, n))
+    if hasattr(bounds, "__len__") and len(bounds) == 2:
+        return Bounds(*read_limits(bounds[0], bounds[1], n, "bounds"))
+    raise ValueError(
+        "bounds is not a pair. Give (lower, upper), each a number or one for every parameter. From a "
+        "pair for each parameter, that is tuple(zip(*pairs))."
+    )
 
 
 def _steering(

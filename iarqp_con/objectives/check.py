@@ -16,14 +16,14 @@ from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.source import Source, entries_of
 from iarqp_con.tensors import transformed
 
-UNREACHED = 1e-9  # of a unit vector: a variable whose part along the set is shorter cannot move
+IMMOVABLE = 1e-9  # of a unit vector: a variable whose part along the set is shorter cannot move
 RELATIVE = 1e-5
 """A smaller disagreement is no mistake. An inexact objective is also asked for this absolute accuracy."""
 SAFETY = 4.0
 MOST_TRACED = 30
 """Where equalities mix the entries, at most this many are traced."""
 SHOWN = 20
-PARTIAL = "Only changes along the set can be seen: the fewest entries that explain them are named."
+ALONG_THE_SET = "Only changes along the set can be seen: the fewest entries that explain them are named."
 
 
 @dataclass(frozen=True)
@@ -89,14 +89,14 @@ def check_source(
                 continue
             checked[name] = None
             if is_partial:
-                notes[PARTIAL] = None
+                notes[ALONG_THE_SET] = None
             if wrong:
                 return DerivativeReport(tuple(checked), wrong, tuple(notes))
         if name not in checked:
             raise ValueError(
                 f"{' '.join(notes)} Start from a point where the objective is finite and smooth."
             )
-    return DerivativeReport(tuple(checked), (), tuple(note for note in notes if note != PARTIAL))
+    return DerivativeReport(tuple(checked), (), tuple(note for note in notes if note != ALONG_THE_SET))
 
 
 def _text(x: Array) -> str:
@@ -155,7 +155,7 @@ def _traced(excess: Array, allowed: Array, views: Matrix) -> dict[tuple[int, ...
     """Few entries that explain the excess along the axes, by orthogonal matching pursuit."""
     columns = sp.csr_array(views.T)
     lengths = row_norms(columns)
-    units = sp.diags_array(np.where(lengths > UNREACHED, 1 / np.maximum(lengths, UNREACHED), 0.0)) @ columns
+    units = sp.diags_array(np.where(lengths > IMMOVABLE, 1 / np.maximum(lengths, IMMOVABLE), 0.0)) @ columns
     effects: dict[tuple[int, ...], Array] = {}
     residual, amounts = excess, np.empty(0)
     while (np.abs(residual) > allowed).any() and len(effects) < MOST_TRACED:

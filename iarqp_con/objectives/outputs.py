@@ -13,7 +13,7 @@ IMAGINARY = 1e-8  # an imaginary part up to this, relative to the real one, is r
 ASYMMETRY = 1e4 * EPS  # likewise for the gap between two triangles, relative to the largest entry
 GROSS_ASYMMETRY = 0.05
 """Relative to the largest entry. Less is taken for the error of a numerical derivative, and averaged out."""
-NEGLIGIBLE = 1e-9
+ONLY_ROUNDING = 1e-9
 """A derivative that should be zero may consist of rounding errors alone, which have no symmetry."""
 
 
@@ -65,7 +65,7 @@ def symmetrised(matrix: Matrix, name: str, error: float) -> Matrix:
     if _is_symmetric(matrix):
         return matrix
     gap, largest = abs(matrix - matrix.T).max(), abs(matrix).max()
-    is_gross = gap > max(GROSS_ASYMMETRY * largest, NEGLIGIBLE) + 2 * error
+    is_gross = gap > max(GROSS_ASYMMETRY * largest, ONLY_ROUNDING) + 2 * error
     if is_gross or (gap > ASYMMETRY * max(largest, 0.1) and _is_triangular(matrix)):
         raise ValueError(
             f"{name} returned a matrix that is not symmetric. Return the whole Hessian, not one triangle: "
@@ -82,7 +82,7 @@ def symmetrised_tensor(entries: Array, name: str, error: float) -> Array:
     largest = np.abs(entries).max(initial=0.0)
     if gap <= 16 * EPS * largest:
         return entries
-    if gap > max(GROSS_ASYMMETRY * largest, NEGLIGIBLE) + 2 * error:
+    if gap > max(GROSS_ASYMMETRY * largest, ONLY_ROUNDING) + 2 * error:
         raise ValueError(
             f"{name} returned a tensor that is not symmetric. Fill in every permutation of the indices."
         )

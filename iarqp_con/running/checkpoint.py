@@ -22,7 +22,7 @@ from iarqp_con.subproblems.geometry.point import Point
 
 POINT_BYTES = 2**22
 """The points and steps of the latest iterations are saved up to this size, so that a save stays cheap."""
-ROUNDED = 1e-13  # what another machine's rounding may change, relative to the largest value or entry
+OTHER_MACHINE = 1e-13  # what another machine's rounding may change, relative to the largest value or entry
 LEFT_IN_EPIGRAPH = 0.05  # by how much a step may leave it above its terms, relative to the step's decrement
 
 
@@ -148,7 +148,7 @@ class Checkpoint:
         return True
 
     def _shift(self, saved: dict[str, Any], state: State) -> tuple[float, float]:
-        """What the objective's terms in the set were worth then, less what they are now; and its error.
+        """What the objective's terms in the set came to then, less what they are now; and its error.
 
         The oracle's value leaves those terms out, and another translation may put other terms there. An old
         file holds only their epigraph's height, which a step lowers no further than it needs to.
@@ -169,7 +169,7 @@ class Checkpoint:
         run, at, n = self._run, state.at, self._translation.set.n
         if not np.isclose(self._own_value(saved["point"]), saved["own"], SAME_VALUE, 0.0, equal_nan=True):
             return False
-        value, allowance = at.value, ROUNDED * state.stall.largest_value + 10 * state.stall.noise
+        value, allowance = at.value, OTHER_MACHINE * state.stall.largest_value + 10 * state.stall.noise
         if abs(shift) > slack:
             value, allowance = value + shift, allowance + slack
         if run.accuracy.kind == "sum":  # its check repeats the last call, which knows nothing of those terms
@@ -225,5 +225,5 @@ class Checkpoint:
 
 
 def _is_among(start: Array, known: Iterable[Array]) -> bool:
-    reach = ROUNDED * np.abs(np.nan_to_num(start)).max(initial=0.0)
+    reach = OTHER_MACHINE * np.abs(np.nan_to_num(start)).max(initial=0.0)
     return any(np.allclose(start, other[: len(start)], 0.0, reach, equal_nan=True) for other in known)

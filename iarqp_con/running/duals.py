@@ -11,15 +11,15 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate
 
-ACTIVE = 1e-6  # a bound this near, relative to x, gets a multiplier
+NEARLY_ACTIVE = 1e-6  # a bound this near, relative to x, gets a multiplier
 UNMOVED = 1e-8  # a share of a random change in the multipliers that is the error of projecting it
 
 
 def multipliers_of(feasibility: Feasibility, here: Candidate, is_differenced: bool) -> Multipliers:
     """Differences stay in the set, so they know nothing of the slope across its equalities."""
     point, left, restore = here.point, here.left.vector, feasibility.working.restore
-    room = np.where(left > 0, point.z - point.set.lower, point.set.upper - point.z)
-    bounds = -left * (room <= ACTIVE * point.scale)
+    slack = np.where(left > 0, point.z - point.set.lower, point.set.upper - point.z)
+    bounds = -left * (slack <= NEARLY_ACTIVE * point.scale)
     found = restore(here.duals, bounds)
     if not is_differenced or (change := _unseen_change(feasibility, point)) is None:
         return found

@@ -25,10 +25,10 @@ SAME_PRINT = 1e-8  # the relative change of one stated number that makes another
 WEIGHTS = np.sqrt([2.0, 3.0, 5.0])
 PROJECTED = 1e-5  # what a conic projection may move a point of the set, relative to the point's size
 RECORDS = 4  # of the history, spread over it, that are put to the set
-ESTIMATED = 1e-2  # what differences may have added to a recorded φ₁, relative to the largest one
+DIFFERENCE_ERROR = 1e-2  # what differences may have added to a recorded φ₁, relative to the largest one
 CONTACT = 1e-2  # a point this near the boundary, relative to its size or to its step, counts as on it
 SOLVED_EXACTLY = 100  # variables, up to which the releases finished each step's subproblem
-SHORTENED = 3.0  # from values alone, their line search may have taken this many final steps off a step
+STEPS_TAKEN_OFF = 3.0  # from values alone, their line search may have taken this many final steps off a step
 
 
 def fingerprint(statement: Statement, unit: float | None = None) -> list[float]:
@@ -103,13 +103,13 @@ def has_contact(run: Run, saved: dict[str, Any], history: Sequence[Iteration]) -
     last, force = history[-1], max(np.abs(part).max(initial=0.0) for part in (duals.rows, *duals.cones))
     is_unsolved = last.solver in ("none", "retreat") or saved["state"].get("strikes") is not None
     has_epigraph = (last.trial_fun if last.accepted else last.fun) != saved["state"]["value"]
-    is_free = force <= max(ESTIMATED * last.phi, PROJECTED * max(record.phi for record in history))
+    is_free = force <= max(DIFFERENCE_ERROR * last.phi, PROJECTED * max(record.phi for record in history))
     if is_unsolved or has_epigraph or is_free or last.x is None or last.step is None:
         return True
     end = last.x + last.step
     ways = np.random.default_rng(0).standard_normal((2, len(end)))
     ways *= CONTACT * max(1.0, norm(end)) / np.linalg.norm(ways, axis=1, keepdims=True)
-    onward = last.step * (CONTACT if saved["method"]["supplied"] else SHORTENED)
+    onward = last.step * (CONTACT if saved["method"]["supplied"] else STEPS_TAKEN_OFF)
     return not all(_holds(run, end + way) for way in (onward, *ways, *-ways))
 
 
@@ -130,7 +130,7 @@ def has_measures(run: Run, translation: Translation, history: Sequence[Iteration
     if run.oracle.is_random:
         return True
     kinked = translation.nonsmooth or (lambda x: 0.0)
-    share = PROJECTED if run.oracle.order else ESTIMATED
+    share = PROJECTED if run.oracle.order else DIFFERENCE_ERROR
     for x, _, phi in _sample(history)[-2:]:
         z, n = run.feasibility.project(x), len(x)
         if (derivatives := run.differentiate(z)) is None or not (slope := norm(derivatives.gradient)):

@@ -14,6 +14,7 @@ from iarqp_con.arrays import Array, ExtendedArray, Matrix, dense, is_explicit
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.errors import with_users_errors
 from iarqp_con.objectives.estimated import LEARNT
+from iarqp_con.objectives.least_squares.error_bars import DENSE_SIZE
 from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.subproblems.geometry.kkt import KKT, ActiveSet
@@ -22,8 +23,6 @@ from iarqp_con.subproblems.geometry.working_set import Duals
 
 EAGER_SIZE = 100
 """Up to this many variables the inverse costs less than an iteration, and every result holds it."""
-DENSE_SIZE = 2000
-"""Above this many, a product with the inverse is found by iteration, and no matrix is formed."""
 
 
 @dataclass(slots=True)
@@ -67,7 +66,8 @@ class InverseHessian(ExtendedArray):
 class InverseOperator(LinearOperator):
     """It does its work when it is used, and may then call ``hessp``. No pickle holds it.
 
-    With an ``oracle``, the Hessian is then measured by differences of its gradient.
+    With an ``oracle``, the Hessian is then measured by differences of its gradient. Above ``DENSE_SIZE``
+    variables a product is found by iteration, and no matrix is formed.
     """
 
     def __init__(

@@ -13,8 +13,7 @@ from iarqp_con.algorithm.start import is_same_point
 from iarqp_con.arrays import Array
 from iarqp_con.errors import ModelError, with_users_errors
 from iarqp_con.modeling.from_scipy.conventions import own_options
-from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_start
-from iarqp_con.modeling.from_scipy.model import as_arguments, with_arguments
+from iarqp_con.modeling.from_scipy.inputs import as_arguments, read_bounds, read_start, with_arguments
 from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.modeling.from_scipy.problem import Call, solve_problem
 from iarqp_con.modeling.parameters import Parameter, read_parameter, real_array

@@ -22,9 +22,9 @@ from iarqp_con.modeling.expressions.graph import (
 from iarqp_con.modeling.expressions.intervals import Bounds
 from iarqp_con.modeling.expressions.sides import Inequality, Proof, Side
 
-FILL, LEAST_FILL = 10, 10_000
+FILL_PER_TERM, LEAST_FILL = 10, 10_000
 """Elimination adds at most the first many terms for each that the equalities have, plus the second."""
-SINGULAR = 1e-13
+ELIMINATED = 1e-13
 """A coefficient that elimination leaves below this share of what it was is only rounding."""
 
 Rank = Callable[[int], float | None]
@@ -83,7 +83,7 @@ class _Peeling:
                 self._holders[key].add(index)
         self._order = {key: place for place, key in enumerate(self._holders)}
         self._waiting: list[tuple[float, bool, bool, int, int]] = []
-        self._room = LEAST_FILL + FILL * sum(map(len, self._holders.values()))
+        self._fill_left = LEAST_FILL + FILL_PER_TERM * sum(map(len, self._holders.values()))
 
     def solutions(self) -> Iterator[tuple[int, int, Node]]:
         """The key of each variable, the index of its equality, and its value."""
@@ -133,8 +133,8 @@ class _Peeling:
         if not curved or any(key in self._inner[index] for index in curved):
             return None
         pivot = max(curved, key=lambda index: abs(self.forms[index].linear[key]))
-        self._room -= (len(holders) - 1) * (len(self._keys(pivot)) + len(self.forms[pivot].terms))
-        if self._room < 0:
+        self._fill_left -= (len(holders) - 1) * (len(self._keys(pivot)) + len(self.forms[pivot].terms))
+        if self._fill_left < 0:
             return None
         for index in holders:
             if index != pivot:
@@ -150,7 +150,7 @@ class _Peeling:
 def _without(key: int, form: Form, pivot: Form) -> Form:
     """The form, less the multiple of the pivot that cancels the variable."""
     rest = added([(1.0, form), (-form.linear[key] / pivot.linear[key], pivot)])
-    linear = {k: v for k, v in rest.linear.items() if abs(v) > SINGULAR * abs(form.linear.get(k, 0.0))}
+    linear = {k: v for k, v in rest.linear.items() if abs(v) > ELIMINATED * abs(form.linear.get(k, 0.0))}
     return Form(rest.constant, linear, rest.terms)
 
 

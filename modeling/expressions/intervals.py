@@ -21,7 +21,7 @@ SUM_ROUNDING = 1e-14
 
 
 class Monotone(NamedTuple):
-    """A function that rises (1) or falls (-1) over the whole of ``domain``."""
+    """A function that increases (1) or decreases (-1) over the whole of ``domain``."""
 
     direction: int
     domain: Interval

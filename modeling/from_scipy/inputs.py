@@ -1,18 +1,79 @@
-"""The start, the bounds and the linear constraints of a SciPy-style call, as clean arrays."""
+"""The objective, the start, the bounds and the linear constraints of a SciPy-style call, in clean forms."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from inspect import isgenerator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint
+from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array, Matrix, any_of
+from iarqp_con.objectives.assemble import with_callbacks
+from iarqp_con.objectives.automatic.function import Automatic
+from iarqp_con.objectives.function import Function, higher_callbacks
+from iarqp_con.objectives.least_squares.residuals import DIFFERENCES
 
 BOUNDS_SPELLING = "give one (lower, upper) pair for each entry of x0, or Bounds(lower, upper)"
 
 
-def read_start(x0: Any) -> Array:
+@dataclass(frozen=True)
+class _WithArguments:
+    """A callback with SciPy's ``args`` after its own. Unlike a closure, it can be sent to a worker."""
+
+    callback: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def __call__(self, *leading: Any) -> Any:
+        return self.callback(*leading, *self.args, **self.kwargs)
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def with_arguments(objective: Any, args: tuple[Any, ...], kwargs: dict[str, Any] | None = None) -> Any:
+    """The objective of any kind, whose callbacks get these after their own arguments. A loss gets none."""
+
+    def bound(name: str, item: Any) -> Any:
+        if isinstance(item, Automatic):
+            return item.with_args(args, kwargs)
+        return item if name == "loss" else _WithArguments(item, args, kwargs or {})
+
+    return with_callbacks(objective, bound) if args or kwargs else objective
+
+
+def read_objective(fun: Any, jac: Any, hess: Any, hessp: Any, higher: Any) -> Any:
+    jac, hess, higher = _given(jac, "jac"), _given(hess, "hess"), higher_callbacks(higher)
+    if not callable(fun):
+        extras = {"jac": jac, "hess": hess, "hessp": hessp, "higher": higher or None}
+        for name, extra in extras.items():
+            if extra is not None:
+                raise TypeError(
+                    f"{name} was given, but fun is a {type(fun).__name__}, not a function. "
+                    f"An objective object brings its own derivatives: leave {name} out."
+                )
+        return fun
+    owner: Any = getattr(jac, "__self__", None)
+    if owner is fun and type(owner).__name__ == "MemoizeJac":
+        fun, jac = owner.fun, True  # SciPy's wrapper for jac=True would hide calls from the counts
+    return Function(fun, jac, hess, hessp, higher)
+
+
+def _given(derivative: Any, name: str) -> Any:
+    """None for each of SciPy's ways to ask for an estimate."""
+    if derivative is None or callable(derivative):
+        return derivative
+    if isinstance(derivative, bool | np.bool_):
+        return bool(derivative) or None
+    if isinstance(derivative, str) and derivative not in DIFFERENCES:
+        raise ValueError(f"{name}={derivative!r} is unknown: give a function, or None to have it estimated.")
+    return None if isinstance(derivative, str | HessianUpdateStrategy) else derivative
+
+
+def read_start(x0: Any, name: str = "x0") -> Array:
     """A finite copy of ``x0``: a vector, unless it has several axes longer than one."""
     if x0 is None:
         raise ValueError("x0 is None, but it sets the number of variables: give any point, feasible or not.")
@@ -21,13 +82,13 @@ def read_start(x0: Any) -> Array:
             f"x0 is a {type(x0).__name__}, not an array of real numbers: give an array or a dict, which for "
             "a PyTorch module is dict(module.named_parameters())."
         )
-    start = _floats(x0, "x0")
+    start = _floats(x0, name)
     if not start.size:
-        raise ValueError("x0 is empty: give one starting value for each variable.")
-    if not _all(np.isfinite(start)):
+        raise ValueError(f"{name} is empty: give one starting value for each variable.")
+    if any_of(~np.isfinite(start)):
         index = int(np.argmin(np.isfinite(start)))
         raise ValueError(
-            f"x0[{index}] is {start.flat[index]}: give a finite number; it need not be feasible."
+            f"{name}[{index}] is {start.flat[index]}: give a finite number; it need not be feasible."
         )
     return start.ravel() if start.size in (1, *start.shape) else start
 
@@ -66,18 +127,13 @@ def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, 
         raise ValueError(
             f"{name}.A has shape {rows.shape}, but x0 has {n} entries: give one column for each of them."
         )
-    if not _all(np.isfinite(rows if isinstance(rows, np.ndarray) else rows.data)):
+    if any_of(~np.isfinite(rows if isinstance(rows, np.ndarray) else rows.data)):
         entries = sp.coo_array(rows)
         k = np.argmin(np.isfinite(entries.data))
         raise ValueError(
             f"{name}.A[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}: give finite coefficients."
         )
     return rows, *read_limits(constraint.lb, constraint.ub, rows.shape[0], name)
-
-
-def _all(flags: Array) -> bool:
-    """Several times faster than ``flags.all()`` on short arrays."""
-    return b"\0" not in flags.tobytes()
 
 
 def _floats(given: Any, name: str) -> Array:
@@ -93,7 +149,7 @@ def _floats(given: Any, name: str) -> Array:
 def read_limits(given_lower: Any, given_upper: Any, size: int, name: str) -> tuple[Array, Array]:
     lower, upper = _side(given_lower, -np.inf, size, name), _side(given_upper, np.inf, size, name)
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if _all(valid):
+    if not any_of(~valid):
         return lower, upper
     index = int(np.argmin(valid))
     low, high = lower[index], upper[index]

@@ -19,8 +19,7 @@ from iarqp_con.modeling.expressions.nonlinear import sides_as_written
 from iarqp_con.modeling.from_scipy.callbacks.assumed import KinkError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
 from iarqp_con.modeling.from_scipy.callbacks.polynomial import MisreadError
-from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, read
-from iarqp_con.modeling.from_scipy.callbacks.watch import Watch
+from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, Watch, read
 from iarqp_con.modeling.from_scipy.constraint_set import (
     Block,
     ConstraintSet,
@@ -37,9 +36,8 @@ from iarqp_con.modeling.intersection import are_same
 from iarqp_con.modeling.statement import of_scipy
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.options import Options
-from iarqp_con.result import Result, Status
+from iarqp_con.result import COUNTS, Result, Status
 
-COUNTS = ("nit", "nfev", "njev", "nhev")
 LATE = "The limit max_time was reached while the constraints were being read. Raise it to go on."
 
 

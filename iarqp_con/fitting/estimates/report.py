@@ -7,7 +7,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.objectives.least_squares.fit import Fit
-from iarqp_con.reporting.fit_summary import SHOWN, notes, undetermined
+from iarqp_con.reporting.summary import SHOWN, notes, undetermined
 
 STRONG, PAIRS = 0.7, 8  # the least correlation that is reported, and how many of them
 PLAIN = range(-4, 6)  # the powers of ten that are written out

@@ -1,1 +1,1 @@
-"""Objectives whose derivatives JAX or CasADi works out."""
+"""Objectives whose derivatives JAX, PyTorch or CasADi works out."""

@@ -12,7 +12,7 @@ from iarqp_con.layout import Layout
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.function import require_callbacks
 
-DENSE_SIZE = 500
+DENSE_DERIVATIVES = 500
 """With more variables, matrices are operators."""
 Finder = Callable[[], Array | None]
 """Gives a point of the set, in the solver's variables, if it finds one."""

@@ -19,12 +19,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from iarqp_con.arrays import Array
-from iarqp_con.objectives.automatic.function import DENSE_SIZE, Automatic, Programs, shaped
-from iarqp_con.objectives.automatic.reachable import Watch
-from iarqp_con.objectives.automatic.rebinding import LIBRARIES, rebound
+from iarqp_con.objectives.automatic.function import DENSE_DERIVATIVES, Automatic, Programs, shaped
+from iarqp_con.objectives.automatic.reachable import LIBRARIES, Watch, package_of, rebound
 from iarqp_con.objectives.frame import Frame
 
-BATCH = 256
+FORWARD_BATCH = 256
 """The directions that a gradient in forward mode takes at once, which bounds its memory."""
 DEPTH = 3
 """How deep within the user's own objects their arrays are looked for."""
@@ -35,8 +34,8 @@ NEEDS_VALUES = (
     (jax.errors.TracerBoolConversionError, jax.errors.TracerArrayConversionError),
 )
 """What a function raises that can be differentiated but not compiled. A sum's rows may index NumPy's data."""
-DOUBLES = {"f": np.float64, "c": np.complex128}
-KEPT = 8
+WIDEST = {"f": np.float64, "c": np.complex128}
+MOST_SHAPES = 8
 """The shapes of problem for which a function keeps its code."""
 _TRACING = RLock()
 
@@ -50,7 +49,7 @@ def programs(function: Automatic, frame: Frame, kind: str) -> Programs:
         if code is None or not code.watch.is_unchanged(code.constants(function)):
             code = _Code(function, frame, kind)
         function.compiled[key] = code
-        if len(function.compiled) > KEPT:
+        if len(function.compiled) > MOST_SHAPES:
             del function.compiled[next(iter(function.compiled))]
     return _Bound(code, leaves)
 
@@ -108,7 +107,7 @@ class _Code:
         """Copies, in double precision."""
         arrays = {place: np.asarray(leaves[place]) for place in self._places}
         return {
-            k: jax.device_put(one.astype(DOUBLES.get(one.dtype.kind, one.dtype))) for k, one in arrays.items()
+            k: jax.device_put(one.astype(WIDEST.get(one.dtype.kind, one.dtype))) for k, one in arrays.items()
         }
 
     def run(self, program: Callable[..., Any], given: Any, *arguments: Any) -> Any:
@@ -185,7 +184,7 @@ class _Code:
                 vector, self.matrix = self._compile(contraction), self._compile(spread(contraction, 1))
                 self.interpreted_mixed = partial(_mixed, gradient)
                 self.mixed = self._compile(self.interpreted_mixed)
-                is_dense = self._frame.real_size <= DENSE_SIZE
+                is_dense = self._frame.real_size <= DENSE_DERIVATIVES
                 tried = (self.matrix, 1) if is_dense else (vector, 2)
                 traced: Any = is_interpreted or self._try(*tried)
                 if traced:
@@ -254,7 +253,7 @@ def _widened(item: Any, depth: int) -> Any:
         leaves, tree = jax.tree.flatten(item)
         new = [_widened(leaf, depth - 1) for leaf in leaves]
         return item if all(map(is_, new, leaves)) else jax.tree.unflatten(tree, new)
-    if type(item).__module__.partition(".")[0] in LIBRARIES or not hasattr(item, "__dict__"):
+    if package_of(type(item)) in LIBRARIES or not hasattr(item, "__dict__"):
         return item
     if (fields := _widened(vars(item), depth)) is vars(item):
         return item
@@ -276,7 +275,7 @@ def _signature(leaf: Any) -> Any:
         leaf = np.asarray(leaf)
     is_array = type(leaf) is np.ndarray or isinstance(leaf, np.generic | jax.Array)
     is_numeric = is_array and getattr(leaf.dtype, "kind", "O") in "iufc"
-    return (leaf.shape, np.dtype(DOUBLES.get(leaf.dtype.kind, leaf.dtype))) if is_numeric else None
+    return (leaf.shape, np.dtype(WIDEST.get(leaf.dtype.kind, leaf.dtype))) if is_numeric else None
 
 
 def _with_args(tree: Any, fun: Callable[..., Any], leaves: list[Any], x: Any, rows: Any, data: Any) -> Any:
@@ -315,7 +314,7 @@ def _forward_gradient(function: Callable[..., Any], given: Any, flat: Any) -> An
     def slope(index: Any) -> Any:
         return _forward(partial(function, given), flat, jax.numpy.zeros_like(flat).at[index].set(1.0))
 
-    return jax.lax.map(slope, jax.numpy.arange(len(flat)), batch_size=min(BATCH, len(flat)))
+    return jax.lax.map(slope, jax.numpy.arange(len(flat)), batch_size=min(FORWARD_BATCH, len(flat)))
 
 
 def _contraction(gradient: Callable[..., Any], along: Any, given: Any, flat: Any, *directions: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.errors import EvaluationError
-from iarqp_con.objectives.automatic.function import DENSE_SIZE, Automatic, Finder, Programs
+from iarqp_con.objectives.automatic.function import DENSE_DERIVATIVES, Automatic, Finder, Programs
 from iarqp_con.objectives.frame import Frame
 from iarqp_con.objectives.oracle import Counts
 from iarqp_con.objectives.outputs import all_finite
@@ -33,7 +33,7 @@ class AutomaticOracle(Source):
         self.frame, self.n, self.counts = frame, frame.n, Counts()
         self._programs = function.programs(frame)
         self._programs.probe(point)
-        self.order, self.is_dense = self._programs.order, frame.real_size <= DENSE_SIZE
+        self.order, self.is_dense = self._programs.order, frame.real_size <= DENSE_DERIVATIVES
 
     def value(self, z: Array, accuracy: float = 0.0) -> float:
         self.counts.spend(1)
@@ -151,7 +151,7 @@ class _Callbacks:
 
     def jacobian(self, x: Array) -> Any:
         flat = self.frame.real(x)
-        if len(flat) <= DENSE_SIZE:
+        if len(flat) <= DENSE_DERIVATIVES:
             return self.programs.jacobian(flat)
         product = partial(self.programs.product, flat)
         return SimpleNamespace(

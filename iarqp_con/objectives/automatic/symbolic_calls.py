@@ -9,15 +9,13 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import SMALL_WIDTH, Array, Matrix
 
-SMALL = 100
-"""A matrix with no more columns than this is returned dense."""
-FULL = 0.25
-"""So is one with this share of its entries."""
+DENSE_SHARE = 0.25
+"""A matrix with this share of its entries is returned dense, as a narrow one is."""
 ENTRY_BUDGET = 10_000_000
 """The most operations spent on listing the entries of a tensor, to bound its norm."""
-SAMPLES = 16
+COLUMN_GROUPS = 16
 """The groups of columns that are tried in order to find a dense block of the Hessian."""
 
 Built = TypeVar("Built")
@@ -79,7 +77,7 @@ class MatrixCall(Call):
         self.starts = np.array(pattern.colind(), dtype=np.int32)
         self.columns = np.array(pattern.row(), dtype=np.int32)
         self.rows = np.repeat(np.arange(height, dtype=np.int32), np.diff(self.starts))
-        self.is_dense = width <= SMALL or len(self.rows) >= FULL * height * width
+        self.is_dense = width <= SMALL_WIDTH or len(self.rows) >= DENSE_SHARE * height * width
 
     def assemble(self, entries: Array) -> Matrix:
         """The matrix that has these structural nonzeros."""
@@ -163,12 +161,12 @@ class Program:
         n = self.x.numel()
         if n <= block:
             return False
-        weights = type(self.x).sym("weights", SAMPLES)
-        rows, groups = (np.random.default_rng(0).random((n, SAMPLES)) < 2 / block).nonzero()
-        seeds = ca.DM(ca.Sparsity.triplet(n, SAMPLES, rows.tolist(), groups.tolist()), 1.0)
+        weights = type(self.x).sym("weights", COLUMN_GROUPS)
+        rows, groups = (np.random.default_rng(0).random((n, COLUMN_GROUPS)) < 2 / block).nonzero()
+        seeds = ca.DM(ca.Sparsity.triplet(n, COLUMN_GROUPS, rows.tolist(), groups.tolist()), 1.0)
         shifted = self.vector(1).function.call([self.x + ca.mtimes(seeds, weights), self.parameters])[0]
         hits = np.bincount(np.array(ca.jacobian_sparsity(shifted, weights).row(), dtype=int))
-        return bool((hits >= 0.75 * SAMPLES).sum() > block)
+        return bool((hits >= 0.75 * COLUMN_GROUPS).sum() > block)
 
     @_once
     def entries(self, order: int, block: int) -> tuple[Call, Array] | None:

@@ -19,8 +19,8 @@ from iarqp_con.objectives.automatic.function import Automatic, Finder, Programs,
 from iarqp_con.objectives.automatic.reachable import MOST_ITEMS, reachable
 from iarqp_con.objectives.frame import Frame
 
-WIDER = dict.fromkeys([torch.float32, torch.float16, torch.bfloat16], torch.float64)
-WIDER[torch.complex64] = torch.complex128
+WIDEST = dict.fromkeys([torch.float32, torch.float16, torch.bfloat16], torch.float64)
+WIDEST[torch.complex64] = torch.complex128
 FACTORIES = (
     torch.tensor,
     torch.as_tensor,
@@ -63,7 +63,7 @@ class _DoublePrecision(TorchFunctionMode):
         if not isinstance(output, torch.Tensor):
             return output
         self.entries += output.numel() * output.requires_grad
-        if (wider := WIDER.get(output.dtype)) is None:
+        if (wider := WIDEST.get(output.dtype)) is None:
             return output
         if func in FACTORIES:
             return func(*args, **kwargs | {"dtype": wider})
@@ -74,10 +74,10 @@ class _DoublePrecision(TorchFunctionMode):
             return type(item)(map(self._widened, item))
         if type(item) is np.ndarray and item.dtype.kind == "f":
             return torch.from_numpy(item.astype(float))
-        if not isinstance(item, torch.Tensor) or item.dtype not in WIDER:
+        if not isinstance(item, torch.Tensor) or item.dtype not in WIDEST:
             return item
         if (kept := self._copies.get(id(item))) is None or kept[0]() is not item:
-            wide = item.to(WIDER[item.dtype])
+            wide = item.to(WIDEST[item.dtype])
             kept = self._copies[id(item)] = ref(item), wide, wide._version
         return kept[1]
 

@@ -8,12 +8,12 @@ from iarqp_con.errors import Escape, ModelError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
 from iarqp_con.modeling.from_scipy.callbacks.differences import (
     SLOPE_TOLERANCE,
+    Expansions,
     differenced,
     jacobian_of,
     second_differences,
     shortfalls,
 )
-from iarqp_con.modeling.from_scipy.callbacks.noisy import Expansions
 from iarqp_con.modeling.intersection import widened
 
 LOOK_EVERY, MOST_KINKS = 200, 6
@@ -98,7 +98,7 @@ class AssumedRows:
         if callback.hess is not None:
             matrix = callback.hessian(x, signed)
         elif self._expansions is not None:
-            matrix = np.tensordot(signed, self._expansions.at(x).bends, 1)
+            matrix = np.tensordot(signed, self._expansions.at(x).hessians, 1)
         elif callback.jac is not None:
             matrix = differenced(
                 callback, lambda y: signed[used] @ dense(callback.jacobian(y)[used]), x, len(x)

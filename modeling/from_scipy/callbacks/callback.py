@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, dense
+from iarqp_con.arrays import EPS, SMALL_WIDTH, Array, Matrix, dense, power_of_two
 from iarqp_con.errors import Escape, EvaluationError, Halt, ModelError
 from iarqp_con.modeling.from_scipy.inputs import read_limits
-from iarqp_con.modeling.linear_set import SMALL_WIDTH
 from iarqp_con.objectives.outputs import precision
 from iarqp_con.result import Status
 from iarqp_con.tolerances import ROUNDING
 
 SPREADS = (1e-6, 1e-3, 0.1, 1.0, 1.0, 10.0, 1e3, 1e6)
 """The distances of the trial points, relative to each variable's size."""
-UNDEFINED = (ArithmeticError, ValueError, EvaluationError)
+DOMAIN_ERRORS = (ArithmeticError, ValueError, EvaluationError)
 """What a function raises outside its domain, where the search for the set may well call it."""
-LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, inf)}
+TYPE_LIMITS = {"eq": (0.0, 0.0), "ineq": (0.0, inf)}
 
 
 def _draws(spreads: tuple[float, ...], n: int, seed: int) -> tuple[Array, Array]:
@@ -55,7 +54,7 @@ class Region:
         return self.clipped(np.zeros(len(self.start)))
 
     def around(self, x: Array, spreads: tuple[float, ...], seed: int = 0) -> Array:
-        """A point for each spread. A move that a bound stops falls anywhere between the bounds."""
+        """A point for each spread. A move that a bound stops lands anywhere between the bounds."""
         lengths, shares = (_kept_draws if len(x) <= SMALL_WIDTH else _draws)(spreads, len(x), seed)
         moves = lengths * np.maximum(self.sizes, np.abs(x))
         near, far = self.clipped(x - moves), self.clipped(x + moves)
@@ -80,10 +79,10 @@ class Region:
         return np.vstack([self.few, self.origin, self.around(self.start, SPREADS, 2), *moved])
 
     def steps(self, x: Array, lengths: Array) -> Array:
-        """Powers of two, up to ``lengths``, that can be taken twice from x toward the side with more room."""
+        """Powers of two, up to ``lengths``, that fit twice between x and the bound with more slack."""
         up, down = self.upper - x, x - self.lower
         longest = np.minimum(lengths, np.maximum(up, down) / 2)
-        powers = np.where(longest > 0, np.ldexp(0.5, np.frexp(longest)[1]), 0.0)
+        powers = np.where(longest > 0, power_of_two(longest) / 2, 0.0)
         return np.where(up >= 2 * powers, powers, -powers)
 
 
@@ -101,7 +100,7 @@ class Callback:
         """The relative spacing of the numbers that it returns."""
         self.roughness = 0.0
         """The noise that was measured in its opaque rows, relative to their terms."""
-        if isinstance(constraint, (dict, Mapping)):
+        if isinstance(constraint, Mapping):
             self.fun, jac, hess, self.args, limits = _read_dict(constraint, name)
         else:
             self.fun, jac, hess, self.args = constraint.fun, constraint.jac, constraint.hess, ()
@@ -124,7 +123,7 @@ class Callback:
             self.check_time()
             try:
                 output = self.fun(x.reshape(self.shape).copy(), *self.args)
-            except UNDEFINED as error:
+            except DOMAIN_ERRORS as error:
                 errors.append(error)
                 continue
             if not (rows or isinstance(output, float)):
@@ -165,7 +164,7 @@ class Callback:
 
     def values(self, x: Array) -> Array:
         output = self._call(self.fun, x, *self.args)
-        if output is UNDEFINED:
+        if output is DOMAIN_ERRORS:
             return np.full(self.size, np.nan)
         values = np.array([output]) if isinstance(output, float) else self._numbers(output, "fun")
         if len(values) != self.size:
@@ -192,13 +191,13 @@ class Callback:
         self.calls += 1
         try:
             return function(x.reshape(self.shape).copy(), *others)
-        except UNDEFINED:
-            return UNDEFINED
+        except DOMAIN_ERRORS:
+            return DOMAIN_ERRORS
         except Exception as error:
             raise Escape(error) from error
 
     def _matrix(self, output: Any, shape: tuple[int, int], role: str) -> Matrix:
-        if output is UNDEFINED:
+        if output is DOMAIN_ERRORS:
             return np.full(shape, np.nan)
         if sp.issparse(output) and output.shape == shape:
             return sp.csr_array(output, dtype=float, copy=True)
@@ -231,11 +230,11 @@ def _is_real(item: Any) -> bool:
 
 def _read_dict(constraint: Mapping[str, Any], name: str) -> tuple[Any, ...]:
     kind = constraint.get("type")
-    if not isinstance(kind, str) or kind.lower() not in LIMITS:
+    if not isinstance(kind, str) or kind.lower() not in TYPE_LIMITS:
         problem = "has no 'type'" if kind is None else f"has the type {kind!r}"
         raise ModelError(f"{name} {problem}. Give 'eq' for fun(x) = 0, or 'ineq' for fun(x) >= 0.")
     if "fun" not in constraint:
         raise ModelError(f"{name} has no 'fun'. Give the function of x that it constrains.")
     args = constraint.get("args", ())
     args = tuple(args) if np.iterable(args) else (args,)
-    return constraint["fun"], constraint.get("jac"), None, args, LIMITS[kind.lower()]
+    return constraint["fun"], constraint.get("jac"), None, args, TYPE_LIMITS[kind.lower()]

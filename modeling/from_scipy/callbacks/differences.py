@@ -1,20 +1,34 @@
-"""A callback's derivatives by differences within the bounds, and a test of its slopes."""
+"""A callback's derivatives by differences within the bounds, a test of its slopes, and its noise."""
 
+from collections import deque
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
+from iarqp_con.objectives.estimation.noise import scatter
+from iarqp_con.tolerances import ROUNDING
 
 LEAST_SIZE, LEAST_NOISY_SIZE = 1e-2, 0.3
 """A variable near zero is still moved in proportion to this share of its typical size; more, under noise."""
 SLOPE_TOLERANCE = 1e-3
 """A slope is contradicted when a short difference misses it by this much, relative to its terms."""
-DIRECTIONS = 8
+TRIAL_DIRECTIONS = 8
 """How many directions try the slopes at a point."""
+SPACINGS = (1e-4, 3e-6)
+"""Of the points that show the noise, relative to the variables. Unlike curvature, it is the same at both."""
+SAME_NOISE = 10.0
+"""The ratio within which two estimates of the noise are the same."""
+LINE_POINTS, DEGREE = 12, 4  # on each line, and of the polynomial that they scatter about
+MOST_NOISE = 1e-5
+"""Relative to a row's terms. More is taken for a feature of the function, and excuses nothing."""
+MOST_ENTRIES = 1e5
+"""Of the Hessians of all the rows at one point."""
+MOST_EXPANSIONS = 100
+"""Expansions, of which the oldest is dropped."""
 
 
 def differenced(callback: Callback, function: Callable[[Array], Array], x: Array, size: int) -> Array:
@@ -49,9 +63,9 @@ def jacobian_of(callback: Callback, x: Array) -> Matrix:
 
 
 def shortfalls(callback: Callback, x: Array) -> tuple[Array, Array]:
-    """For each row, whether its values just beside x fall below its tangent; and whether they rise above."""
+    """For each row, whether its values just beside x lie below its tangent; and whether they lie above."""
     region, jacobian, value = callback.region, jacobian_of(callback, x), callback.values(x)
-    moves = np.random.default_rng(0).uniform(-1, 1, (DIRECTIONS, len(x))) * sizes_at(callback, x)
+    moves = np.random.default_rng(0).uniform(-1, 1, (TRIAL_DIRECTIONS, len(x))) * sizes_at(callback, x)
     below, above = np.ones((2, callback.size), bool)
     for share in callback.noise ** np.array([1 / 2, 1 / 3]):  # noise fails one, curvature the other
         points = region.clipped(x + share * np.vstack([moves, -moves]))
@@ -85,3 +99,73 @@ def second_differences(callback: Callback, function: Callable[[Array], Any], x: 
                 mixed = change((j, steps[j]), (k, steps[k])) - alone[j] - alone[k]
                 matrix[j, k] = matrix[k, j] = mixed / (steps[j] * steps[k])
     return np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+
+
+def measured_noise(callback: Callback, rows: Array) -> float:
+    """Of the noisiest row, relative to its terms; zero if it is only rounding (Moré and Wild, 2011)."""
+    first, last = callback.region.few[1:3]
+    noises = []
+    for spacing in SPACINGS:
+        values = callback.table(first + spacing * np.arange(LINE_POINTS)[:, None] * (last - first))[:, rows]
+        noises.append(scatter(np.arange(LINE_POINTS), values - values[0], DEGREE))
+    terms = np.abs(values[0]) + abs(jacobian_of(callback, first)[rows]) @ sizes_at(callback, first)
+    least, most = np.sort(noises, axis=0) / terms
+    is_noise = (most < SAME_NOISE * least) & (most > ROUNDING) & (most < MOST_NOISE)
+    return float(most.max(initial=0.0, where=is_noise))
+
+
+class Expansion:
+    """The quadratic about a point. Its derivatives are differenced when they are first needed.
+
+    Newton's method never settles on a noisy function, such as a simulation or one in single precision. But
+    near a point that was called, this is as near to it as its own values are, so steps are solved against it.
+    """
+
+    def __init__(self, callback: Callback, x: Array) -> None:
+        self._callback, self.centre, self._values = callback, x, callback.values(x)
+        self.radius = callback.noise ** (1 / 3) * sizes_at(callback, x) / 2
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return jacobian_of(self._callback, self.centre)
+
+    @cached_property
+    def hessians(self) -> Array:
+        """A Hessian for each row."""
+        callback = self._callback
+        values = lru_cache(None)(lambda key: callback.values(np.frombuffer(key)))
+
+        def of_row(row: int) -> Array:
+            return second_differences(callback, lambda y: values(y.tobytes())[row], self.centre)
+
+        return np.array([of_row(row) for row in range(callback.size)])
+
+    def values(self, x: Array) -> Array:
+        d = x - self.centre
+        return self._values + (self._slopes + self.hessians @ d / 2) @ d if d.any() else self._values
+
+    def jacobian(self, x: Array) -> Array:
+        d = x - self.centre
+        return self._slopes + self.hessians @ d if d.any() else self._slopes
+
+    def covers(self, x: Array) -> bool:
+        is_near = bool((np.abs(x - self.centre) <= self.radius).all())
+        return is_near and bool(np.isfinite(self._values).all() and np.isfinite(self._slopes).all())
+
+
+class Expansions:
+    """The oldest that covers a point speaks for it, so that the point keeps its value."""
+
+    def __init__(self, callback: Callback) -> None:
+        self._callback, self._known = callback, deque[Expansion](maxlen=MOST_EXPANSIONS)
+
+    @classmethod
+    def of(cls, callback: Callback) -> "Expansions | None":
+        is_wanted = callback.noise > ROUNDING and callback.jac is None
+        return cls(callback) if is_wanted and callback.size * callback.n**2 <= MOST_ENTRIES else None
+
+    def at(self, x: Array) -> Expansion:
+        found = next((known for known in tuple(self._known) if known.covers(x)), None)
+        if found is None:
+            self._known.append(found := Expansion(self._callback, x))
+        return found

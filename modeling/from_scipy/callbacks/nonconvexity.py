@@ -1,7 +1,7 @@
 """Looks for two points that meet every constraint, and whose midpoint does not."""
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import product
 
 import numpy as np
 from scipy.sparse.linalg import lsqr
@@ -13,19 +13,19 @@ from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
 from iarqp_con.modeling.from_scipy.callbacks.differences import jacobian_of
 from iarqp_con.tolerances import TINY
 
-SPREADS = (0.0, 1.0, 1.0, 0.1, 3.0, 1.0, 10.0, 0.3, 3.0, 1.0, 100.0, 1.0)
+START_SPREADS = (0.0, 1.0, 1.0, 0.1, 3.0, 1.0, 10.0, 0.3, 3.0, 1.0, 100.0, 1.0)
 """How far from the start each search begins, relative to the variables."""
-ROUNDS = 40
+NEWTON_STEPS = 40
 """Newton's steps in one search."""
-MAX_CALLS = 50_000
+SEARCH_CALLS = 50_000
 """No further search begins after this many calls."""
-INSIDE = 1e-9
+AIMED_INSIDE = 1e-9
 """A search aims this far inside an inequality, relative to its terms."""
 CLEARLY = 1e-6
 """A midpoint is outside if it misses a limit by this much, relative to the row's terms."""
 COSTLY = 50
 """With more variables, a Jacobian is updated for as long as the steps gain, and not made anew."""
-DENSE_ENTRIES = 1e5
+DIRECT_ENTRIES = 1e5
 """A larger system of rows is solved by iteration."""
 
 Suspect = tuple[Callback, int, float]
@@ -73,18 +73,16 @@ class Search:
     def witness(self, suspects: list[Suspect]) -> Witness | None:
         """Each search first heads for a suspect's limit, since a set is nonconvex only at its boundary."""
         found: list[Array] = []
-        budget = MAX_CALLS + self._calls()
-        for k, start in enumerate(self._region.around(self._region.start, SPREADS)):
-            callback, row, limit = suspects[k * len(suspects) // len(SPREADS)]
+        budget = SEARCH_CALLS + self._calls()
+        for k, start in enumerate(self._region.around(self._region.start, START_SPREADS)):
+            callback, row, limit = suspects[k * len(suspects) // len(START_SPREADS)]
             x = self._feasible(start, (self._starts[callback] + row, limit))
             x = self._feasible(start if x is None else x, None)
             if x is not None:
+                for other, one in product(found, dict.fromkeys(suspect[0] for suspect in suspects)):
+                    if (witness := _between(one, other, x)) is not None:
+                        return witness
                 found.append(x)
-                pairs = (pair for pair in combinations(found, 2) if pair[1] is x)
-                for pair in pairs:
-                    for one in dict.fromkeys(suspect[0] for suspect in suspects):
-                        if (witness := _between(one, *pair)) is not None:
-                            return witness
             if self._calls() > budget:
                 break
         return None
@@ -101,7 +99,7 @@ class Search:
         if held is not None:
             lower[held[0]], upper[held[0]], is_exact[held[0]] = held[1], held[1], False
         values, has_failed, jacobian = self._values(x), lower == upper, np.empty((0, 0))
-        for _ in range(ROUNDS):
+        for _ in range(NEWTON_STEPS):
             if not np.isfinite(values).all():
                 return None
             misses = np.clip(values, lower, upper) - values
@@ -115,7 +113,7 @@ class Search:
                 return None
             if (np.abs(misses[rows]) <= EQUALITY_TOLERANCE * terms * ~is_exact[rows]).all():
                 return x
-            spare = np.minimum(INSIDE * terms, (upper - lower)[rows] / 2)
+            spare = np.minimum(AIMED_INSIDE * terms, (upper - lower)[rows] / 2)
             move = self._move(x, jacobian, misses[rows] + np.sign(misses[rows]) * spare)
             for share in (1.0, 0.5, 0.1, 0.01):
                 if np.isfinite(there := self._values(y := self._region.clipped(x + share * move))).all():
@@ -123,7 +121,7 @@ class Search:
             if np.array_equal(x, y):
                 return None
             has_gained = norm((np.clip(there, lower, upper) - there)[rows]) < norm(misses[rows])
-            if has_gained and len(x) > COSTLY and len(rows) * len(x) <= DENSE_ENTRIES:  # Broyden's update
+            if has_gained and len(x) > COSTLY and len(rows) * len(x) <= DIRECT_ENTRIES:  # Broyden's update
                 d = y - x
                 jacobian = dense(jacobian) + np.outer((there - values)[rows] - jacobian @ d, d / (d @ d))
             else:
@@ -144,13 +142,14 @@ class Search:
         for _ in range(3):
             lengths = np.maximum(row_norms(jacobian * units), TINY)
             matrix = jacobian * units * (1 / lengths[:, None])
-            if matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES:
+            if matrix.shape[0] * matrix.shape[1] <= DIRECT_ENTRIES:
                 move = units * np.linalg.lstsq(dense(matrix), change / lengths)[0]
             else:
-                move = units * lsqr(matrix, change / lengths, atol=EPS, btol=EPS, iter_lim=10 * ROUNDS)[0]
-            if not (
-                is_stopped := np.where(move > 0, x >= region.upper, (x <= region.lower) & (move < 0))
-            ).any():
+                move = (
+                    units * lsqr(matrix, change / lengths, atol=EPS, btol=EPS, iter_lim=10 * NEWTON_STEPS)[0]
+                )
+            is_stopped = np.where(move > 0, x >= region.upper, (x <= region.lower) & (move < 0))
+            if not is_stopped.any():
                 break
             units = units * ~is_stopped
         return move

@@ -79,7 +79,7 @@ class Table:
                 for name in ("columns", "centre", "slope")
             )
             self._hessian = sp.block_diag([one.hessian for one in quadratics], format="csr")
-            self._bends = abs(self._hessian)
+            self._hessian_magnitudes = abs(self._hessian)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The values, and the sizes of their terms."""
@@ -89,7 +89,7 @@ class Table:
             d = points[:, self._columns] - self._centre
             terms = d * (self._slope + (self._hessian @ d.T).T / 2)
             values = np.hstack([values, self._values + np.add.reduceat(terms, self._starts, axis=1)])
-            terms = np.abs(d) * (np.abs(self._slope) + (self._bends @ np.abs(d).T).T)
+            terms = np.abs(d) * (np.abs(self._slope) + (self._hessian_magnitudes @ np.abs(d).T).T)
             sizes = np.hstack([sizes, np.abs(self._values) + np.add.reduceat(terms, self._starts, axis=1)])
         return values[:, self._order], sizes[:, self._order]
 

@@ -16,10 +16,10 @@ from iarqp_con.modeling.from_scipy.callbacks.polynomial import Comparison, Polyn
 from iarqp_con.tolerances import ROUNDING, TINY
 
 ROUGHLY = 1e-5
-"""A row is worth fitting if its higher differences along some lines are this small beside its values."""
-FAR = 2.0**26
+"""A row is fitted if its higher differences along some lines are this small beside its values."""
+LONG_STEP = 2.0**26
 """A step this long, relative to the variable, makes the rounding of the constant term negligible."""
-SPREAD = 4
+ROUNDINGS = 4
 """The roundings that one value of a callback is taken to hold."""
 SHORT = 1e3
 """A coefficient is a short decimal if it is within its error of a decimal grid this many errors wide."""
@@ -27,7 +27,7 @@ CANCELLATION = 1e3
 """A quadratic is expanded about its centre if its constant term is this many times smaller there."""
 FEW_VARIABLES = 32
 """With more variables, those that a callback ignores are first found in groups."""
-MAX_CALLS = 300_000
+PRODUCT_CALLS = 300_000
 """The most calls spent on the products of one callback: enough for a dense quadratic in 600 variables."""
 
 Entries = tuple[Array, Array, Array, Array]
@@ -81,7 +81,7 @@ class _Fitter:
 
     def __init__(self, callback: Callback, rows: Array) -> None:
         self.callback, self.region, self.rows = callback, callback.region, rows
-        self.origin, self.rounding = self.region.origin, SPREAD * callback.rounding
+        self.origin, self.rounding = self.region.origin, ROUNDINGS * callback.rounding
         self.base = callback.values(self.origin)
         self.columns = self._support()
         self.near = np.maximum(self.region.sizes, 1.0)[self.columns]
@@ -91,7 +91,7 @@ class _Fitter:
         (free,) = (self.region.lower < self.region.upper).nonzero()
         if len(free) <= FEW_VARIABLES:
             return free
-        here, there = self.region.around(self.region.start, (1.0, FAR))
+        here, there = self.region.around(self.region.start, (1.0, LONG_STEP))
         known, waiting, found = self.callback.values(here)[self.rows], [free], []
         while waiting:
             group, x = waiting.pop(), here.copy()
@@ -119,7 +119,11 @@ class _Fitter:
 
     def linear(self) -> Polynomials:
         """Rows that the probes show no change in are left out if they fail: they may be flat only here."""
-        steps, base, size = self._steps(FAR * self.near, self.origin), self.base[self.rows], len(self.origin)
+        steps, base, size = (
+            self._steps(LONG_STEP * self.near, self.origin),
+            self.base[self.rows],
+            len(self.origin),
+        )
         moved, spans = self._along_axes(self.origin, steps)[:, self.rows], np.abs(steps)[:, None]
         hidden = np.abs(self.origin[self.columns]) @ (np.abs(moved - base) / spans)
         errors = self.rounding * (np.abs(moved) + np.abs(base) + hidden) / spans
@@ -145,9 +149,9 @@ class _Fitter:
             found, order = {}, np.argsort(owner)
             for row in rows.tolist():
                 own = order[slice(*np.searchsorted(owner, [row, row + 1], sorter=order))]
-                (bent,) = diagonal[:, row].nonzero()
-                places = np.r_[first[own], second[own], bent], np.r_[second[own], first[own], bent]
-                values = np.r_[entries[own], entries[own], diagonal[bent, row]]
+                (curved,) = diagonal[:, row].nonzero()
+                places = np.r_[first[own], second[own], curved], np.r_[second[own], first[own], curved]
+                values = np.r_[entries[own], entries[own], diagonal[curved, row]]
                 if len(values) and np.isfinite(values).all() and np.isfinite(slopes[:, row]).all():
                     used = np.union1d(places[0], slopes[:, row].nonzero()[0])
                     hessian = sp.csr_array((values, np.searchsorted(used, places)), (len(used),) * 2)
@@ -162,12 +166,9 @@ class _Fitter:
 
     def _axes(self) -> tuple[Array, Array]:
         """The second derivatives along the axes, from far steps; and the slopes at the origin."""
-        far = self._steps(FAR * self.near, self.origin)
-        once, twice, base = (
-            self._along_axes(self.origin, far),
-            self._along_axes(self.origin, 2 * far),
-            self.base,
-        )
+        far = self._steps(LONG_STEP * self.near, self.origin)
+        once, twice = (self._along_axes(self.origin, steps) for steps in (far, 2 * far))
+        base = self.base
         errors = self.rounding * (np.abs(twice) + 2 * np.abs(once) + np.abs(base)) / far[:, None] ** 2
         diagonal = _snapped((twice - 2 * once + base) / far[:, None] ** 2, errors)
         balanced = np.nan_to_num(np.sqrt(np.abs(base / diagonal)), posinf=0.0).max(axis=1, initial=0.0)
@@ -184,9 +185,9 @@ class _Fitter:
         self, x: Array, base: Array, steps: Array, moved: Array, diagonal: Array
     ) -> tuple[Array, Array]:
         steps = ((x[self.columns] + steps) - x[self.columns])[:, None]
-        bend = diagonal * steps**2 / 2
-        errors = self.rounding * (np.abs(moved) + np.abs(base) + np.abs(bend)) / np.abs(steps)
-        return (moved - base - bend) / steps, errors
+        curvature = diagonal * steps**2 / 2
+        errors = self.rounding * (np.abs(moved) + np.abs(base) + np.abs(curvature)) / np.abs(steps)
+        return (moved - base - curvature) / steps, errors
 
     def _products_by_jac(self, rows: Array, steps: Array) -> Iterator[Entries]:
         base = dense(self.callback.jacobian(self.origin))[np.ix_(rows, self.columns)]
@@ -201,7 +202,7 @@ class _Fitter:
 
     def _products_by_values(self, rows: Array, steps: Array, sizes: Array) -> Iterator[Entries]:
         """Two groups of variables are split further only if moving both is not the sum of moving each."""
-        count, budget = len(steps), self.callback.calls + MAX_CALLS
+        count, budget = len(steps), self.callback.calls + PRODUCT_CALLS
         steps = steps * np.random.default_rng(0).integers(32, 64, count) / 64  # so that no sum cancels
         alone: dict[range, tuple[Array, Array]] = {}
         found, waiting = [], [(range(count), range(count))]
@@ -255,13 +256,13 @@ class _Fitter:
         slopes = np.where(diagonal == 0, fit.slope + hessian @ move, slopes)
         return Quadratic(columns, centre[columns], float(base[row]), slopes, hessian)
 
-    def _slope_at(self, x: Array, row: int, column: int, value: float, bend: float) -> float:
+    def _slope_at(self, x: Array, row: int, column: int, value: float, curvature: float) -> float:
         lengths, moved = np.zeros(len(x)), x.copy()
-        lengths[column] = max(abs(value / bend) ** 0.5, EPS**0.5 * abs(x[column]), EPS)
+        lengths[column] = max(abs(value / curvature) ** 0.5, EPS**0.5 * abs(x[column]), EPS)
         moved[column] += self.region.steps(x, lengths)[column]
         step, there = moved[column] - x[column], self.callback.values(moved)[row]
-        error = self.rounding * (abs(there) + abs(value) + abs(bend) * step**2) / abs(step)
-        return float(_snapped((there - value) / step - bend * step / 2, error))
+        error = self.rounding * (abs(there) + abs(value) + abs(curvature) * step**2) / abs(step)
+        return float(_snapped((there - value) / step - curvature * step / 2, error))
 
 
 def _halves(group: range) -> list[range]:

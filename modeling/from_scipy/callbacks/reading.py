@@ -1,31 +1,38 @@
-"""What a callback is taken for: its trace, or else the polynomials that probes find, or else a black box."""
+"""What a callback is taken for: its trace, or else the polynomials that probes find, or else a black box.
+
+Where that reading is not enough, the real constraints are checked before each call of the objective.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix, stack
-from iarqp_con.errors import ModelError
+from iarqp_con.errors import EvaluationError, ModelError
 from iarqp_con.modeling.expressions.forms import Form, affine_map, flatten
 from iarqp_con.modeling.expressions.graph import Node, operations, postorder
 from iarqp_con.modeling.expressions.sides import Inequality
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
-from iarqp_con.modeling.from_scipy.callbacks.differences import shortfalls
-from iarqp_con.modeling.from_scipy.callbacks.noisy import measured_noise
-from iarqp_con.modeling.from_scipy.callbacks.polynomial import Comparison, Probed
+from iarqp_con.modeling.from_scipy.callbacks.differences import measured_noise, shortfalls
+from iarqp_con.modeling.from_scipy.callbacks.polynomial import Comparison, MisreadError, Probed
 from iarqp_con.modeling.from_scipy.callbacks.probing import probe
 from iarqp_con.modeling.from_scipy.tracing.arrays import Traced
 from iarqp_con.modeling.from_scipy.tracing.terms import evaluate, outside_domain, slopes_of
 from iarqp_con.modeling.from_scipy.tracing.trace import traces
+from iarqp_con.objectives.assemble import with_callbacks
+from iarqp_con.result import Result
 
 TRACE_AGREEMENT = 1e4 * EPS
 """A trace does the callback's own operations in another order, so the two differ by rounding in the terms."""
 POLES = ("log", "log10", "atanh", "quotient")
 VECTOR_GAIN = 100
 """NumPy adds about this many numbers in the time that Python takes for one."""
+COUNTED_IN = {"fun": "nfev", "residuals": "nfev", "jac": "njev", "hess": "nhev"}
+"""The callbacks of an objective that may be the first to see a point, and what counts their calls."""
 
 
 @dataclass(frozen=True)
@@ -86,10 +93,7 @@ class Reading:
             return False
         if self.goes_on(partial(callback.region.beside, x)):
             return False
-        if (
-            self.probed is not None
-            and not Comparison([self.probed]).agreement(callback.region.beside(x)).all()
-        ):
+        if self.probed and not Comparison([self.probed]).agreement(callback.region.beside(x)).all():
             return False
         return not (len(self.opaque) and _has_wrong_jac(callback, self.opaque, x))
 
@@ -214,3 +218,59 @@ def _agrees(
 def _holds_nan(root: Node) -> bool:
     nodes = postorder([root], lambda node: node.args)
     return any(np.isnan(node.data).any() for node in nodes if node.op in ("sum", "constant"))
+
+
+class Watch:
+    """Probed rows must still be their polynomials, and a function with a pole must have a value."""
+
+    def __init__(self, readings: dict[int, Reading]) -> None:
+        probed = {k: reading.probed for k, reading in readings.items() if reading.probed is not None}
+        self._positions, self._comparison = list(probed), Comparison([*probed.values()]) if probed else None
+        self.singular = [reading.callback for reading in readings.values() if reading.has_poles]
+        """The set is closed, so it holds the points where these come to log(0) or 0 / 0."""
+        self._last = b""
+        self._unmade: list[str] = []
+
+    def over(self, objective: Any) -> Any:
+        """One in JAX or PyTorch takes no plain arrays, and is left as it is."""
+
+        def watched(name: str, item: Any) -> Any:
+            return _Watched(item, self, COUNTED_IN[name]) if name in COUNTED_IN and callable(item) else item
+
+        return with_callbacks(objective, watched) if self._positions or self.singular else objective
+
+    @np.errstate(all="ignore")
+    def undefined(self, x: Array) -> str:
+        """The name of a constraint that has no value at x, if any."""
+        return next((one.name for one in self.singular if np.isnan(one.values(x)[one.limited]).any()), "")
+
+    def check(self, point: Array, count: str) -> None:
+        x = point.ravel()
+        if (key := x.tobytes()) == self._last:
+            return
+        if name := self.undefined(x):
+            self._unmade.append(count)
+            raise EvaluationError(f"{name} is undefined here.")
+        if self._comparison is not None:
+            with np.errstate(all="ignore"):
+                agreement = self._comparison.agreement(x[None])
+            if not agreement.all():
+                position = self._positions[self._comparison.owners[agreement.argmin()]]
+                raise MisreadError(position, x.copy(), count)
+        self._last = key
+
+    def discount(self, result: Result) -> None:
+        """Takes the calls that were held back out of the counts."""
+        while self._unmade:
+            result[self._unmade.pop()] -= 1
+
+
+@dataclass(frozen=True)
+class _Watched:
+    function: Callable[..., Any]
+    watch: Watch
+    count: str
+
+    def __call__(self, x: Array, *others: Any) -> Any:
+        self.watch.check(x, self.count)
+        return self.function(x, *others)

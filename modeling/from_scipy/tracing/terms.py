@@ -14,7 +14,7 @@ from iarqp_con.modeling.expressions.forms import netted
 from iarqp_con.modeling.expressions.graph import PARTIAL, Node, operations
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
-NUDGE = 1e-6
+PERTURBATION = 1e-6
 """The relative change of an argument that shows how a function passes on its rounding."""
 SWEEP = 2**24
 """The most values that one sweep through a graph holds."""
@@ -287,7 +287,7 @@ def _applied(node: Node, values: Array, sizes: Array) -> tuple[Array, Array]:
     function, first = np.divide if node.op == "quotient" else getattr(np, node.op), values[0]
     others = [values[1]] if len(values) > 1 else []
     value = function(first, *others)
-    size = np.abs(value) + np.abs(function(first + NUDGE * sizes[0], *others) - value) / NUDGE
+    size = np.abs(value) + np.abs(function(first + PERTURBATION * sizes[0], *others) - value) / PERTURBATION
     if others and node.args[1].op != "constant":
-        size += np.abs(function(first, others[0] + NUDGE * sizes[1]) - value) / NUDGE
+        size += np.abs(function(first, others[0] + PERTURBATION * sizes[1]) - value) / PERTURBATION
     return value, np.fmax(size, np.abs(value))

@@ -22,7 +22,7 @@ from iarqp_con.modeling.from_scipy.tracing.arrays import (
     wrapped,
 )
 from iarqp_con.modeling.from_scipy.tracing.terms import ELEMENTWISE, Tape, Term, node_of
-from iarqp_con.objectives.automatic.rebinding import rebound
+from iarqp_con.objectives.automatic.reachable import rebound
 
 PACKAGES = ("math", "numpy", "scipy")
 CONVERSIONS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
@@ -34,8 +34,8 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "abs": {},
 }
 """The methods that pandas has with other defaults than NumPy's functions."""
-PRODUCTS = {"dot": np.matmul, "mul": np.multiply, "multiply": np.multiply, "__mul__": np.multiply}
-SHOWN = 80
+FRAME_PRODUCTS = {"dot": np.matmul, "mul": np.multiply, "multiply": np.multiply, "__mul__": np.multiply}
+QUOTED = 80
 """The characters of an error's text that a message quotes."""
 
 
@@ -57,7 +57,7 @@ def _trace(call: Iterable[Any], entries: Array, tape: Tape, is_opaque: bool) -> 
         output = function(Traced(entries.copy(), tape), *args)
         roots = [node_of(item) for item in _flat(output)]
     except Exception as error:  # whatever the function raises on symbols says only that it needs numbers
-        text = str(error).partition("\n")[0][:SHOWN]
+        text = str(error).partition("\n")[0][:QUOTED]
         return tape.complaint or f"on symbols it raises {type(error).__name__}: {text}"
     finally:
         tape.is_open = False
@@ -193,11 +193,11 @@ def is_frame(item: Any) -> bool:
 
 def frame_for_symbols(frame: Any) -> Any:
     """The same data, whose products with an array of symbols are ``Labelled``."""
-    methods = {name: partialmethod(_product, getattr(type(frame), name)) for name in PRODUCTS}
+    methods = {name: partialmethod(_product, getattr(type(frame), name)) for name in FRAME_PRODUCTS}
     return type("Frame", (type(frame),), methods)(frame)
 
 
 def _product(frame: Any, method: Any, other: Any, *rest: Any, **options: Any) -> Any:
     if isinstance(other, Traced) and not rest and options.get("axis", 1) in (1, "columns"):
-        return _labelled(PRODUCTS[method.__name__](frame.to_numpy(), other))
+        return _labelled(FRAME_PRODUCTS[method.__name__](frame.to_numpy(), other))
     return method(frame, other, *rest, **options)
