@@ -113,10 +113,18 @@ def _spread(part: ConvexSet, start: int, size: int) -> ConvexSet:
     )
 
 
-def shares(first: ConvexSet, second: ConvexSet, multipliers: Multipliers) -> tuple[Multipliers, Multipliers]:
-    """The intersection's multipliers, as those of its two parts. A NaN goes to any bound of the second."""
+def shares(
+    first: ConvexSet, second: ConvexSet, multipliers: Multipliers, ties_to_second: bool = False
+) -> tuple[Multipliers, Multipliers]:
+    """The intersection's multipliers, as those of its two parts. A NaN goes to the second's bound, if any."""
     n, bounds, rows, curved = first.n, multipliers.bounds, multipliers.rows, multipliers.curved
-    has_upper, has_lower = first.upper[:n] <= second.upper[:n], first.lower[:n] >= second.lower[:n]
+    is_tighter, lower, upper = (
+        np.less if ties_to_second else np.less_equal,
+        second.lower[:n],
+        second.upper[:n],
+    )
+    has_upper = is_tighter(first.upper[:n], upper) | (upper == np.inf)
+    has_lower = is_tighter(lower, first.lower[:n]) | (lower == -np.inf)
     is_first = np.where(bounds[:n] > 0, has_upper, has_lower & (has_upper | ~np.isnan(bounds[:n])))
     mine = np.append(np.where(is_first, bounds[:n], 0.0), bounds[n : first.size])
     theirs = np.append(np.where(is_first, 0.0, bounds[:n]), bounds[first.size :])

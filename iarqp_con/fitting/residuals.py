@@ -123,13 +123,17 @@ def least_squares(
 def read_box(bounds: Any, n: int) -> Bounds:
     """From a pair (lower, upper) or a ``Bounds``."""
     if isinstance(bounds, Bounds | None):
-        return Bounds(*read_bounds(bounds, n))
-    if hasattr(bounds, "__len__") and len(bounds) == 2:
-        return Bounds(*read_limits(bounds[0], bounds[1], n, "bounds"))
-    raise ValueError(
-        "bounds is not a pair. Give (lower, upper), each a number or one for every parameter. From a "
-        "pair for each parameter, that is tuple(zip(*pairs))."
-    )
+        sides = read_bounds(bounds, n)
+    elif hasattr(bounds, "__len__") and len(bounds) == 2:
+        sides = read_limits(bounds[0], bounds[1], n, "bounds")
+    else:
+        raise ValueError(
+            "bounds is not a pair. Give (lower, upper), each a number or one for every parameter. From a "
+            "pair for each parameter, that is tuple(zip(*pairs))."
+        )
+    box = Bounds.__new__(Bounds)  # the constructor would only check them again, slowly
+    (box.lb, box.ub), box.keep_feasible = sides, np.zeros(n, bool)
+    return box
 
 
 def _steering(

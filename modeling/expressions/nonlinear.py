@@ -95,7 +95,7 @@ class Blocks:
 
         A ray belongs to no point, so it keeps the weights of the sides as they were proved.
         """
-        theirs, own = shares(base, self.set, given)
+        theirs, own = shares(base, self.set, given, ties_to_second=True)
         totals, rows = [0.0] * (len(self.sides) + 1), self._linear.multipliers(own.bounds, own.rows)[1]
         parts = [*zip(self._rows + self._curved, np.append(rows, own.curved)[:, None].tolist(), strict=True)]
         for (_, pieces), y in zip(self._cones, own.cones, strict=True):

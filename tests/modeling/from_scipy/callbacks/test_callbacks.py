@@ -273,3 +273,9 @@ def test_mistakes_are_named(constraint, error, message):
 def test_the_time_limit_covers_the_probes():
     result = solve(at_least_zero(opaque(lambda x: 1 - x @ x)), pytest.fail, max_time=0)
     assert result.status == "time_limit"
+
+
+def test_a_constraint_that_equals_a_bound_takes_the_multiplier():
+    constraint = at_least_zero(lambda x: 1 - abs(x[0]))
+    result = iq.minimize(lambda x: (x - 3) @ (x - 3), [0, 0], bounds=(None, 1), constraints=constraint)
+    assert np.concatenate(result.v) == pytest.approx([-4, 0, 4], abs=1e-5)
