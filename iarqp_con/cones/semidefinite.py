@@ -1,5 +1,6 @@
 """A semidefinite matrix's upper triangle by columns, with √2 on the entries off the diagonal."""
 
+from functools import lru_cache
 from math import isqrt
 
 import numpy as np
@@ -21,7 +22,7 @@ class Semidefinite(Shape):
 
     def tilts(self, logs: Array, frame: Matrix | None) -> Array:
         """D S D, for a diagonal D."""
-        rows, columns = np.tril_indices(matrix_side(self.size))
+        rows, columns, _ = _triangle(matrix_side(self.size))
         diagonal = logs[:, rows == columns]
         halves = np.round((diagonal.max(axis=1)[:, None] - diagonal) / 2)
         return halves[:, rows] + halves[:, columns]
@@ -54,19 +55,25 @@ def matrix_side(size: int) -> int:
     return isqrt(2 * size)
 
 
+@lru_cache(16)
+def _triangle(side: int) -> tuple[Array, Array, Array]:
+    """The row, the column and the factor of each packed entry."""
+    rows, columns = np.tril_indices(side)
+    return rows, columns, np.where(rows == columns, 1.0, 2**0.5)
+
+
 def pack(matrices: Array) -> Array:
     """Symmetric matrices (the last two axes) as vectors of the semidefinite cone."""
-    rows, columns = np.tril_indices(matrices.shape[-1])
-    return matrices[..., rows, columns] * np.where(rows == columns, 1.0, 2**0.5)
+    rows, columns, factors = _triangle(matrices.shape[-1])
+    return matrices[..., rows, columns] * factors
 
 
 def unpack(vectors: Array) -> Array:
     """The inverse of ``pack``."""
     side = matrix_side(vectors.shape[-1])
-    rows, columns = np.tril_indices(side)
+    rows, columns, factors = _triangle(side)
     matrices = np.empty((*vectors.shape[:-1], side, side))
-    entries = vectors * np.where(rows == columns, 1.0, 0.5**0.5)
-    matrices[..., rows, columns] = matrices[..., columns, rows] = entries
+    matrices[..., rows, columns] = matrices[..., columns, rows] = vectors / factors
     return matrices
 
 
@@ -78,6 +85,6 @@ def _between(left: Array, right: Array) -> Array:
 
 def _within(basis: Array) -> Array:
     """The orthonormal map from a packed S to the packed form of basisᵀ S basis."""
-    rows, columns = np.tril_indices(basis.shape[1])
+    rows, columns, factors = _triangle(basis.shape[1])
     pairs = _between(basis, basis)[rows * basis.shape[1] + columns]
-    return pairs * np.where(rows == columns, 0.5**0.5, 1.0)[:, None]
+    return pairs * (factors / 2**0.5)[:, None]
