@@ -1,4 +1,8 @@
-"""A callback's derivatives by differences within the bounds, a test of its slopes, and its noise."""
+"""A callback's derivatives by differences within the bounds, a test of its slopes, and its noise.
+
+The step rule and the measure of noise are the objective's. The stencil is not: in a box it needs no plan,
+and one row of a constraint may be undefined where another is not.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -9,7 +13,8 @@ import numpy as np
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback
-from iarqp_con.objectives.estimation.noise import scatter
+from iarqp_con.objectives.estimation.differences import best_step
+from iarqp_con.objectives.estimation.noise import SHARES, scatter
 from iarqp_con.tolerances import ROUNDING
 
 LEAST_SIZE, LEAST_NOISY_SIZE = 1e-2, 0.3
@@ -18,11 +23,11 @@ SLOPE_TOLERANCE = 1e-3
 """A slope is contradicted when a short difference misses it by this much, relative to its terms."""
 TRIAL_DIRECTIONS = 8
 """How many directions try the slopes at a point."""
-SPACINGS = (1e-4, 3e-6)
+SPANS = (1e-3, 3e-5)
 """Of the points that show the noise, relative to the variables. Unlike curvature, it is the same at both."""
 SAME_NOISE = 10.0
 """The ratio within which two estimates of the noise are the same."""
-LINE_POINTS, DEGREE = 12, 4  # on each line, and of the polynomial that they scatter about
+DEGREE = 4  # of the polynomial that they scatter about
 MOST_NOISE = 1e-5
 """Relative to a row's terms. More is taken for a feature of the function, and excuses nothing."""
 MOST_ENTRIES = 1e5
@@ -34,7 +39,7 @@ MOST_EXPANSIONS = 100
 def differenced(callback: Callback, function: Callable[[Array], Array], x: Array, size: int) -> Array:
     """The Jacobian of a function with ``size`` values, to second order, from within the bounds."""
     region, centre, columns = callback.region, cache(lambda: function(x)), np.zeros((len(x), size))
-    steps = region.steps(x, callback.noise ** (1 / 3) * sizes_at(callback, x))
+    steps = region.steps(x, best_step(callback.noise, 1.0, 2) * sizes_at(callback, x))
 
     def moved(k: int, step: float) -> Array:
         y = x.copy()
@@ -78,7 +83,7 @@ def shortfalls(callback: Callback, x: Array) -> tuple[Array, Array]:
 
 def second_differences(callback: Callback, function: Callable[[Array], Any], x: Array) -> Array:
     """One-sided. A variable's products are skipped if it has none with all the earlier ones together."""
-    steps = callback.region.steps(x, callback.noise ** (1 / 4) * sizes_at(callback, x))
+    steps = callback.region.steps(x, best_step(callback.noise, 1.0, 3) * sizes_at(callback, x))
     weights, matrix = np.random.default_rng(0).uniform(0.5, 1.0, len(x)), np.zeros((len(x), len(x)))
 
     def change(*moves: tuple[int | slice, float | Array]) -> float:
@@ -104,10 +109,10 @@ def second_differences(callback: Callback, function: Callable[[Array], Any], x: 
 def measured_noise(callback: Callback, rows: Array) -> float:
     """Of the noisiest row, relative to its terms; zero if it is only rounding (Moré and Wild, 2011)."""
     first, last = callback.region.few[1:3]
-    noises = []
-    for spacing in SPACINGS:
-        values = callback.table(first + spacing * np.arange(LINE_POINTS)[:, None] * (last - first))[:, rows]
-        noises.append(scatter(np.arange(LINE_POINTS), values - values[0], DEGREE))
+    noises, shares = [], np.append(0.0, SHARES)
+    for span in SPANS:
+        values = callback.table(first + span * shares[:, None] * (last - first))[:, rows]
+        noises.append(scatter(shares, values - values[0], DEGREE))
     terms = np.abs(values[0]) + abs(jacobian_of(callback, first)[rows]) @ sizes_at(callback, first)
     least, most = np.sort(noises, axis=0) / terms
     is_noise = (most < SAME_NOISE * least) & (most > ROUNDING) & (most < MOST_NOISE)
@@ -123,7 +128,8 @@ class Expansion:
 
     def __init__(self, callback: Callback, x: Array) -> None:
         self._callback, self.centre, self._values = callback, x, callback.values(x)
-        self.radius = callback.noise ** (1 / 3) * sizes_at(callback, x) / 2
+        self.radius = best_step(callback.noise, 1.0, 2) * sizes_at(callback, x) / 5
+        """Within this the quadratic errs by less than the noise."""
 
     @cached_property
     def _slopes(self) -> Array:

@@ -279,3 +279,18 @@ def test_a_constraint_that_equals_a_bound_takes_the_multiplier():
     constraint = at_least_zero(lambda x: 1 - abs(x[0]))
     result = iq.minimize(lambda x: (x - 3) @ (x - 3), [0, 0], bounds=(None, 1), constraints=constraint)
     assert np.concatenate(result.v) == pytest.approx([-4, 0, 4], abs=1e-5)
+
+
+def test_a_fine_ripple_in_a_constraint_is_taken_for_noise():
+    """At evenly spaced points this one looks smooth, and Newton's method then never settles."""
+    n, target, calls = 6, np.random.default_rng(0).uniform(1, 3, 6), []
+
+    def spare(x):
+        calls.append(None)
+        assert len(calls) < 20_000
+        return 2 * n - np.exp(x).sum() + 1e-8 * np.sin(1e9 * x.sum())
+
+    problem = {"fun": lambda x: (x - target) @ (x - target), "x0": np.full(n, 0.3)}
+    result = iq.minimize(**problem, constraints=at_least_zero(opaque(spare)), assume_convex=True)
+    peer = so.minimize(**problem, constraints=at_least_zero(lambda x: 2 * n - np.exp(x).sum()), tol=1e-14)
+    assert "are noisy" in result.message and result.x == pytest.approx(peer.x, abs=1e-3)
