@@ -14,7 +14,7 @@ from iarqp_con.reporting.messages import ending_message
 from iarqp_con.result import Iteration, Records, Result, Status
 from iarqp_con.running.duals import multipliers_of
 from iarqp_con.running.fit_record import read_fit
-from iarqp_con.running.inverse_hessian import Curvature, inverse_hessian
+from iarqp_con.running.inverse_hessian import FaceHessian, inverse_hessian
 from iarqp_con.running.judgement import judged
 from iarqp_con.subproblems.proofs.certificate import Certificate, Examiner
 
@@ -88,7 +88,7 @@ def _add_derivatives(
     result.jac = translation.sign * translation.to_user(np.where(is_unseen, np.nan, derivatives.gradient))
     if derivatives.hessian is not None:
         duals = point.no_duals() if certificate is None else certificate.here.duals
-        curvature = Curvature(point, derivatives, duals, None if state.scale is None else state.scale.units)
+        curvature = FaceHessian(point, derivatives, duals, None if state.scale is None else state.scale.units)
         result.hess_inv = inverse_hessian(curvature, translation.embedding, translation.sign, run)
 
 

@@ -26,7 +26,7 @@ EAGER_SIZE = 100
 
 
 @dataclass(slots=True)
-class Curvature:
+class FaceHessian:
     """The objective's second derivatives at a point, and the constraints that hold the point there."""
 
     point: Point
@@ -71,7 +71,7 @@ class InverseOperator(LinearOperator):
     """
 
     def __init__(
-        self, curvature: Curvature, embedding: Matrix | None, sign: float, oracle: Oracle | None = None
+        self, curvature: FaceHessian, embedding: Matrix | None, sign: float, oracle: Oracle | None = None
     ) -> None:
         n = curvature.point.set.n
         self._embedding = sp.eye_array(n, format="csr") if embedding is None else embedding
@@ -114,7 +114,7 @@ class InverseOperator(LinearOperator):
 
 
 def inverse_hessian(
-    curvature: Curvature, embedding: Matrix | None, sign: float, run: Run | None = None
+    curvature: FaceHessian, embedding: Matrix | None, sign: float, run: Run | None = None
 ) -> Any:
     """Over the user's point, flat and in C order, and in the model's own sense. It calls nothing.
 
@@ -132,7 +132,7 @@ def inverse_hessian(
 
 
 @with_users_errors
-def _measured(curvature: Curvature, oracle: Oracle) -> Curvature:
+def _measured(curvature: FaceHessian, oracle: Oracle) -> FaceHessian:
     """The run is over, so its limits are lifted."""
     oracle.counts.maxfev = oracle.counts.deadline = inf
     working, n = replace(curvature.derivatives, hessian=None), curvature.point.set.n

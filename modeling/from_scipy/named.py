@@ -114,8 +114,6 @@ class Names:
         for name in ("x", "jac", "grad", "active_mask"):
             if getattr(result.get(name), "shape", None) == (layout.size,):
                 result[name] = layout.answer(result[name])
-        if "allvecs" in result:
-            result.allvecs = [*map(layout.answer, result.allvecs)]
         if np.shape(getattr(result.multipliers, "bounds", ())) == (layout.size,):
             result.multipliers.bounds = layout.answer(result.multipliers.bounds)
         if result.fit is not None:

@@ -19,7 +19,7 @@ from iarqp_con.modeling.expressions.nonlinear import sides_as_written
 from iarqp_con.modeling.from_scipy.callbacks.assumed import KinkError
 from iarqp_con.modeling.from_scipy.callbacks.callback import Callback, Region
 from iarqp_con.modeling.from_scipy.callbacks.polynomial import MisreadError
-from iarqp_con.modeling.from_scipy.callbacks.reading import Reading, Watch, read
+from iarqp_con.modeling.from_scipy.callbacks.reading import Monitor, Reading, read
 from iarqp_con.modeling.from_scipy.constraint_set import (
     Block,
     ConstraintSet,
@@ -123,17 +123,20 @@ class Call:
         return own
 
     def translation(self, objective: Any) -> Translation:
-        self._watch, certain = Watch(self._readings), certain_part(self._bounds, self._blocks, self._readings)
+        self._monitor, certain = (
+            Monitor(self._readings),
+            certain_part(self._bounds, self._blocks, self._readings),
+        )
         convex_set, x, embedding = self._own.set, self.start.ravel(), None
         if self._cvxpy is not None:
             convex_set, embedding = self._cvxpy.joined(convex_set), self._cvxpy.embedding
             certain = certain and self._cvxpy.joined(certain)
             x = x if embedding is None else embedding.T @ x
-        inequalities, python = self._own.inequalities, self._watch.over(objective)
+        inequalities, python = self._own.inequalities, self._monitor.over(objective)
         written = partial(sides_as_written, inequalities, range(len(x))) if inequalities else None
         callbacks = [reading.callback for reading in self._readings.values()]
         stated = partial(of_scipy, self._bounds, self._blocks, callbacks, self._conic)
-        undefined = self._watch.undefined if self._watch.singular and embedding is None else None
+        undefined = self._monitor.undefined if self._monitor.singular and embedding is None else None
         checks: dict[str, Any] = {"written": written, "undefined": undefined, "certain": certain}
         return Translation(
             convex_set, x, None, python, embedding, self.start.shape, statement=stated, **checks
@@ -150,7 +153,7 @@ class Call:
         It raises if a callback is not what it was read as, at the answer.
         """
         result, readings = solution.result, self._readings
-        self._watch.discount(result)
+        self._monitor.discount(result)
         x, limits, values = result.x.ravel(), {}, {}
         is_checked &= solution.x is not None and result.status is not Status.INTERRUPTED
         for block in self._blocks:

@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from iarqp_con.arrays import Array
 from iarqp_con.objectives.automatic.function import DENSE_DERIVATIVES, Automatic, Programs, shaped
-from iarqp_con.objectives.automatic.reachable import LIBRARIES, Watch, package_of, rebound
+from iarqp_con.objectives.automatic.reachable import LIBRARIES, Captured, package_of, rebound
 from iarqp_con.objectives.frame import Frame
 
 FORWARD_BATCH = 256
@@ -46,7 +46,7 @@ def programs(function: Automatic, frame: Frame, kind: str) -> Programs:
     key = kind, frame.shape, frame.is_complex, function.layout, tree, tuple(map(_signature, leaves))
     with _TRACING:
         code = function.compiled.pop(key, None)
-        if code is None or not code.watch.is_unchanged(code.constants(function)):
+        if code is None or not code.captured.is_unchanged(code.constants(function)):
             code = _Code(function, frame, kind)
         function.compiled[key] = code
         if len(function.compiled) > MOST_SHAPES:
@@ -96,7 +96,7 @@ class _Code:
         self.interpreted_mixed: Any = None
         self._choose_value()
         self.order = self._choose_jacobian() if kind == "residuals" else self._choose_derivatives()
-        self.watch.absorb(self.constants(function))
+        self.captured.absorb(self.constants(function))
 
     def constants(self, function: Automatic) -> Any:
         return function.fun, [
@@ -119,7 +119,7 @@ class _Code:
             self._views.clear()
         elif key not in self._known:
             self._known.add(key)
-            self.watch.absorb(self.constants(self._function))
+            self.captured.absorb(self.constants(self._function))
         return output
 
     def _choose_value(self) -> None:
@@ -146,7 +146,7 @@ class _Code:
         """A loop refuses to mix the variables with single-precision arrays that were made outside."""
         self._places, self._has_widened = places, False
         leaves, tree = _leaves(self._function.args)
-        self.watch = Watch(constants := self.constants(self._function))
+        self.captured = Captured(constants := self.constants(self._function))
         fun = partial(_with_args, tree, *constants)
         with suppress(TypeError, ValueError), self._tracing():  # JAX cannot sort the keys of every dict
             widened = rebound(fun, self._in_double_precision)

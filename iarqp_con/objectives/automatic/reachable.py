@@ -96,7 +96,7 @@ def reachable(root: Any) -> Iterator[tuple[Path, Any, Path]]:
             waiting.extend(((*path, key), member) for key, member in islice(_members(item), MOST_ITEMS))
 
 
-class Watch:
+class Captured:
     """Compiled code holds the values that a function read from outside, and is stale once they change."""
 
     def __init__(self, root: Any) -> None:

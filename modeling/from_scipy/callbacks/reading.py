@@ -220,7 +220,7 @@ def _holds_nan(root: Node) -> bool:
     return any(np.isnan(node.data).any() for node in nodes if node.op in ("sum", "constant"))
 
 
-class Watch:
+class Monitor:
     """Probed rows must still be their polynomials, and a function with a pole must have a value."""
 
     def __init__(self, readings: dict[int, Reading]) -> None:
@@ -234,10 +234,10 @@ class Watch:
     def over(self, objective: Any) -> Any:
         """One in JAX or PyTorch takes no plain arrays, and is left as it is."""
 
-        def watched(name: str, item: Any) -> Any:
-            return _Watched(item, self, COUNTED_IN[name]) if name in COUNTED_IN and callable(item) else item
+        def monitored(name: str, item: Any) -> Any:
+            return _Monitored(item, self, COUNTED_IN[name]) if name in COUNTED_IN and callable(item) else item
 
-        return with_callbacks(objective, watched) if self._positions or self.singular else objective
+        return with_callbacks(objective, monitored) if self._positions or self.singular else objective
 
     @np.errstate(all="ignore")
     def undefined(self, x: Array) -> str:
@@ -266,11 +266,11 @@ class Watch:
 
 
 @dataclass(frozen=True)
-class _Watched:
+class _Monitored:
     function: Callable[..., Any]
-    watch: Watch
+    monitor: Monitor
     count: str
 
     def __call__(self, x: Array, *others: Any) -> Any:
-        self.watch.check(x, self.count)
+        self.monitor.check(x, self.count)
         return self.function(x, *others)
