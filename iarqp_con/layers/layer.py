@@ -11,7 +11,7 @@ import numpy as np
 from iarqp_con.api import prepare
 from iarqp_con.arrays import EPS, Array
 from iarqp_con.errors import EvaluationError, with_users_errors
-from iarqp_con.modeling.from_scipy.inputs import read_start
+from iarqp_con.modeling.from_scipy.inputs import read_constraints, read_start
 from iarqp_con.modeling.from_scipy.named import Names
 from iarqp_con.objectives.automatic.function import Automatic, Programs
 from iarqp_con.objectives.frame import Frame
@@ -53,6 +53,7 @@ class Layer:
             raise ValueError(f"on_failure is {on_failure!r}. Give 'raise' or 'nan'.")
         if "args" in options:
             raise TypeError("A layer takes its args when it is called: write argmin(*args).")
+        constraints = read_constraints(constraints)
         self._problem = prepare(function, x0, bounds=bounds, constraints=constraints, **DEFAULTS | options)
         names = Names.of(x0, function, constraints)
         self._function = replace(function, layout=names.layout)

@@ -105,12 +105,7 @@ class SumSource(Source):
         """Each chunk's mean of the derivative of this order; or with a vector, of the Hessian's product."""
         calls, parts = [(order, z, chunk, vector) for chunk in chunks], []
         if self._workers is not None:
-            self.counts.check_time()
-            self._count(order, len(calls))
-            try:
-                parts = self._workers.map(calls, self.counts.deadline)
-            finally:
-                self._count(order, -self._workers.withdrawn)
+            parts = self.on_workers(self._workers, calls, order)
         else:
             for call in calls:
                 self.counts.check_time()
@@ -123,11 +118,6 @@ class SumSource(Source):
         if order == 0:
             self._sighting = z, chunks[0], parts[0]
         return parts
-
-    def _count(self, order: int, calls: int) -> None:
-        self.counts.spend(calls * (order == 0))
-        self.counts.njev += calls * (order == 1)
-        self.counts.nhev += calls * (order == 2)
 
     def caveat(self) -> str:
         return "The certificate was computed on the full sum."

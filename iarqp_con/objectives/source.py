@@ -63,14 +63,19 @@ class Source(Oracle):
     def highest_below(self, order: int) -> int:
         return max(filter(self.supplies, range(order)))
 
-    def on_workers(self, workers: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
-        """Calls for values, of which those that never begin are not counted."""
+    def on_workers(self, workers: Any, calls: list[tuple[Any, ...]], order: int = 0) -> list[Any]:
+        """Calls for the derivative of this order, of which those that never begin are not counted."""
         self.counts.check_time()
-        self.counts.spend(len(calls))
+        self._count(order, len(calls))
         try:
             return workers.map(calls, self.counts.deadline)
         finally:
-            self.counts.nfev -= workers.withdrawn
+            self._count(order, -workers.withdrawn)
+
+    def _count(self, order: int, calls: int) -> None:
+        self.counts.spend(calls * (order == 0))
+        self.counts.njev += calls * (order == 1)
+        self.counts.nhev += calls * (order == 2)
 
     def prober(self, accuracy: float, is_final: bool) -> Prober:
         """For a difference of derivatives within ``accuracy``, which is final if a certificate needs it."""

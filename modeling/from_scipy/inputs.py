@@ -1,6 +1,6 @@
 """The objective, the start, the bounds and the linear constraints of a SciPy-style call, in clean forms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from inspect import isgenerator
 from typing import Any
@@ -111,6 +111,15 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     if len(pairs) not in (0, 1, n):
         raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {n} entries: {BOUNDS_SPELLING}.")
     return read_limits(lower, upper, n, "bounds")
+
+
+def read_constraints(constraints: Any) -> list[Any]:
+    """As a list, from None, from one constraint, or from any iterable of them."""
+    if isinstance(constraints, dict | Mapping):
+        return [constraints] if constraints else []
+    if hasattr(constraints, "__iter__"):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
 
 
 def read_rows(constraint: LinearConstraint, n: int, name: str) -> tuple[Matrix, Array, Array]:

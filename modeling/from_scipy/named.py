@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, NonlinearConstraint
 
 from iarqp_con.arrays import Array
 from iarqp_con.layout import Layout, is_tensor, is_tree, numbers_of
-from iarqp_con.modeling.from_scipy.inputs import read_start
+from iarqp_con.modeling.from_scipy.inputs import read_constraints, read_start
 from iarqp_con.objectives.assemble import with_callbacks
 from iarqp_con.objectives.automatic.function import Automatic
 from iarqp_con.objectives.finite_sum import FiniteSum
@@ -80,15 +80,14 @@ class Names:
 
     def constraints(self, constraints: Any) -> Any:
         """Functions get the names, cvxpy's variables have them, and a matrix acts on the flat vector."""
-        if (layout := self.layout) is None or constraints is None:
+        if (layout := self.layout) is None:
             return constraints
-        is_many = hasattr(constraints, "__iter__") and not isinstance(constraints, Mapping)
-        flat = [_constraint(layout, one) for one in (constraints if is_many else [constraints])]
+        flat = [_constraint(layout, one) for one in read_constraints(constraints)]
         if _may_be_conic(flat):
             from iarqp_con.modeling.from_cvxpy.by_name import on_one_variable
 
             return on_one_variable(flat, layout)
-        return flat if is_many else flat[0]
+        return flat
 
     def options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Before they are read: ``x_scale`` may be by name, and ``callback`` gets the names."""
@@ -143,10 +142,7 @@ class Names:
 
 
 def _may_be_conic(constraints: Any) -> bool:
-    if constraints is None or hasattr(constraints, "__next__"):
-        return constraints is not None
-    listed = constraints if hasattr(constraints, "__iter__") else [constraints]
-    return any(type(one).__module__.startswith("cvxpy.") for one in listed)
+    return any(type(one).__module__.startswith("cvxpy.") for one in read_constraints(constraints))
 
 
 def _is_ours(error: BaseException) -> bool:

@@ -30,7 +30,13 @@ from iarqp_con.modeling.from_scipy.constraint_set import (
     noise_limit,
 )
 from iarqp_con.modeling.from_scipy.fields import add_multipliers, add_values
-from iarqp_con.modeling.from_scipy.inputs import read_bounds, read_limits, read_rows, read_start
+from iarqp_con.modeling.from_scipy.inputs import (
+    read_bounds,
+    read_constraints,
+    read_limits,
+    read_rows,
+    read_start,
+)
 from iarqp_con.modeling.from_scipy.tracing.arrays import symbols
 from iarqp_con.modeling.intersection import are_same
 from iarqp_con.modeling.statement import of_scipy
@@ -246,12 +252,8 @@ def _block(position: int, constraint: LinearConstraint | Bounds, n: int) -> Bloc
 
 def _sorted_constraints(constraints: Any) -> tuple[dict[int, Any], ...]:
     """The linear constraints, the callbacks, and those written in cvxpy, by their positions."""
-    if isinstance(constraints, dict | Mapping):
-        constraints = [constraints] if constraints else []
-    elif not hasattr(constraints, "__iter__"):
-        constraints = [] if constraints is None else [constraints]
     linear, functions, conic = {}, {}, {}
-    for position, constraint in enumerate(constraints):
+    for position, constraint in enumerate(read_constraints(constraints)):
         if isinstance(constraint, LinearConstraint | Bounds):
             linear[position] = constraint
         elif isinstance(constraint, dict | NonlinearConstraint | Mapping):

@@ -118,3 +118,10 @@ def test_an_objective_that_changes_before_the_backward_pass_is_refused():
 def test_the_answer_has_the_shape_of_the_start(shape):
     argmin = iq.jax_layer(distance, np.zeros(shape), bounds=(0, 1))
     assert np.array_equal(argmin(2.0), np.ones(shape))
+
+
+def test_a_matrix_with_a_generator_of_constraints(doubles):
+    limits = ({"type": "ineq", "fun": lambda x, k=k: 1 - x[k, k]} for k in range(2))
+    argmin = iq.jax_layer(distance, np.zeros((2, 2)), constraints=limits)
+    assert np.asarray(argmin(jnp.array(2.0))) == pytest.approx(np.array([[1, 2], [2, 1]]))
+    assert jax.grad(lambda target: argmin(target).sum())(2.0) == pytest.approx(2)

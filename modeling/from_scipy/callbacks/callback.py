@@ -216,16 +216,13 @@ class Callback:
             return np.concatenate([self._numbers(part, role) for part in output])
         if array.dtype.kind == "c":
             array = np.where(array.imag == 0, array.real, np.nan)
-        if array.dtype.kind in "fiu" or (array.dtype == object and all(map(_is_real, array.flat))):
+        is_real = array.dtype == object and all(hasattr(item, "__float__") for item in array.flat)
+        if array.dtype.kind in "fiu" or is_real:
             return array.astype(float).ravel()
         found = "True or False" if array.dtype == bool else f"a {type(output).__name__}"
         raise ModelError(
             f"The {role} of {self.name} returned {found}. Make it return real numbers: for a <= b, b - a."
         )
-
-
-def _is_real(item: Any) -> bool:
-    return hasattr(item, "__float__")
 
 
 def _read_dict(constraint: Mapping[str, Any], name: str) -> tuple[Any, ...]:
