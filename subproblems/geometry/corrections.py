@@ -9,20 +9,20 @@ from iarqp_con.arrays import EPS, Array, any_of, dense, scale_rows
 from iarqp_con.cones import EVEN, Cones
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
-from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.point import Point
+from iarqp_con.subproblems.geometry.projection import Polyhedron
 
-FAR_ROW, FAR_SIDE = 1e8, 1e6  # violations away, past which DAQP and Clarabel are not shown a constraint
+FAR_ROW = 1e8  # violations away, past which DAQP is not shown a constraint
 MOVE_ACCURACY = 1e-10  # of a correction, relative to the violation that it mends
 
 
 def shortest_move(
-    point: Point, below: Array, above: Array, unit: float, hold: bool, is_dense: bool, deadline: float
+    point: Point, below: Array, above: Array, unit: float, hold: bool, deadline: float
 ) -> Array | None:
     """The least d, of about ``unit``, with below ≤ matrix @ d ≤ above. ``hold`` keeps the active bounds."""
     lower, upper = point.set.lower - point.z, point.set.upper - point.z
     free = (lower < 0) & (upper > 0) if hold else lower < upper
-    if is_dense and point.count == 1:  # along the row's normal, unless a bound stops that
+    if point.count == 1:  # along the row's normal, unless a bound stops that
         normal = dense(point.matrix)[0] * free
         d = normal * (min(max(0.0, below[0]), above[0]) / (normal @ normal))
         if not any_of(~((lower <= d) & (d <= upper))):
@@ -32,27 +32,22 @@ def shortest_move(
     weights = np.ones(point.count) / point.lengths
     below, above = below * weights / unit, above * weights / unit
     near = ((np.minimum(above, -below) < FAR_ROW) | (not hold)).nonzero()[0]
-    matrix, below, above = scale_rows(point.matrix, weights)[near], below[near], above[near]
-    lower, upper, d = lower[free] / unit, upper[free] / unit, np.zeros(len(free))
-    zero = np.zeros(len(lower))
-    if is_dense:
-        limits = np.concatenate([lower, below]), np.concatenate([upper, above])
-        found = solve_qp(
-            np.eye(len(zero)), zero, dense(matrix)[:, free], *limits, MOVE_ACCURACY, None, deadline
-        )
-        if found is None:
-            return None
-        d[free] = found[0]
-    else:
-        sides = [
-            np.where(np.abs(side) > FAR_SIDE, side * np.inf, side) for side in (lower, upper, below, above)
-        ]
-        local = ConvexSet(len(zero), sides[0], sides[1], sp.csr_array(matrix)[:, free], sides[2], sides[3])
-        answer = solve_conic(local, zero, zero, sp.eye_array(len(zero)), deadline=deadline, is_direct=True)
-        if answer is None or answer.is_infeasible:
-            return None
-        d[free] = answer.d
-    return d * unit
+    matrix, d = dense(scale_rows(point.matrix, weights)[near])[:, free], np.zeros(len(free))
+    limits = np.append(lower[free] / unit, below[near]), np.append(upper[free] / unit, above[near])
+    found = solve_qp(np.eye(matrix.shape[1]), d[free], matrix, *limits, MOVE_ACCURACY, None, deadline)
+    if found is None:
+        return None
+    d[free] = found[0] * unit
+    return d
+
+
+def sparse_move(point: Point, sides: Array, allowed: Array, deadline: float) -> Array | None:
+    """The same on a large set, as a projection. A row may miss its two ``sides`` by what is ``allowed``."""
+    own, weights = point.set, np.ones(point.count) / point.lengths
+    rows, bounds = scale_rows(sp.csr_array(point.matrix), weights), (own.lower - point.z, own.upper - point.z)
+    moves = Polyhedron(ConvexSet(own.size, *bounds, rows, *(sides * weights)))
+    found = moves.project(np.zeros(own.size), None, deadline, allowed * weights)
+    return None if found is None else found.x
 
 
 def cone_shortfall(

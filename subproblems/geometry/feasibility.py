@@ -54,8 +54,8 @@ class Feasibility(PhaseOne):
         self._forget_shapes()
         self.ball: tuple[Array, float] | None = None
         """The centre and the radius, in a view from ``within``."""
-        self._whole: Feasibility | None = None
-        """The set that admits such a view's points, which are then drawn toward the centre."""
+        self.whole: Feasibility | None = None
+        """The set of which such a view is a part."""
 
     def _forget_shapes(self) -> None:
         for name in ("shapes", "projector", "has_dense_steps"):
@@ -65,11 +65,11 @@ class Feasibility(PhaseOne):
 
     def within(self, centre: Array, radius: float) -> Self:
         """The part of the set within ``radius`` of a feasible ``centre``. It keeps the whole's projector."""
-        is_radial, part = self.shapes is not None or self.set.cones, copy(self)
-        part.projector = self.projector
+        projector, part = self.projector, copy(self)
+        part.projector = projector
         part.set, part._faces, part._room = with_ball(self.set, centre, radius), {}, None
         part.tight = self.tight.copy() if self.set.cones else np.append(self.tight, False)
-        part.ball, part._whole = (centre, radius), self if is_radial else None
+        part.ball, part.whole = (centre, radius), self
         return part
 
     def narrowed(self, lower: Array, upper: Array, **parts: Any) -> Self:
@@ -136,10 +136,12 @@ class Feasibility(PhaseOne):
         return super().inside_near(z, lengths)
 
     def admit(self, z: Array) -> Point | None:
-        if self._whole is not None and self.ball is not None:
+        if self.whole and self.ball:  # a correction keeps the face, but only halves the way from far outside
             centre, radius = self.ball
-            length = norm((z - centre)[: self.set.n])
-            point = self._whole.admit(centre + (z - centre) * (radius / length) if length > radius else z)
+            length, is_radial = norm((z - centre)[: self.set.n]), self.shapes or self.set.cones
+            if not is_radial and length <= 2 * radius and (point := super().admit(z)) is not None:
+                return point
+            point = self.whole.admit(centre + (z - centre) * (radius / length) if length > radius else z)
             return None if point is None else self.point(point.z)
         if self.shapes is None:
             return super().admit(z)

@@ -1,10 +1,10 @@
-"""A polyhedron with its implied equalities stated, and the way back for its multipliers.
+"""A set with its implied equalities stated, and the way back for its multipliers.
 
 An implied equality's multiplier may have either sign. Some multipliers of the right signs cancel out, and
 enough of those mend every sign. The result is judged on the set as it was, so nothing here is trusted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,27 +20,30 @@ from iarqp_con.subproblems.geometry.working_set import Duals
 class Flattened:
     feasibility: Feasibility
     sides: Array
-    """For each bound and then each row: 1 or −1 if its upper or lower side is an implied equality."""
+    """For each bound and then each linear row: 1 or −1 if its upper or lower side is an implied equality."""
     cancelling: Array
     """Multipliers whose normals add up to zero, of size 1 or more on those sides."""
 
     def restore(self, duals: Duals, left: Array) -> Duals:
         """``left`` is what the multipliers leave of the gradient, and the bounds have to take."""
-        implied = self.sides != 0
+        implied, sides = self.sides.nonzero()[0], self.sides[len(left) :]
         share = np.max(-np.append(-left, duals.rows)[implied] / self.cancelling[implied], initial=0.0)
-        rows, sides = duals.rows + share * self.cancelling[len(left) :], self.sides[len(left) :]
-        return Duals(np.where(rows * sides < 0, 0.0, rows), duals.cones)
+        rows = duals.rows[: len(sides)] + share * self.cancelling[len(left) :]
+        return Duals(np.append(np.where(rows * sides < 0, 0.0, rows), duals.rows[len(sides) :]), duals.cones)
+
+    def within(self, centre: Array, radius: float) -> "Flattened":
+        return replace(self, feasibility=self.feasibility.within(centre, radius))
 
 
 def flattened(feasibility: Feasibility, point: Point) -> Flattened | None:
-    """None unless corrections have met implied equalities."""
-    convex_set, size = point.set, point.set.size
+    """With the implied equalities that are known. None if no multipliers bear them out."""
+    convex_set, size, room = feasibility.set, point.set.size, feasibility.room()
     lower = np.append(convex_set.lower, convex_set.row_lower)
     upper = np.append(convex_set.upper, convex_set.row_upper)
-    if not convex_set.is_polyhedron or not (feasibility.tight & (lower < upper)[size:]).any():
-        return None
-    is_tight = np.append(feasibility.room().bounds, feasibility.tight)
-    is_upper = np.append(upper[:size] - point.z < point.z - lower[:size], point.above < -point.below)
+    is_tight = np.append(room.bounds, room.rows[: point.linear])
+    is_upper = np.append(
+        upper[:size] - point.z < point.z - lower[:size], (point.above < -point.below)[: point.linear]
+    )
     sides, used = np.where(is_upper, 1.0, -1.0) * (is_tight & (lower < upper)), is_tight.nonzero()[0]
     normals = sp.vstack([sp.eye_array(size), sp.csr_array(convex_set.rows)], format="csr")[used]
     limits = np.where(sides > 0, 1.0, -np.inf)[used], np.where(sides < 0, -1.0, np.inf)[used]

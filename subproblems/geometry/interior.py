@@ -11,6 +11,7 @@ from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.backends.equilibration import column_units
 from iarqp_con.subproblems.backends.linear import solve_lp
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
+from iarqp_con.subproblems.geometry.faces import SparseFace
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import SMALL, ConicView
 from iarqp_con.tolerances import TINY_ROOT
@@ -20,6 +21,8 @@ PULL = 1e-4  # toward the given point, relative to the depth's slope, so that th
 SHALLOW = 0.01  # a way that gains less depth than this, relative to its length, calls for a better one
 ACCURACY = 1e-10  # of a way into the set, relative to its terms
 DEEPER = 4.0  # which must be deeper by this factor
+ALL_BUT_IN = 1e-13  # a violation, relative to the point's scale, at which its own sides tell which have slack
+AMPLIFIED = 100.0  # the slack that an implied equality may show, relative to the violation of other rows
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,30 @@ class Room:
     inward: Array
 
 
-def find_room(point: Point, reach: float, deadline: float) -> Room | None:
-    """Decides it on the tangent cone at a point that is within ``reach`` of the set, which needs no scale."""
+def find_room(point: Point, violation: float, deadline: float) -> Room | None:
+    """Decides it on the tangent cone at a point that misses the set by ``violation``, which needs no scale.
+
+    Such a point may be a little inside an implied equality. So the sides near it are only suspects, and the
+    point that meets those decides: where normals cancel and none of their sides has slack, none ever has.
+    """
+    if violation <= ALL_BUT_IN * point.scale:
+        return _room_within(point, 0.0, deadline)
+    if (suspects := _room_within(point, AMPLIFIED * violation, deadline)) is None:
+        return None
+    own, z, rows = point.set, point.z, suspects.rows.nonzero()[0]
+    z = np.where(suspects.bounds, np.where(own.upper - z < z - own.lower, own.upper, own.lower), z)
+    face = SparseFace(point.matrix, ~suspects.bounds, rows)
+    for _ in range(2):
+        moved = Point(own, z)
+        z = z + face.correction(np.where(moved.above < -moved.below, moved.above, moved.below)[rows])
+    room = _room_within(Point(own, z), 0.0, deadline)
+    is_confirmed = room and (room.bounds == suspects.bounds).all() and (room.rows == suspects.rows).all()
+    return suspects if is_confirmed else room
+
+
+def _room_within(point: Point, reach: float, deadline: float) -> Room | None:
     size, sides = point.set.size, np.concatenate(point.sides())
+    sides[size:][point.below == point.above] = 2
     lengths, below, above = _slacks(point, point.matrix, np.ones(size))
     at_upper, at_lower = (sides > 0) | (above <= reach), (sides == -1) | (sides == 2) | (-below <= reach)
     tight, signs = at_upper & at_lower, 1.0 * at_lower - at_upper

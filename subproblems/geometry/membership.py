@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, any_of, largest, power_of_two, stack
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
-from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_move
+from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_move, sparse_move
 from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
 from iarqp_con.subproblems.geometry.interior import Room, deeper_way, deepest_point, find_room
 from iarqp_con.subproblems.geometry.phase_one.curved import inside_nearby, remoteness
@@ -22,7 +22,6 @@ from iarqp_con.tolerances import ROUNDING, TINY
 
 NUDGE = 1e-6  # a step off a boundary, relative to the violation or to the row's terms
 NEARLY_IN = 1e-7  # a violation, relative to the point's scale, at which active rows tell which have slack
-ALL_BUT_IN = 1e-13  # one at which the point's own sides do
 NEARER = 0.25  # a point with this share of the violation may touch constraints that the last one just missed
 REMOTE, MISSES = 1e3, 3  # the ``remoteness`` at which a nearer inner point is sought, and how often in vain
 FELT = 1e-9  # a retreat by a smaller share of the way to the inner point needs no search for a better one
@@ -58,7 +57,7 @@ class Membership:
         self._faces: dict[bytes, Face] = {}
         self._known: Point | None = None
         self._room: Room | None = None
-        self._room_violation = 0.0
+        self._room_violation = np.inf
         """By how much the point that showed the implied equalities missed the set."""
         self._interior: Array | None = None
         self._anchor: Array | None = None
@@ -207,49 +206,68 @@ class Membership:
         found = part._correct(z)
         return self.point(found.z) if found and self._rows_hold(found, EQUALITY_TOLERANCE) else None
 
-    def _correction(self, point: Point, may_hold: bool) -> Array | None:
+    def _violation(self, point: Point) -> float:
+        """The distance to the farthest row that does not hold, with its margin."""
         shortfall = np.maximum(-point.above, point.below) + 2 * MARGIN * point.terms * ~self.tight
-        unit = float((shortfall / point.lengths).max())
-        if not 0 < unit < np.inf:
+        is_broken = ~(shortfall <= np.where(self.tight, ROUNDING, MARGIN) * point.terms)
+        return float((shortfall / point.lengths).max(initial=0.0, where=is_broken))
+
+    def _correction(self, point: Point, may_hold: bool) -> Array | None:
+        if not 0 < (unit := self._violation(point)) < np.inf:
             return None
-        for hold_bounds, slack in ((True, 4 * EPS), (False, 4 * EPS), (False, 0.5 * EQUALITY_TOLERANCE)):
-            if hold_bounds and not may_hold:
-                continue
-            if slack > 4 * EPS and self._learn_room(point, unit):
-                if not self.is_small:  # the face of the implied equalities meets them to rounding
-                    return self._correction(point, True)
-            elif slack > 4 * EPS and not self.tight.any():
-                return None
-            spare = 2 * MARGIN * point.terms + (point.terms == 0) * NUDGE * unit * hold_bounds
-            spare = np.minimum(spare, (point.above - point.below) / 2)
-            spare = np.where(self.tight, -slack * point.terms, spare)
-            d = self._least_move(point, point.below + spare, point.above - spare, unit, hold_bounds)
-            if d is not None:
-                return d
-        return None
+        if may_hold and (d := self._move_inside(point, unit, 4 * EPS, hold=True)) is not None:
+            return d
+        if self.is_small and (d := self._move_inside(point, unit, 4 * EPS)) is not None:
+            return d
+        if self.learn_room(point) and not self.is_small:  # their face meets implied equalities to rounding
+            return self._correction(point, True)
+        if not self.is_small and (d := self._move_inside(point, unit, 4 * EPS)) is not None:
+            return d
+        return self._move_inside(point, unit, EQUALITY_TOLERANCE / 2) if self.tight.any() else None
 
-    def _least_move(self, point: Point, below: Array, above: Array, unit: float, hold: bool) -> Array | None:
-        if hold and not self.is_small:
-            free = (self.set.lower < point.z) & (point.z < self.set.upper)
-            rows = np.flatnonzero(self.tight | (np.minimum(above, -below) <= unit * point.lengths))
-            nearer = np.where(point.above < -point.below, point.above, point.below)
-            target = np.where(self.tight, nearer, np.clip(0.0, below, above))[rows]
-            d = self.face(point, free, rows).correction(target)
-            moved = point.matrix @ d
-            missing = np.maximum(moved - above, below - moved)
-            return d if (missing <= 0.1 * unit * point.lengths).all() else None
-        return shortest_move(point, below, above, unit, hold, self.is_small, self.deadline)
+    def _move_inside(self, point: Point, unit: float, miss: float, hold: bool = False) -> Array | None:
+        """Tight rows may ``miss`` by this share of their terms, and the others get their margin."""
+        spare = 2 * MARGIN * point.terms + (point.terms == 0) * NUDGE * unit * hold
+        spare = np.where(self.tight, -miss * point.terms, np.minimum(spare, (point.above - point.below) / 2))
+        # A row that holds asks for no longer move than the broken ones, whose terms may be far smaller.
+        most = np.minimum(point.above, -point.below) + unit * point.lengths
+        return self._least_move(point, np.minimum(spare, most), unit, hold)
 
-    def _learn_room(self, point: Point, violation: float) -> bool:
-        """Looks for implied equalities, from a point that misses the set by little more than rounding."""
-        if violation > (NEARLY_IN * point.scale if self._room is None else NEARER * self._room_violation):
+    def _least_move(self, point: Point, spare: Array, unit: float, hold: bool) -> Array | None:
+        """After which each row has so much to ``spare``. ``hold`` keeps the active bounds."""
+        below, above = point.below + spare, point.above - spare
+        if self.is_small:
+            return shortest_move(point, below, above, unit, hold, self.deadline)
+        nearer = np.where(point.above < -point.below, point.above, point.below)
+        if not hold:  # a tight row that is near enough stays as it is, so that dependent ones agree
+            allowed = np.where(self.tight, np.maximum(-spare, ROUNDING / 2 * point.terms), spare / 4)
+            is_met = self.tight & ((point.below == point.above) | (np.minimum(above, -below) <= 2 * allowed))
+            sides = np.where(is_met, nearer * (abs(nearer) > allowed), [below, above])
+            return sparse_move(point, sides, allowed, self.deadline)
+        free = (self.set.lower < point.z) & (point.z < self.set.upper)
+        rows = np.flatnonzero(self.tight | (np.minimum(above, -below) <= unit * point.lengths))
+        target = np.where(self.tight, nearer, np.clip(0.0, below, above))[rows]
+        moved = point.matrix @ (d := self.face(point, free, rows).correction(target))
+        return d if (np.maximum(moved - above, below - moved) <= 0.1 * unit * point.lengths).all() else None
+
+    @property
+    def implied_count(self) -> int:
+        """Of the bounds and linear rows that are known to be equalities, though not stated as such."""
+        own = self.set
+        bounds = 0 if self._room is None else np.count_nonzero(self._room.bounds & (own.lower < own.upper))
+        return bounds + np.count_nonzero(self.tight[: len(own.row_lower)] & (own.row_lower < own.row_upper))
+
+    def learn_room(self, point: Point) -> bool:
+        """Whether a point that misses the set by little more than rounding shows new implied equalities."""
+        violation, known = self._violation(point), self.implied_count
+        if not 0 < violation <= min(NEARLY_IN * point.scale, NEARER * self._room_violation):
             return False
-        room = find_room(point, 4 * violation if violation > ALL_BUT_IN * point.scale else 0.0, self.deadline)
-        if room is None:
-            return False
-        self._room, self._room_violation = room, violation
-        self.tight |= room.rows
-        return True
+        part, lengths = self._in_own_units(point.z) or (self, 1.0)
+        point = part.point(point.z / lengths)
+        if (room := find_room(point, part._violation(point), self.deadline)) is not None:
+            self._room, self._room_violation = replace(room, inward=room.inward * lengths), violation
+            self.tight |= room.rows
+        return self.implied_count > known
 
     def _some_point(self) -> Point:
         if self._known is None:

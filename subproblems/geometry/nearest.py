@@ -273,8 +273,8 @@ class PhaseOne(Membership):
             return has_slack(self.point(self.interior()))
         spare = NUDGE * point.terms * (np.arange(point.count) >= point.linear)
         unit = float((spare / point.lengths).max())
-        below, above = np.minimum(point.below, 0.0), np.maximum(point.above, 0.0) - spare
-        d = self._least_move(point, below, above, unit, hold=True) if 0 < unit < point.scale else None
+        spare = np.minimum(np.minimum(point.above, -point.below), 0.0) + spare
+        d = self._least_move(point, spare, unit, hold=True) if 0 < unit < point.scale else None
         return d is not None and has_slack(self.point(np.clip(point.z + d, self.set.lower, self.set.upper)))
 
 

@@ -231,7 +231,10 @@ class Polyhedron:
         block = sp.csr_array((block.data * is_free[block.indices], block.indices, block.indptr), block.shape)
         return gram_solver(block, damping)(excess)
 
-    def project(self, target: Array, guess: Array | None, deadline: float) -> Projection | None:
+    def project(
+        self, target: Array, guess: Array | None, deadline: float, allowed: Array | float = 0.0
+    ) -> Projection | None:
+        """Each row may be missed by what is ``allowed``, beyond rounding."""
         lower, upper = self.set.row_lower, self.set.row_upper
         if not len(lower):
             return _OnPolyhedron(self.set, target, self._clip(target), lower)
@@ -245,7 +248,7 @@ class Polyhedron:
             if (size := norm(excess)) > 0.5 * last:  # x has the rounding of Aᵀy, and a solve spreads it
                 tolerance = least + 4 * EPS * (self.magnitudes @ (np.abs(y) @ self.magnitudes) + largest(x))
             last = size
-            if (np.abs(excess) <= tolerance).all() or monotonic() > deadline + GRACE:
+            if (np.abs(excess) <= tolerance + allowed).all() or monotonic() > deadline + GRACE:
                 break
             active = np.flatnonzero((y != 0) | (excess != 0) | self.equal)
             change = np.zeros(len(y))
@@ -268,7 +271,8 @@ class Polyhedron:
             y, x = trial, moved
         else:
             return None
-        return _OnPolyhedron(self.set, target, x, y) if (np.abs(excess) <= 1e3 * tolerance).all() else None
+        is_met = (np.abs(excess) <= 1e3 * tolerance + allowed).all()
+        return _OnPolyhedron(self.set, target, x, y) if is_met else None
 
 
 def are_disjoint(rows: Matrix) -> bool:

@@ -10,7 +10,7 @@ from iarqp_con.arrays import EPS, Array, is_explicit, norm, scale_rows
 from iarqp_con.derivatives import Derivatives
 from iarqp_con.result import Bracket
 from iarqp_con.subproblems.geometry.dual_repair import repair
-from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.feasibility import FEWEST, Feasibility
 from iarqp_con.subproblems.geometry.first_order import residual, rounding_floor, steepest_move, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -18,7 +18,7 @@ from iarqp_con.subproblems.proofs.second_order import Expansion
 from iarqp_con.subproblems.proofs.sparse_proof import BudgetSpent
 from iarqp_con.subproblems.proofs.strong_bounds import StrongBounds
 from iarqp_con.subproblems.proofs.witness import Search, Witness
-from iarqp_con.subproblems.steps.candidate import Candidate, assess
+from iarqp_con.subproblems.steps.candidate import ROUGHNESS, Candidate, assess
 from iarqp_con.subproblems.steps.model import taylor_model
 
 RADII = (1.0, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12)
@@ -133,10 +133,16 @@ class Examiner:
         is_open = not is_proved and witness.gain < (1 - TIGHT) * upper
         is_coarse = point.scale * RESOLVED >= 1  # so that a unit move is lost in rounding
         is_open &= not (convex_set.is_box or is_coarse)  # on a box, the steepest move is exact
+        enough = np.inf
+        if is_open and not (needs_witness or is_named) and point.z.size > FEWEST:  # a dear climb only decides
+            enough = max(tolerance + self.error(1, 1.0), ROUGHNESS * self._floor(gradient, here, np.inf))
+            is_open = witness.gain <= enough
         if here.left.gap_rounding > tolerance and not self.feasibility.is_small:
             is_open = is_open and upper > self._floor(gradient, here, tolerance)  # a costly climb cannot help
         if upper and (is_open or is_named):
-            top = search.climb(witness.d, 1.0, max(CLIMB * min(tolerance, upper), TIGHT * witness.gain))
+            top = search.climb(
+                witness.d, 1.0, max(CLIMB * min(tolerance, upper), TIGHT * witness.gain), enough
+            )
             witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
             own = Duals(top.duals.rows[: point.count], top.duals.cones[: len(convex_set.cones)])
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from iarqp_con.arrays import EPS, Array, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
+from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.directions import promising_directions
 from iarqp_con.subproblems.steps.engines import minimise
@@ -65,14 +66,17 @@ class Search:
                 break
         return best
 
-    def climb(self, d: Array, delta: float, tolerance: float) -> Candidate:
+    def climb(self, d: Array, delta: float, tolerance: float, enough: float = np.inf) -> Candidate:
         """A local maximiser in the δ-ball, from the displacement d. The ball's multiplier comes last."""
         z, taylor = self.here.point.z, self.taylor
         part = self.feasibility.within(z, delta)
         size = norm(taylor.slope) / delta**2 + norm(taylor.gradient(z + d) - taylor.slope) / delta**2
         model = replace(taylor, sigma=WEIGHT * size + LEAST_SIGMA, p=2, memory=Memory())
         start = part.admit(z + d) or part.point(z)
-        return minimise(Subproblem(model, part, tolerance, is_search=True), start, None, self.subsolver)[0]
+        problem = Subproblem(model, part, tolerance, is_search=True, enough=enough)
+        rows, cones = self.here.duals.rows, self.here.duals.cones
+        duals = Duals(rows, (*cones, np.zeros(taylor.n + 1))) if cones else Duals(np.append(rows, 0.0))
+        return minimise(problem, start, duals, self.subsolver)[0]
 
     def find(self, delta: float, threshold: float, hints: list[Array], thorough: bool) -> Witness:
         """Stops at the first displacement that gains more than ``threshold``."""

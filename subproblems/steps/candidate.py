@@ -84,6 +84,8 @@ class Subproblem:
     """Whether this is a search for a witness, which needs neither relative accuracy nor many conic solves."""
     is_stage: bool = False
     """Whether its answer is only where the next solve starts, so that one engine's attempt will do."""
+    enough: float = inf
+    """The decrement that settles a search's question. Its φ₁ need only fall to the excess over this."""
 
     def assess(self, point: Point, duals: Duals | None = None) -> Candidate:
         at = self.model.at(point.z)
@@ -91,9 +93,9 @@ class Subproblem:
 
     def goal(self, z: Array) -> float:
         """The tolerance, tightened so that a tiny objective is minimised too."""
-        if self.is_search:
-            return self.tolerance
         at = self.model.at(z)
+        if self.is_search:
+            return max(self.tolerance, at.decrement - self.enough)
         length = at.length if at.s.size == z.size else norm(at.step)
         if not (at.decrement > 0 and length):
             return 0.0

@@ -62,8 +62,12 @@ class Engines:
 
     def flattened(self, feasibility: Feasibility, start: Point) -> Flattened | None:
         """Inequalities without slack defeat the engines for large sets, which change many sides at once."""
-        key = feasibility, id(feasibility.set), int(feasibility.tight.sum())
-        if self._flattened[0] != key:
+        if feasibility.whole and feasibility.ball:
+            flat = self.flattened(feasibility.whole, start)
+            return flat and flat.within(*feasibility.ball)
+        if not (count := feasibility.implied_count):
+            return None
+        if self._flattened[0] != (key := (feasibility, id(feasibility.set), count)):
             self._flattened = key, flattened(feasibility, start)
         return self._flattened[1]
 
@@ -91,7 +95,7 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
     """A point no worse than the start, from the first engine that passes the test, or else the best one."""
     feasibility = problem.feasibility
     engines = feasibility.working.engines or engines_of(feasibility)
-    is_large = subsolver == "auto" and not (feasibility.is_small or problem.is_search)
+    is_large = subsolver == "auto" and not feasibility.is_small
     flat = engines.flattened(feasibility, start) if is_large else None
     if flat is not None and (begin := flat.feasibility.admit(start.z)) is not None:
         part = replace(problem, feasibility=flat.feasibility)

@@ -112,7 +112,7 @@ class CentralPath:
             ):
                 aim, guesses = WIDENING * gap, [None] * len(guesses)
             elif self.cones:
-                state = self._eased(*state, min(aim / gap, 1.0))
+                state = self._eased(*state, min(reached / gap, 1.0) ** 3)
                 guesses = guesses if newton.damping else list(move.changes)
             move = self._move(*state, aim / sum(part.degree for part in self.parts), guesses)
         primal, dual = self._shares(move, TO_BOUNDARY)

@@ -44,7 +44,8 @@ class Sparse:
         current = problem.assess(start, duals)
         if problem.is_finished(current, False) or not current.phi < np.inf:
             return current
-        expected = np.inf if problem.is_search else LONGER * self._length
+        ball = problem.feasibility.ball
+        expected = LONGER * self._length if ball is None else ball[1]
         try:
             found = self._improve(Newton(problem, current, self._systems, expected), current)
         except TooDense:
@@ -77,7 +78,8 @@ class Sparse:
             if problem.is_late or stale >= STALE or not path.advance(share * goal):
                 break
             point, duals, gap, last, face = path.point, path.duals, path.gap, face, path.face()
-            z, phi, goal = point.z, newton.phi(point, duals), problem.goal(point.z) or problem.tolerance
+            z, phi = point.z, newton.phi(point, duals)
+            goal = goal if problem.is_search else problem.goal(z) or problem.tolerance  # z may be outside
             share = min(LEAST_GAP, 0.1 * gap / phi) if phi > goal else share  # φ₁ may be many times the gap
             length, decrease = model.length(z), -model.value(z)
             is_idle = phi > 0.5 * least and gap < 0.1 * phi and not newton.damping and least < BEGUN * first
@@ -95,7 +97,10 @@ class Sparse:
                 if exact is not None:
                     self._is_on_face = True
                     return exact
-            found = admit(newton, point, duals, equalities) if is_done and path.is_inside() else None
+            is_inside = is_done and path.is_inside()
+            if is_done and not is_inside and path.shares[0] == 1 and problem.feasibility.learn_room(point):
+                break  # sides that have no slack anywhere stay broken, even by a whole move
+            found = admit(newton, point, duals, equalities) if is_inside else None
             if found is not None and (
                 found.phi <= goal or (length > LONG and -model.value(found.point.z) > 0.5 * decrease)
             ):
