@@ -31,9 +31,8 @@ class Sample:
 
 @dataclass
 class Wall:
-    """f rises clearly on both sides at t times a move: by ``rise`` ahead, and by ``mean`` on average."""
+    """f curves up clearly along a move: it changes by ``rise`` ahead, and by ``mean`` over both sides."""
 
-    t: float
     move: Array
     rise: float
     mean: float
@@ -57,35 +56,56 @@ def across_plateau(iterate: Iterate, variables: Array, felt: float) -> Iterator[
 
 
 def in_span(iterate: Iterate, lines: list[Line], felt: float) -> Sample | None:
-    """Searches the lines, and turns them until the values show them to be nearly conjugate.
+    """Newton's step in the span of the lines, which turn until the values show them to be nearly conjugate.
 
-    Only then does a small decrease along each line mean a small one between them. Each turn, to the axes of
-    the curvature just measured, brings into view one that is weaker by the square of the values' precision.
+    Each turn, to the axes of the curvature just measured, brings into view one that is weaker by the square
+    of the values' precision. A line that is alone, or along which f does not curve up, is searched.
     """
-    found = list[Sample]()
-    for _ in range(TURNS):
-        walls = list[Wall]()
-        for move, slope in lines:
-            lower, wall = along_line(iterate, move, slope, felt)
-            if lower is not None and lower.rise < -felt:
-                return lower
-            found += filter(None, [lower])
-            walls += filter(None, [wall])
-        if len(walls) < 2:
+    found = list[Sample | None]()
+    for turn in range(TURNS, 0, -1):
+        ends = [_wall(iterate, move, felt) if len(lines) > 1 else None for move, _ in lines]
+        found += [
+            along_line(iterate, *line, felt)[0] for line, end in zip(lines, ends, strict=True) if not end
+        ]
+        if not (walls := [*filter(None, ends)]):
             break
         curvatures, axes = np.linalg.eigh(_cosines(iterate, walls))
-        if not curvatures[0] < CONJUGATE:
+        axes /= np.outer([wall.mean**0.5 for wall in walls], np.maximum(abs(curvatures) ** 0.5, FELT))
+        moves, slopes = axes.T @ [wall.move for wall in walls], [w.rise - w.mean for w in walls] @ axes
+        if curvatures[0] >= CONJUGATE or turn == 1:
+            found.append(_newton(iterate, -slopes @ moves / 2, float(slopes @ slopes) / 4, felt))
             break
-        moves = axes.T @ [wall.t * wall.move * (2 * felt / wall.mean) ** 0.5 for wall in walls]
-        lines = [(move, 0.0) for move in moves / np.maximum(abs(curvatures) ** 0.5, FELT)[:, None]]
-    return min(found, default=None)
+        lines = [(move * (2 * felt) ** 0.5, 0.0) for move in moves]
+    return min(filter(None, found), default=None)
+
+
+def _wall(iterate: Iterate, move: Array, felt: float) -> Wall | None:
+    """Widens the move until the second difference is felt, if the set has room on both sides."""
+    t = 1.0
+    while t < WIDEST:
+        ahead = _sample(iterate, move, t)
+        behind = _sample(iterate, move, -t) if ahead and ahead.t == t else None
+        if not (ahead and behind and behind.t == -t) or (mean := (ahead.rise + behind.rise) / 2) < -felt:
+            break
+        if mean > felt:
+            return Wall(t * move, ahead.rise, mean)
+        t *= WIDENING
+    return None
+
+
+def _newton(iterate: Iterate, move: Array, promise: float, felt: float) -> Sample | None:
+    """The move's end, if f falls there about as promised; or else a search, for a large promise."""
+    sample = _sample(iterate, move, 1.0) if promise > iterate.allowance else None
+    if sample is not None and sample.rise < -min(felt, promise / 2):
+        return sample
+    return along_line(iterate, move, -2 * promise, felt)[0] if promise > felt else None
 
 
 def _cosines(iterate: Iterate, walls: list[Wall]) -> Array:
     """Between the moves, in the inner product of the Hessian. One value tells each."""
     cosines = np.eye(len(walls))
     for (i, one), (j, other) in combinations(enumerate(walls), 2):
-        both = _sample(iterate, one.t * one.move + other.t * other.move, 1.0)
+        both = _sample(iterate, one.move + other.move, 1.0)
         if both is not None and both.t == 1:
             cosine = (both.rise - one.rise - other.rise) / (2 * one.mean**0.5 * other.mean**0.5)
             cosines[i, j] = cosines[j, i] = (
@@ -94,10 +114,10 @@ def _cosines(iterate: Iterate, walls: list[Wall]) -> Array:
     return cosines
 
 
-def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[Sample | None, Wall | None]:
+def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[Sample | None, float]:
     """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least.
 
-    With that sample, if it is sure to be lower, comes the wall, if f rose on both sides.
+    With that sample, if it is sure to be lower, comes the width at which f rose on both sides, or 0.
     """
     samples, t = [Sample(0.0, 0.0, iterate.point, iterate.value)], 1.0
     move, slope = -move if slope > 0 else move, abs(slope)
@@ -112,11 +132,11 @@ def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tupl
         if min(samples).rise < -felt:
             break
         t = t if samples[-1].rise > felt else 1.0
-    wall, parabolas = None, []  # their slopes and curvatures
+    width, parabolas = 0.0, []  # their slopes and curvatures
     if len(samples) > 2:
         one, other = sorted(samples, key=lambda sample: abs(sample.t))[-2:]
         if one.t == -other.t and min(one.rise, other.rise) > felt:
-            wall = Wall(abs(one.t), move, (one if one.t > 0 else other).rise, (one.rise + other.rise) / 2)
+            width = abs(one.t)
         curvature = (one.rise / one.t - other.rise / other.t) / ((one.t - other.t) or np.inf)
         parabolas.append((one.rise / one.t - curvature * one.t, curvature))
     if slope and len(samples) > 1 and (near := samples[1]).t > 0:  # far out, f may be no parabola
@@ -126,11 +146,11 @@ def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tupl
         promise = curvature * least * least
         if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
             if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
-                return sample, wall
+                return sample, width
             samples.append(sample)
     lowest = min(samples)
     is_explained = lowest.t > 0 and slope * lowest.t / WIDENING < -lowest.rise < 2 * slope * lowest.t
-    return lowest if lowest.rise < -felt or is_explained else None, wall
+    return lowest if lowest.rise < -felt or is_explained else None, width
 
 
 def _sample(iterate: Iterate, move: Array, t: float) -> Sample | None:

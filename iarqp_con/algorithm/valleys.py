@@ -72,14 +72,14 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
             return step
         is_searched[variables] = not (samples and samples[-1].rise > felt)
     resized = iterate.point.z
-    for line in _faint_axes(iterate, scale, threshold, is_searched):
-        if not _is_repeatable(iterate, scale, *line):
+    for move, slope in _faint_axes(iterate, scale, threshold, is_searched):
+        if not _is_repeatable(iterate, scale, move, slope):
             continue
-        found, wall = along_line(iterate, *line, felt)
+        found, width = along_line(iterate, move, slope, felt)
         if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
             return step
-        if iterate.is_estimated and wall is not None and 1 / WEAK < wall.t < WIDEST:
-            resized = resized + wall.t / WIDENING * wall.move
+        if iterate.is_estimated and 1 / WEAK < width < WIDEST:
+            resized = resized + width / WIDENING * (-move if slope > 0 else move)
     if (step := along_valley(iterate, scale, threshold, sigma)) is not None:
         return step
     return None if resized is iterate.point.z else iterate.run.feasibility.admit(resized)
@@ -202,7 +202,8 @@ def _valleys(iterate: Iterate, scale: Scale, threshold: float) -> list[list[Line
             and (iterate.is_estimated or _is_repeatable(iterate, scale, *lines[-1]))
         ):
             suspects.append(lines[-1])
-    if 0 < len(lines) <= FEW and (suspects or (_is_learnt(iterate) and _has_unfelt(iterate, scale, moves))):
+    is_affordable = 0 < len(lines) ** 2 <= max(FEW**2, iterate.run.oracle.counts.nfev)
+    if is_affordable and (suspects or (_is_learnt(iterate) and _has_unfelt(iterate, scale, moves))):
         return [lines]
     return [[line] for line in suspects]
 
