@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from iarqp_con.algorithm import stages, termination
 from iarqp_con.algorithm.acceptance import try_step
-from iarqp_con.algorithm.constants import ATTEMPTS, FELT, FRESH, KEPT_POINTS
+from iarqp_con.algorithm.constants import ATTEMPTS, DISTINCT, FELT, FRESH, KEPT_POINTS, MARGINAL
 from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
 from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.noisy.descent import descend, is_due
@@ -72,9 +72,9 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
 
 def _beyond_model(state: State, iterate: Iterate, step: Proposal) -> Proposal | None:
     """A step that gains far more, by the objective's structure; or in a long run, by a valley's values."""
-    least = max(2 * step.decrement, FELT * abs(iterate.total))
-    found = shortcut(iterate, least, step.sigma)
+    found = shortcut(iterate, max(2 * step.decrement, FELT * iterate.total), step.sigma)
     if found is None and state.scale and len(state.history) >= FRESH and iterate.run.constants.is_adaptive:
+        least = max(DISTINCT * step.decrement, state.decrease.threshold(iterate, state.scale, MARGINAL))
         return along_valley(iterate, state.scale, least, step.sigma)
     return found
 

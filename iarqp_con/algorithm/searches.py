@@ -80,16 +80,22 @@ def in_span(iterate: Iterate, lines: list[Line], felt: float) -> Sample | None:
 
 
 def _wall(iterate: Iterate, move: Array, felt: float) -> Wall | None:
-    """Widens the move until the second difference is felt, if the set has room on both sides."""
-    t = 1.0
+    """Sizes the move until the second difference is felt, if the set has room on both sides.
+
+    One that is far larger is taken again, since f may be no quadratic that far out.
+    """
+    t, has_shrunk = 1.0, False
     while t < WIDEST:
         ahead = _sample(iterate, move, t)
         behind = _sample(iterate, move, -t) if ahead and ahead.t == t else None
         if not (ahead and behind and behind.t == -t) or (mean := (ahead.rise + behind.rise) / 2) < -felt:
             break
-        if mean > felt:
+        if mean > WIDENING * felt and not has_shrunk:
+            t, has_shrunk = t * (4 * felt / mean) ** 0.5, True
+        elif mean > felt:
             return Wall(t * move, ahead.rise, mean)
-        t *= WIDENING
+        else:
+            t *= 4 if has_shrunk else WIDENING
     return None
 
 
