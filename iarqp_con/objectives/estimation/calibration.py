@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iarqp_con.arrays import EPS, Array, scale_columns
+from iarqp_con.errors import EvaluationError
 from iarqp_con.objectives.estimation.differences import FELT, Slopes, mirrored, required, untilted
 from iarqp_con.objectives.estimation.hull import Hull
 from iarqp_con.objectives.estimation.noise import SINGLE
@@ -56,7 +57,12 @@ def calibrate(hull: Hull, sampler: Sampler, listens: bool) -> tuple[Calibration,
         stencil = Stencil(hull, z, basis, STEP)
         if listens and not again and (noise := _loud_noise(stencil, sampler)):
             return noise
-        found, powers = _round(stencil, sampler)
+        try:
+            found, powers = _round(stencil, sampler)
+        except EvaluationError:  # where terms cancel, a small share of x may make an exponential overflow
+            if again == ROUNDS - 1:
+                raise
+            found, powers = None, np.full(stencil.count, -2 * ZOOM)
         scales = basis.scales[:n]
         shares = scale_columns(basis.moves[:, :n], 1 / scales) ** 2  # of each move, in each variable
         if not powers.any():

@@ -63,17 +63,11 @@ class Survey:
     def measure(self, working: Derivatives, calls: float) -> Derivatives:
         """With measured curvature on as much of the face as a run of so many calls can afford."""
         n = len(working.gradient)
-        may_be_whole = n <= WHOLE or calls == inf
-        face = self._face() if may_be_whole else np.empty((n, 0))
-        if self.values is None:
-            is_whole, products = (
-                len(face) <= max(FEWEST_GRADIENTS, calls / 2),
-                max(FEWEST_GRADIENTS, calls // 4),
-            )
-        else:
-            is_whole = len(face) * (len(face) + 3) <= max(2 * FEWEST_VALUES, calls)
+        is_whole, products = n <= WHOLE or calls == inf, max(FEWEST_GRADIENTS, calls // 4)
+        face = self._face() if is_whole else np.empty((n, 0))
+        if self.values is not None:
+            is_whole &= len(face) * (len(face) + 3) <= max(2 * FEWEST_VALUES, calls)
             products = max(4, calls // (4 * n))
-        is_whole &= may_be_whole
         found = replace(working, kind=Curvature.MEASURED)
         with suppress(np.linalg.LinAlgError):  # of curvatures that overflow; the user's own would escape
             return self._in_passes(found, face, is_whole, int(min(MOST_PRODUCTS, products)))

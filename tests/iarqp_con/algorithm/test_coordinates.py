@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import iarqp_con as iq
 from harness.coordinates import make
@@ -176,3 +176,40 @@ def test_a_valley_that_the_hessian_cannot_resolve_is_crossed():
 def test_minimisers_in_a_line_through_zero_keep_the_start_in_view():
     result = iq.minimize(lambda x: (0.3 * x[0] - 0.7 * x[1]) ** 2, [5.0, 3.0])
     assert result.success and result.x.min() > 1
+
+
+@pytest.mark.parametrize("has_gradient", [False, True])
+@pytest.mark.parametrize(
+    "times", [np.arange(1990.0, 2021), 1.7e9 + np.arange(40.0)], ids=["years", "seconds"]
+)
+def test_a_rate_that_overflows_beside_a_good_start(times, has_gradient):
+    u = (times - times[0]) / np.ptp(times)
+    counts = RNG(0).poisson(np.exp(1 + 2 * u))
+
+    def nll(p, t):
+        return np.sum(np.exp(p[0] + p[1] * t) - counts * (p[0] + p[1] * t))
+
+    def gradient(p, t):
+        return np.vander(t, 2, increasing=True).T @ (np.exp(p[0] + p[1] * t) - counts)
+
+    start = np.array([np.ptp(times) - times[0], 1]) / np.ptp(times)
+    result = iq.minimize(nll, start, args=(times,), jac=gradient if has_gradient else None, maxiter=150)
+    least = optimize.minimize(nll, [1, 1], args=(u,), jac=gradient).fun
+    assert result.fun <= nll(start, times)
+    assert not result.success or result.fun == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize(("n", "strong"), [(4, 1), (8, 5), (20, 14)])
+def test_a_logistic_regression_under_a_random_change_of_variables(n, strong):
+    rng = RNG(n)
+    plain, labels = rng.standard_normal((10 * n, n)), rng.integers(2, size=10 * n)
+    left, right = (np.linalg.qr(rng.standard_normal((n, n))).Q for _ in range(2))
+    mixed = plain @ (left * np.where(np.arange(n) < strong, 1, 1e-8)) @ right
+
+    def loss(x, features):
+        u = features @ x
+        return np.sum(np.logaddexp(0, u) - labels * u), (special.expit(u) - labels) @ features
+
+    result = iq.minimize(loss, np.zeros(n), args=(mixed,), jac=True, maxiter=150)
+    least = optimize.minimize(loss, np.zeros(n), args=(plain,), jac=True).fun
+    assert not result.success or result.fun == pytest.approx(least, rel=1e-4)
