@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from iarqp_con.algorithm import stages, termination
 from iarqp_con.algorithm.acceptance import try_step
-from iarqp_con.algorithm.constants import ATTEMPTS, DISTINCT, FELT, FRESH, KEPT_POINTS, MARGINAL
+from iarqp_con.algorithm.constants import ATTEMPTS, FELT, FRESH, KEPT_POINTS, MARGINAL
 from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
 from iarqp_con.algorithm.iterate import Iterate, Trial
 from iarqp_con.algorithm.noisy.descent import descend, is_due
@@ -44,7 +44,7 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
             if (reviewed := stages.reviewed(state, iterate, step)) is None:
                 return None
             iterate, step = reviewed
-        if step is not None and state.is_rescaled:
+        if step is not None:
             step = _beyond_model(state, iterate, step) or step
         is_candidate = step is None or termination.is_candidate(state, iterate, step)
         if (
@@ -71,12 +71,14 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
 
 
 def _beyond_model(state: State, iterate: Iterate, step: Proposal) -> Proposal | None:
-    """A step that gains far more, by the objective's structure; or in a long run, by a valley's values."""
-    found = shortcut(iterate, max(2 * step.decrement, FELT * iterate.total), step.sigma)
-    if found is None and state.scale and len(state.history) >= FRESH and iterate.run.constants.is_adaptive:
-        least = max(DISTINCT * step.decrement, state.decrease.threshold(iterate, state.scale, MARGINAL))
-        return along_valley(iterate, state.scale, least, step.sigma)
-    return found
+    """A step that gains far more: by the objective's structure, or by values when a long run doubles."""
+    count, scale, least = len(state.history), state.scale, 2 * step.decrement
+    if state.is_rescaled and (found := shortcut(iterate, max(least, FELT * iterate.total), step.sigma)):
+        return found
+    if scale is None or count < FRESH or count & (count - 1) or not iterate.run.constants.is_adaptive:
+        return None
+    least = max(least, state.decrease.threshold(iterate, scale, MARGINAL))
+    return along_valley(iterate, scale, least, step.sigma)
 
 
 def _by_regression(run: Run, state: State, observe: Callable[[State], None]) -> Termination | None:

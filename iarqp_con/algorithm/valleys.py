@@ -15,6 +15,7 @@ from iarqp_con.algorithm.constants import (
     FEW,
     FIRM,
     SLIGHT,
+    SPANNED,
     TOKEN,
     UNRESOLVED,
     VALLEY_SIZE,
@@ -202,7 +203,7 @@ def _valleys(iterate: Iterate, scale: Scale, threshold: float) -> list[list[Line
             and (iterate.is_estimated or _is_repeatable(iterate, scale, *lines[-1]))
         ):
             suspects.append(lines[-1])
-    is_affordable = 0 < len(lines) ** 2 <= max(FEW**2, iterate.run.oracle.counts.nfev)
+    is_affordable = 0 < len(lines) <= max(SPANNED, iterate.run.oracle.counts.nfev**0.5)
     if is_affordable and (suspects or (_is_learnt(iterate) and _has_unfelt(iterate, scale, moves))):
         return [lines]
     return [[line] for line in suspects]
@@ -214,8 +215,8 @@ def _is_learnt(iterate: Iterate) -> bool:
 
 def _has_unfelt(iterate: Iterate, scale: Scale, moves: Array) -> bool:
     """Whether the moves change a variable that has a slope, and next to no curvature over its length."""
-    derivatives = iterate.derivatives
-    is_unfelt = abs(np.diagonal(derivatives.hessian)) * scale.lengths**2 < WEAK * scale.level(iterate.total)
+    derivatives, diagonal = iterate.derivatives, dense(iterate.derivatives.hessian).diagonal()
+    is_unfelt = abs(diagonal) * scale.lengths**2 < WEAK * scale.level(iterate.total)
     return any_of(is_unfelt & (derivatives.gradient != 0) & moves[:, : len(is_unfelt)].any(axis=0))
 
 
