@@ -60,6 +60,14 @@ def dense(matrix: Matrix) -> Array:
     return np.column_stack([matrix @ column for column in np.eye(matrix.shape[1])])
 
 
+def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The row, column and value of each stored entry, or of each nonzero of an ndarray."""
+    if isinstance(matrix, np.ndarray):
+        return *(places := matrix.nonzero()), matrix[places]
+    matrix = matrix.tocsr()
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
+
+
 def stack(blocks: list[Matrix]) -> Matrix:
     """The blocks one above the other: dense if they all are, and sparse otherwise."""
     if len(blocks) == 1:

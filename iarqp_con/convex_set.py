@@ -158,6 +158,15 @@ class ConvexSet:
         return len(self.lower)
 
     @cached_property
+    def magnitudes(self) -> Matrix:
+        return abs(self.rows)
+
+    @cached_property
+    def transposes(self) -> tuple[Matrix, Matrix]:
+        """Of the rows and their magnitudes. SciPy takes longer to transpose than to multiply."""
+        return self.rows.T, self.magnitudes.T
+
+    @cached_property
     def curved_count(self) -> int:
         return sum(block.count for block in self.curved)
 
@@ -227,8 +236,10 @@ def _joined(parts: list[Array]) -> Array:
 
 
 def widen(matrix: Matrix, column: Array | None = None) -> Matrix:
-    last = sp.csr_array((matrix.shape[0], 1) if column is None else column[:, None])
-    return sp.hstack([sp.csr_array(matrix), last], format="csr")
+    column = np.zeros(matrix.shape[0]) if column is None else column
+    if isinstance(matrix, np.ndarray):
+        return np.column_stack([matrix, column])
+    return sp.hstack([sp.csr_array(matrix), sp.csr_array(column[:, None])], format="csr")
 
 
 def homogeneous(limits: Array) -> Array:

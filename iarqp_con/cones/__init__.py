@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, row_norms, scale_columns
 from iarqp_con.cones.exponential import Exponential
@@ -54,6 +55,18 @@ class Cones:
     @cached_property
     def magnitudes(self) -> Matrix:
         return abs(self.matrix)
+
+    @cached_property
+    def transposes(self) -> tuple[Matrix, Matrix]:
+        """Of the matrix and its magnitudes."""
+        return self.matrix.T, self.magnitudes.T
+
+    @cached_property
+    def joined(self) -> tuple[int, Matrix]:
+        """How many entries share one scale, as all of a symmetric cone's do; and their summed magnitudes."""
+        size, height = self.size if self.shape.is_symmetric else 1, len(self.offset)
+        sums = sp.csr_array((np.ones(height), np.arange(height), np.arange(0, height + 1, size)))
+        return size, sums @ self.magnitudes
 
     @cached_property
     def has_constant(self) -> Array:

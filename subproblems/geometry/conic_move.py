@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, row_norms, scale_columns, scale_rows, stack
+from iarqp_con.arrays import SMALL_WIDTH, Array, Matrix, row_norms, scale_columns, scale_rows, stack
 from iarqp_con.cones import ConeKind, Cones, matrix_side
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.memory import require
@@ -44,7 +44,7 @@ def solve_conic(
     view = ConicView(convex_set)
     point, size = Point(view.set, z), convex_set.size
     columns = length if isinstance(length, np.ndarray) else point.extents_under(slope, length)
-    linear = scale_columns(stack([sp.eye_array(size, format="csr"), point.matrix]), columns)
+    linear = scale_columns(with_identity(point.matrix), columns)
     lengths = row_norms(linear)
     weights = 1 / np.where(lengths > 0, lengths, 1.0)
     linear = scale_rows(linear, weights)
@@ -58,7 +58,7 @@ def solve_conic(
     cones = [balance.cones for balance in balances]
     order = sorted(range(len(cones)), key=lambda i: (list(ConeKind).index(cones[i].kind), cones[i].size))
     blocks = [linear[equal], linear[tops], -linear[bottoms]]
-    blocks += [scale_columns(sp.csr_array(cones[i].matrix), -columns) for i in order]
+    blocks += [scale_columns(cones[i].matrix, -columns) for i in order]
     sides = [above[equal], above[tops], -below[bottoms], *(cones[i].slack(z) for i in order)]
     unit = float(np.abs(slope * columns).max(initial=0.0))
     factors = [np.ones(len(side)) for side in sides]
@@ -70,7 +70,7 @@ def solve_conic(
         hessian = scale_rows(scale_columns(sp.csr_array(hessian), columns), columns)
         unit = max(unit, LEAST_SLOPE * float(hessian.diagonal().max()))
         hessian = hessian / (unit or 1.0)
-    unit, matrix = unit or 1.0, scale_rows(sp.vstack(blocks, format="csr"), balance)
+    unit, matrix = unit or 1.0, sp.csc_array(scale_rows(stack(blocks), balance))
     side = np.concatenate(sides) * balance
     layout = len(equal), len(tops) + len(bottoms), [cones[i] for i in order]
     found = solve_cone_programme(hessian, slope * columns / unit, matrix, side, layout, deadline, is_direct)
@@ -85,6 +85,12 @@ def solve_conic(
     conic = tuple(balances[i].restore(pieces[3 + place]) for i, place in enumerate(np.argsort(order)))
     duals = Duals(signed[size:], conic, signed[:size])
     return ConicAnswer(found[0] * columns, view.restore(duals), found[2])
+
+
+def with_identity(rows: Matrix, widest: int = SMALL_WIDTH) -> Matrix:
+    """The normals of the bounds, and then these. They are dense if the rows are, up to this width."""
+    size = rows.shape[1]
+    return stack([np.eye(size) if size <= widest else sp.eye_array(size, format="csr"), rows])
 
 
 def require_conic_memory(convex_set: ConvexSet) -> None:

@@ -4,9 +4,8 @@ They must lie in the dual cones, and leave no residual on an auxiliary variable 
 """
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, row_norms, scale_rows
+from iarqp_con.arrays import EPS, Array, row_norms, scale_rows, stack
 from iarqp_con.cones import Balance
 from iarqp_con.convex_set import ConvexSet, homogeneous
 from iarqp_con.subproblems.backends.factors import gram_solver
@@ -63,8 +62,8 @@ def into_cones(point: Point, duals: Duals) -> Duals:
 def _cancel(point: Point, gradient: Array, duals: Duals) -> Duals:
     """The least change that removes each auxiliary residual that no bound stops."""
     convex_set, n = point.set, point.set.n
-    blocks = [sp.csr_array(point.matrix), *(-sp.csr_array(cone.matrix) for cone in convex_set.cones)]
-    effect = sp.vstack(blocks, format="csc")[:, n:].T.tocsr()
+    blocks = [point.matrix, *(-cone.matrix for cone in convex_set.cones)]
+    effect = stack(blocks)[:, n:].T
     weights = 1 / np.maximum(row_norms(effect), TINY_ROOT)
     effect = scale_rows(effect, weights)
     vector = residual(point, gradient, duals).vector[n:]
@@ -84,7 +83,7 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
     and an interior method drifts toward infinite ones.
     """
     convex_set, n = point.set, point.set.n
-    rows, width = sp.csr_array(point.matrix)[:, n:], convex_set.size - n
+    rows, width = point.matrix[:, n:], convex_set.size - n
     touched = row_norms(rows) > 0
     sides = sides * touched
     cost = np.zeros(width) if convex_set.cost is None else convex_set.cost
@@ -92,12 +91,12 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
         width,
         homogeneous(convex_set.lower[n:]),
         homogeneous(convex_set.upper[n:]),
-        sp.vstack([rows, sp.csr_array(cost[None, :])], format="csr"),
+        stack([rows, cost[None, :]]),
         np.append(np.where(touched, homogeneous(point.below) - abs(sides), -np.inf), -np.inf),
         np.append(
             np.where(touched, homogeneous(point.above) + abs(sides), np.inf), 1.0 if cost.any() else np.inf
         ),
-        cones=tuple(c.mapped(sp.csr_array(c.matrix)[:, n:], c.axis()) for c in convex_set.cones),
+        cones=tuple(c.mapped(c.matrix[:, n:], c.axis()) for c in convex_set.cones),
     )
     slope = rows.T @ sides - sum((cone.matrix.T @ cone.axis() for cone in rays.cones), np.zeros(width))
     answer = solve_conic(rays, np.zeros(width), slope, deadline=deadline)

@@ -43,16 +43,16 @@ def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None 
         return Residual(gradient, 0.0 * gradient, 0.0, 0.0, is_exact=True)
     vector, sizes, gap, rounding = gradient, 0.0 * gradient, 0.0, 0.0
     if any_of(used := y != 0):
-        normal, weights = y @ at.matrix, abs(y)
-        vector, sizes = gradient + normal, abs(gradient) + weights @ at.magnitudes
+        normal, weights = at.transposes[0] @ y, abs(y)
+        vector, sizes = gradient + normal, abs(gradient) + at.transposes[1] @ weights
         gap = float(weights[used].dot(abs(np.where(y > 0, at.above, at.below)[used])))
         rounding = float(weights.dot(at.terms))
         if at is not point:
             gap = max(0.0, gap + float(normal @ (at.z - point.z)))
             rounding += float(sizes @ np.abs(at.z - point.z))
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
-        magnitudes = cone.magnitudes.T @ np.abs(dual)
-        vector, sizes = vector - cone.matrix.T @ dual, sizes + magnitudes + np.abs(gradient)
+        magnitudes = cone.transposes[1] @ np.abs(dual)
+        vector, sizes = vector - cone.transposes[0] @ dual, sizes + magnitudes + np.abs(gradient)
         gap += abs(float(dual @ cone.slack(point.z)))
         rounding += float(magnitudes @ np.abs(point.z) + np.abs(dual) @ np.abs(cone.offset))
     return Residual(vector, 2 * EPS * sizes, gap + 2 * EPS * rounding, 2 * EPS * rounding)
@@ -162,7 +162,7 @@ def face_duals(point: Point, face: Face, gradient: Array) -> Duals:
     y, cones = face.multipliers(gradient), point.no_duals().cones if point.set.cones else ()
     valid = y * np.where(y > 0, above, below)
     if face.is_degenerate and point.z.size <= MEDIUM:
-        pushed = (gradient + y @ point.matrix) * (1.0 * upper - lower)
+        pushed = (gradient + point.transposes[0] @ y) * (1.0 * upper - lower)
         if any_of(valid != y) or any_of(pushed > ROUNDING * largest(gradient)):
             with suppress(RuntimeError):  # the iteration limit: clipped multipliers are valid too
                 valid = _nonnegative_multipliers(point, gradient)

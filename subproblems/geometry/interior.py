@@ -10,7 +10,7 @@ from iarqp_con.convex_set import ConvexSet, widen
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.backends.equilibration import column_units
 from iarqp_con.subproblems.backends.linear import solve_lp
-from iarqp_con.subproblems.geometry.conic_move import solve_conic
+from iarqp_con.subproblems.geometry.conic_move import solve_conic, with_identity
 from iarqp_con.subproblems.geometry.faces import SparseFace
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import SMALL, ConicView
@@ -117,8 +117,7 @@ def deeper_way(point: Point, room: Room, way: Array, lengths: Array, deadline: f
     if not point.count:
         depths = np.minimum((above - below) / 2, 1.0)
         return np.clip(0.0, below + depths, above - depths) * lengths
-    identity = np.eye(size) if size <= SMALL else sp.eye_array(size, format="csr")
-    matrix = stack([identity, scale_rows(matrix, 1 / norms)])
+    matrix = with_identity(scale_rows(matrix, 1 / norms), SMALL)
     reach = abs(matrix) @ np.ones(size)
     tops, bottoms = (((gap < reach) & ~tight).nonzero()[0] for gap in (above, -below))
     gaps = np.maximum(np.concatenate([above[tops], -below[bottoms]]), 0.0)
@@ -152,7 +151,7 @@ def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
     """A point as far inside every cone and every row with room as it can be, up to the point's scale."""
     convex_set, z = ConicView(point.set).set, point.z
     size, linear = convex_set.size, point.linear
-    matrix = sp.vstack([sp.eye_array(size), sp.csr_array(convex_set.rows)], format="csr")
+    matrix = with_identity(convex_set.rows)
     lower = np.concatenate([convex_set.lower, convex_set.row_lower])
     upper = np.concatenate([convex_set.upper, convex_set.row_upper])
     share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.append(room.bounds, room.rows[:linear])
@@ -162,7 +161,7 @@ def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
         size + 1,
         np.full(size + 1, -np.inf),
         np.append(np.full(size, np.inf), point.scale),
-        sp.vstack([widen(matrix[tops], share[tops]), widen(-matrix[bottoms], share[bottoms])], format="csr"),
+        widen(stack([matrix[tops], -matrix[bottoms]]), np.append(share[tops], share[bottoms])),
         np.concatenate([np.where(equal, lower, -np.inf)[tops], np.full(len(bottoms), -np.inf)]),
         np.concatenate([upper[tops], -lower[bottoms]]),
         cones=tuple(replace(cone, matrix=widen(cone.matrix, -cone.axis())) for cone in convex_set.cones),

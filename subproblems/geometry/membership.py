@@ -48,7 +48,7 @@ class Membership:
     def _adopt(self, working: WorkingSet) -> None:
         self.working, self.set = working, working.set
         self.is_small, self.is_medium = working.is_small, is_medium(self.set)
-        self._magnitudes, is_equal = abs(self.set.rows), self.set.row_lower == self.set.row_upper
+        is_equal = self.set.row_lower == self.set.row_upper
         self.tight = np.concatenate([is_equal, np.zeros(self.set.curved_count, bool)])
         """The rows known to have no slack: stated equalities, and implied ones once they are met."""
         self._is_flat = False
@@ -73,7 +73,7 @@ class Membership:
         return monotonic() > self._clock.deadline
 
     def point(self, z: Array) -> Point:
-        return Point(self.set, z, self._magnitudes)
+        return Point(self.set, z)
 
     def scaled(self, lengths: Array) -> Self:
         """The same points, as y = z / lengths for powers of two, with all that has been learnt.
@@ -134,10 +134,10 @@ class Membership:
         if any_of(~((own.lower <= z) & (z <= own.upper) & np.isfinite(z))):
             return False
         if own.is_polyhedron:
-            return own.is_box or self._rows_hold(Point(own, z, self._magnitudes), EQUALITY_TOLERANCE)
+            return own.is_box or self._rows_hold(Point(own, z), EQUALITY_TOLERANCE)
         with np.errstate(all="ignore"):
             shortfall = cone_shortfall(own.cones, z, self.interior if self._is_flat else None, self._is_flat)
-            return shortfall <= 0 and self._rows_hold(Point(own, z, self._magnitudes), EQUALITY_TOLERANCE)
+            return shortfall <= 0 and self._rows_hold(Point(own, z), EQUALITY_TOLERANCE)
 
     def _rows_hold(self, point: Point, tolerance: float) -> bool:
         needed = np.where(self.tight, -tolerance, MARGIN) * point.terms
@@ -178,7 +178,7 @@ class Membership:
             z = np.minimum(np.maximum(z, self.set.lower), self.set.upper)
             if not z.dot(z) < np.inf:
                 return None
-            point = Point(self.set, z, self._magnitudes)
+            point = Point(self.set, z)
             if not point.count or self._rows_hold(point, ROUNDING if attempt < 2 else EQUALITY_TOLERANCE):
                 return point
             if attempt in (1, QUICK_ROUNDS) and (found := self._with_zeros_held(point)) is not None:
@@ -197,7 +197,7 @@ class Membership:
         if not (is_zero := may_vanish & (np.abs(z) <= LEFTOVER * largest(z))).any():
             return None
         is_zero &= np.abs(z) <= LEFTOVER * self.natural_sizes
-        is_idle = (self._magnitudes @ (~is_zero & (z != 0)) == 0) & (self._magnitudes @ is_zero > 0)
+        is_idle = (own.magnitudes @ (~is_zero & (z != 0)) == 0) & (own.magnitudes @ is_zero > 0)
         if not is_idle.any():
             return None
         part, (lower, upper, z) = copy(self), np.where(is_zero, 0.0, [own.lower, own.upper, z])

@@ -3,9 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, any_of, largest, norm, row_norms, stack
+from iarqp_con.arrays import Array, Matrix, any_of, largest, norm, row_norms, stack, triplets
 from iarqp_con.cones import EVEN, Balance, ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.working_set import Duals
@@ -30,22 +29,22 @@ class Point:
     _active: tuple[Array, Array] | None = None
     _scale = 0.0
 
-    def __init__(self, convex_set: ConvexSet, z: Array, magnitudes: Matrix | None = None) -> None:
+    def __init__(self, convex_set: ConvexSet, z: Array) -> None:
         self.set, self.z = convex_set, z
-        self._magnitudes = abs(convex_set.rows) if magnitudes is None else magnitudes
         self.count = self.linear = convex_set.row_lower.size
         self._extents: dict[float, Array] = {}
         if self.linear:
             values = convex_set.rows @ z
             self.below, self.above = convex_set.row_lower - values, convex_set.row_upper - values
-            self.terms = self._magnitudes @ abs(z)
+            self.terms = convex_set.magnitudes @ abs(z)
         if convex_set.curved:
             self.count += convex_set.curved_count
             self.below = np.concatenate([self.below, [-np.inf] * convex_set.curved_count])
             self.above = np.concatenate([self.above, -convex_set.curved_values(z)])
             self.terms = np.concatenate([self.terms, convex_set.curved_terms(z)])
         else:
-            self.matrix, self.magnitudes, self.lengths = convex_set.rows, self._magnitudes, 1.0
+            self.matrix, self.magnitudes, self.lengths = convex_set.rows, convex_set.magnitudes, 1.0
+            self.transposes = convex_set.transposes
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -56,6 +55,10 @@ class Point:
     @cached_property
     def magnitudes(self) -> Matrix:
         return abs(self.matrix)
+
+    @cached_property
+    def transposes(self) -> tuple[Matrix, Matrix]:
+        return self.matrix.T, self.magnitudes.T
 
     @cached_property
     def lengths(self) -> Array | float:
@@ -137,22 +140,19 @@ class Point:
         It has to keep up with the constraint in which it weighs most, and cannot outrun that one's slack.
         """
         n, own = self.set.n, np.abs(self.z[self.set.n :])
-        blocks, slacks = [self.magnitudes], [np.abs(np.minimum(self.above, -self.below))]
-        anchors = [self._is_limited]
-        for cone in self.set.cones:  # the entries of a symmetric cone share one scale
-            joined = cone.size if cone.shape.is_symmetric else 1
-            slacks.append(np.abs(cone.slack(self.z)).reshape(-1, joined).max(axis=1))
-            anchors.append(np.abs(cone.offset).reshape(-1, joined).max(axis=1))
-            starts = np.arange(0, len(cone.offset) + 1, joined)
+        blocks = [(self.magnitudes, np.abs(np.minimum(self.above, -self.below)), self._is_limited)]
+        for cone in self.set.cones:
+            size, weights = cone.joined
             blocks.append(
-                sp.csr_array((np.ones(starts[-1]), np.arange(starts[-1]), starts)) @ cone.magnitudes
+                (weights, *np.abs([cone.slack(self.z), cone.offset]).reshape(2, -1, size).max(axis=2))
             )
-        whole = stack(blocks)
-        weights = sp.csc_array(whole[:, n:])
-        pushes = whole @ np.append(moves, 0 * own)
-        slack = pushes + np.concatenate(slacks) + weights @ own
-        is_anchored = (pushes > 0) | (np.concatenate(anchors) > 0)
-        least, most = _least_ratios(weights, pushes), _least_ratios(weights, slack * is_anchored)
+        least, most = limits = np.full((2, len(own)), np.inf)
+        for weights, slack, anchors in blocks:
+            pushes, (rows, columns, entries) = weights @ np.append(moves, 0 * own), triplets(weights)
+            slack = (slack + weights @ np.append(moves, own)) * ((pushes > 0) | (anchors > 0))
+            for amounts, limit in zip((pushes, slack), limits, strict=True):
+                used = (columns >= n) & (amounts[rows] > 0) & (entries > 0)
+                np.minimum.at(limit, columns[used] - n, amounts[rows[used]] / entries[used])
         pace = float((moves / np.maximum(np.abs(self.z[:n]), 1.0)).max(initial=0.0))
         least = np.maximum(np.where(least < np.inf, least, 0.0), min(pace, 1.0) * own)
         return least, np.maximum(most, least)
@@ -230,16 +230,5 @@ class Point:
 
 def reach_within(cone: Cones, changes: Array) -> Array:
     """About how far each variable can move before it changes a piece by that much. Zero sets no limit."""
-    rates = cone.magnitudes.T @ np.repeat((changes > 0) / np.maximum(changes, TINY), cone.size)
+    rates = cone.transposes[1] @ np.repeat((changes > 0) / np.maximum(changes, TINY), cone.size)
     return 1 / np.maximum(rates, TINY)
-
-
-def _least_ratios(weights: Matrix, amounts: Array) -> Array:
-    """For each column, the least positive amounts[i] / weights[i, j]; infinite if there is none."""
-    ratios, least = (
-        amounts[weights.indices] / np.maximum(weights.data, TINY),
-        np.full(weights.shape[1], np.inf),
-    )
-    columns = np.repeat(np.arange(len(least)), np.diff(weights.indptr))
-    np.minimum.at(least, columns, np.where((ratios > 0) & (weights.data > 0), ratios, np.inf))
-    return least

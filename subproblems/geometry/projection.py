@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, Array, Matrix, any_of, dense, largest, norm, scale_rows
+from iarqp_con.arrays import EPS, SMALL_WIDTH, Array, Matrix, any_of, dense, largest, norm, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.clock import GRACE
@@ -98,6 +98,12 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
             yield from _by_quadratic_programmes(convex_set, z, deadline)
         elif not convex_set.curved and (found := Polyhedron(convex_set).project(z, None, deadline)):
             yield found.x
+    elif plain and is_dense and not inside:  # the rows' own projection is the answer, if it is in the cones
+        for near in _by_quadratic_programmes(replace(convex_set, cones=()), z, deadline):
+            if all(
+                (cone.depth(cone.slack(near)) > INSIDE * cone.terms(near)).all() for cone in convex_set.cones
+            ):
+                yield near
     scale = max(1.0, float(np.abs(z).max(initial=0.0)))
     lifted = _nearest_point_problem(replace(convex_set, curved=convex_set.quadratics), z)
     answer = solve_conic(
@@ -115,7 +121,8 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
 def _nearest_point_problem(convex_set: ConvexSet, z: Array) -> ConvexSet:
     """The set with one more variable, which is at least the distance from z in the user's variables."""
     conic, n, size = ConicView(convex_set).set, convex_set.n, convex_set.size
-    matrix = sp.vstack([sp.eye_array(1, size + 1, k=size), sp.eye_array(n, size + 1)], format="csr")
+    matrix = sp.csr_array((np.ones(n + 1), np.append(size, np.arange(n)), np.arange(n + 2)))
+    matrix = matrix.toarray() if size <= SMALL_WIDTH else matrix
     distance = Cones(ConeKind.SECOND_ORDER, n + 1, matrix, np.append(0.0, -z[:n]))
     lifted = conic.lifted(np.inf, [0 * cone.offset for cone in conic.cones])
     return replace(lifted, n=size + 1, cones=(*lifted.cones, distance))

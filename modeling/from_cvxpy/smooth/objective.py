@@ -21,7 +21,7 @@ from iarqp_con.modeling.from_cvxpy.variables import Layout
 from iarqp_con.objectives.automatic.symbolic import Symbolic
 from iarqp_con.objectives.automatic.symbolic_calls import BUILDING
 
-SCALAR_WORK, SCALAR_WORK_PER_NODE = 5_000, 20
+SCALAR_WORK, SCALAR_WORK_PER_NODE = 1_000, 20
 """Up to this many operations, in all or for each node, scalars differentiate faster than arrays."""
 MAX_OPERATIONS = 2_000_000
 """The most scalar operations of the expressions that are read together as graphs."""

@@ -31,7 +31,7 @@ class Contact(ABC):
         return np.where(self.frame.give < np.inf, self.frame.into(self.frame.slack(z)), 0.0).ravel()
 
     def force(self) -> Array:
-        return self.frame.transposed @ self.frame.out(self.weights).ravel()
+        return self.frame.cones.transposes[0] @ self.frame.out(self.weights).ravel()
 
     def take(self, z: Array, change: Array) -> int:
         """Goes to z, with this change in the multipliers. Returns how many pieces have changed their face."""

@@ -30,7 +30,7 @@ class Frame:
         keys = (matrix.row // cones.size).astype(int) * matrix.shape[1] + matrix.col
         keys, self._reads = np.unique(keys, return_inverse=True)
         self._pieces, self._columns = np.divmod(keys, matrix.shape[1])  # each variable that a piece reads
-        self.transposed, self.lengths = sp.csr_array(matrix.T), row_norms(cones.matrix).reshape(self.shape)
+        self.lengths = row_norms(cones.matrix).reshape(self.shape)
         if cones.size <= WIDEST:
             self._local = np.zeros((len(keys), cones.size))
             np.add.at(self._local, (self._reads, matrix.row % cones.size), matrix.data)

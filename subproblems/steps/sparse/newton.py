@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, is_explicit, norm
+from iarqp_con.arrays import Array, Matrix, is_explicit, norm, triplets
 from iarqp_con.operators import LowRank
 from iarqp_con.subproblems.backends.saddle_point import FILL, SaddlePoint
 from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
@@ -52,8 +52,10 @@ class Newton:
 
     def left(self, point: Point, y: Array, cones: Sequence[Array] = ()) -> Array:
         """What these multipliers leave of the model's gradient."""
-        left = self.model.gradient(point.z) + y @ point.matrix
-        return left - sum(frame.transposed @ dual for frame, dual in zip(self.frames, cones, strict=False))
+        left = self.model.gradient(point.z) + point.transposes[0] @ y
+        return left - sum(
+            cone.transposes[0] @ dual for cone, dual in zip(point.set.cones, cones, strict=False)
+        )
 
     def phi(self, point: Point, duals: Duals) -> float:
         """An estimate, for which the auxiliary variables keep the sizes that they had at the start."""
@@ -155,7 +157,6 @@ def _split(hessian: Matrix | None, n: int) -> tuple[sp.csr_array, Array, Array]:
 
 def _entries(matrix: Matrix, first: int, order: int) -> tuple[Array, Array]:
     """The keys and values in the system's lower triangle, of a block that starts at the row ``first``."""
-    matrix = matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
-    rows = np.repeat(np.arange(first, first + matrix.shape[0]), np.diff(matrix.indptr))
-    kept = slice(None) if first else matrix.indices <= rows
-    return (rows * order + matrix.indices)[kept], matrix.data[kept]
+    rows, columns, values = triplets(matrix)
+    kept = slice(None) if first else columns <= rows
+    return ((first + rows) * order + columns)[kept], values[kept]
