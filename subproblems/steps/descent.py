@@ -190,16 +190,20 @@ def _conic_move(problem: Subproblem, current: Candidate, caution: float) -> tupl
 
 def _convex_hessian(problem: Subproblem, current: Candidate, floor: float, with_rows: bool) -> Array:
     """Its positive part and ``floor``, over the user's variables. ``with_rows`` adds the rows' curvature."""
-    n, hessian = problem.model.n, problem.model.dense_hessian(current.point.z)
-    if with_rows and (curvature := current.point.curvature(current.duals)) is not None:
+    model, z, n = problem.model, current.point.z, problem.model.n
+    hessian, curvature = model.dense_hessian(z), current.point.curvature(current.duals) if with_rows else None
+    if curvature is not None:
         hessian += dense(curvature)[:n, :n]
     shift: Array | float = RIDGE * abs(hessian.diagonal()) + floor
     if cholesky(hessian, shift - floor / 2) is None:
-        values, vectors = eigen(hessian)
-        hessian, shift = (
-            (vectors * np.maximum(values, 0.0)) @ vectors.T,
-            floor / 2 + 10 * RIDGE * largest(values),
-        )
+        if curvature is None and model.hessian is not None and not model.higher:
+            values, vectors = model.memory.eigen = model.memory.eigen or eigen(dense(model.hessian))
+            shift, along = model.regulariser_hessian(z)
+            values = values + shift
+        else:
+            (values, vectors), along = eigen(hessian), np.zeros(n)
+        hessian = (vectors * np.maximum(values, 0.0)) @ vectors.T + along[:, None] * along
+        shift = floor / 2 + 10 * RIDGE * largest(values)
     hessian.flat[:: n + 1] += shift
     return hessian
 

@@ -17,6 +17,8 @@ class Memory:
     """What does not depend on σ, and so is shared by the models of one iterate."""
 
     spectrum: tuple[DenseFace, Array, Array] | None = None
+    eigen: tuple[Array, Array] | None = None
+    """Of the whole Hessian."""
     diagonal: Array | None = None
 
 
