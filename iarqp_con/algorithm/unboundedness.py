@@ -115,8 +115,13 @@ def _rays(feasibility: Feasibility, move: Array, lengths: Array) -> Iterator[Arr
     whole = _recession_cone(feasibility.set).scaled(units)
     for count in sorted({np.count_nonzero(paces > share * top) for share in LAGGING}):
         moves = _with_followers(whole, paces >= np.sort(paces)[-count])
-        cone = Feasibility(_along(whole, moves), feasibility.deadline)
-        if (found := cone.nearest(target * moves)) is not None and norm(found.z[:n]) >= 0.5:
+        cone = _along(whole, moves)
+        # The rows alone mostly show that there is no ray, and spare the conic solves.
+        for part in (replace(cone, cones=()), cone)[not cone.cones :]:
+            found = Feasibility(part, feasibility.deadline).nearest(target * moves)
+            if found is None or norm(found.z[:n]) < 0.5:
+                break
+        else:
             yield found.z * units / np.abs(found.z * units).max()
 
 
