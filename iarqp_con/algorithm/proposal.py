@@ -26,15 +26,19 @@ def propose(state: State, iterate: Iterate) -> Proposal:
         feasibility = feasibility.narrowed(*(side / scaling.units for side in bounds))
         start = feasibility.point(start.z)
     forcing = _forcing(iterate)
+    rough = forcing or FORCING * (iterate.model.n > COSTLY_SIZE)  # until the step is known to be kept
     for _ in range(SHORTENINGS):
         model = iterate.model.with_sigma(sigma)
-        problem = Subproblem(model, feasibility, scaling.tolerances[0], forcing, 10 * rule.radius)
+        problem = Subproblem(model, feasibility, scaling.tolerances[0], rough, 10 * rule.radius)
         step = _solve(iterate, problem, start, iterate.duals)
         if step.length <= LEEWAY * rule.radius or feasibility.is_late:
             break
         sigma = for_length(iterate.model, step, sigma, rule.radius)
+    problem.forcing, first = forcing, step
     if has_rivals(problem, start, step) and not feasibility.is_late:
         step = _by_continuation(iterate, problem, start, step, LEEWAY * rule.radius)
+    if step is first and rough > forcing:
+        step = _solve(iterate, problem, step.point, step.duals)
     if failures.strikes is not None:
         end = scaling.feasibility.point(step.point.z)
         step = describe(

@@ -10,7 +10,7 @@ from iarqp_con.arrays import Array, any_of, dense, largest, norm
 from iarqp_con.subproblems.backends.factors import cholesky
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
-from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
+from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem
 from iarqp_con.subproblems.steps.directions import WEAK, promising_directions, strong_sides
 from iarqp_con.subproblems.steps.engines import minimise
 from iarqp_con.subproblems.steps.face_step import face_spectrum, released
@@ -130,7 +130,8 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
         return _off_weak_sides(problem, current, at) if problem.feasibility.has_dense_steps else None
     if order == 2 and _is_strict_minimiser(model, current, at):
         return None
-    if at.length > problem.longest or not problem.feasibility.has_dense_steps:
+    is_rough = problem.forcing and at.length > LONG and not problem.is_finished(current, False)
+    if is_rough or at.length > problem.longest or not problem.feasibility.has_dense_steps:
         return None
     hessian = model.dense_hessian(point.z)
     size = largest(hessian)
