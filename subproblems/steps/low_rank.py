@@ -28,13 +28,9 @@ class InBox:
         return is_plain and isinstance(model.hessian, LowRank) and model.p == 2
 
     def minimise(self, problem: Subproblem, start: Point, duals: Duals | None) -> Candidate:
-        model, feasibility, lower, upper = (
-            problem.model,
-            problem.feasibility,
-            start.set.lower,
-            start.set.upper,
-        )
-        hessian, centre, here = model.hessian, model.centre, feasibility.point(model.centre)
+        model, feasibility, own = problem.model, problem.feasibility, start.set
+        hessian, centre, lower, upper = model.hessian, model.centre, own.lower, own.upper
+        here = start if start.z is centre else feasibility.point(centre)
         assert isinstance(hessian, LowRank)
         rows, is_equal = dense(here.matrix), here.below == here.above
         y = np.zeros(here.count) if duals is None else here.signed(duals.rows)

@@ -252,11 +252,11 @@ def _appended(known: State, step: Array, change: Array, memory: int) -> State:
 
 def _seen_diagonal(pairs: State) -> Array:
     """How much each slope has changed for the move of its own variable; zero if that has not moved."""
-    steps = pairs["steps"] ** 2
-    changes = pairs["changes"] ** 2 * (steps > 0)
-    weights = FADING ** np.arange(len(steps))[::-1] / np.add.reduce(np.sqrt(steps * changes), 1)
+    steps, changes = abs(pairs["steps"]), abs(pairs["changes"])
+    weights = FADING ** np.arange(len(steps))[::-1] / np.einsum("ij,ij->i", steps, changes)
     weights[~np.isfinite(weights)] = 0.0
-    diagonal = np.sqrt((weights @ changes) / (weights @ steps))
+    changes *= steps > 0
+    diagonal = np.sqrt((weights @ np.square(changes, out=changes)) / (weights @ np.square(steps, out=steps)))
     return np.where(diagonal < np.inf, diagonal, 0.0)
 
 

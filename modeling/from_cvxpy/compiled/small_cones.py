@@ -3,11 +3,9 @@
 import numpy as np
 
 from iarqp_con.arrays import Array
+from iarqp_con.modeling.expressions.lowering import IMBALANCE
 from iarqp_con.modeling.from_cvxpy.compiled.rows import Kind, Rows, where
 from iarqp_con.modeling.linear_set import INWARD
-
-IMBALANCE = 10
-"""The two factors of a rotated cone are rescaled when their sizes differ by more than this power of two."""
 
 
 def rotate(rows: Rows, heads: Array, signs: Array) -> None:

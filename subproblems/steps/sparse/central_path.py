@@ -15,6 +15,7 @@ from iarqp_con.subproblems.steps.sparse.newton import Newton
 TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that one iteration goes
 LAG = 0.03  # the gap stays above this share of the last move's gain, or a nonconvex path jams at a wrong face
 JAMMED, WIDENING = 0.15, 4.0  # after two moves shorter than this share, the gap grows: it began too small
+STUCK = 1e-3  # on an indefinite model, two moves shorter than this share end the path
 ASTRAY = 4.0  # a move may break a curved row by this many times its terms: beyond, a tangent tells nothing
 
 
@@ -89,7 +90,7 @@ class CentralPath:
         return bool((self._room() + self._spare >= 0)[self.sides < self.size + self.point.linear].all())
 
     def advance(self, least_gap: float) -> bool:
-        """One of Mehrotra's iterations. False if the factorisation or a constraint's function fails."""
+        """One of Mehrotra's iterations. False if it is stuck, or a factorisation or a function fails."""
         newton, point, pairs = self.newton, self.point, self.pairs
         stiffness = np.bincount(self.sides, pairs.weights / pairs.slacks, len(self.equal)).astype(float)
         stiffness[self.equal] = np.inf
@@ -97,37 +98,33 @@ class CentralPath:
             return False
         left = newton.left(point, self.y, [cone.dual() for cone in self.cones])
         state = left, stiffness, self._room(), [frame.into(frame.slack(point.z)) for frame in newton.frames]
-        move, gap = self._move(*state, 0.0, [None] * len(self.parts)), self.gap
+        move, gap, last = self._move(*state, 0.0, [None] * len(self.parts)), self.gap, min(self.shares)
         if gap:
             primal, dual = self._shares(move, 1.0)
             reached = sum(p.gap(c, primal, dual) for p, c in zip(self.parts, move.changes, strict=True))
             lag = LAG * self.gain * (newton.damping > 0)
-            aim = max(gap * min(reached / gap, 1.0) ** 3, min(gap, max(lag, least_gap)))
+            centring = min(reached / gap, 1.0) ** 3
+            aim = max(gap * centring, min(gap, max(lag, least_gap)))
             guesses: list[Change | None] = [(primal * s, dual * w) for s, w in move.changes]
-            if (
-                self.cones
-                and self.shares[0]
-                and max(min(self.shares), min(primal, dual)) < JAMMED
-                and not newton.damping
-            ):
+            if self.cones and 0 < last < JAMMED and min(primal, dual) < JAMMED and not newton.damping:
                 aim, guesses = WIDENING * gap, [None] * len(guesses)
             elif self.cones:
-                state = self._eased(*state, min(reached / gap, 1.0) ** 3)
-                guesses = guesses if newton.damping else list(move.changes)
+                state, guesses = self._eased(*state, centring), list(move.changes)
             move = self._move(*state, aim / sum(part.degree for part in self.parts), guesses)
         primal, dual = self._shares(move, TO_BOUNDARY)
         primal = self._go(move.d, min(primal, newton.trusted_share(point.z, move.d, move.gain)))
-        if self.cones:
+        if self.cones and not newton.damping:
             dual = min(dual, primal)
         for part, change in zip(self.parts, move.changes, strict=True):
             part.take(change, primal, dual)
         self.y, self.gain, self.shares = self.y + dual * move.rows, primal * move.gain, (primal, dual)
-        return bool(primal and np.isfinite(norm(self.point.z) + norm(self.y) + self.gap))
+        is_stuck = not primal or (newton.damping and 0 < last < STUCK and primal < STUCK)
+        return bool(not is_stuck and np.isfinite(norm(self.point.z) + norm(self.y) + self.gap))
 
     def _eased(
         self, left: Array, stiffness: Array, room: Array, framed: list[Array], kept: float
     ) -> tuple[Array, Array, Array, list[Array]]:
-        """The residuals fall only as fast as the gap does, or the path jams against the cones' curvature."""
+        """The residuals fall only as fast as the gap could, or the path jams against the cones' curvature."""
         left = left - kept * (left + self._sum(self.pairs.weights)[: self.size])
         framed = [own + kept * (cone.held() - own) for own, cone in zip(framed, self.cones, strict=True)]
         return left, stiffness, room + kept * (self.pairs.slacks - room), framed
