@@ -162,18 +162,20 @@ def sets(seeds: int) -> str:
 
 
 def census(seeds: int) -> str:
-    lines, rng = [], np.random.default_rng(0)
-    fun = many_minima.waves(2, 0, 0.5)
-    problem = {"jac": fun.gradient, "bounds": (0, 1)}
-    ends = np.array([iq.minimize(fun, x, **problem).x for x in rng.random((200 * seeds, 2))])
-    for maxfev in (300, 600):
-        found = [
-            iq.minimize(fun, [0.5] * 2, starts="auto", maxfev=maxfev, seed=seed, **problem)
-            for seed in range(4 * seeds)
-        ]
-        unseen = [np.mean(cdist(ends, [one.x for one in r.minimisers]).min(axis=1) > 1e-3) for r in found]
-        lines.append([maxfev, np.mean([result.unexplored for result in found]), np.mean(unseen)])
-    return table(["maxfev", "Mean unexplored", "Mean share truly unseen"], lines)
+    """On three sums of waves. The error is that of the mean difference, from the searches alone."""
+    figures, rng = {300: [], 600: []}, np.random.default_rng(0)
+    for fun in (many_minima.waves(2, seed, 0.5) for seed in range(3)):
+        solve = partial(iq.minimize, fun, jac=fun.gradient, bounds=(0, 1))
+        ends = np.array([solve(x).x for x in rng.random((200 * seeds, 2))])
+        for maxfev, _ in product(figures, range(6 * seeds)):
+            result = solve([0.5] * 2, starts="auto", maxfev=maxfev, seed=rng)
+            distances = cdist(ends, [one.x for one in result.minimisers]).min(axis=1)
+            figures[maxfev].append([result.unexplored, np.mean(distances > 1e-3)])
+    lines = [
+        [maxfev, *np.mean(pairs, axis=0), np.diff(pairs).std() / len(pairs) ** 0.5]
+        for maxfev, pairs in figures.items()
+    ]
+    return table(["maxfev", "Mean unexplored", "Mean share truly unseen", "Standard error"], lines)
 
 
 def main() -> None:

@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass
 from math import inf, isnan
+from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import Array
+from iarqp_con.arrays import Array, largest, norm
 from iarqp_con.modeling.translation import Solution
-from iarqp_con.result import Status
+from iarqp_con.result import Result, Status
+from iarqp_con.tolerances import ROUNDING
 
 SAME = 1e-2  # two minimisers of equal value are one if they lie this near, relative to each variable's size
 BLURRED = 0.07  # the same, relative to the set's widths, where noise or a kink has ended either run
+LEVEL = 1e-9  # values that differ by this share are equal
+MARGIN = 30.0  # times Newton's step: how far a minimiser may be. That of x⁴ is three steps away
 UNMET = 0.5  # the runs credited to a minimiser that only chosen starts have led to
 ENDS = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_LIMIT, Status.STALLED)
 
@@ -26,8 +30,8 @@ class Basin:
 class Census:
     """The share not yet seen is that of the counted runs which alone found their end (Good and Turing)."""
 
-    def __init__(self, widths: Array, tolerance: float, sign: float) -> None:
-        self._widths, self._tolerance, self._sign = widths, tolerance, sign
+    def __init__(self, widths: Array, sign: float) -> None:
+        self._widths, self._sign = widths, sign
         self.basins: list[Basin] = []
 
     @property
@@ -71,16 +75,33 @@ class Census:
         return sorted(found, key=self.level)
 
     def is_same(self, one: Solution, other: Solution) -> bool:
+        """Within the errors of their runs; or else close for their sizes, with values that those explain."""
         assert one.x is not None and other.x is not None
-        first, second, widths = one.result, other.result, self._widths
-        is_level = abs(first.fun - second.fun) <= self._tolerance + 1e-9 * abs(first.fun)
-        is_blurred = not all(result.success or result.status not in ENDS for result in (first, second))
-        if not (is_level or is_blurred):
-            return False
-        sizes = np.maximum(np.abs(one.x), 1.0)
-        sizes = np.where(widths > 1e-9 * sizes, np.minimum(sizes, widths), sizes)
-        reach = np.maximum(SAME * sizes, BLURRED * widths * is_blurred)
-        return bool((np.abs(one.x - other.x) <= reach).all())
+        first, second, widths, gaps = one.result, other.result, self._widths, np.abs(one.x - other.x)
+        sizes = np.maximum(np.abs(one.x), np.abs(other.x))
+        widths = np.where(widths > ROUNDING * sizes, widths, sizes)
+        if not all(result.success or result.status not in ENDS for result in (first, second)):
+            return bool((gaps <= BLURRED * widths).all())
+        errors = np.fmin(self._errors(first) + self._errors(second), SAME * widths) + ROUNDING * widths
+        change = (self._slope(first) + self._slope(second)) * norm(gaps) + LEVEL * abs(first.fun)
+        reach = SAME * np.minimum(sizes, widths) * (abs(first.fun - second.fun) <= change)
+        return bool((gaps <= np.maximum(reach, errors)).all())
+
+    def _slope(self, result: Result) -> float:
+        """A generous bound on what is left of the gradient, from the certificate's ball of radius 1."""
+        bound = result.certificate[0].upper if result.success and result.certificate else 0.0
+        return MARGIN * bound / (min(largest(self._widths), 1.0) or 1.0)
+
+    def _errors(self, result: Result) -> Any:
+        """Of each variable: Newton's step for that gradient, and the move that rounding hides from f.
+
+        Without an inverse Hessian the variables are taken to be of size 1.
+        """
+        if not isinstance(inverse := result.hess_inv, np.ndarray):
+            return SAME / 2
+        hidden = np.sqrt(MARGIN * ROUNDING * np.abs(result.fun * np.diagonal(inverse)))
+        errors = self._slope(result) * np.linalg.norm(inverse, axis=1) + hidden
+        return errors if len(errors) == len(self._widths) else errors.max()
 
     def _rank(self, solution: Solution) -> tuple[bool, bool, float]:
         return not solution.result.success, solution.result.status is Status.STALLED, self.level(solution)

@@ -20,14 +20,13 @@ from iarqp_con.convex_set import Multipliers
 from iarqp_con.errors import StartError
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.objectives.oracle import SAME_VALUE
-from iarqp_con.result import Bracket, Records, Result, Status
+from iarqp_con.result import COUNTS, Bracket, Records, Result, Status
 from iarqp_con.running import identity
 from iarqp_con.running.checkpoint_file import decode, encode, from_fields, refusal, require_writable
 from iarqp_con.running.inverse_hessian import InverseHessian
 
 HEADER = encode({"format": "iarqp_con search", "version": 1})
 MODELLED = 0.1  # of a run's decrease: how far its value may be off, where a model of noisy values gave it
-COUNTS = ("nit", "nfev", "njev", "nhev")
 KEPT = ("x", "fun", "status", "message", *COUNTS, "history", "certificate", "distance", "jac")
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from iarqp_con.arrays import Array
 from iarqp_con.errors import StartError
 from iarqp_con.modeling.translation import Solution
-from iarqp_con.options import DEFAULT_TOLERANCE, Options
+from iarqp_con.options import Options
 from iarqp_con.reporting.messages import REASONS
 from iarqp_con.reporting.progress import Bar
-from iarqp_con.result import Records, Result, Scene, Status
+from iarqp_con.result import COUNTS, Records, Result, Scene, Status
 from iarqp_con.running.census import Census
-from iarqp_con.running.journal import COUNTS, Outcome
+from iarqp_con.running.journal import Outcome
 from iarqp_con.running.judgement import undefined_throughout
 from iarqp_con.running.problem import Problem
 from iarqp_con.running.search import Search
@@ -33,7 +33,6 @@ def solve_from_many(problem: Problem, options: Options) -> Solution:
     error_state, translation, is_auto = np.geterr(), problem.translation, options.starts == "auto"
     tasks, bar = Tasks(problem, options, error_state, are_apart=is_auto), Bar(options)
     rng = np.random.default_rng(0 if options.seed is None else options.seed)
-    tolerance = np.ravel(options.tol or DEFAULT_TOLERANCE)[0]
     with np.errstate(all="ignore"):
         run = problem.new_run(options, error_state)
         found = run.feasibility.start(tasks.journal.start, is_nearest=True)
@@ -47,11 +46,11 @@ def solve_from_many(problem: Problem, options: Options) -> Solution:
         if is_auto:
             rng = np.random.default_rng(tasks.journal.plan("seed", lambda: int(rng.integers(2**62))))
             region = Region(run.feasibility, found.point.z, rng)
-            search = Search(tasks, region, Census(region.widths, tolerance, translation.sign), run, rng, bar)
+            search = Search(tasks, region, Census(region.widths, translation.sign), run, rng, bar)
             search.may_join = translation.nonsmooth is None
         else:
             plan = tasks.journal.plan(f"{options.starts} starts", lambda: _plan(problem, options, first, rng))
-            census = Census(np.ptp([first, *plan[0]], axis=0), tolerance, translation.sign)
+            census = Census(np.ptp([first, *plan[0]], axis=0), translation.sign)
             search = _Starts(tasks, census, options, [tasks.journal.start, *plan[0]], plan[1], bar)
         try:
             search.run()

@@ -4,6 +4,7 @@ No batch depends on the number of workers, and none on ``maxfev`` until that is 
 gives one answer, and a search that is resumed with more calls goes on where it was.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import takewhile
 from math import inf, isfinite
@@ -15,6 +16,7 @@ from scipy.spatial.distance import cdist
 
 from iarqp_con.algorithm.run import Run
 from iarqp_con.arrays import Array, largest
+from iarqp_con.errors import listed
 from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Status
 from iarqp_con.running.census import Census
@@ -34,6 +36,7 @@ LOOSE_RUN = 12  # in the same unit: the most that a loose run takes, if its grad
 LAST = 0.1  # the share of the calls or the time that is kept for finishing, if that is more
 NEIGHBOURS, SCREENED = 4, 300  # a start is lower than this many nearest points; among this many of the lowest
 LOOSE, NEAR = 1e-3, 0.05  # a small decrease, relative to the values' spread; a short step, to the widths
+BACK = 3e-3  # of the widths: from a minimiser itself, differences learn no lengths and no size of f
 SETTLED = -1  # the reason to stop a loose run. Any other is the number of a basin
 
 
@@ -78,11 +81,11 @@ class Search:
     ) -> None:
         self._tasks, self._region, self.census, self._rng, self._bar = tasks, region, census, rng, bar
         self._options, self._widths = run.options, np.where(region.widths > 0, region.widths, inf)
-        self._unit = 2 if run.oracle.order else region.dimension + 1
-        """About the values that an iteration takes."""
-        self._maxfev = maxfev = run.options.maxfev or inf
-        reserve = min(max(RESERVE * self._unit, LAST * maxfev), maxfev / 2) if maxfev < inf else 0
-        self._most = maxfev - int(reserve)
+        self._is_differenced = not run.oracle.order
+        self._values_per_step = region.dimension + 1 if self._is_differenced else 2
+        self._calls_per_value, self._longest = 1, 0
+        """A sum may take several calls for a value. The second is the most that a run has taken."""
+        self._most = self._maxfev = run.options.maxfev or inf
         self._points, self._levels, self._is_open = list[Array](), list[float](), list[bool]()
         """All that is known of the objective, and whether a run may begin there."""
         self._values: dict[bytes, float] = {}
@@ -109,8 +112,7 @@ class Search:
     def account(self) -> str:
         end = self._why and f", which ended {self._why},"
         cut = [f"x[{index}]" for index in np.flatnonzero(self._region.is_cut)]
-        names = ", ".join(cut[:3]) + ", ..." * (len(cut) > 3)
-        where = f" near the start only, for want of bounds on {names}," * bool(cut)
+        where = f" near the start only, for want of bounds on {listed(cut, 3)}," * bool(cut)
         return f"A search{where} with {self._runs} run{'s' * (self._runs != 1)}{end}"
 
     def run(self) -> None:
@@ -118,7 +120,9 @@ class Search:
         tasks.show = self._show
         tasks.deadline -= LAST * max(deadline - time(), 0.0) if deadline < inf else 0.0
         self._evaluate([self._region.first, self._region.centre])
-        rounds = 0
+        self._calls_per_value, rounds = max(1, tasks.nfev // len(self._levels)), 0
+        if self._maxfev < inf:
+            self._most -= int(min(max(RESERVE * self._unit, LAST * self._maxfev), self._maxfev / 2))
         while not self._is_over(rounds):
             self._explore(COUNTED[min(rounds, len(COUNTED) - 1)], is_first=not rounds)
             rounds += 1
@@ -133,7 +137,7 @@ class Search:
             self._why = "with little left unexplored"
         elif tasks.is_late:
             self._why = "at max_time"
-        elif self._left < SHORT_RUN * self._unit and (rounds or self._left < 1):
+        elif self._left < SHORT_RUN * self._unit and (rounds or self._left < self._calls_per_value):
             self._why = "at maxfev"
         elif rounds > len(COUNTED) and not census.basins:
             self._why = "since no run came to an end"
@@ -145,44 +149,71 @@ class Search:
     def _left(self) -> float:
         return 0 if self._is_unbounded else self._most - self._tasks.nfev
 
+    @property
+    def _unit(self) -> int:
+        """About the calls that an iteration takes."""
+        return self._values_per_step * self._calls_per_value
+
+    @property
+    def _short(self) -> float:
+        """The fewest calls with which a run is worth beginning."""
+        return min(SHORT_RUN * self._unit, self._longest or inf)
+
     def _explore(self, counted: int, is_first: bool) -> None:
         region, chosen = self._region, max(CHOSEN, counted // 2)
-        count = int(min(SAMPLES * chosen * self._unit, MOST_SAMPLES, self._left // 2))
+        count = int(
+            min(
+                SAMPLES * chosen * self._values_per_step, MOST_SAMPLES, self._left / 2 / self._calls_per_value
+            )
+        )
         samples = self._evaluate(region.samples(count))
         if is_first and (finite := samples[np.isfinite(samples)]).size:
             self._spread = float(np.median(finite) - finite.min())
         starts = [0] * (is_first and isfinite(self._levels[0]))
-        self._start(list(dict.fromkeys(starts + self._screened(chosen)))[:chosen], is_loose=True)
-        self._search_lines()
-        known, count = len(self._points), int(min(counted, self._left / (2 * SHORT_RUN * self._unit)))
-        self._evaluate(region.uniform(count))
+        starts = list(dict.fromkeys(starts + self._screened(chosen)))[:chosen]
+        known, affordable = len(self._points), (self._left / self._short - len(starts)) / 2
+        self._evaluate(region.uniform(int(np.clip(affordable, 0, counted))))
         uniform = [index for index in range(known, len(self._levels)) if self._levels[index] < inf]
-        unfinished = self._lowest_loose(counted // 4)
-        self._start(uniform + unfinished, is_loose=False, counted=len(uniform))
+        self._start(uniform + starts + self._lowest_loose(counted // 4), loose=starts, counted=uniform)
+        while self._search_lines():
+            pass
 
-    def _search_lines(self) -> None:
-        """Through the lowest point, along as many axes as cost about a few runs."""
+    def _search_lines(self) -> bool:
+        """Through the lowest point, along as many axes as cost about a few runs. Has that gained much?"""
         best, moves = int(np.argmin(self._levels)), self._region.moves
         if self._levels[best] < self._lines_from - 10 * LOOSE * self._spread:
             self._lines_left = self._region.dimension
         if self._levels[best] == inf or self._lines_left <= 0:
-            return
-        count = min(self._lines_left, self._unit, MOST_LINES)
+            return False
+        count = min(self._lines_left, self._values_per_step, MOST_LINES)
         chosen = moves[(self._next_line + np.arange(count)) % self._region.dimension]
         self._lines_from, self._next_line = self._levels[best], self._next_line + count
         self._lines_left -= count
         search_lines(self._region, self._points[best], self._levels[best], chosen, self._evaluate)
-        if self._levels[lowest := int(np.argmin(self._levels))] < self._lines_from - LOOSE * self._spread:
-            self._start([lowest], is_loose=True)
+        return min(self._levels) < self._lines_from - LOOSE * self._spread
 
     def _finish(self) -> None:
         """The lowest point gets a whole run, and so do the other loose ends while calls and time are left."""
         lowest = int(np.argmin(self._levels)) if self._levels else None
         if lowest is not None and (self._is_open[lowest] or lowest in self._loose or not self._finished):
-            self._start([lowest], is_loose=False)
-        while self._loose and self._left >= SHORT_RUN * self._unit and not self._tasks.is_late:
-            if not self._start(self._lowest_loose(CHOSEN + 1), is_loose=False):
+            self._start([] if self._finish_from_beside(lowest) else [lowest])
+        while self._loose and self._left >= self._short and not self._tasks.is_late:
+            if not self._start(self._lowest_loose(CHOSEN + 1)):
                 break
+
+    def _finish_from_beside(self, index: int) -> bool:
+        """Whether a run from a little toward the centre has come as low. It leaves one call over."""
+        if not self._is_differenced or self._left < LOOSE_RUN * self._unit or self._tasks.deadline < inf:
+            return False
+        x, way = self._points[index], self._region.centre[: len(self._widths)] - self._points[index]
+        self._note(x + way * BACK / max(largest(way / self._widths), BACK), inf, True)
+        self._most -= 1
+        self._start([len(self._points) - 1])
+        self._most += 1
+        is_noisy = any(end.solution.result.status is Status.NOISE_LIMIT for end in self._finished[-1:])
+        if is_done := is_noisy or self._levels[-1] <= self._levels[index] + LOOSE**3 * self._spread:
+            self._loose = [other for other in self._loose if other != index]
+        return is_done
 
     def _lowest_loose(self, count: int) -> list[int]:
         return sorted(self._loose, key=self._levels.__getitem__)[:count]
@@ -201,7 +232,7 @@ class Search:
         """The levels at points of the set, as far as the limits allow. A failure is infinite."""
         asked, seen = {z.tobytes(): z for z in points}, self._values
         fresh = [z for key, z in asked.items() if key not in seen][
-            : int(min(len(points), max(self._left, 0)))
+            : int(min(len(points), max(self._left, 0) / self._calls_per_value))
         ]
         for z, outcome in zip(fresh, self._tasks.make([Task(z, is_value=True) for z in fresh]), strict=True):
             seen[z.tobytes()] = level = inf if outcome is None else self.census.level(outcome.solution)
@@ -213,31 +244,27 @@ class Search:
         self._levels.append(level)
         self._is_open.append(is_open)
 
-    def _start(self, starts: list[int], is_loose: bool, counted: int = 0) -> bool:
-        """Runs from these points at once. The first few count in the census. False if none is made."""
+    def _start(self, starts: list[int], loose: Collection[int] = (), counted: Collection[int] = ()) -> bool:
+        """Runs from these points at once, of which some count in the census. False if none is made."""
         maxfevs: list[Any] = [None] * len(starts)
         if self._left < inf:
-            maxfevs = shares(
-                int(self._left), min(len(starts), int(self._left // (SHORT_RUN * self._unit)) or 1)
-            )
-        if is_loose and self._unit > 2:
-            maxfevs = [min(maxfev or inf, LOOSE_RUN * self._unit) for maxfev in maxfevs]
+            maxfevs = shares(int(self._left), min(len(starts), int(self._left // self._short) or 1))
         batch = [
-            Task(self._points[start], int(self._rng.integers(2**62)), maxfev, self._watch(start, is_loose))
-            for start, maxfev in zip(starts, maxfevs, strict=False)
+            self._task(start, most, start in loose) for start, most in zip(starts, maxfevs, strict=False)
         ]
         outcomes = self._tasks.make(batch)
-        for place, (start, outcome) in enumerate(zip(starts, outcomes, strict=False)):
+        for start, outcome in zip(starts, outcomes, strict=False):
             if outcome is not None:
                 self._is_open[start], self._runs = False, self._runs + 1
                 self._loose = [other for other in self._loose if other != start]
-                self._take(outcome, place < counted)
+                self._take(outcome, start in counted)
         return any(outcomes)
 
     def _take(self, outcome: Outcome, is_counted: bool) -> None:
         solution, reason, status = outcome.solution, outcome.reason, outcome.solution.result.status
         if outcome.error is not None or solution.x is None:
             return
+        self._longest = max(self._longest, solution.result.nfev)
         self._is_unbounded |= status is Status.UNBOUNDED
         is_cut = status in (Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
         if reason == SETTLED or (is_cut and not self._is_finishing):
@@ -247,13 +274,15 @@ class Search:
             self._finished += [outcome] * (reason is None)
         self._note(solution.x, self.census.level(solution), False)
 
-    def _watch(self, start: int, is_loose: bool) -> _Watch:
+    def _task(self, start: int, maxfev: Any, is_loose: bool) -> Task:
+        if is_loose and self._is_differenced:
+            maxfev = min(maxfev or inf, LOOSE_RUN * self._unit)
         known = [basin.solution for basin in self.census.basins] if self.may_join else []
         points, levels = np.array([one.x for one in known]), np.array([*map(self.census.level, known)])
         is_exact, small = np.array([one.result.success for one in known]), LOOSE * self._spread * is_loose
-        return _Watch(
-            points, levels, is_exact, self._widths, small or -inf, self._points[start], self._levels[start]
-        )
+        x = self._points[start]
+        watch = _Watch(points, levels, is_exact, self._widths, small or -inf, x, self._levels[start])
+        return Task(x, int(self._rng.integers(2**62)), maxfev, watch)
 
     def _show(self, outcome: Outcome, done: int) -> None:
         options, census = self._options, self.census

@@ -42,7 +42,7 @@ def _spread(feasibility: Feasibility, first: Array, count: int, rng: np.random.G
         chosen.append(pool[gaps.argmax()])
         gaps = np.minimum(gaps, np.linalg.norm((pool - chosen[-1]) / widths, axis=1))
     if len(first) >= SHELL:
-        depths = np.linspace(0.2, 1.0, count) if count > 1 else [1.0]
+        depths = np.geomspace(0.2, 1.0, count) if count > 1 else [1.0]
         chosen = [centre + depth * (x - centre) for depth, x in zip(depths, chosen, strict=True)]
     return chosen
 

@@ -30,7 +30,7 @@ CONCAVE = 0.25  # the share of such a step's decrease that must come from curvat
 
 def new_sides(start: Point, end: Point) -> int:
     return sum(
-        [np.count_nonzero(new > old) for new, old in zip(end.touching(), start.touching(), strict=True)]
+        [int(np.count_nonzero(new > old)) for new, old in zip(end.touching(), start.touching(), strict=True)]
     )
 
 

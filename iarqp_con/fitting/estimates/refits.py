@@ -219,8 +219,9 @@ class Refits:
         """
         hessian = hessian if (lift := self.fit.embedding) is None else lift.T @ hessian @ lift
         warm = False if isinstance(self.model, Curve) else hessian
-        may_settle = unit is not None and self.is_determined
-        self._prepared._watch = partial(self._stop_if_settled, hessian, unit) if may_settle else None
+        self._prepared._watch = (
+            partial(self._stop_if_settled, hessian, unit) if unit and self.is_determined else None
+        )
         try:
             with np.errstate(all="ignore"):  # these points are not of the user's choosing
                 result = self._prepared.solve(start, args=(function,), warm=warm, verbose=False, **options)

@@ -8,6 +8,7 @@ import pytest
 from run_cases import Log, himmelblau, himmelblau_gradient, raising, run
 
 import iarqp_con as iq
+from iarqp_con.running.checkpoint_file import decode
 
 
 def search(log, starts, **options):
@@ -34,7 +35,10 @@ def test_a_killed_search_goes_on(starts, at, tmp_path):
 def test_a_finished_search_costs_one_value(starts, tmp_path):
     log, options = Log(), {"checkpoint": tmp_path / "file", "bounds": (-5, 2.5), "maxfev": 200}
     first, second = search(Log(), starts, **options), search(log, starts, **options)
-    assert log.calls["fun"] == 1 and len([*tmp_path.iterdir()]) <= 2
+    entries = [decode(line[9:]) for line in options["checkpoint"].read_bytes().splitlines(True)[2:]]
+    runs = [entry["result"] for entry in entries if entry.get("is_value") is False]
+    cut = sum(run["status"] == "evaluation_limit" for run in runs)
+    assert log.calls["fun"] == 1 and len([*tmp_path.iterdir()]) == 1 + cut < len(runs)
     for name in ("x", "jac", "hess_inv", "unexplored", "message", "certified_order"):
         assert np.array_equal(first[name], second[name])
     assert np.array_equal(first.multipliers.bounds, second.multipliers.bounds)

@@ -94,3 +94,15 @@ def test_starts_that_fail_are_an_error_only_if_all_do():
 def test_an_empty_set():
     x = cp.Variable(2)
     assert iq.solve([x >= 1, cp.sum(x) <= 1], objective=himmelblau, starts=3).status == "infeasible"
+
+
+@pytest.mark.parametrize(("unit", "size"), [(1e-6, 1.0), (1e-12, 1e-6), (1e6, 1e9)])
+@pytest.mark.parametrize("width", [2.0, 1e4, np.inf])
+def test_minimisers_are_counted_alike_in_any_units(unit, size, width):
+    def count(fun):
+        box = -width * unit, width * unit
+        result = iq.minimize(lambda x: size * fun(x / unit), [0.3 * unit, 0.4 * unit], bounds=box, starts=6)
+        return len(result.minimisers)
+
+    assert count(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2) == 2
+    assert count(lambda x: x[0] ** 4 + x[1] ** 2 + 1) == 1

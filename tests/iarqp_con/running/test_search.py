@@ -14,6 +14,7 @@ from scipy.optimize import LinearConstraint, rosen
 from scipy.spatial.distance import cdist
 
 import iarqp_con as iq
+from harness.many_minima import landscapes
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.running.spread import Region
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
@@ -151,3 +152,20 @@ def test_a_search_says_when_it_kept_near_the_start(upper, is_cut):
     result = iq.minimize(himmelblau, [1, 1], bounds=[(-5, 5), (-2, upper)], starts="auto", maxfev=300)
     assert ("near the start only, for want of bounds on x[1]," in result.message) == is_cut
     assert "x[0]" not in result.message
+
+
+def test_the_best_point_is_certified_on_a_small_budget():
+    levy = landscapes()["Levy, 6"]
+    found = [
+        iq.minimize(levy.fun, [-3.0] * 6, bounds=(-9, 11), starts="auto", maxfev=900, seed=seed)
+        for seed in range(6)
+    ]
+    assert sum(result.success and result.fun < 1e-9 for result in found) >= 5
+
+
+@pytest.mark.parametrize("maxfev", [150, 400])
+def test_a_well_that_is_too_narrow_to_find_again_is_kept(maxfev):
+    def pricked(x):
+        return np.sum((x - 0.3) ** 2) - 5 * np.exp(-1e8 * np.sum((x - 0.8) ** 2))
+
+    assert iq.minimize(pricked, [0.80003, 0.8], bounds=(0, 1), starts="auto", maxfev=maxfev).fun < -4.49
