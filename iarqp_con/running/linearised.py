@@ -43,11 +43,8 @@ class Linearisation:
         if problem is None or problem.last is None:
             return
         state, duals = problem.last
-        self.translation, self.feasibility, self._error_state = (
-            problem.translation,
-            problem.feasibility,
-            error_state,
-        )
+        self.translation, self.feasibility = problem.translation, problem.feasibility
+        self._error_state = error_state
         self._scale, self.z, self.value = state.scale, state.at.point.z, state.at.value
         self.feasibility.set_deadline(np.inf)
         if state.scale is not None and state.at.derivatives is not None:
@@ -190,10 +187,8 @@ class Linearisation:
         share = min(share, BEYOND * FAR)
         for sign in (share, -share):
             if (end := self.feasibility.admit(self.z + sign * way)) is not None:
-                move, there = (
-                    (end.z - self.z)[:n],
-                    self.measure(self.translation, self.feasibility, end.z, 1)[1],
-                )
+                move = (end.z - self.z)[:n]
+                there = self.measure(self.translation, self.feasibility, end.z, 1)[1]
                 surprise = move @ (there.gradient - found.gradient - found.hessian @ move)
                 return bool(abs(surprise) < 0.5 * share**2 * curvature)
         return True

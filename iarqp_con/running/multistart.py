@@ -12,7 +12,6 @@ from iarqp_con.errors import StartError
 from iarqp_con.modeling.translation import Solution
 from iarqp_con.options import Options
 from iarqp_con.reporting.messages import REASONS
-from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import COUNTS, Records, Result, Scene, Status
 from iarqp_con.running.census import Census
 from iarqp_con.running.journal import Outcome
@@ -31,7 +30,7 @@ UNCHECKED = " No call was left to check the checkpoint against the objective."
 def solve_from_many(problem: Problem, options: Options) -> Solution:
     """The first start is the user's own."""
     error_state, translation, is_auto = np.geterr(), problem.translation, options.starts == "auto"
-    tasks, bar = Tasks(problem, options, error_state, are_apart=is_auto), Bar(options)
+    tasks = Tasks(problem, options, error_state, are_apart=is_auto)
     rng = np.random.default_rng(0 if options.seed is None else options.seed)
     with np.errstate(all="ignore"):
         run = problem.new_run(options, error_state)
@@ -46,18 +45,18 @@ def solve_from_many(problem: Problem, options: Options) -> Solution:
         if is_auto:
             rng = np.random.default_rng(tasks.journal.plan("seed", lambda: int(rng.integers(2**62))))
             region = Region(run.feasibility, found.point.z, rng)
-            search = Search(tasks, region, Census(region.widths, translation.sign), run, rng, bar)
+            search = Search(tasks, region, Census(region.widths, translation.sign), run, rng)
             search.may_join = translation.nonsmooth is None
         else:
             plan = tasks.journal.plan(f"{options.starts} starts", lambda: _plan(problem, options, first, rng))
             census = Census(np.ptp([first, *plan[0]], axis=0), translation.sign)
-            search = _Starts(tasks, census, options, [tasks.journal.start, *plan[0]], plan[1], bar)
+            search = _Starts(tasks, census, options, [tasks.journal.start, *plan[0]], plan[1])
         try:
             search.run()
         except KeyboardInterrupt:
             tasks.is_halted = True
         finally:
-            bar.close()
+            tasks.bar.close()
     solution = despite_interrupts(lambda: _answer(problem, tasks, search, first, found.distance))
     if (error := _error(tasks.outcomes, search.limit() is None or is_auto)) is not None:
         raise attach(error, solution.result)
@@ -79,9 +78,9 @@ class _Starts:
     lists_noisy = False
 
     def __init__(
-        self, tasks: Tasks, census: Census, options: Options, starts: list[Array], seeds: Any, bar: Bar
+        self, tasks: Tasks, census: Census, options: Options, starts: list[Array], seeds: Any
     ) -> None:
-        self._tasks, self.census, self._options, self._bar = tasks, census, options, bar
+        self._tasks, self.census, self._options = tasks, census, options
         self._planned = [
             Task(x, seed, name=index) for index, (x, seed) in enumerate(zip(starts, seeds, strict=True))
         ]
@@ -90,7 +89,7 @@ class _Starts:
     def run(self) -> None:
         """In turn, each may use what is left of ``maxfev``. At once, each has an equal share."""
         tasks, options, planned = self._tasks, self._options, self._planned
-        tasks.show = self._show
+        tasks.progress = lambda: (tasks.runs / len(planned), f"{tasks.runs} of {len(planned)} starts")
         is_spread = options.executor is not None and options.callback is None
         for batch in [planned] if is_spread else [[task] for task in planned]:
             if options.maxfev is not None:
@@ -102,12 +101,6 @@ class _Starts:
                     self.census.add(outcome.solution, is_counted=task.name > 0)
             if tasks.is_halted or (self.ends and self.ends[-1].solution.result.status is Status.UNBOUNDED):
                 return
-
-    def _show(self, outcome: Outcome, done: int) -> None:
-        if self._options.verbose:
-            print(outcome.row(done), flush=True)
-        elif self._bar.is_due:
-            self._bar.show(done / len(self._planned), f"{done} of {len(self._planned)} starts")
 
     def _tally(self) -> Counter[Status]:
         return Counter(

@@ -17,7 +17,6 @@ from scipy.spatial.distance import cdist
 from iarqp_con.algorithm.run import Run
 from iarqp_con.arrays import Array, largest
 from iarqp_con.errors import listed
-from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Status
 from iarqp_con.running.census import Census
 from iarqp_con.running.journal import Outcome
@@ -77,9 +76,9 @@ class Search:
     lists_noisy = may_join = True
 
     def __init__(
-        self, tasks: Tasks, region: Region, census: Census, run: Run, rng: np.random.Generator, bar: Bar
+        self, tasks: Tasks, region: Region, census: Census, run: Run, rng: np.random.Generator
     ) -> None:
-        self._tasks, self._region, self.census, self._rng, self._bar = tasks, region, census, rng, bar
+        self._tasks, self._region, self.census, self._rng = tasks, region, census, rng
         self._options, self._widths = run.options, np.where(region.widths > 0, region.widths, inf)
         self._is_differenced = not run.oracle.order
         self._values_per_step = region.dimension + 1 if self._is_differenced else 2
@@ -113,11 +112,12 @@ class Search:
         end = self._why and f", which ended {self._why},"
         cut = [f"x[{index}]" for index in np.flatnonzero(self._region.is_cut)]
         where = f" near the start only, for want of bounds on {listed(cut, 3)}," * bool(cut)
-        return f"A search{where} with {self._runs} run{'s' * (self._runs != 1)}{end}"
+        runs = f"{self._runs} run{'s' * (self._runs != 1)} ({self.census.counted} from uniform starts)"
+        return f"A search{where} with {runs}{end}"
 
     def run(self) -> None:
         tasks, deadline = self._tasks, self._tasks.deadline
-        tasks.show = self._show
+        tasks.progress = self._progress
         tasks.deadline -= LAST * max(deadline - time(), 0.0) if deadline < inf else 0.0
         self._evaluate([self._region.first, self._region.centre])
         self._calls_per_value, rounds = max(1, tasks.nfev // len(self._levels)), 0
@@ -161,11 +161,8 @@ class Search:
 
     def _explore(self, counted: int, is_first: bool) -> None:
         region, chosen = self._region, max(CHOSEN, counted // 2)
-        count = int(
-            min(
-                SAMPLES * chosen * self._values_per_step, MOST_SAMPLES, self._left / 2 / self._calls_per_value
-            )
-        )
+        count = min(SAMPLES * chosen * self._values_per_step, MOST_SAMPLES)
+        count = int(min(count, self._left / 2 / self._calls_per_value))
         samples = self._evaluate(region.samples(count))
         if is_first and (finite := samples[np.isfinite(samples)]).size:
             self._spread = float(np.median(finite) - finite.min())
@@ -223,17 +220,15 @@ class Search:
         levels, points = np.array(self._levels), np.array(self._points) / self._widths
         order = np.argsort(levels, kind="stable")
         order = order[(np.array(self._is_open) & (levels < inf))[order]][:SCREENED]
-        nearest = cdist(points[order], points).argpartition(min(NEIGHBOURS, len(points) - 1))[
-            :, : NEIGHBOURS + 1
-        ]
+        last = min(NEIGHBOURS, len(points) - 1)
+        nearest = cdist(points[order], points).argpartition(last)[:, : last + 1]
         return order[levels[nearest].min(axis=1, initial=inf) >= levels[order]][:count].tolist()
 
     def _evaluate(self, points: list[Array]) -> Array:
         """The levels at points of the set, as far as the limits allow. A failure is infinite."""
         asked, seen = {z.tobytes(): z for z in points}, self._values
-        fresh = [z for key, z in asked.items() if key not in seen][
-            : int(min(len(points), max(self._left, 0) / self._calls_per_value))
-        ]
+        affordable = int(np.clip(self._left / self._calls_per_value, 0, len(points)))
+        fresh = [z for key, z in asked.items() if key not in seen][:affordable]
         for z, outcome in zip(fresh, self._tasks.make([Task(z, is_value=True) for z in fresh]), strict=True):
             seen[z.tobytes()] = level = inf if outcome is None else self.census.level(outcome.solution)
             self._note(z, level, True)
@@ -246,9 +241,10 @@ class Search:
 
     def _start(self, starts: list[int], loose: Collection[int] = (), counted: Collection[int] = ()) -> bool:
         """Runs from these points at once, of which some count in the census. False if none is made."""
+        left = self._left
         maxfevs: list[Any] = [None] * len(starts)
-        if self._left < inf:
-            maxfevs = shares(int(self._left), min(len(starts), int(self._left // self._short) or 1))
+        if left < inf:
+            maxfevs = shares(int(left), min(len(starts), int(left // self._short) or 1))
         batch = [
             self._task(start, most, start in loose) for start, most in zip(starts, maxfevs, strict=False)
         ]
@@ -284,13 +280,8 @@ class Search:
         watch = _Watch(points, levels, is_exact, self._widths, small or -inf, x, self._levels[start])
         return Task(x, int(self._rng.integers(2**62)), maxfev, watch)
 
-    def _show(self, outcome: Outcome, done: int) -> None:
-        options, census = self._options, self.census
-        if options.verbose and not outcome.is_value:
-            print(outcome.row(done), flush=True)
-        elif self._bar.is_due:
-            spent = 1 - (self._tasks.deadline - time()) / options.max_time if options.max_time else 0.0
-            share = max(
-                spent, self._tasks.nfev / self._maxfev, LITTLE * census.counted / (census.singletons + 1)
-            )
-            self._bar.show(share, f"{done} runs, about {census.unexplored:.0%} unexplored")
+    def _progress(self) -> tuple[float, str]:
+        tasks, census, seconds = self._tasks, self.census, self._options.max_time
+        spent = max(1 - (tasks.deadline - time()) / seconds if seconds else 0.0, tasks.nfev / self._maxfev)
+        explored = LITTLE * census.counted / (census.singletons + 1)
+        return max(spent, explored), f"{tasks.runs} runs, about {census.unexplored:.0%} unexplored"

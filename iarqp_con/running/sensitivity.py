@@ -28,10 +28,7 @@ from iarqp_con.threads import own_work
 from iarqp_con.tolerances import ROUNDING
 
 STRAIGHT = 5e-3  # a second difference, relative to the first, whose square is the error to accept
-SHORTER, TRIES = (
-    10.0,
-    3,
-)  # how the step of a difference that is not straight is cut, and how often it is taken
+SHORTER, TRIES = 10.0, 3  # how the step of a difference that is not straight is cut, and how often
 RESOLVED = 1e4  # a difference is this many times its error, or else a larger step is tried
 SOLVED_STEP, SOLVED_TOLERANCE = 1e-4, 1e-9  # between whole solves, relative to the data; and their tol
 FROM_NEARBY = 200  # iterations, for a solve that starts beside its answer
@@ -227,10 +224,8 @@ class Slopes:
         for attempt in range(TRIES):
             up, down = (self._stepped(self._value + t * direction) for t in (step, -step))
             if up is not None and down is not None:
-                first, second = (
-                    up.numbers - down.numbers,
-                    self._size(up.numbers + down.numbers - 2 * self._centre),
-                )
+                first = up.numbers - down.numbers
+                second = self._size(up.numbers + down.numbers - 2 * self._centre)
                 is_smooth = attempt == TRIES - 1 and second < before / SHORTER**1.5  # at a kink it is linear
                 if is_smooth or second <= STRAIGHT * self._size(first) + SHORTER * self._blur:
                     allowed = STRAIGHT**2 * self._size(first) + SHORTER * self._blur
@@ -250,10 +245,8 @@ class Slopes:
             if not are_same(translation.set, base.translation.set):
                 point = base.point_of(translation.set, base.z)
                 if translation.python is not None:  # it is called only inside the set that it then has
-                    feasibility, z = (
-                        Feasibility(translation.set),
-                        base.z + self._newton(point, base.gradient)[0],
-                    )
+                    feasibility = Feasibility(translation.set)
+                    z = base.z + self._newton(point, base.gradient)[0]
                     if (inside := feasibility.admit(z) or feasibility.nearest(z[: self._n])) is None:
                         return None
                     point = base.point_of(translation.set, inside.z)

@@ -125,9 +125,8 @@ class Region:
     def chord(self, x: Array, move: Array) -> tuple[float, float]:
         """The range of t for which x + t·move is in the region."""
         ends = list(self._bracket(x, move))
-        for side, outer in enumerate(
-            ends if not (self._is_plain and self.feasibility.set.is_polyhedron) else ()
-        ):
+        is_exact = self._is_plain and self.feasibility.set.is_polyhedron
+        for side, outer in enumerate(() if is_exact else ends):
             ends[side] = 0.0
             for _ in range(HALVINGS):
                 middle = (ends[side] + outer) / 2

@@ -20,6 +20,7 @@ from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.objectives.oracle import SECOND_CHANCES, Oracle, agrees
 from iarqp_con.objectives.parallel.workers import Workers
 from iarqp_con.options import Options, wants_result
+from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Result, Status
 from iarqp_con.running.answer import user_value
 from iarqp_con.running.guard import ErrorState
@@ -64,8 +65,9 @@ class Tasks:
         self.nfev, self.journal = 0, Journal(options.checkpoint, problem.translation)
         self.is_halted = False
         """By an interruption or an exception."""
-        self.show: Callable[[Outcome, int], None] = lambda outcome, runs: None
-        self._runs = 0
+        self.bar, self.runs = Bar(options), 0
+        self.progress: Callable[[], tuple[float, str]] = lambda: (0.0, "")
+        """The share that is done, and a text for the bar."""
         own = replace(options, verbose=False, checkpoint=None)
         portable = _portable(problem.translation)
         self._here = _Worker(problem.translation, own, error_state, None if are_apart else problem)
@@ -132,11 +134,12 @@ class Tasks:
                 found[index] = outcome = self._completed(outcome) if is_remote else outcome
                 self.journal.record(tasks[index].key if is_kept else "", tasks[index].maxfev, outcome)
                 self.outcomes += [] if is_kept else [outcome]
-                self.is_halted, self._runs = (
-                    self.is_halted or outcome.halts,
-                    self._runs + (not outcome.is_value),
-                )
-                self.show(outcome, self._runs)
+                self.is_halted |= outcome.halts
+                self.runs += not outcome.is_value
+                if self._options.verbose and not outcome.is_value:
+                    print(outcome.row(self.runs), flush=True)
+                elif self.bar.is_due:
+                    self.bar.show(*self.progress())
 
         def take_or_halt(index: int, outcome: Outcome | None) -> None:
             take(index, outcome, True)
@@ -249,8 +252,7 @@ class _Worker:
             raise StopIteration
 
     def _flat(self, point: Array) -> Array:
-        embedding = self._translation.embedding
-        return point.flatten() if embedding is None else (embedding.conj().T @ point.ravel()).real
+        return self._translation.from_user(point, self._translation.start)
 
 
 def _portable(translation: Translation) -> Translation:

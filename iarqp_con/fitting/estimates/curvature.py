@@ -19,9 +19,7 @@ from iarqp_con.subproblems.geometry.kkt import ActiveSet
 from iarqp_con.tolerances import TINY
 
 MARGIN = 30.0  # times the values' noise: what differences allow for, to get more digits than a step needs
-FAINT = (
-    1e8  # times that noise over a squared length: a variable with less curvature is scaled as if it had this
-)
+FAINT = 1e8  # times that noise over a squared length: the least curvature by which a variable is scaled
 VAGUE = 0.1  # the least of that, in deviance, so that an error of a hundred lengths is never taken on trust
 WEAK = 1e-3  # a curvature in that scale that may be the differences' own error, until values bear it out
 PROBED = 1e-4  # the deviance at which they are asked to: a hundredth of an error away
@@ -40,9 +38,7 @@ def measured(problem: Problem, oracle: Oracle) -> tuple[Fit, Array]:
     if (scale := state.scale) is None or known is None or known.hessian is None:
         return fit, np.zeros((n, n))
     active = ActiveSet.at(point, known.gradient, duals or point.no_duals())
-    is_idle = (known.gradient == 0) & (point.set.lower < point.set.upper)[
-        :n
-    ]  # it merely started on its bound
+    is_idle = (known.gradient == 0) & (point.set.lower < point.set.upper)[:n]  # it only began on its bound
     free = active.free | np.pad(is_idle & ~dense(active.normals)[:, :n].any(axis=0), (0, len(point.z) - n))
     fit.face = face = Face(free, active.normals)
     noise = MARGIN * max(state.run.oracle.noise, EPS * scale.size, EPS * abs(state.at.value))

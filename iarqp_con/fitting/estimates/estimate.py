@@ -215,10 +215,8 @@ class Estimate:
         """
         if not (isinstance(n, Integral) and n >= 1):
             raise ValueError(f"n is {n!r}. Give a whole number of refits, 1 or more.")
-        refits, options = (
-            self._refits,
-            read_options({"seed": seed, "executor": executor, "verbose": self._verbose}),
-        )
+        refits = self._refits
+        options = read_options({"seed": seed, "executor": executor, "verbose": self._verbose})
         if not isinstance(refits.model, Curve):
             refits.model.rows()
         elif self._fit.variance == inf:
@@ -262,12 +260,10 @@ class Estimate:
 
     def __str__(self) -> str:
         fit, result, count = self._fit, self.result, self._count
-        size = f"{self._free} free parameter{'s' * (self._free != 1)}" + f" to {count} observations" * bool(
-            count
-        )
-        ending = (
-            "converged, as far as rounding allows" if result.status == "precision_limit" else result.status
-        )
+        size = f"{self._free} free parameter{'s' * (self._free != 1)}"
+        size += f" to {count} observations" * bool(count)
+        is_rounded = result.status == "precision_limit"
+        ending = "converged, as far as rounding allows" if is_rounded else result.status
         lines = [f"Fit of {size}: {ending}", *[result.message] * (not result.success)]
         lines += report.parameter_table(fit, self._x, self._is_fixed, self._intervals)
         lines += [f"−log L = {result.fun:.3f}." if fit.curve is None else report.misfit_line(fit)]

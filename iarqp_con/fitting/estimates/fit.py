@@ -72,11 +72,8 @@ def fit(
         )
     layout = _layout(start)
     model.check(layout.keys)
-    names, x, fixed = (
-        Names(layout),
-        layout.flat(start, "start"),
-        [fixed] if isinstance(fixed, str) else [*fixed],
-    )
+    names, x = Names(layout), layout.flat(start, "start")
+    fixed = [fixed] if isinstance(fixed, str) else [*fixed]
     options = names.options(options)
     read_options(options)
     lasting = {name: options.pop(name) for name in LASTING if name in options}

@@ -36,12 +36,8 @@ def plot_curve(fit: Fit, band: Band | None, level: float) -> Any:
         top.legend(fontsize="small", loc="best" if len(x) <= CROWD else "upper right")
     top.set_title("")
     bottom.axhline(0.0, color=ALARM, linewidth=0.8)
-    bottom.plot(
-        x,
-        (curve.y - curve.fitted) / (1.0 if curve.deviations is None else curve.deviations),
-        ".",
-        **point_style(len(x)),
-    )
+    residuals = (curve.y - curve.fitted) / (1.0 if curve.deviations is None else curve.deviations)
+    bottom.plot(x, residuals, ".", **point_style(len(x)))
     bottom.set_xlabel("observation" if curve.x is None else "x")
     bottom.set_ylabel("y − fit" if curve.deviations is None else "(y − fit) / σ")
     bottom.grid(alpha=0.3)

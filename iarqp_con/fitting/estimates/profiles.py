@@ -101,11 +101,8 @@ class Branch:
             if last is None or abs(last.u - aim) > (1 - STUCK) * step:
                 firmness *= STIFFER
                 if last and not outer and _is_on_the_edge(last, inner, z, self._scale(refits)):
-                    stuck = [
-                        p
-                        for p in self.points[1:]
-                        if p.is_solved and abs(p.u - last.u) <= EDGE * z * quantity.length
-                    ]
+                    slack = EDGE * z * quantity.length
+                    stuck = [p for p in self.points[1:] if p.is_solved and abs(p.u - last.u) <= slack]
                     return self._settled(max(inner.u, last.u), z, None if len(stuck) > 1 else last)
         self.doubts[z] = "the solves there did not settle it"
         return self.at(self.bracket(z)[0].u)

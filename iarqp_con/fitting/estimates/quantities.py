@@ -93,10 +93,8 @@ def _quantity(
     length = sqrt(unit * variance) if variance else size
     error = inf if is_open else 0.0 if is_held else sqrt(unit * (gradient @ joint))
     length = max(length, size) if is_open else length
-    direction, inflation = (
-        move / (variance or 1.0),
-        max(1.0, length**2 / (unit * float(gradient @ alone) or inf)),
-    )
+    direction = move / (variance or 1.0)
+    inflation = max(1.0, length**2 / (unit * float(gradient @ alone) or inf))
     return Quantity(
         label, function, float(value), gradient, limits, error, length, inflation, direction, unit, freedom
     )
