@@ -19,6 +19,7 @@ BETTER = 0.01  # rank-one updates alone take over if they miss a change by this 
 CORRECTED = 0.3, 2.0  # the factors by which two values may change the curvature that two gradients show
 SHORTENED = 10.0, 1e3  # how much a rejected step's value may shorten the next: always, and at most
 FADING = 0.8  # the weight of a pair in the diagonal, relative to the next
+HELD = 1e-4  # a variable with less of the pairs' curvature, relative to the mean, has hardly moved
 LEAD = log(5.0)
 """Limited memory starts from the diagonal that its pairs show, in place of the units, once that has foreseen
 the next pairs better: by this much in the logarithm of their condition number. A smaller lead arises by
@@ -112,7 +113,8 @@ class QuasiNewton:
             return state["matrix"].diagonal() if "matrix" in state else state["diagonal"]
         if not len(state.get("steps", ())):
             return None
-        return state["seen"] if "seen" in state and self._is_limited(state) else _seen_diagonal(state)
+        is_known = "seen" in state and self._is_limited(state)
+        return state["seen"] if is_known else _seen_diagonal(state, state.get("units", self._ones))
 
     def use_scale(self, scale: Scale) -> bool:
         """Whether the matrix has changed."""
@@ -213,7 +215,7 @@ class QuasiNewton:
         pairs = {"steps": steps[-count:], "changes": changes[-count:]}
         step, change = steps[-1] / units, changes[-1] * units
         if self._is_limited(known):
-            return pairs | {"seen": _seen_diagonal(pairs), "scale": change @ change / abs(step @ change)}
+            return pairs | {"seen": _seen_diagonal(pairs, units), "scale": change @ change / abs(step @ change)}
         scale = abs(step @ change) / (step @ step)
         both = dict.fromkeys(("matrix", "lean"), np.diag(scale / units**2))
         for step, change in zip(*pairs.values(), strict=True):
@@ -240,7 +242,7 @@ class QuasiNewton:
             if not step @ change > 0:
                 return {}
         pairs = _appended(known, step, change, MEMORY)
-        return pairs | marks | {"scale": scale, "seen": _seen_diagonal(pairs), "lead": lead}
+        return pairs | marks | {"scale": scale, "seen": _seen_diagonal(pairs, units), "lead": lead}
 
 
 def _appended(known: State, step: Array, change: Array, memory: int) -> State:
@@ -250,14 +252,19 @@ def _appended(known: State, step: Array, change: Array, memory: int) -> State:
     }
 
 
-def _seen_diagonal(pairs: State) -> Array:
-    """How much each slope has changed for the move of its own variable; zero if that has not moved."""
+def _seen_diagonal(pairs: State, units: Array) -> Array:
+    """How much each slope has changed for the move of its own variable; zero if that has not moved.
+
+    One that a constraint has all but held would seem stiff, by the change that the others' moves have made.
+    """
     steps, changes = abs(pairs["steps"]), abs(pairs["changes"])
     weights = FADING ** np.arange(len(steps))[::-1] / np.einsum("ij,ij->i", steps, changes)
     weights[~np.isfinite(weights)] = 0.0
     changes *= steps > 0
-    diagonal = np.sqrt((weights @ np.square(changes, out=changes)) / (weights @ np.square(steps, out=steps)))
-    return np.where(diagonal < np.inf, diagonal, 0.0)
+    changes, steps = (np.sqrt(weights @ np.square(part, out=part)) for part in (changes, steps))
+    diagonal, total = changes / steps, changes @ steps
+    is_held, usual = changes * steps < HELD * total / len(steps), total / norm(steps / units) ** 2 / units**2
+    return np.where(diagonal < np.inf, np.where(is_held, np.minimum(diagonal, usual), diagonal), 0.0)
 
 
 def _filled(state: State, units: Array) -> Array:
