@@ -57,7 +57,6 @@ def find_room(point: Point, violation: float, deadline: float) -> Room | None:
 
 def _room_within(point: Point, reach: float, deadline: float) -> Room | None:
     size, sides = point.set.size, np.concatenate(point.sides())
-    sides[size:][point.below == point.above] = 2
     lengths, below, above = _slacks(point, point.matrix, np.ones(size))
     at_upper, at_lower = (sides > 0) | (above <= reach), (sides == -1) | (sides == 2) | (-below <= reach)
     tight, signs = at_upper & at_lower, 1.0 * at_lower - at_upper
