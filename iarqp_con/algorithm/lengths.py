@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.algorithm.constants import (
+    COSTLY_SIZE,
     DRIFT,
     FADING,
     FAINT,
@@ -85,7 +86,7 @@ def measure_scale(
     else:
         if diagonal is None and old is not None and derivatives.kind is not Curvature.QUASI_NEWTON:
             raw = units * _typical(raw / units)  # sizes alone tell no ratios
-        units = _units(run, raw, units, is_counted)
+        units = _units(run, _in_proportion(raw, curved) if n > COSTLY_SIZE else raw, units, is_counted)
     spans = np.minimum(raw, lengths * (terms / size) ** 0.5)
     moves = np.minimum(raw, limits) / units
     typical = norm(moves)
@@ -107,6 +108,15 @@ def _sizes(old: Scale | None, point: Point, seen: Array, felt: Array) -> Array:
     return (
         seen if old is None else np.maximum(old.sizes, seen * ((old.sizes > 0) | (seen > TOKEN * old.spans)))
     )
+
+
+def _in_proportion(lengths: Array, curved: Array) -> Array:
+    """Where sizes or bounds have cut many lengths short of what curvature gives, the others shrink alike.
+
+    Otherwise the uncut variables take all of a step, and among many one of them always misfits the model.
+    """
+    shares = np.sort((lengths / curved)[(curved > 0) & (curved < inf)])
+    return np.minimum(lengths, curved * shares[len(shares) // FEW]) if len(shares) else lengths
 
 
 def _units(run: Run, lengths: Array, units: Array, is_counted: Array) -> Array:
