@@ -265,8 +265,10 @@ class Membership:
         part, lengths = self._in_own_units(point.z) or (self, 1.0)
         point = part.point(point.z / lengths)
         if (room := find_room(point, part._violation(point), self.deadline)) is not None:
-            self._room, self._room_violation = replace(room, inward=room.inward * lengths), violation
             self.tight |= room.rows
+            if self._room is None or (room.rows == self.tight).all():  # or else the point has missed some
+                self._room = replace(room, inward=room.inward * lengths)
+            self._room_violation = violation
         return self.implied_count > known
 
     def _some_point(self) -> Point:

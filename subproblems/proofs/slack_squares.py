@@ -148,7 +148,7 @@ def _semidefinite_square(
 def _second_order_square(
     matrix: Matrix, slacks: Array, duals: Array, delta: float, inflations: Array
 ) -> Matrix:
-    """The same, for all pieces at once. It is sparse if the matrix is."""
+    """The same, for all pieces at once. It is sparse if the matrix is, and the pieces are narrow."""
     size, column = slacks.shape[1], slacks.reshape(-1, 1)
     signs, tops = np.append(1.0, -np.ones(size - 1)), slacks.copy()
     tops[:, 0] += delta * (row_norms(matrix)[::size] + tail_norms(matrix, size)) + inflations
@@ -157,7 +157,9 @@ def _second_order_square(
         columns = sp.hstack([sp.csr_array(column), matrix], format="csr")
     else:
         columns = np.hstack([column, matrix])
-    cross = (piece_sums(inverses) @ columns).T @ (piece_sums(duals) @ columns)
+    left, right = piece_sums(inverses) @ columns, piece_sums(duals) @ columns
+    is_wide = left.size > (NARROW + 1) * len(slacks)  # its outer products then fill the form
+    cross = dense(left).T @ dense(right) if is_wide else left.T @ right
     weights = ((duals * inverses) @ signs)[:, None] * signs
     form = cross + cross.T - columns.T @ scale_rows(columns, weights.ravel())
     return sp.csr_array(form) if sp.issparse(form) else form

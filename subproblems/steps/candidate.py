@@ -91,6 +91,11 @@ class Subproblem:
         at = self.model.at(point.z)
         return assess(self.feasibility, point, at.gradient, duals, self.goal(point.z))
 
+    def judge(self, point: Point, duals: Duals) -> Candidate:
+        """By these multipliers alone, which needs no factorisation."""
+        left = residual(point, self.model.gradient(point.z), duals)
+        return Candidate(point, duals, left, upper_bound(point, left))
+
     def goal(self, z: Array) -> float:
         """The tolerance, tightened so that a tiny objective is minimised too."""
         at = self.model.at(z)

@@ -95,44 +95,35 @@ def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: 
     """A point no worse than the start, from the first engine that passes the test, or else the best one."""
     feasibility = problem.feasibility
     engines = feasibility.working.engines or engines_of(feasibility)
-    is_large = subsolver == "auto" and not feasibility.is_small
-    flat = engines.flattened(feasibility, start) if is_large else None
+    is_auto = subsolver == "auto"
+    flat = engines.flattened(feasibility, start) if is_auto and not feasibility.is_small else None
     if flat is not None and (begin := flat.feasibility.admit(start.z)) is not None:
-        part = replace(problem, feasibility=flat.feasibility)
-        found, name = _by_engines(engines, part, begin, duals, subsolver)
-        if (point := feasibility.admit(found.point.z)) is not None:
-            restored = problem.assess(point, flat.restore(found.duals, found.left.vector))
-            at = problem.model.at(point.z)
-            if problem.passes(restored) or (at.length > LONG and at.value < 0):
-                return restored, name
-    is_conic = feasibility.set.cones and subsolver == "auto" and not problem.is_search
-    if is_conic and (inside := _without_cones(engines, problem, start, duals)) is not None:
-        return inside
+        found, name = _by_engines(
+            engines, replace(problem, feasibility=flat.feasibility), begin, duals, "auto"
+        )
+        point = feasibility.admit(found.point.z)
+        if point and (kept := _if_adequate(problem, point, flat.restore(found.duals, found.left.vector))):
+            return kept, name
+    if is_auto and feasibility.set.cones and _may_ignore_cones(engines, problem, start):
+        part = feasibility.narrowed(start.set.lower, start.set.upper, cones=())
+        part.shapes, begin, rows = None, part.point(start.z), duals and Duals(duals.rows)
+        found, name = _by_engines(engines, replace(problem, feasibility=part), begin, rows, "auto")
+        point = feasibility.point(found.point.z) if feasibility.contains(found.point.z) else None
+        if point and (kept := _if_adequate(problem, point, Duals(found.duals.rows, point.no_duals().cones))):
+            return kept, name
     return _by_engines(engines, problem, start, duals, subsolver)
 
 
-def _without_cones(
-    engines: Engines, problem: Subproblem, start: Point, duals: Duals | None
-) -> tuple[Candidate, str] | None:
+def _may_ignore_cones(engines: Engines, problem: Subproblem, start: Point) -> bool:
     """A step that starts and ends inside the cones, as in the domain of ``log_det``, needs no conic solve."""
-    feasibility, own = problem.feasibility, start.set
-    if (
-        own.size > own.n
-        or next(engines.willing(problem, "auto")) is not engines.all[-1]
-        or not has_slack(start)
-    ):
-        return None
-    part = feasibility.narrowed(own.lower, own.upper, cones=())
-    part.shapes = None
-    found, name = _by_engines(
-        engines, replace(problem, feasibility=part), part.point(start.z), duals and Duals(duals.rows), "auto"
-    )
-    if not feasibility.contains(found.point.z):
-        return None
-    point = feasibility.point(found.point.z)
-    restored = problem.assess(point, Duals(found.duals.rows, point.no_duals().cones))
-    at = problem.model.at(point.z)
-    return (restored, name) if problem.passes(restored) or (at.length > LONG and at.value < 0) else None
+    is_plain = start.set.size == start.set.n and not problem.is_search
+    return is_plain and next(engines.willing(problem, "auto")) is engines.all[-1] and has_slack(start)
+
+
+def _if_adequate(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:
+    """An answer that was found on another set, judged on this one."""
+    found, at = problem.assess(point, duals), problem.model.at(point.z)
+    return found if problem.passes(found) or (at.length > LONG and at.value < 0) else None
 
 
 def _by_engines(

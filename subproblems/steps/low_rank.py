@@ -13,7 +13,6 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import FEW_SIDES
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
-from iarqp_con.subproblems.steps.sparse.active_set import judge
 from iarqp_con.subproblems.steps.sparse.frames import SPARE
 
 ROUNDS = 20  # several times what it needs when it works; after them, projected gradients go on
@@ -61,7 +60,7 @@ class InBox:
         point = feasibility.admit(z) if is_settled else None
         if point is None or not problem.is_no_worse(point, start):
             return problem.assess(start, duals)
-        return judge(problem, point, Duals(point.signed(y)))
+        return problem.judge(point, Duals(point.signed(y)))
 
 
 class _OnFace:

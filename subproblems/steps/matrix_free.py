@@ -15,7 +15,6 @@ from scipy.optimize import brentq
 
 from iarqp_con.arrays import EPS, Array, Matrix, is_explicit, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
-from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import (
     Operator,
@@ -123,8 +122,7 @@ class MatrixFree:
         if (point := point or feasibility.admit(np.concatenate([best.x, start.z[n:]]))) is None:
             raise ArithmeticError("the projection was not admitted")
         found = _with_ball(projector.duals(best.projection, best.t), best, feasibility)
-        left = residual(point, problem.model.gradient(point.z), found)
-        return Candidate(point, found, left, upper_bound(point, left), is_final)
+        return replace(problem.judge(point, found), is_final=is_final)
 
 
 class MatrixFreeAnyway(MatrixFree):

@@ -215,7 +215,10 @@ class QuasiNewton:
         pairs = {"steps": steps[-count:], "changes": changes[-count:]}
         step, change = steps[-1] / units, changes[-1] * units
         if self._is_limited(known):
-            return pairs | {"seen": _seen_diagonal(pairs, units), "scale": change @ change / abs(step @ change)}
+            return pairs | {
+                "seen": _seen_diagonal(pairs, units),
+                "scale": change @ change / abs(step @ change),
+            }
         scale = abs(step @ change) / (step @ step)
         both = dict.fromkeys(("matrix", "lean"), np.diag(scale / units**2))
         for step, change in zip(*pairs.values(), strict=True):

@@ -5,7 +5,6 @@ import numpy as np
 from iarqp_con.arrays import Array, norm
 from iarqp_con.convex_set import MARGIN
 from iarqp_con.subproblems.backends.saddle_point import TooDense
-from iarqp_con.subproblems.geometry.first_order import residual, upper_bound
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
@@ -17,12 +16,6 @@ ROUNDS = 12  # about what the central path costs
 SHRINKING = 0.7  # the changes to the face must fall by this factor in two rounds
 SETTLING = 1e-3  # after a move of this share of the step, only cones without a multiplier change face
 DOUBT = 1e-13  # a multiplier's wrong sign counts above this, relative to the gradient's largest entry
-
-
-def judge(problem: Subproblem, point: Point, duals: Duals) -> Candidate:
-    """By these multipliers alone, which needs no factorisation."""
-    left = residual(point, problem.model.gradient(point.z), duals)
-    return Candidate(point, duals, left, upper_bound(point, left))
 
 
 def _shortfall(newton: Newton, point: Point, sides: Array) -> Array:
@@ -40,14 +33,14 @@ def admit(newton: Newton, point: Point, duals: Duals, sides: Array) -> Candidate
             break
         point = problem.feasibility.point(point.z + free * newton.solve(0 * point.z, shortfall)[0])
     admitted = problem.feasibility.admit(point.z)
-    return None if admitted is None else judge(problem, admitted, duals)
+    return None if admitted is None else problem.judge(admitted, duals)
 
 
 def by_frames(problem: Subproblem, point: Point, duals: Duals) -> Candidate | None:
     """Finishes a conic solver's answer on the face that its multipliers point to."""
     if not can_factorise(problem):
         return None
-    start = judge(problem, point, duals)
+    start = problem.judge(point, duals)
     if not start.phi < np.inf:
         return None
     newton = Newton(problem, start, {}, np.inf)

@@ -9,7 +9,7 @@ from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import is_tangled
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import LONG, Candidate, Subproblem, Unsuited
-from iarqp_con.subproblems.steps.sparse.active_set import admit, judge, on_face
+from iarqp_con.subproblems.steps.sparse.active_set import admit, on_face
 from iarqp_con.subproblems.steps.sparse.central_path import CentralPath
 from iarqp_con.subproblems.steps.sparse.newton import Newton, can_factorise
 
@@ -64,7 +64,7 @@ class Sparse:
             if found is not None and problem.is_no_worse(found.point, start):
                 return found
             if found is not None:  # the start may be the minimiser, and have lacked only these multipliers
-                current = min(current, judge(problem, start, found.duals), key=lambda c: c.phi)
+                current = min(current, problem.judge(start, found.duals), key=lambda c: c.phi)
                 if problem.is_finished(current, True):
                     break
         return current
@@ -106,7 +106,7 @@ class Sparse:
             ):
                 return found
         admitted = problem.feasibility.admit(best[0].z)
-        return None if admitted is None else judge(problem, admitted, best[1])
+        return None if admitted is None else problem.judge(admitted, best[1])
 
 
 def _is_thin(problem: Subproblem) -> bool:

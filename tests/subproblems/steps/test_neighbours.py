@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint
 
 import iarqp_con as iq
+from iarqp_con.objectives.estimation.quasi_newton import QuasiNewton
+from iarqp_con.subproblems.geometry import conic_move
 
 
 def solvers(result):
@@ -52,3 +54,28 @@ def test_reciprocals_far_smaller_than_their_variables():
     model.orders = pyo.Constraint(expr=sum(prices[i] / model.q[i] for i in range(3)) <= 1)
     result = iq.solve(model)
     assert result.success and result.fun == pytest.approx(4 * np.sqrt(prices).sum() ** 2, rel=1e-9)
+
+
+@pytest.mark.parametrize("has_cone", [False, True])
+def test_sides_without_slack_among_many_rows(has_cone, monkeypatch):
+    """Three rows round each triangle of variables imply that all three are equal."""
+    rng, n = np.random.default_rng(0), 450
+    target, following = rng.standard_normal(n), np.roll(np.arange(n).reshape(-1, 3), 1, axis=1).ravel()
+    x = cp.Variable(n, value=np.zeros(n))
+    limits = [x <= x[following], x[3:] + 0.7 * x[:-3] <= 0.5, x >= -1]
+    limits += [cp.sum(cp.exp(x[:9:3])) <= 3.1] * has_cone
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target) + cp.sum(x**4)), limits)
+    with monkeypatch.context() as patch:
+        if not has_cone:
+            patch.setattr(conic_move, "solve_cone_programme", lambda *_: pytest.fail("a conic solve"))
+        result = iq.solve(problem)
+    assert result.success and solvers(result) == {"sparse"}
+    assert result.fun == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6)
+
+
+def test_a_variable_that_is_all_but_held_gets_no_stiffness():
+    learner, coupling, x = QuasiNewton(400, False), np.eye(400) + 1e-3, np.zeros(400)
+    for move in np.random.default_rng(0).uniform(0.5, 1, (4, 400)):
+        x = x + move * np.append(1e-13, np.ones(399))
+        learner.hessian(x, coupling @ x, 0.0, None, x @ coupling @ x / 2, 0.0, None)
+    assert 0.5 < learner.diagonal().min() <= learner.diagonal().max() < 2
