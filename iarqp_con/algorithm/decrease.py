@@ -72,9 +72,11 @@ class DecreaseTest(Strategy):
         if self.is_crawling:
             return False
         gain, threshold = self.tested_value - iterate.total, self.threshold(iterate, scale, PASSED)
-        return gain > threshold or (
-            gain > iterate.resolution and self.promise > MARGINAL / PASSED * threshold
-        )
+        return gain > threshold or (gain > iterate.resolution and self.is_owed(threshold))
+
+    def is_owed(self, threshold: float) -> bool:
+        """Whether the last Newton step promised more than rough curvature explains."""
+        return self.promise > MARGINAL / PASSED * threshold
 
     def measure(self, iterate: Iterate, scale: Scale, newton: Proposal) -> bool:
         """Whether Newton's step promises a significant decrease. If errors may explain it, one call tells."""

@@ -192,7 +192,7 @@ def _add_search(state: State, evidence: Evidence, scale: Scale) -> bool:
     threshold = state.decrease.threshold(iterate, scale, PASSED)
     found: Proposal | Point | None = None
     if FELT * abs(iterate.total) > threshold or not state.stall.largest_value:
-        found = search_valleys(iterate, scale, threshold, state.rule.sigma)
+        found = search_valleys(iterate, scale, threshold, state.rule.sigma, state.decrease.is_owed(threshold))
     elif iterate.total and evidence.step is not None and (finer := beneath_rounding(iterate)):
         found, may_go_uphill = finer[0], may_go_uphill or finer[1] < iterate.value
     if isinstance(found, Proposal):

@@ -8,7 +8,7 @@ from iarqp_con.algorithm.acceptance import try_step
 from iarqp_con.algorithm.constants import ATTEMPTS, FELT, FRESH, KEPT_POINTS, MARGINAL
 from iarqp_con.algorithm.examination import examine, is_curvature_stale, with_measured_curvature
 from iarqp_con.algorithm.iterate import Iterate, Trial
-from iarqp_con.algorithm.noisy.descent import descend, is_due
+from iarqp_con.algorithm.noisy.descent import descend, is_due, takes_over
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.run import Run
 from iarqp_con.algorithm.scaling import Proposal
@@ -59,6 +59,8 @@ def _iterate(run: Run, state: State, observe: Callable[[State], None]) -> Termin
         elif step is None or is_candidate:
             evidence = examine(state, iterate, step)
             if (ending := termination.verdict(state, evidence, limit)) is not None:
+                if limit is None and takes_over(state, ending):
+                    continue
                 return ending
             if evidence.new_start is not None:
                 begin_again(run, state, evidence.new_start)

@@ -90,12 +90,10 @@ def _wall(iterate: Iterate, move: Array, felt: float) -> Wall | None:
         behind = _sample(iterate, move, -t) if ahead and ahead.t == t else None
         if not (ahead and behind and behind.t == -t) or (mean := (ahead.rise + behind.rise) / 2) < -felt:
             break
-        if mean > WIDENING * felt and not has_shrunk:
-            t, has_shrunk = t * (4 * felt / mean) ** 0.5, True
-        elif mean > felt:
+        if mean > felt and (mean < WIDENING * felt or has_shrunk):
             return Wall(t * move, ahead.rise, mean)
-        else:
-            t *= 4 if has_shrunk else WIDENING
+        has_shrunk |= mean > felt
+        t *= min(WIDENING, (4 * felt / mean) ** 0.5) if mean > 0 else WIDENING
     return None
 
 

@@ -56,10 +56,13 @@ def shortcut(iterate: Iterate, least: float, sigma: float) -> Proposal | None:
     return None if found is None else _step(iterate, run.feasibility.point(found[0]), found[1], least, sigma)
 
 
-def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: float) -> Proposal | Point | None:
+def search_valleys(
+    iterate: Iterate, scale: Scale, threshold: float, sigma: float, has_misled: bool
+) -> Proposal | Point | None:
     """A step that the values have shown to gain more than the threshold; or else a point to begin again from.
 
     There the variables that started far too low have a size that f feels, so that curvature can be measured.
+    A learnt Hessian that ``has_misled``, with a promise that no step has kept, is doubted in every direction.
     """
     felt = _felt(iterate, scale)
     if (step := shortcut(iterate, felt, sigma)) is not None:
@@ -81,14 +84,18 @@ def search_valleys(iterate: Iterate, scale: Scale, threshold: float, sigma: floa
             return step
         if iterate.is_estimated and 1 / WEAK < width < WIDEST:
             resized = resized + width / WIDENING * (-move if slope > 0 else move)
-    if (step := along_valley(iterate, scale, threshold, sigma)) is not None:
+    if (
+        step := along_valley(iterate, scale, threshold, sigma, has_misled and _is_learnt(iterate))
+    ) is not None:
         return step
     return None if resized is iterate.point.z else iterate.run.feasibility.admit(resized)
 
 
-def along_valley(iterate: Iterate, scale: Scale, least: float, sigma: float) -> Proposal | None:
+def along_valley(
+    iterate: Iterate, scale: Scale, least: float, sigma: float, is_doubted: bool = False
+) -> Proposal | None:
     """A step across the axes that the values have shown to gain more than ``least``."""
-    for lines in _valleys(iterate, scale, least):
+    for lines in _valleys(iterate, scale, least, is_doubted):
         found = in_span(iterate, lines, _felt(iterate, scale))
         if found is not None and (step := _step(iterate, found.point, found.value, least, sigma)):
             return step
@@ -178,14 +185,14 @@ def _faint_axes(iterate: Iterate, scale: Scale, threshold: float, is_searched: A
             )
 
 
-def _valleys(iterate: Iterate, scale: Scale, threshold: float) -> list[list[Line]]:
+def _valleys(iterate: Iterate, scale: Scale, threshold: float, is_doubted: bool) -> list[list[Line]]:
     """Groups of lines to search together, if a weak curvature has a slope that may lead far.
 
     A Hessian that cannot resolve its weak curvatures mixes their eigenvectors, and a learnt one leaves a
     trace of the strong ones in each. Nor has it learnt anything of a variable whose length f hardly feels.
     """
     derivatives, level = iterate.derivatives, scale.level(iterate.total)
-    curvatures, moves, rows = _spectrum(iterate, scale)
+    curvatures, moves, rows = _spectrum(iterate, scale, is_doubted)
     lines, suspects = list[Line](), list[Line]()
     for curvature, d in zip(curvatures.tolist(), moves, strict=True):
         slope, blur = float(iterate.here.left.vector @ d), derivatives.blur(d)
@@ -204,7 +211,9 @@ def _valleys(iterate: Iterate, scale: Scale, threshold: float) -> list[list[Line
         ):
             suspects.append(lines[-1])
     is_affordable = 0 < len(lines) <= max(SPANNED, iterate.run.oracle.counts.nfev**0.5)
-    if is_affordable and (suspects or (_is_learnt(iterate) and _has_unfelt(iterate, scale, moves))):
+    if is_affordable and (
+        suspects or is_doubted or (_is_learnt(iterate) and _has_unfelt(iterate, scale, moves))
+    ):
         return [lines]
     return [[line] for line in suspects]
 
@@ -220,7 +229,7 @@ def _has_unfelt(iterate: Iterate, scale: Scale, moves: Array) -> bool:
     return any_of(is_unfelt & (derivatives.gradient != 0) & moves[:, : len(is_unfelt)].any(axis=0))
 
 
-def _spectrum(iterate: Iterate, scale: Scale) -> tuple[Array, Array, Array]:
+def _spectrum(iterate: Iterate, scale: Scale, is_doubted: bool) -> tuple[Array, Array, Array]:
     """Of a Hessian with a weak curvature, on the firm face, in lengths that make its diagonal even.
 
     The curvatures come in falling order, relative to f's level, with their eigenvectors and the face's rows.
@@ -233,7 +242,7 @@ def _spectrum(iterate: Iterate, scale: Scale) -> tuple[Array, Array, Array]:
     lengths = np.where(diagonal > 0, np.sqrt(level / diagonal), scale.lengths)
     lengths = np.minimum(lengths, scale.lengths) if _is_learnt(iterate) else lengths
     even = hessian * lengths * (lengths / level)[:, None]
-    if cholesky(even, -WEAK) is not None or not np.isfinite(even).all():
+    if (not is_doubted and cholesky(even, -WEAK) is not None) or not np.isfinite(even).all():
         return EMPTY, EMPTY, EMPTY
     is_free, rows = firm_face(iterate, lengths, level)
     units = np.append(lengths, point.sizes[n:]) if point.z.size > n else lengths

@@ -47,6 +47,14 @@ def is_due(state: State) -> bool:
     return samples.needs_regression
 
 
+def takes_over(state: State, ending: Termination) -> bool:
+    """Noise that seemed to be in one place only has stopped the differences. Steps in f look like that."""
+    samples = state.run.oracle.counts.samples
+    if ending.status is Status.NOISE_LIMIT and samples.noise and not samples.notes and _applies(state):
+        samples.is_fitted = False
+    return samples.needs_regression
+
+
 def descend(state: State, record: Callable[[Trial], None]) -> Termination | None:
     """None if differences are to go on, from the point that this has reached."""
     if not _applies(state):

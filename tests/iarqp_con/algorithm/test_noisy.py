@@ -182,3 +182,15 @@ def test_the_rounding_of_a_far_larger_value_excuses_no_success(index):
     fit = make(0, index)
     result = iq.minimize(fit.cost, fit.start)
     assert fit.judge(result) != "false"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_staircase_beside_a_smooth_term(seed):
+    """Each tread is smooth, and its slope is that of the other term alone."""
+
+    def whole(x):
+        return bowl(x) + 4 * np.sum((x - 0.3) ** 2)
+
+    start = np.random.default_rng(seed).uniform(-1, 1, 3)
+    result = iq.minimize(lambda x: round(bowl(x), 4) + 4 * np.sum((x - 0.3) ** 2), start)
+    assert whole(result.x) < minimize(whole, start).fun + 1e-3
