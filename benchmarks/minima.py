@@ -126,7 +126,7 @@ def search_of_a_box(landscape, seed: int, noise: float, name: str) -> bool:
 
 
 def budget(seeds: int, names: tuple[str, ...] = ("ours", "DIRECT", "COBYQA", "dual_annealing")) -> str:
-    cases = [*product(many_minima.landscapes().values(), range(seeds))]
+    cases = [*product(many_minima.landscapes().values(), range(seeds + 1))]
     lines = [
         [noise, *(int(sum(search_of_a_box(*case, noise, name) for case in cases)) for name in names)]
         for noise in (0.0, 1e-3)

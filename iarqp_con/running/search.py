@@ -124,7 +124,8 @@ class Search:
         if self._maxfev < inf:
             self._most -= int(min(max(RESERVE * self._unit, LAST * self._maxfev), self._maxfev / 2))
         while not self._is_over(rounds):
-            self._explore(COUNTED[min(rounds, len(COUNTED) - 1)], is_first=not rounds)
+            least = int(not self._is_differenced)  # with a gradient, even the first rounds can spare a run
+            self._explore(max(COUNTED[min(rounds, len(COUNTED) - 1)], least), is_first=not rounds)
             rounds += 1
         tasks.deadline, self._most, self._is_finishing = deadline, self._maxfev, True
         self._finish()
