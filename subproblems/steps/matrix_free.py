@@ -188,12 +188,9 @@ class Descent:
             current, t = found
             pace.t, waited, idle = t, waited + 1, idle + 1
             values.append(current.value)
-            if current.value < best.value - best.noise or current.phi < 0.7 * best.phi:
-                idle = 0
-            if current.value < best.value - best.noise or (
-                current.phi < best.phi and current.value <= best.value + best.noise
-            ):
-                best = current
+            is_lower = current.value < best.value - best.noise
+            if is_lower or (current.phi < best.phi and current.value <= best.value + best.noise):
+                best, idle = current, 0 if is_lower or current.phi < 0.7 * best.phi else idle
             best = current if best.projection is None else best
             if self.is_finished(best):
                 break
