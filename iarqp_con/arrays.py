@@ -63,7 +63,8 @@ def dense(matrix: Matrix) -> Array:
 def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
     """The row, column and value of each stored entry, or of each nonzero of an ndarray."""
     if isinstance(matrix, np.ndarray):
-        return *(places := matrix.nonzero()), matrix[places]
+        rows, columns = matrix.nonzero()
+        return rows, columns, matrix[rows, columns]
     matrix = matrix.tocsr()
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
 

@@ -122,6 +122,7 @@ def _rays(feasibility: Feasibility, move: Array, lengths: Array) -> Iterator[Arr
             if found is None or norm(found.z[:n]) < 0.5:
                 break
         else:
+            assert found is not None
             yield found.z * units / np.abs(found.z * units).max()
 
 

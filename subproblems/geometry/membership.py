@@ -215,14 +215,11 @@ class Membership:
     def _correction(self, point: Point, may_hold: bool) -> Array | None:
         if not 0 < (unit := self._violation(point)) < np.inf:
             return None
-        if may_hold and (d := self._move_inside(point, unit, 4 * EPS, hold=True)) is not None:
-            return d
-        if self.is_small and (d := self._move_inside(point, unit, 4 * EPS)) is not None:
-            return d
+        for hold in (True, False) if may_hold else (False,):
+            if (d := self._move_inside(point, unit, 4 * EPS, hold)) is not None:
+                return d
         if self.learn_room(point) and not self.is_small:  # their face meets implied equalities to rounding
             return self._correction(point, True)
-        if not self.is_small and (d := self._move_inside(point, unit, 4 * EPS)) is not None:
-            return d
         return self._move_inside(point, unit, EQUALITY_TOLERANCE / 2) if self.tight.any() else None
 
     def _move_inside(self, point: Point, unit: float, miss: float, hold: bool = False) -> Array | None:
@@ -255,7 +252,8 @@ class Membership:
         """Of the bounds and linear rows that are known to be equalities, though not stated as such."""
         own = self.set
         bounds = 0 if self._room is None else np.count_nonzero(self._room.bounds & (own.lower < own.upper))
-        return bounds + np.count_nonzero(self.tight[: len(own.row_lower)] & (own.row_lower < own.row_upper))
+        rows = np.count_nonzero(self.tight[: len(own.row_lower)] & (own.row_lower < own.row_upper))
+        return int(bounds + rows)
 
     def learn_room(self, point: Point) -> bool:
         """Whether a point that misses the set by little more than rounding shows new implied equalities."""
