@@ -265,7 +265,7 @@ class Membership:
         if (room := find_room(point, part._violation(point), self.deadline)) is not None:
             self.tight |= room.rows
             if self._room is None or (room.rows == self.tight).all():  # or else the point has missed some
-                self._room = replace(room, inward=room.inward * lengths)
+                self._room = Room(room.bounds, self.tight.copy(), room.inward * lengths)
             self._room_violation = violation
         return self.implied_count > known
 
