@@ -35,7 +35,6 @@ from iarqp_con.objectives.estimation.curvature import WHOLE, Tangent
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import SymmetricOperator
 from iarqp_con.result import Status
-from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.proofs.certificate import Examiner
 
@@ -188,20 +187,19 @@ def _add_newton_step(state: State, evidence: Evidence) -> None:
 
 def _add_search(state: State, evidence: Evidence, scale: Scale) -> bool:
     """Whether the values have shown a way on."""
-    iterate, may_go_uphill = evidence.iterate, not state.decrease.has_restarted
-    threshold = state.decrease.threshold(iterate, scale, PASSED)
-    found: Proposal | Point | None = None
+    iterate, test = evidence.iterate, state.decrease
+    threshold = test.threshold(iterate, scale, PASSED)
     if FELT * abs(iterate.total) > threshold or not state.stall.largest_value:
-        found = search_valleys(iterate, scale, threshold, state.rule.sigma, state.decrease.is_owed(threshold))
-    elif iterate.total and evidence.step is not None and (finer := beneath_rounding(iterate)):
-        found, may_go_uphill = finer[0], may_go_uphill or finer[1] < iterate.value
-    if isinstance(found, Proposal):
-        evidence.next_step, state.decrease.crawled, state.stall.noise = found, 0, 0.0  # that of other terms
+        step = search_valleys(iterate, scale, threshold, state.rule.sigma, test.is_owed(threshold))
+        if step is None:
+            return False
+        evidence.next_step, test.crawled, state.stall.noise = step, 0, 0.0  # that noise was of other terms
         state.stall.reset()
-    elif found is not None and evidence.step is not None and may_go_uphill:
-        evidence.new_start = found
-    else:
-        return False
+    else:  # f has come down to its own resolution
+        finer = beneath_rounding(iterate) if iterate.total and evidence.step is not None else None
+        if finer is None or (test.has_restarted and finer[1] >= iterate.value):
+            return False
+        evidence.new_start = finer[0]
     evidence.is_promising = True
     return True
 

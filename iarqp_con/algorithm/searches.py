@@ -64,9 +64,7 @@ def in_span(iterate: Iterate, lines: list[Line], felt: float) -> Sample | None:
     found = list[Sample | None]()
     for turn in range(TURNS, 0, -1):
         ends = [_wall(iterate, move, felt) if len(lines) > 1 else None for move, _ in lines]
-        found += [
-            along_line(iterate, *line, felt)[0] for line, end in zip(lines, ends, strict=True) if not end
-        ]
+        found += [along_line(iterate, *line, felt) for line, end in zip(lines, ends, strict=True) if not end]
         if not (walls := [*filter(None, ends)]):
             break
         curvatures, axes = np.linalg.eigh(_cosines(iterate, walls))
@@ -102,7 +100,7 @@ def _newton(iterate: Iterate, move: Array, promise: float, felt: float) -> Sampl
     sample = _sample(iterate, move, 1.0) if promise > iterate.allowance else None
     if sample is not None and sample.rise < -min(felt, promise / 2):
         return sample
-    return along_line(iterate, move, -2 * promise, felt)[0] if promise > felt else None
+    return along_line(iterate, move, -2 * promise, felt) if promise > felt else None
 
 
 def _cosines(iterate: Iterate, walls: list[Wall]) -> Array:
@@ -118,10 +116,10 @@ def _cosines(iterate: Iterate, walls: list[Wall]) -> Array:
     return cosines
 
 
-def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tuple[Sample | None, float]:
+def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> Sample | None:
     """Widens the move until f rises clearly, both ways unless it fell. A parabola tells where it is least.
 
-    With that sample, if it is sure to be lower, comes the width at which f rose on both sides, or 0.
+    None unless that point is sure to be lower.
     """
     samples, t = [Sample(0.0, 0.0, iterate.point, iterate.value)], 1.0
     move, slope = -move if slope > 0 else move, abs(slope)
@@ -136,11 +134,9 @@ def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tupl
         if min(samples).rise < -felt:
             break
         t = t if samples[-1].rise > felt else 1.0
-    width, parabolas = 0.0, []  # their slopes and curvatures
+    parabolas = []  # their slopes and curvatures
     if len(samples) > 2:
         one, other = sorted(samples, key=lambda sample: abs(sample.t))[-2:]
-        if one.t == -other.t and min(one.rise, other.rise) > felt:
-            width = abs(one.t)
         curvature = (one.rise / one.t - other.rise / other.t) / ((one.t - other.t) or np.inf)
         parabolas.append((one.rise / one.t - curvature * one.t, curvature))
     if slope and len(samples) > 1 and (near := samples[1]).t > 0:  # far out, f may be no parabola
@@ -150,11 +146,11 @@ def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> tupl
         promise = curvature * least * least
         if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
             if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
-                return sample, width
+                return sample
             samples.append(sample)
     lowest = min(samples)
     is_explained = lowest.t > 0 and slope * lowest.t / WIDENING < -lowest.rise < 2 * slope * lowest.t
-    return lowest if lowest.rise < -felt or is_explained else None, width
+    return lowest if lowest.rise < -felt or is_explained else None
 
 
 def _sample(iterate: Iterate, move: Array, t: float) -> Sample | None:

@@ -81,7 +81,7 @@ class Evidence:
     is_promising: bool = False
     """Whether that step promises a significant decrease."""
     new_start: Point | None = None
-    """Where a variable that started far too low has a size that f feels, or a lower point than a stall's."""
+    """Where terms that cancelled are gone, or a lower point than a stall's."""
     has_new_curvature: bool = False
     objection: str = ""
     """How the values contradict the derivatives."""

@@ -20,8 +20,6 @@ from iarqp_con.algorithm.constants import (
     UNRESOLVED,
     VALLEY_SIZE,
     WEAK,
-    WIDENING,
-    WIDEST,
 )
 from iarqp_con.algorithm.iterate import LEARNT, SEARCH, Iterate
 from iarqp_con.algorithm.scaling import Proposal
@@ -58,10 +56,9 @@ def shortcut(iterate: Iterate, least: float, sigma: float) -> Proposal | None:
 
 def search_valleys(
     iterate: Iterate, scale: Scale, threshold: float, sigma: float, has_misled: bool
-) -> Proposal | Point | None:
-    """A step that the values have shown to gain more than the threshold; or else a point to begin again from.
+) -> Proposal | None:
+    """A step that the values have shown to gain more than the threshold.
 
-    There the variables that started far too low have a size that f feels, so that curvature can be measured.
     A learnt Hessian that ``has_misled``, with a promise that no step has kept, is doubted in every direction.
     """
     felt = _felt(iterate, scale)
@@ -75,20 +72,11 @@ def search_valleys(
         if samples and (step := _step(iterate, samples[0].point, samples[0].value, felt, sigma)):
             return step
         is_searched[variables] = not (samples and samples[-1].rise > felt)
-    resized = iterate.point.z
-    for move, slope in _faint_axes(iterate, scale, threshold, is_searched):
-        if not _is_repeatable(iterate, scale, move, slope):
-            continue
-        found, width = along_line(iterate, move, slope, felt)
+    for line in _faint_axes(iterate, scale, threshold, is_searched):
+        found = along_line(iterate, *line, felt) if _is_repeatable(iterate, scale, *line) else None
         if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
             return step
-        if iterate.is_estimated and 1 / WEAK < width < WIDEST:
-            resized = resized + width / WIDENING * (-move if slope > 0 else move)
-    if (
-        step := along_valley(iterate, scale, threshold, sigma, has_misled and _is_learnt(iterate))
-    ) is not None:
-        return step
-    return None if resized is iterate.point.z else iterate.run.feasibility.admit(resized)
+    return along_valley(iterate, scale, threshold, sigma, has_misled and _is_learnt(iterate))
 
 
 def along_valley(
