@@ -157,7 +157,11 @@ def _sample(iterate: Iterate, move: Array, t: float) -> Sample | None:
     """As far toward t times the move as the set allows."""
     run, point = iterate.run, iterate.point
     t *= min(1.0, point.longest(t * move, point.active()[1]))
-    if not t or (end := run.feasibility.admit(point.z + t * move)) is None:
+    z, feasibility = point.z + t * move, run.feasibility
+    is_held_back = (
+        t and point.set.size > point.set.n and not feasibility.contains(z)
+    )  # by auxiliary variables?
+    if not t or (end := (is_held_back and feasibility.lifted(z)) or feasibility.admit(z)) is None:
         return None
     value = far_away(run.oracle.value, end.z)
     if value is None or not isfinite(value):

@@ -234,15 +234,18 @@ class Feasibility(PhaseOne):
 
     def with_least_cost(self, point: Point) -> Point:
         """The same x, with the auxiliary variables of the objective's epigraph as low as they go."""
-        convex_set, n = self.set, self.set.n
-        if convex_set.cost is None:
-            return point
-        held, slope = np.arange(convex_set.size) < n, np.concatenate([np.zeros(n), convex_set.cost])
-        lower, upper = np.where(held, point.z, [convex_set.lower, convex_set.upper])
+        cost, n = self.set.cost, self.set.n
+        lowered = None if cost is None else self.lifted(point.z)
+        return lowered if lowered is not None and cost @ lowered.z[n:] < cost @ point.z[n:] else point
+
+    def lifted(self, z: Array) -> Point | None:
+        """The x of z with auxiliary variables that suit it, at their least cost; None if there are none."""
+        convex_set, held = self.set, np.arange(self.set.size) < self.set.n
+        slope = 0 * z if convex_set.cost is None else np.append(0 * z[held], convex_set.cost)
+        lower, upper = np.where(held, z, [convex_set.lower, convex_set.upper])
         fibre = replace(convex_set, lower=lower, upper=upper)
-        answer = solve_conic(fibre, point.z, slope, None, point.scale, self.deadline)
-        lowered = None if answer is None or answer.is_infeasible else self.admit(point.z + answer.d * ~held)
-        return lowered if lowered is not None and slope @ lowered.z < slope @ point.z else point
+        answer = solve_conic(fibre, z, slope, None, self.point(z).scale, self.deadline)
+        return None if answer is None or answer.is_infeasible else self.admit(z + answer.d * ~held)
 
 
 def _is_uneven(point: Point) -> bool:

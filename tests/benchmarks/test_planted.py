@@ -31,6 +31,7 @@ HARD = {
     872: "room that was misjudged from outside the set",
     1996: "a first step that is 100,000 times too long",
     360: "a measured curvature that a pressed cone spoils",
+    738: "a valley that only an auxiliary variable blocks",
 }
 
 
