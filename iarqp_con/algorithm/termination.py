@@ -29,7 +29,7 @@ from iarqp_con.objectives.estimation.noise import DEVIATIONS
 from iarqp_con.result import Status
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.proofs.certificate import Certificate
-from iarqp_con.tolerances import TINY_ROOT
+from iarqp_con.tolerances import ROUNDING, TINY_ROOT
 
 FAILING = (
     "The derivatives promise a lower value nearby, but the objective fails or overflows there. If it is "
@@ -205,6 +205,7 @@ def is_noise_mere_rounding(state: State, evidence: Evidence) -> bool:
     if scale is None or oracle.counts.precision or state.decrease.promise:
         return False
     rounding = scale.roughest(iterate.point.z[: iterate.taylor.n], iterate.total)
+    rounding = max(rounding, ROUNDING**2 * scale.swing)  # where f is zero, x's last digits still move it
     return max(oracle.noise, state.stall.noise) <= rounding and not state.decrease.may_hide(iterate, scale)
 
 
