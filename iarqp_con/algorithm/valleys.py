@@ -43,8 +43,10 @@ def firm_face(iterate: Iterate, lengths: Array, size: float) -> tuple[Array, Arr
     is_free = (bounds != 2) & ~(-bounds * here.left.vector * lengths > least)
     if not point.count:
         return is_free, np.empty(0, int)
-    is_firm = (rows == 2) | ((rows != 0) & (abs(here.duals.rows) * (point.magnitudes @ lengths) > least))
-    return is_free, np.flatnonzero(is_firm | iterate.run.feasibility.tight)
+    reach, slack = point.magnitudes @ lengths, np.minimum(point.above, -point.below)
+    is_near = (rows != 0) | (slack < FIRM**2 * reach)  # an interior method leaves some slack
+    is_firm = (rows == 2) | iterate.run.feasibility.tight | (abs(here.duals.rows) * reach > least)
+    return is_free, np.flatnonzero(is_near & is_firm)
 
 
 def shortcut(iterate: Iterate, least: float, sigma: float) -> Proposal | None:

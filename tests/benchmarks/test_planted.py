@@ -32,6 +32,8 @@ HARD = {
     1996: "a first step that is 100,000 times too long",
     360: "a measured curvature that a pressed cone spoils",
     738: "a valley that only an auxiliary variable blocks",
+    1411: "rows that passed for equalities, beside a far origin",
+    1534: "values alone, in a set far smaller than its distance",
 }
 
 

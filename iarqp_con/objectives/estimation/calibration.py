@@ -54,15 +54,16 @@ def calibrate(hull: Hull, sampler: Sampler, listens: bool) -> tuple[Calibration,
     for again in range(ROUNDS):
         if not (basis := hull.basis(z, lengths)).moves.shape[0]:
             return None
-        stencil = Stencil(hull, z, basis, STEP)
-        if listens and not again and (noise := _loud_noise(stencil, sampler)):
-            return noise
         try:
+            stencil = Stencil(hull, z, basis, STEP)
+            if listens and not again and (noise := _loud_noise(stencil, sampler)):
+                return noise
             found, powers = _round(stencil, sampler)
         except EvaluationError:  # where terms cancel, a small share of x may make an exponential overflow
             if again == ROUNDS - 1:
                 raise
-            found, powers = None, np.full(stencil.count, -2 * ZOOM)
+            lengths, found = np.maximum(lengths * 2 ** (-2 * ZOOM), EPS / STEP * abs(z[:n])), None
+            continue
         scales = basis.scales[:n]
         shares = scale_columns(basis.moves[:, :n], 1 / scales) ** 2  # of each move, in each variable
         if not powers.any():
@@ -163,7 +164,8 @@ def _round(stencil: Stencil, sampler: Sampler) -> tuple[Calibration | None, Arra
         trends = np.abs(np.multiply(*required(wide.quotients(sampler, rough, wide.reach[rough]))))[:, 0]
         powers[rough[seen[rough] > np.minimum(FEATURE * size, trends / RESOLVED)]] = -ZOOM
         return None, powers
-    powers = 2 * ZOOM * (seen[:count] < FELT * rounding)
+    has_room = (abs(stencil.weights) * reach)[:count] > STEP / 2**ZOOM  # or else the set allows no wider line
+    powers = 2 * ZOOM * (has_room & (seen[:count] < FELT * rounding))
     if not seen.any():
         return None, powers
     noise = max(rounding, min(float(misses.max(initial=0.0)), RESOLVED * rounding))
