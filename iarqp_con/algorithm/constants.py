@@ -70,6 +70,7 @@ WEAK = 1e-5  # a curvature that a measurement may miss, and that Newton's step m
 UNRESOLVED = 8 * EPS  # one that the rounding of the entries hides
 FELT = 1e-3  # a change in f, relative to f, that no cancellation in it passes for
 WIDENING, WIDEST = 100.0, 1e24  # the growth of a probe that f does not feel, and its limit
+BACKTRACKING = 8.0  # the shrinking of one along which the slope has promised in vain
 SPANNED = 30  # lines, up to which a value for each pair is spent however short the run has been
 CONJUGATE = 0.2  # lines are nearly so if the matrix of their cosines has no eigenvalue under this
 TURNS = 6  # of such lines: each gains a factor of 1 / FELT² or more, and doubles span 1e32

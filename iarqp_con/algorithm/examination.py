@@ -23,9 +23,10 @@ from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.proposal import propose
 from iarqp_con.algorithm.run import with_dense_hessian
 from iarqp_con.algorithm.scaling import Proposal
+from iarqp_con.algorithm.spectrum import firm_face
 from iarqp_con.algorithm.state import State
 from iarqp_con.algorithm.termination import Evidence, status_of
-from iarqp_con.algorithm.valleys import beneath_rounding, firm_face, search_valleys
+from iarqp_con.algorithm.valleys import beneath_rounding, search_valleys
 from iarqp_con.algorithm.vote import Ballot
 from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.derivatives import Curvature, Derivatives

@@ -10,7 +10,7 @@ from math import isfinite
 
 import numpy as np
 
-from iarqp_con.algorithm.constants import CONJUGATE, FELT, TURNS, WIDENING, WIDEST
+from iarqp_con.algorithm.constants import BACKTRACKING, CONJUGATE, FELT, TURNS, WIDENING, WIDEST
 from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.arrays import Array
 from iarqp_con.objectives.estimation.probes import far_away
@@ -148,9 +148,14 @@ def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> Samp
             if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:
                 return sample
             samples.append(sample)
+    t = min((sample.t for sample in samples if sample.t > 0), default=0.0)
+    while (
+        not min(samples).rise and slope * (t := t / BACKTRACKING) > FELT * felt
+    ):  # the set may bend the line
+        samples += filter(None, [_sample(iterate, move, t)])
     lowest = min(samples)
     is_explained = lowest.t > 0 and slope * lowest.t / WIDENING < -lowest.rise < 2 * slope * lowest.t
-    return lowest if lowest.rise < -felt or is_explained else None
+    return lowest if lowest.rise < -iterate.allowance / FELT or is_explained else None
 
 
 def _sample(iterate: Iterate, move: Array, t: float) -> Sample | None:

@@ -6,47 +6,30 @@ variable that starts orders of magnitude too low, or on a plateau.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
-from scipy.linalg import null_space
 
 from iarqp_con.algorithm.constants import (
+    DISTINCT,
     FELT,
     FEW,
-    FIRM,
     SLIGHT,
     SPANNED,
     TOKEN,
-    UNRESOLVED,
-    VALLEY_SIZE,
     WEAK,
 )
-from iarqp_con.algorithm.iterate import LEARNT, SEARCH, Iterate
+from iarqp_con.algorithm.iterate import SEARCH, Iterate
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.searches import Line, across_plateau, along_line, in_span
-from iarqp_con.arrays import Array, any_of, dense, largest, row_norms
+from iarqp_con.algorithm.spectrum import Spectrum, is_learnt
+from iarqp_con.arrays import Array, any_of, dense, largest
 from iarqp_con.derivatives import Curvature
 from iarqp_con.objectives.estimation.probes import far_away
 from iarqp_con.objectives.estimation.scale import Scale
-from iarqp_con.subproblems.backends.factors import cholesky
-from iarqp_con.subproblems.geometry.kkt import ActiveSet, pressed_cones
-from iarqp_con.subproblems.geometry.point import EMPTY, Point
-from iarqp_con.tolerances import TINY
+from iarqp_con.subproblems.geometry.point import Point
 
 TRUSTED = (Curvature.SUPPLIED, Curvature.SAMPLED)  # their diagonal is no artefact of too short a probe
-
-
-def firm_face(iterate: Iterate, lengths: Array, size: float) -> tuple[Array, Array]:
-    """The free variables and the rows of the constraints that hold firmly. The others may hide a way down."""
-    point, here, least = iterate.point, iterate.here, FIRM * size
-    (bounds, rows), lengths = point.sides(), np.append(lengths, np.ones(point.set.size - len(lengths)))
-    is_free = (bounds != 2) & ~(-bounds * here.left.vector * lengths > least)
-    if not point.count:
-        return is_free, np.empty(0, int)
-    reach, slack = point.magnitudes @ lengths, np.minimum(point.above, -point.below)
-    is_near = (rows != 0) | (slack < FIRM**2 * reach)  # an interior method leaves some slack
-    is_firm = (rows == 2) | iterate.run.feasibility.tight | (abs(here.duals.rows) * reach > least)
-    return is_free, np.flatnonzero(is_near & is_firm)
 
 
 def shortcut(iterate: Iterate, least: float, sigma: float) -> Proposal | None:
@@ -78,14 +61,16 @@ def search_valleys(
         found = along_line(iterate, *line, felt) if _is_repeatable(iterate, scale, *line) else None
         if found is not None and (step := _step(iterate, found.point, found.value, threshold, sigma)):
             return step
-    return along_valley(iterate, scale, threshold, sigma, has_misled and _is_learnt(iterate))
+    return along_valley(iterate, scale, threshold, sigma, has_misled and is_learnt(iterate))
 
 
 def along_valley(
     iterate: Iterate, scale: Scale, least: float, sigma: float, is_doubted: bool = False
 ) -> Proposal | None:
     """A step across the axes that the values have shown to gain more than ``least``."""
-    for lines in _valleys(iterate, scale, least, is_doubted):
+    if (spectrum := Spectrum.of(iterate, scale, is_doubted)) is None:
+        return None
+    for lines in chain(_valleys(spectrum, scale, least, is_doubted), _off_the_face(spectrum, least)):
         found = in_span(iterate, lines, _felt(iterate, scale))
         if found is not None and (step := _step(iterate, found.point, found.value, least, sigma)):
             return step
@@ -175,19 +160,19 @@ def _faint_axes(iterate: Iterate, scale: Scale, threshold: float, is_searched: A
             )
 
 
-def _valleys(iterate: Iterate, scale: Scale, threshold: float, is_doubted: bool) -> list[list[Line]]:
+def _valleys(spectrum: Spectrum, scale: Scale, threshold: float, is_doubted: bool) -> list[list[Line]]:
     """Groups of lines to search together, if a weak curvature has a slope that may lead far.
 
     A Hessian that cannot resolve its weak curvatures mixes their eigenvectors, and a learnt one leaves a
     trace of the strong ones in each. Nor has it learnt anything of a variable whose length f hardly feels.
     """
-    derivatives, level = iterate.derivatives, scale.level(iterate.total)
-    curvatures, moves, rows = _spectrum(iterate, scale, is_doubted)
+    iterate, level, rows = spectrum.iterate, spectrum.level, spectrum.face.rows
+    derivatives, (curvatures, moves) = iterate.derivatives, spectrum.on_face()
     lines, suspects = list[Line](), list[Line]()
     for curvature, d in zip(curvatures.tolist(), moves, strict=True):
         slope, blur = float(iterate.here.left.vector @ d), derivatives.blur(d)
         width = (4 * FELT / curvature) ** 0.5
-        if curvature < WEAK or _is_learnt(iterate):
+        if curvature < WEAK or is_learnt(iterate):
             lines.append((width * d, width * slope))
         is_known = derivatives.kind is Curvature.SUPPLIED and curvature > SLIGHT * iterate.taylor.n
         negligible = (2 * curvature * level * threshold) ** 0.5 if is_known else SLIGHT * level
@@ -202,14 +187,10 @@ def _valleys(iterate: Iterate, scale: Scale, threshold: float, is_doubted: bool)
             suspects.append(lines[-1])
     is_affordable = 0 < len(lines) <= max(SPANNED, iterate.run.oracle.counts.nfev**0.5)
     if is_affordable and (
-        suspects or is_doubted or (_is_learnt(iterate) and _has_unfelt(iterate, scale, moves))
+        suspects or is_doubted or (is_learnt(iterate) and _has_unfelt(iterate, scale, moves))
     ):
         return [lines]
     return [[line] for line in suspects]
-
-
-def _is_learnt(iterate: Iterate) -> bool:
-    return iterate.derivatives.kind in LEARNT and not iterate.run.oracle.is_sum_of_squares
 
 
 def _has_unfelt(iterate: Iterate, scale: Scale, moves: Array) -> bool:
@@ -219,49 +200,14 @@ def _has_unfelt(iterate: Iterate, scale: Scale, moves: Array) -> bool:
     return any_of(is_unfelt & (derivatives.gradient != 0) & moves[:, : len(is_unfelt)].any(axis=0))
 
 
-def _spectrum(iterate: Iterate, scale: Scale, is_doubted: bool) -> tuple[Array, Array, Array]:
-    """Of a Hessian with a weak curvature, on the firm face, in lengths that make its diagonal even.
-
-    The curvatures come in falling order, relative to f's level, with their eigenvectors and the face's rows.
-    """
-    derivatives, point, n = iterate.derivatives, iterate.point, iterate.taylor.n
-    hessian, level, duals = derivatives.hessian, scale.level(iterate.total), iterate.here.duals
-    if type(hessian) is not np.ndarray or point.z.size > VALLEY_SIZE or not level:
-        return EMPTY, EMPTY, EMPTY
-    diagonal = abs(hessian.diagonal())
-    lengths = np.where(diagonal > 0, np.sqrt(level / diagonal), scale.lengths)
-    lengths = np.minimum(lengths, scale.lengths) if _is_learnt(iterate) else lengths
-    even = hessian * lengths * (lengths / level)[:, None]
-    if (not is_doubted and cholesky(even, -WEAK) is not None) or not np.isfinite(even).all():
-        return EMPTY, EMPTY, EMPTY
-    is_free, rows = firm_face(iterate, lengths, level)
-    units = np.append(lengths, point.sizes[n:]) if point.z.size > n else lengths
-    pressed = pressed_cones(point, iterate.taylor.slope, duals, units) if point.set.cones else ()
-    face = ActiveSet(point, duals, is_free, rows, pressed)
-    if not (basis := _moves_on(face, units, n)).size:
-        return EMPTY, EMPTY, EMPTY
-    if derivatives.root is None or not point.set.is_polyhedron:
-        reduced = (basis[:n].T @ hessian @ basis[:n] + face.reduced_curvature(basis)) / level
-        if not np.isfinite(reduced).all():
-            return EMPTY, EMPTY, EMPTY
-        values, axes = np.linalg.eigh(reduced)
-        return np.maximum(values, UNRESOLVED * max(1.0, largest(values)))[::-1], (basis @ axes).T[::-1], rows
-    if not np.isfinite(root := derivatives.root @ basis[:n] / level**0.5).all():
-        return EMPTY, EMPTY, EMPTY
-    _, sizes, turned = np.linalg.svd(root, full_matrices=False)
-    return np.maximum(sizes, UNRESOLVED) ** 2, turned @ basis.T, rows
-
-
-def _moves_on(face: ActiveSet, units: Array, n: int) -> Array:
-    """Columns that span the face's moves of the user's variables, and are orthonormal in their units."""
-    basis = np.eye(len(units))[:, face.free]
-    if face.normals.shape[0] and basis.size:
-        normals = dense(face.normals) * units @ basis
-        basis = basis @ null_space(normals / np.maximum(row_norms(normals), TINY)[:, None])
-    if n < len(units) and basis.size:
-        _, sizes, turned = np.linalg.svd(basis[:n], full_matrices=False)
-        basis = basis @ (turned[sizes > WEAK**2].T / sizes[sizes > WEAK**2])
-    return basis * units[:, None]
+def _off_the_face(spectrum: Spectrum, threshold: float) -> Iterator[list[Line]]:
+    """Newton's step, if it promises a significant decrease, shortened to one that f would just feel."""
+    if (d := spectrum.newton_step()) is not None:
+        iterate = spectrum.iterate
+        promise = -float(iterate.taylor.slope @ d)
+        if promise > DISTINCT * max(threshold, iterate.derivatives.blur(d)):
+            share = min(1.0, 4 * FELT * spectrum.level / promise)
+            yield [(share * d, -share * promise)]
 
 
 def _is_repeatable(iterate: Iterate, scale: Scale, d: Array, slope: float) -> bool:

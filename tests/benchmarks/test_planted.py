@@ -33,6 +33,7 @@ HARD = {
     360: "a measured curvature that a pressed cone spoils",
     738: "a valley that only an auxiliary variable blocks",
     1411: "rows that passed for equalities, beside a far origin",
+    1829: "a row that must be released along a valley",
     1534: "values alone, in a set far smaller than its distance",
 }
 
