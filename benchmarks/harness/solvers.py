@@ -99,7 +99,12 @@ def uno(problem: Problem, limits: Limits) -> Answer:
     region, callbacks = problem.region, _IpoptCallbacks(problem)
 
     def filling(function: Callable) -> Callable:
-        return lambda x, *rest: np.copyto(rest[-1], function(x.copy(), *rest[:-1]))
+        def fill(x: np.ndarray, *rest: Any) -> None:
+            np.copyto(rest[-1], function(x.copy(), *rest[:-1]))
+            if not np.isfinite(rest[-1]).all():  # its QP solver would never return
+                raise FloatingPointError("A derivative is not finite.")
+
+        return fill
 
     size, count, (rows, columns) = problem.start.size, region.rows.shape[0], problem.pattern
     model = unopy.Model(unopy.PROBLEM_NONLINEAR, size, region.lower, region.upper, unopy.ZERO_BASED_INDEXING)
