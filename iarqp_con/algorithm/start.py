@@ -111,9 +111,10 @@ def shrunk(iterate: Iterate, scale: Scale) -> Array:
 def begin_again(run: Run, state: State, start: Point | None = None) -> None:
     """As a new run would, from the present point unless a start is given."""
     old, has_restarted = state.at, state.decrease.has_restarted or start is not None
+    failures = state.failures
     run.forget()
     state.reset(Position(start, best_z=old.point.z, best_value=old.value) if start else Position(old.point))
-    state.decrease.has_restarted = has_restarted
+    state.decrease.has_restarted, state.failures = has_restarted, failures
     begin(run, state)
 
 
