@@ -79,7 +79,8 @@ def _beyond_model(state: State, iterate: Iterate, step: Proposal) -> Proposal | 
         return found
     if scale is None or count < FRESH or count & (count - 1) or not iterate.run.constants.is_adaptive:
         return None
-    least = max(least, state.decrease.threshold(iterate, scale, MARGINAL))
+    lately = state.history[count // 2].fun - iterate.total
+    least = max(least, lately, state.decrease.threshold(iterate, scale, MARGINAL))
     return along_valley(iterate, scale, least, step.sigma)
 
 

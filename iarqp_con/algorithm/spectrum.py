@@ -95,9 +95,10 @@ class Spectrum:
         normals = np.vstack([normals[sides >= 0], -normals[sides != 1]])
         slopes = moves @ self.iterate.taylor.slope / self.level
         try:
-            return -(slopes + nnls(normals.T, -slopes)[0] @ normals) @ moves
+            left = slopes + nnls(normals.T, -slopes)[0] @ normals
         except (RuntimeError, ValueError):  # it has cycled, or the slopes overflow
             return None
+        return -left @ moves if abs(slopes @ left) < 2 * left @ left else None  # equal, but for rounding
 
     def _along(self, basis: Array) -> tuple[Array, Array]:
         root, n = self.iterate.derivatives.root, len(self.hessian)
