@@ -12,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
+from iarqp_con.memory import require
 from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest, Shape
 from iarqp_con.subproblems.geometry.shapes.sums import tightened
 
 ROUNDS, TRIALS = 200, 40
+COPIES = 4
+"""Of the dense normals of the cuts, in forming their Gram matrix."""
 LEVEL = 0.5
 """A search ends where the slope has fallen to this share of the first."""
 SOLVED = 8 * EPS
@@ -80,7 +83,8 @@ class Product:
 
     def normals(self, x: Array, chosen: Array) -> Array:
         """Of the cuts with these numbers, in rising order."""
-        count = self.rows.shape[0]
+        count, what = self.rows.shape[0], f"A projection that meets {len(chosen):,} bounds and rows"
+        require(COPIES * 8.0 * len(chosen) * len(x), what, "Limit fewer entries of the matrix, or split it.")
         rows, balls = dense(self.rows[chosen[chosen < count]]), chosen[chosen >= count] - count
         return np.concatenate([rows, (x - self.centres[balls]) / self.radii[balls, None]])
 

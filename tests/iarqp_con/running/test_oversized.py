@@ -14,7 +14,7 @@ from iarqp_con.subproblems.backends import clock, factors
 
 CAPPED = """
 import json, resource, sys
-from harness.oversized import density_matrix, matrix_inequality, one_sum, scattered, under_rows
+from harness.oversized import density_matrix, matrix_inequality, nuclear_ball, one_sum, scattered, under_rows
 import iarqp_con as iq
 
 def outcome(solve, **options):
@@ -29,6 +29,7 @@ print(json.dumps({
     "projected": outcome(density_matrix(200), maxiter=0),
     "conic": outcome(density_matrix(200), subsolver="cvxpy"),
     "inequality": outcome(matrix_inequality(79)),
+    "bounds": outcome(nuclear_ball(200, True)),
     "rows": outcome(under_rows(scattered(15_000, 30_000, 8))),
     "differences": outcome(one_sum(12_000, 0), maxfev=5),
 }))
@@ -51,6 +52,7 @@ def capped():
         ("projected", ["iteration_limit"]),
         ("conic", ["side 200", "21.1 GB", "subsolver='auto'"]),
         ("inequality", ["side 79", "would take 0.5 GB", "Split the matrix"]),
+        ("bounds", ["40,000 bounds and rows", "GB", "fewer entries"]),
         ("rows", ["order 15,000", "GB", "fewer rows"]),
         ("differences", ["evaluation_limit"]),
     ],
