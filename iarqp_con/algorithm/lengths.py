@@ -47,11 +47,13 @@ def measure_scale(
     x, lower, upper = point.z[:n], point.set.lower[:n], point.set.upper[:n]
     slopes, is_free, widths = abs(derivatives.gradient), (lower < x) & (x < upper), upper - lower
     bends = np.zeros(n) if diagonal is None else np.where(np.isfinite(diagonal), abs(diagonal), 0.0)
-    sizes = _sizes(old, point, abs(x) * (is_free | (bends == 0)), slopes + bends)
+    sizes = _sizes(old, point, abs(x) * (is_free | (bends == 0)), bends)
     effects = (slopes + bends * sizes) * sizes
     faint = FAINT * max(abs(value), effects.max(initial=0.0))
     swing = _typical(effects, faint)
     level = _level(value, slopes, bends, sizes, is_free)
+    if old is None and level <= 2 * slopes.dot(abs(x) * (sizes == 0)):
+        level = largest = 0.0  # f is made of what a projection has left of 0
     if old is None and level < FAINT * (swing or 1.0) and _curves_down(derivatives, diagonal):
         level = swing or 1.0  # beside a saddle, neither f nor its slope tells what is at stake
     terms = min(swing or inf, max(level, largest) or swing or _typical(slopes**2 / bends))
@@ -99,10 +101,10 @@ def measure_scale(
     )
 
 
-def _sizes(old: Scale | None, point: Point, seen: Array, felt: Array) -> Array:
+def _sizes(old: Scale | None, point: Point, seen: Array, bends: Array) -> Array:
     """The largest that each variable has been. What a projection or a short step leaves of 0 is none."""
     if point.set.cones:
-        seen[_is_lost_in_cones(point) & (felt == 0)] = 0.0
+        seen[_is_lost_in_cones(point) & (bends == 0)] = 0.0
     if point.count or point.set.cones:
         seen[seen <= ROUNDING * seen.max(initial=0.0)] = 0.0
     return (
