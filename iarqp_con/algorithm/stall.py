@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from iarqp_con.algorithm.constants import (
+    FELT,
     GAIN,
     HOPELESS,
     LINEAR_GAIN,
@@ -33,6 +34,8 @@ class StallMonitor(Strategy):
         is_noise = not 0 < trial.decrease <= -WILD * step.decrement and self._is_new_noise(trial)
         if is_noise:
             self.noise = trial.error
+        elif trial.decrease and trial.error < FELT * self.noise:  # so that error was the model's
+            self.noise = 0.0
         is_negligible = step.decrement <= iterate.resolution + 2 * is_noise * self.noise
         if trial.accepted and not is_negligible:
             self.idle, self.least_phi = 0, inf
