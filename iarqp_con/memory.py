@@ -10,6 +10,7 @@ from iarqp_con.errors import ModelError
 SHARE = 0.5  # of the memory that this process can have. The rest is the user's, and the estimates' error
 ASSUMED = 8 * 2**30  # bytes, where the system does not tell
 TRIFLE = 2**24  # bytes that are granted without a look at the system
+MAX_VARIABLES = 5_000_000  # of a model; a larger one is refused before it is read
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -82,10 +82,7 @@ STUCK = 4  # such iterations, after which a run on a face tries a point inside
 SPARED = 8  # under linear convergence, one in so many of them gets a certificate
 HOPELESS = 60  # rejections in a row, after which no step counts as progress
 GAIN, LINEAR_GAIN = 0.5, 0.9  # a new least φ₁, relative to the last; and under linear convergence
-NOISE_OF_VALUE, NOISE_OF_LARGEST = (
-    1e-6,
-    1e-11,
-)  # the most that passes for noise, of |f| now and at most
+NOISE_OF_VALUE, NOISE_OF_LARGEST = 1e-6, 1e-11  # the most that passes for noise, of |f| now and at most
 SHRUNK = 0.6  # a step this much shorter than the last tells a model's error, which shrinks, from noise
 BLURRED, LOST = 30, 3  # multiples of the gradient's error, within which a bound on φ₁ is partly or all noise
 LEAD_TO_GO_ON = 3  # of failed draws in a vote: to go on by mistake costs only an iteration

@@ -54,6 +54,8 @@ class Iterate:
         """Whether nothing can be proved from the Hessian."""
         self.converges_linearly = taylor.n > ALWAYS_DENSE and derivatives.kind in LEARNT
         """A large quasi-Newton matrix still gains long after the values cease to resolve its steps."""
+        self.searched: dict[bytes, float | None] = {}
+        """The values that searches from here have paid for."""
         self.witnesses: list[Array] = []
         """Displacements that are known to lead downhill."""
         if (d := derivatives.downhill) is not None:

@@ -110,9 +110,8 @@ def _cosines(iterate: Iterate, walls: list[Wall]) -> Array:
         both = _sample(iterate, one.move + other.move, 1.0)
         if both is not None and both.t == 1:
             cosine = (both.rise - one.rise - other.rise) / (2 * one.mean**0.5 * other.mean**0.5)
-            cosines[i, j] = cosines[j, i] = (
-                cosine if abs(cosine) < 1 + CONJUGATE else 0.0
-            )  # f is no quadratic
+            if abs(cosine) < 1 + CONJUGATE:  # or else f is no quadratic
+                cosines[i, j] = cosines[j, i] = cosine
     return cosines
 
 
@@ -149,9 +148,8 @@ def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> Samp
                 return sample
             samples.append(sample)
     t = min((sample.t for sample in samples if sample.t > 0), default=0.0)
-    while (
-        not min(samples).rise and slope * (t := t / BACKTRACKING) > FELT * felt
-    ):  # the set may bend the line
+    # The set may bend the line.
+    while not min(samples).rise and slope * (t := t / BACKTRACKING) > FELT * felt:
         samples += filter(None, [_sample(iterate, move, t)])
     lowest = min(samples)
     is_explained = lowest.t > 0 and slope * lowest.t / WIDENING < -lowest.rise < 2 * slope * lowest.t
@@ -163,12 +161,11 @@ def _sample(iterate: Iterate, move: Array, t: float) -> Sample | None:
     run, point = iterate.run, iterate.point
     t *= min(1.0, point.longest(t * move, point.active()[1]))
     z, feasibility = point.z + t * move, run.feasibility
-    is_held_back = (
-        t and point.set.size > point.set.n and not feasibility.contains(z)
-    )  # by auxiliary variables?
-    if not t or (end := (is_held_back and feasibility.lifted(z)) or feasibility.admit(z)) is None:
+    needs_lift = t and point.set.size > point.set.n and not feasibility.contains(z)
+    if not t or (end := (needs_lift and feasibility.lifted(z)) or feasibility.admit(z)) is None:
         return None
-    value = far_away(run.oracle.value, end.z)
-    if value is None or not isfinite(value):
+    if (key := end.z.tobytes()) not in iterate.searched:
+        iterate.searched[key] = far_away(run.oracle.value, end.z)
+    if (value := iterate.searched[key]) is None or not isfinite(value):
         return None
     return Sample(value + run.auxiliary_cost(end.z) - iterate.total, t, end, value)

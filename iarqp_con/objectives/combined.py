@@ -56,6 +56,12 @@ class Combined(Oracle):
         offset = self._offset(z)
         return nan if isnan(offset) else self._sign * (self._main.value(z, accuracy) + offset)
 
+    def values(self, points: Array, accuracy: float) -> list[float]:
+        offsets = np.array([*map(self._offset, points)])
+        is_defined = ~np.isnan(offsets)
+        offsets[is_defined] += self._main.values(points[is_defined], accuracy)
+        return (self._sign * offsets).tolist()
+
     def compare(self, z: Array, trial: Array, known: float | None, accuracy: float) -> tuple[float, float]:
         if not self.is_random and self.sample is None:
             return super().compare(z, trial, known, accuracy)
@@ -111,6 +117,10 @@ class Combined(Oracle):
     def defect(self, z: Array, planned: Array, reached: Array) -> Array | None:
         found = self._main.defect(z, planned, reached)
         return None if found is None else self._sign * found
+
+    def shortcut(self, z: Array) -> tuple[Array, float] | None:
+        found = self._main.shortcut(z)
+        return found and (found[0], self._sign * (found[1] + self._offset(found[0])))
 
     def gram(self) -> Matrix | None:
         return self._main.gram()

@@ -12,6 +12,7 @@ import numpy as np
 
 from iarqp_con.errors import Escape, EvaluationError
 from iarqp_con.objectives.assemble import with_callbacks
+from iarqp_con.objectives.estimation.probes import IS_FAR
 from iarqp_con.threads import POOLS, users_work
 
 PLAIN = (np.float64, np.ndarray, float)
@@ -35,6 +36,7 @@ class Guarded:
     def __call__(self, *arguments: Any) -> Any:
         try:
             run, function = self._context.copy().run, self._function
+            function = np.errstate(all="ignore")(function) if IS_FAR.get() else function
             output = users_work(run, function, *arguments) if POOLS.is_needed else run(function, *arguments)
         except EvaluationError:
             raise

@@ -144,9 +144,8 @@ class _Driver:
             ending = loop.minimise(run, state, self._observe)
         except Halt as halt:
             return Termination(Status(halt.status))
-        if ending.status is Status.STALLED and isnan(
-            state.at.value
-        ):  # Step 0 asks no random oracle for a value
+        # Step 0 asks no random oracle for a value.
+        if ending.status is Status.STALLED and isnan(state.at.value):
             raise start_error(run, state.at.point)
         if self._is_certifying and ending.status is Status.ITERATION_LIMIT:
             return replace(ending, status=Status.NOT_OPTIMAL)

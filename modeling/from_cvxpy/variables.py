@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix
 from iarqp_con.errors import ModelError
+from iarqp_con.memory import MAX_VARIABLES
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 
-MAX_VARIABLES = 5_000_000
 """The most entries of all the variables together."""
 
 

@@ -15,9 +15,9 @@ from pyomo.repn.util import categorize_valid_components
 
 from iarqp_con.arrays import Array
 from iarqp_con.errors import ModelError
+from iarqp_con.memory import MAX_VARIABLES
 from iarqp_con.modeling.from_pyomo.reader import FIXED_TOLERANCE, describe
 
-MAX_VARIABLES = 5_000_000
 SUFFIXES = "dual", "rc", "ipopt_zL_out", "ipopt_zU_out"
 
 

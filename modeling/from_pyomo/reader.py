@@ -198,9 +198,8 @@ class Reader(pe.StreamBasedExpressionVisitor):
         if leaf.is_indexed():
             raise self._error(f"uses '{leaf.name}' without an index. Give it one")
         number = self._number(leaf(exception=False), leaf)
-        if not (
-            is_variable or leaf.is_parameter_type() or isinstance(leaf, IParameter)
-        ):  # a unit, or a wrapped number
+        # A unit, or a wrapped number.
+        if not (is_variable or leaf.is_parameter_type() or isinstance(leaf, IParameter)):
             return constant(number)
         self._graph.parameters.append(node := constant(number, leaf))
         self._graph.values.append(number)

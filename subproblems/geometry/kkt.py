@@ -226,9 +226,8 @@ def _by_penalty(hessian: Array, rows: Array) -> Solver:
 
     def solve(force: Array, change: Array) -> tuple[Array, Array]:
         d = solve_cholesky(factor, force + PENALTY * rows.T @ change)
-        y = PENALTY * (
-            rows @ d - change
-        )  # the penalty has magnified the rounding, and one more solve removes that
+        # The penalty has magnified the rounding, and one more solve removes that.
+        y = PENALTY * (rows @ d - change)
         extra = solve_cholesky(factor, force - hessian @ d - rows.T @ y - PROXIMAL * d)
         return d + extra, y + PENALTY * rows @ extra
 

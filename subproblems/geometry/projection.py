@@ -27,6 +27,7 @@ from iarqp_con.tolerances import TINY
 INSIDE = 1e-13  # a point that misses by this, relative to the terms, needs a correction and no projection
 QP_ACCURACY, SETTLED = 1e-11, 1e-9  # of one programme, and Newton's last move, relative to the distance
 ROW_ACCURACY = 1e-14  # of the rows after a sparse projection, relative to their terms
+STALLED = 1e3  # times that accuracy: what one may leave once its steps have ceased to gain
 LEAST_DAMPING = 1e-12  # on the products of unit rows, against dependent ones
 NEAR_BALL = 1e-6  # the least squared radius, over the squared distance, that keeps ten digits
 FEW_SIDES = 20  # inequalities, among which a projection finds the active ones in a round or two
@@ -267,9 +268,7 @@ class Polyhedron:
                 trial[(trial * sign < 0) & ~self.equal] = 0.0
                 inner = target - self.transposed @ trial
                 moved = self._clip(inner)
-                gain = float(
-                    (trial - y)[active] @ slopes
-                )  # the dual's, as differences that keep their digits
+                gain = float((trial - y)[active] @ slopes)  # the dual's, in differences that keep digits
                 if gain > 0 and (moved - x) @ (0.5 * (moved + x) - inner) >= -0.9 * gain:
                     break
             else:
@@ -278,7 +277,7 @@ class Polyhedron:
             y, x = trial, moved
         else:
             return None
-        is_met = (np.abs(excess) <= 1e3 * tolerance + allowed).all()
+        is_met = (np.abs(excess) <= STALLED * tolerance + allowed).all()
         return _OnPolyhedron(self.set, target, x, y) if is_met else None
 
 

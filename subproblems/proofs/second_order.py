@@ -128,9 +128,8 @@ class Expansion:
             sizes = sizes.diagonal()
         else:
             halt_if_late(matrix.size)
-            user = (
-                hull.basis[:n] if hull.rows.size or n <= SMALL else sp.csr_array(hull.basis[:n])
-            )  # some axes
+            # Some axes.
+            user = hull.basis[:n] if hull.rows.size or n <= SMALL else sp.csr_array(hull.basis[:n])
             factor, spread = factor @ hull.basis, abs(user)
             matrix, linear, sizes = (
                 user.T @ matrix @ user,

@@ -138,9 +138,8 @@ class LocalModel:
         progress, points, k = self.progress, self._samples.recent(), len(self.progress.directions)
         self._axes = np.linalg.qr((progress.directions / progress.radii).T)[0]
         distances = row_norms(moves := self.moves(points))
-        count = max(
-            np.count_nonzero(distances < WINDOW), (k + 2) * (k + 9) // 2
-        )  # the coefficients, and spare
+        # The coefficients, and spare.
+        count = max(np.count_nonzero(distances < WINDOW), (k + 2) * (k + 9) // 2)
         near = np.argsort(distances, kind="stable")[: min(count, MOST_VALUES + 2 * k)]
         values = np.array([*map(self.value, points[near])])
         near, values = near[values == values], values[values == values]

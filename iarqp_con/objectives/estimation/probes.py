@@ -5,6 +5,7 @@ point of the relative interior. The slope toward that point is measured too, and
 """
 
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from math import nan
 from typing import Any
 
@@ -66,14 +67,20 @@ class Sampler:
         return sampler
 
 
+IS_FAR = ContextVar("is_far", default=False)
+
+
 def far_away(function: Callable[..., Any], *arguments: Any) -> Any:
     """For probes beyond where the user expects calls: an overflow there, or the like, is only a failure."""
+    token = IS_FAR.set(True)
     try:
         return function(*arguments)
     except Escape as escape:
         if isinstance(escape.args[0], ArithmeticError | ValueError | RuntimeWarning):
             return None
         raise
+    finally:
+        IS_FAR.reset(token)
 
 
 class Stencil:

@@ -232,9 +232,8 @@ class QuasiNewton:
         """
         curvature, lead, marks = step @ change, known.get("lead", 0.0), {}
         if curvature > SKEW * norm(step / units) * norm(change * units):
-            scale = (
-                norm(change * units * (step != 0)) ** 2 / curvature
-            )  # held variables say nothing of the face
+            # Held variables say nothing of the face.
+            scale = norm(change * units * (step != 0)) ** 2 / curvature
             if "seen" in known and not (self._is_random or self._is_projected):
                 plain, seen = (_skew(step, change, first) for first in (1 / units**2, _filled(known, units)))
                 lead = FADING * lead + (1 - FADING) * np.log(plain / seen if 0 < seen < np.inf else 1.0)

@@ -14,9 +14,8 @@ DEGREES = np.array([2, 3, 4, 5, 0, 0])
 """Of each variance: three terms, the remainder, and the two kinds of noise."""
 JITTER = 1e-13  # of each value's variance, which keeps the factorisation clear of rounding
 CHANGE = 0.1, 1e4  # the factors by which one fit may change a variance
-INERTIA = np.array(
-    [0.03, 0.03, 0.03, 0.03, 1.0, 1.0]
-)  # in values: the weight of each variance's last estimate
+# In values: the weight of each variance's last estimate.
+INERTIA = np.array([0.03, 0.03, 0.03, 0.03, 1.0, 1.0])
 FAINTEST = 1e-4  # a term's least variance, relative to the noise's: from less it would not recover
 OUTLIER = 1e3  # a change beyond this many times the median is a wall, which no polynomial follows
 VAGUE = 10.0  # a slope that no value shows may be this many times the largest change

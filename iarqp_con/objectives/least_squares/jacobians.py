@@ -231,9 +231,8 @@ class Jacobians:
         here.take(basis.derivative(slopes.entries))
         miss, noise = basis.derivative(slopes.misses), self.noise(here.terms)
         gains = slopes.gains @ basis.bearing / 2
-        effects = np.maximum(
-            np.abs(pulls @ miss), column_norms(miss, pulls)
-        )  # were the signs to fall otherwise
+        # Were the signs to fall otherwise.
+        effects = np.maximum(np.abs(pulls @ miss), column_norms(miss, pulls))
         here.errors = np.maximum(2 * effects, gains * self._by_column(pulls * noise))
         here.misses = np.maximum(column_norms(miss), gains * self._by_column(noise) / 3)
         is_resolved = (here.misses < RESOLVED * here.norms) | self._is_fixed | (gains == 0)

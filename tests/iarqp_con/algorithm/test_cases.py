@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from random_problems import Polynomial, Region, run
 from scipy.optimize import LinearConstraint, rosen, rosen_der, rosen_hess
+from scipy.special import softmax
 
 import iarqp_con as iq
 
@@ -259,3 +260,31 @@ def test_a_long_run_beside_a_failing_bound_does_not_underflow_onto_it():
     result = run(region, guarded((lambda x: rosen(x[:-1]) + x[-1], gradient), region), start)
     assert result.success, result.message
     assert 0 < result.x[-1] <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_a_projection_leaves_of_zero_is_no_unit(seed):
+    """The start is moved to x = 1, where the epigraph's variables may stay at zero."""
+    weights, x, t = np.random.default_rng(seed).uniform(1, 9, (2, 3)), cp.Variable(3), cp.Variable(3)
+    weights[0] = 1.0
+    cone = cp.constraints.RelEntrConeQuad(x, cp.Constant(np.ones(3)), t, 2, 2)
+    problem = cp.Problem(cp.Minimize(cp.sum(t) + weights[1] @ (x - 1)), [cone, cp.sum(x) == 3])
+    result = iq.solve(problem, maxiter=3)
+    assert result.success and result.fun == pytest.approx(problem.solve(solver="CLARABEL"), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_a_search_far_away_neither_warns_nor_repeats_a_call(has_gradient, recwarn):
+    """x[0] shifts all the logits, which changes nothing until their exponentials overflow."""
+    shares, logits, calls = np.arange(1, 5) / 10, np.eye(4), []
+    logits[:, 0] = 1.0
+
+    def fun(x):
+        calls.append(x.tobytes())
+        return np.log(np.exp(logits @ x).sum()) - shares @ logits @ x
+
+    jac = (lambda x: (softmax(logits @ x) - shares) @ logits) if has_gradient else None
+    result = iq.minimize(fun, np.zeros(4), jac=jac)
+    assert result.success and softmax(logits @ result.x) == pytest.approx(shares, abs=1e-5)
+    assert not recwarn.list and len(set(calls)) == len(calls)

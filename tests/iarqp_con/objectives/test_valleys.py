@@ -9,6 +9,7 @@ import iarqp_con as iq
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.derivatives import Curvature
 from iarqp_con.objectives.assemble import build_oracle
+from iarqp_con.objectives.combined import Combined
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.running.guard import guarded
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
@@ -88,3 +89,10 @@ def test_a_variable_that_its_own_size_does_not_move_is_flat(wrap):
 def test_an_overflow_at_a_far_probe_is_only_a_failure():
     result = iq.least_squares(lambda p: [p[0] - 1, 2 + 0 * math.exp(p[1])], [0.0, 1.0])
     assert result.success and result.x == pytest.approx([1, 1])
+
+
+def test_a_signed_sum_gives_values_in_a_batch():
+    own, points = oracle_of(iq.Function(lambda x: x[0] if x[0] > 0 else math.nan), 2), np.eye(2)
+    oracle = Combined(oracle_of(iq.Function(lambda x: x @ x + 1), 2), own, -1.0)
+    assert oracle.values(points, 0.0) == pytest.approx([-3.0, math.nan], nan_ok=True)
+    assert oracle.counts.nfev == 1
