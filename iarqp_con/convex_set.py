@@ -194,6 +194,19 @@ class ConvexSet:
     def is_crossed(self) -> bool:
         return any_of(self.lower > self.upper) or any_of(self.row_lower > self.row_upper)
 
+    @property
+    def auxiliary_cost(self) -> Array:
+        return np.zeros(self.size - self.n) if self.cost is None else self.cost
+
+    def clip(self, z: Array) -> Array:
+        """Into the bounds. On short vectors ``np.clip`` takes several times as long."""
+        return np.minimum(np.maximum(z, self.lower), self.upper)
+
+    def split(self, multipliers: Array) -> list[Array]:
+        """Those of the linear and curved rows, and then those of each block of cones."""
+        sizes = [len(self.row_lower) + self.curved_count, *(len(cone.offset) for cone in self.cones)]
+        return np.split(multipliers, np.cumsum(sizes)[:-1])
+
     def scaled(self, lengths: Array) -> "ConvexSet":
         """The same set in y = z / lengths. With powers of two, each constraint keeps its value to the bit.
 

@@ -107,12 +107,17 @@ class Cones:
         """For each piece, the size of the numbers that its slack is summed from."""
         return self.norms(self.magnitudes @ np.abs(z) + np.abs(self.offset))
 
-    def axis(self) -> Array:
-        return np.tile(self.shape.axis(), self.count)
+    def axis(self, lengths: Array | None = None) -> Array:
+        """That of every piece, end to end, each times its entry of ``lengths``."""
+        axis = self.shape.axis()
+        return np.tile(axis, self.count) if lengths is None else np.outer(lengths, axis).ravel()
 
     def depth(self, slack: Array, dual: bool = False) -> Array:
         """For each piece, the largest t that keeps ``slack - t * axis`` in the cone, or in its dual."""
         return self.shape.depth(slack.reshape(-1, self.size), dual)
+
+    def depth_at(self, z: Array) -> Array:
+        return self.depth(self.slack(z))
 
     @cached_property
     def _framed(self) -> tuple[Matrix | None, "Cones"]:

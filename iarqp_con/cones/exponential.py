@@ -34,10 +34,8 @@ class Exponential(Shape):
 
     def sheets(self, bases: Array) -> tuple[Array, Array]:
         y, ratio, one = bases[:, :1], bases[:, 0] / bases[:, 1], np.ones(len(bases))
-        normal, root = (
-            np.column_stack([-one, -np.log(ratio) - 1, ratio]),
-            np.column_stack([0 * one, one, -ratio]),
-        )
+        normal = np.column_stack([-one, -np.log(ratio) - 1, ratio])
+        root = np.column_stack([0 * one, one, -ratio])
         return normal[:, None], (root / np.sqrt(y))[:, None]
 
     def facing(self, index: int, dual: Array, least: float) -> tuple[Array, Array]:

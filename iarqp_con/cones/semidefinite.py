@@ -37,8 +37,8 @@ class Semidefinite(Shape):
         values, vectors = np.linalg.eigh(unpack(slack))
         weights, turn = np.linalg.eigh(vectors[:, :count].T @ unpack(dual) @ vectors[:, :count])
         null = vectors[:, :count] @ turn
-        bends = np.maximum(weights, 0.0)[:, None] / np.maximum(values[count:], TINY_ROOT)
-        return _within(null), np.sqrt(bends).reshape(-1, 1) * _between(null, vectors[:, count:])
+        curvatures = np.maximum(weights, 0.0)[:, None] / np.maximum(values[count:], TINY_ROOT)
+        return _within(null), np.sqrt(curvatures).reshape(-1, 1) * _between(null, vectors[:, count:])
 
     def exposed(self, index: int, duals: Array, least: float) -> tuple[Array, Array, Array]:
         values, vectors = np.linalg.eigh(unpack(duals[index]))

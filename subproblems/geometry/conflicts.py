@@ -9,9 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import EPS, Array, Matrix, row_norms, scale_columns, scale_rows, stack
-from iarqp_con.cones import Balance, Cones
 from iarqp_con.convex_set import ConvexSet, Curved, Multipliers, Quadratics, Ray
-from iarqp_con.subproblems.backends.factors import gram_solver
+from iarqp_con.subproblems.geometry.dual_repair import dual_balance, least_norm
 from iarqp_con.subproblems.geometry.phase_one.curved import DECIDED, deepening
 from iarqp_con.subproblems.geometry.phase_one.reduction import deepest_in_cones
 from iarqp_con.subproblems.geometry.phase_one.rows import attempts, natural_sizes
@@ -24,7 +23,7 @@ MOST_SECONDS = 2.0  # likewise: a longer group is no less of a proof
 KINDS = ("lower bound of variable", "upper bound of variable", "row", "smooth constraint", "cone")
 FAINT = (1e-8, 1e-4, 0.0)  # multipliers under one of these shares of the weightiest are tried as zero
 MEANT_ZERO = 1e-4  # a sum or a multiplier that falls to this share of its terms, or of itself, should vanish
-DAMPING = 1e-14  # on the products of unit rows, against dependent ones
+ROUNDS = 8  # of Newton's method on each ray
 
 
 @dataclass(frozen=True)
@@ -41,9 +40,8 @@ def find_conflict(convex_set: ConvexSet, deadline: float, accepts: Callable[[Ray
     """
     items, size = _Items(convex_set), convex_set.size
     for crossed in np.flatnonzero(convex_set.lower > convex_set.upper)[:1]:
-        return Conflict(
-            list(dict.fromkeys([items.name(crossed), items.name(size + crossed)])), items.no_ray()
-        )
+        names = dict.fromkeys([items.name(crossed), items.name(size + crossed)])
+        return Conflict(list(names), items.no_ray())
     for crossed in np.flatnonzero(convex_set.row_lower > convex_set.row_upper)[:1]:
         return Conflict([items.name(2 * size + crossed)], items.no_ray())
     sizes = natural_sizes(convex_set)
@@ -78,7 +76,7 @@ def _rays(part: ConvexSet, z: Array, sizes: Array, deadline: float) -> Iterator[
     unused = np.zeros(part.curved_count), tuple(np.zeros(len(cone.offset)) for cone in part.cones)
     for attempt in attempts(linear, z, sizes, deadline):
         z = attempt.z
-        for ray in polished(linear, Duals(attempt.multipliers), z, np.maximum(sizes, np.abs(z))):
+        for ray in _polished(linear, Duals(attempt.multipliers), z, np.maximum(sizes, np.abs(z))):
             yield Ray(replace(ray.multipliers, curved=unused[0], cones=unused[1]), ray.at)
     if part.is_polyhedron:
         return
@@ -88,11 +86,11 @@ def _rays(part: ConvexSet, z: Array, sizes: Array, deadline: float) -> Iterator[
         if deepest.depth > DECIDED and (part.curved_values(z) <= 0).all():
             return
         if deepest.depth < 0:
-            yield from polished(part, deepest.duals, z, units)
+            yield from _polished(part, deepest.duals, z, units)
     view = ConicView(part)
     if view.set.cones and (found := deepest_in_cones(view.set, z, deadline)) is not None:
         duals = replace(found[1], rows=np.append(found[1].rows, np.zeros(view.set.curved_count)))
-        yield from polished(part, view.restore(duals), found[0].z, units)
+        yield from _polished(part, view.restore(duals), found[0].z, units)
 
 
 class _Items:
@@ -139,11 +137,8 @@ class _Items:
 
     def whole(self, ray: Ray, kept: Array) -> Ray:
         """A ray of ``part(kept)``, as one of the whole set."""
-        y, own, (_, _, rows, smooth, cones) = (
-            self.no_ray().multipliers,
-            ray.multipliers,
-            np.split(kept, self.ends[:-1]),
-        )
+        y, own = self.no_ray().multipliers, ray.multipliers
+        _, _, rows, smooth, cones = np.split(kept, self.ends[:-1])
         y.bounds[:], y.rows[rows], y.curved[smooth] = own.bounds, own.rows, own.curved
         for block, dual in zip(np.flatnonzero(cones), own.cones, strict=True):
             y.cones[block][:] = dual
@@ -180,22 +175,20 @@ class _Chosen:
         return self.block.hessian(z, np.bincount(self.rows, weights, self.block.count))
 
 
-def polished(convex_set: ConvexSet, duals: Duals, z: Array, units: Array) -> Iterator[Ray]:
+def _polished(convex_set: ConvexSet, duals: Duals, z: Array, units: Array) -> Iterator[Ray]:
     """Ever better rays from a solver's multipliers at z, for the caller to judge."""
     point = Point(convex_set, z)
     start = np.concatenate([point.signed(duals.rows), *duals.cones])
     weights = np.abs(start) * (abs(_normals(point)) @ units + _slacks(point, start))
-    first = point.count
-    for cone in convex_set.cones:  # a piece counts whole
-        pieces = weights[first : first + len(cone.offset)].reshape(-1, cone.size)
-        pieces[:], first = pieces.max(axis=1)[:, None], first + len(cone.offset)
+    for cone, own in zip(convex_set.cones, convex_set.split(weights)[1:], strict=True):
+        own[:] = np.repeat(own.reshape(-1, cone.size).max(axis=1), cone.size)  # a piece counts whole
     if not 0 < weights.max(initial=0.0) < np.inf:
         return
     masks = {(weights > share * weights.max()).tobytes(): share for share in FAINT}
     for mask in masks:
         multipliers, at = start * np.frombuffer(mask, bool) / weights.max(), point
         with suppress(np.linalg.LinAlgError, RuntimeError):
-            for attempt in range(8):
+            for attempt in range(ROUNDS):
                 multipliers = _valid(at, multipliers, units)
                 yield _ray(at, multipliers)
                 if (better := _cancel(at, multipliers, units, attempt > 1)) is None:
@@ -213,33 +206,25 @@ def _slacks(point: Point, multipliers: Array) -> Array:
     return np.abs(np.concatenate([rows, *(cone.slack(point.z) for cone in point.set.cones)]))
 
 
-def _split(point: Point, multipliers: Array) -> list[Array]:
-    return np.split(multipliers, np.cumsum([point.count, *(len(c.offset) for c in point.set.cones)])[:-1])
-
-
 def _valid(point: Point, multipliers: Array, units: Array) -> Array:
     """With the signs that the rows allow, and in the dual cones."""
-    rows, *duals = _split(point, multipliers)
+    rows, *duals = point.set.split(multipliers)
     for cone, dual in zip(point.set.cones, duals, strict=True):
-        even = _evened(cone, point, units)
+        even = dual_balance(cone, point, units)
         own = even.carry(dual)
         depth = cone.depth(own, dual=True)
         lift = np.where(depth < -4 * EPS * cone.norms(own), -depth, 0.0)
-        dual += even.restore(np.repeat(lift, cone.size) * cone.axis())
+        dual += even.restore(cone.axis(lift))
     return np.concatenate([point.signed(rows), *duals])
 
 
-def _evened(cone: Cones, point: Point, units: Array) -> Balance:
-    return Balance(cone, cone, None) if cone.shape.is_symmetric else cone.balance(point.z, units)
-
-
-def _rims(point: Point, multipliers: Array, units: Array) -> Matrix:
+def _dual_normals(point: Point, multipliers: Array, units: Array) -> Matrix:
     """For each dual on its cone's boundary, the normal there: the slack, brought to its own boundary."""
     blocks = [sp.csr_array((0, point.count))]
-    for cone, dual in zip(point.set.cones, _split(point, multipliers)[1:], strict=True):
-        even = _evened(cone, point, units)
+    for cone, dual in zip(point.set.cones, point.set.split(multipliers)[1:], strict=True):
+        even = dual_balance(cone, point, units)
         own, slack = even.carry(dual), even.cones.slack(point.z)
-        normal = slack - np.repeat(cone.depth(slack), cone.size) * cone.axis()
+        normal = slack - cone.axis(cone.depth(slack))
         if even.tilts is not None:
             normal = cone.shape.turn(-even.tilts, None) @ normal
         pieces = sp.csr_array((normal, np.arange(len(dual)), np.arange(0, len(dual) + 1, cone.size)))
@@ -248,7 +233,7 @@ def _rims(point: Point, multipliers: Array, units: Array) -> Matrix:
 
 
 def _ray(point: Point, multipliers: Array) -> Ray:
-    rows, *cones = _split(point, multipliers.copy())
+    rows, *cones = point.set.split(multipliers.copy())
     normals = _normals(point)
     slope, sizes = normals.T @ multipliers, abs(normals).T @ np.abs(multipliers)
     is_stopped = np.isfinite(np.where(slope > 0, point.set.lower, point.set.upper))
@@ -271,18 +256,15 @@ def _cancel(point: Point, multipliers: Array, units: Array, slides: bool) -> tup
         moves = units * is_open / MEANT_ZERO**0.5
         effect = sp.hstack([effect, scale_columns(sp.csr_array(curvature), moves)], format="csr")
     if slides and convex_set.cones:
-        rims = scale_columns(_rims(point, multipliers, units), np.abs(multipliers))
-        rims.resize((rims.shape[0], effect.shape[1]))
-        effect, ones = sp.vstack([effect, rims], format="csr"), np.ones(rims.shape[0], bool)
+        held = scale_columns(_dual_normals(point, multipliers, units), np.abs(multipliers))
+        held.resize((held.shape[0], effect.shape[1]))
+        effect, ones = sp.vstack([effect, held], format="csr"), np.ones(held.shape[0], bool)
         slope, is_open = np.append(slope, 0.0 * ones), np.append(is_open, ones)
     lengths = row_norms(effect)
     columns = np.flatnonzero(is_open & (lengths > 0))
     if not len(columns):
         return None
-    effect, target = scale_rows(effect[columns], 1 / lengths[columns]), -slope[columns] / lengths[columns]
-    solve = gram_solver(effect, DAMPING)
-    change = effect.T @ solve(target)
-    change += effect.T @ solve(target - effect @ change)
+    change = least_norm(scale_rows(effect[columns], 1 / lengths[columns]), -slope[columns] / lengths[columns])
     if not np.isfinite(change).all():
         return None
     changed = multipliers + np.abs(multipliers) * change[: len(multipliers)]

@@ -48,8 +48,7 @@ def solve_conic(
     lengths = row_norms(linear)
     weights = 1 / np.where(lengths > 0, lengths, 1.0)
     linear = scale_rows(linear, weights)
-    below = np.concatenate([convex_set.lower - z, point.below]) * weights
-    above = np.concatenate([convex_set.upper - z, point.above]) * weights
+    below, above = (limit * weights for limit in point.limits())
     equal = np.flatnonzero(below == above)
     tops = np.flatnonzero((above < OUT_OF_REACH) & (below != above))
     bottoms = np.flatnonzero((below > -OUT_OF_REACH) & (below != above))
@@ -111,5 +110,5 @@ def require_conic_memory(convex_set: ConvexSet) -> None:
 
 def piece_units(cone: Cones, columns: Array, z: Array) -> Array:
     """For each piece, its largest row in units of ``columns``, or else its depth."""
-    sizes = np.maximum(cone.largest_rows(columns), cone.depth(cone.slack(z)))
+    sizes = np.maximum(cone.largest_rows(columns), cone.depth_at(z))
     return np.where(sizes > 0, sizes, 1.0)

@@ -56,7 +56,7 @@ def cone_shortfall(
     """Zero if the cones hold; otherwise the share of the way to the interior point, or 1 without one.
 
     A piece holds if it has a margin, as it stands or evened out. Only in a set that ``is_flat`` may a piece
-    without room miss, and then by the tolerance of equalities in its own scale.
+    without slack miss, and then by the tolerance of equalities in its own scale.
     """
     share = 0.0
     for cone in cones:
@@ -68,15 +68,15 @@ def cone_shortfall(
             continue
         if interior is None:
             return 1.0
-        inner, depth = interior(), cone.depth(cone.slack(z))
-        own = depth if even is cone else even.depth(even.slack(z))
+        inner, depth = interior(), cone.depth_at(z)
+        own = depth if even is cone else even.depth_at(z)
         shares = _shares(cone, z, depth, inner, margin)
         if even is not cone:
             shares = np.fmin(shares, _shares(even, z, own, inner, margin))
         if is_flat:
-            lacks_room = cone.depth(cone.slack(inner)) <= 4 * margin * cone.terms(inner)
-            holds |= lacks_room & (own >= -5 * EQUALITY_TOLERANCE * even.terms(z))
-            shares = np.where(lacks_room, _shares(even, z, own, inner, -0.5 * EQUALITY_TOLERANCE), shares)
+            lacks_slack = cone.depth_at(inner) <= 4 * margin * cone.terms(inner)
+            holds |= lacks_slack & (own >= -5 * EQUALITY_TOLERANCE * even.terms(z))
+            shares = np.where(lacks_slack, _shares(even, z, own, inner, -0.5 * EQUALITY_TOLERANCE), shares)
         share = max(share, float(np.where(shares > 0, shares, 1.0).max(initial=0.0, where=~holds)))
     return share
 
@@ -87,6 +87,6 @@ def _has_margin(cone: Cones, z: Array, margin: float) -> Array:
 
 def _shares(cone: Cones, z: Array, depth: Array, inner: Array, margin: float) -> Array:
     """The share of the way to ``inner`` that gives each piece twice the margin, since depth is concave."""
-    terms, deep = cone.terms(z), cone.depth(cone.slack(inner))
+    terms, deep = cone.terms(z), cone.depth_at(inner)
     wanted = 2 * margin * terms + EPS * np.maximum(terms, cone.terms(inner)) - depth
     return np.where(deep > depth, wanted / (deep - depth), 1.0)

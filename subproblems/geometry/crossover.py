@@ -20,6 +20,8 @@ Objective = Callable[[Array], tuple[Array, Array]]
 """The gradient at z, and the dense Hessian over the leading variables."""
 
 CANCELLED = 1e-15  # the residual, relative to the gradient, at which Newton's method has all the digits
+ROUNDS, EARLY = 15, 4
+GROWTH, CONTRACTION = 10.0, 0.7  # the most residual, relative to the last: in the early rounds, and later
 
 
 def newton_on_face(
@@ -36,13 +38,11 @@ def newton_on_face(
     bounds, sides = _pressed_sides(point, gradient, duals, extents)
     free, rows, counts = bounds == 0, sides.nonzero()[0], pressed_cones(point, gradient, duals, extents)
     z, last = np.where(bounds > 0, convex_set.upper, np.where(free, point.z, convex_set.lower)), np.inf
-    for attempt in range(15):
+    for attempt in range(ROUNDS):
         point, (gradient, hessian) = Point(convex_set, z), objective(z)
         slacks, limits = _within_margins(point, sides, margin)
-        active, slope = (
-            ActiveSet(point, duals, free, rows, counts, slacks),
-            max(norm(gradient * extents), TINY),
-        )
+        active = ActiveSet(point, duals, free, rows, counts, slacks)
+        slope = max(norm(gradient * extents), TINY)
         normals, multipliers = dense(active.normals), active.multipliers
         force = -(gradient + multipliers @ normals)
         change = np.concatenate(
@@ -53,7 +53,10 @@ def newton_on_face(
         except np.linalg.LinAlgError:
             break
         (d, y), error = system.solve(force, change), system.error(force, change)
-        if not np.isfinite(error + norm(d) + norm(y)) or error > (0.7 if attempt > 3 else 10.0) * last:
+        if (
+            not np.isfinite(error + norm(d) + norm(y))
+            or error > (CONTRACTION if attempt >= EARLY else GROWTH) * last
+        ):
             break
         z, duals, last = z + d, active.as_duals(multipliers + y), error
         if error <= CANCELLED * slope / system.unit:
@@ -79,7 +82,5 @@ def _pressed_sides(point: Point, gradient: Array, duals: Duals, extents: Array) 
 def _within_margins(point: Point, sides: Array, margin: float) -> tuple[list[Array], Array]:
     """The cones' slacks, and how far each row is from its side, if all must keep this margin."""
     z, spare = point.z, np.minimum(margin * point.terms, (point.above - point.below) / 2)
-    slacks = [
-        c.slack(z) - np.repeat(margin * c.size**0.5 * c.terms(z), c.size) * c.axis() for c in point.set.cones
-    ]
+    slacks = [c.slack(z) - c.axis(margin * c.size**0.5 * c.terms(z)) for c in point.set.cones]
     return slacks, np.where(sides > 0, point.above - spare, point.below + spare)

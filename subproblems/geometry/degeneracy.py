@@ -48,7 +48,7 @@ class Stationary:
     def __init__(self, point: Point, gradient: Array, hessian: Matrix, duals: Duals, lengths: Array) -> None:
         self.point, self.lengths, self._gradient, self._hessian = point, lengths, gradient, hessian
         z, own, n = point.z, point.set, point.set.n
-        below, above = np.append(own.lower - z, point.below), np.append(own.upper - z, point.above)
+        below, above = point.limits()
         self.sides, self._is_equality = np.where(above < -below, 1.0, -1.0), below == above
         self.terms = terms = self._terms(duals)
         """For each variable, the size of what its slope is summed from."""
@@ -122,8 +122,7 @@ class Stationary:
 
     def gaps(self, point: Point) -> Array:
         """From the point of a like set to the nearer side of each bound and row that touches, else zero."""
-        below = np.append(point.set.lower - point.z, point.below)
-        above = np.append(point.set.upper - point.z, point.above)
+        below, above = point.limits()
         is_split = self._is_equality & (below != above)  # two limits that only happened to meet
         return np.where(
             is_split, np.nan, np.where(self._touched.simple, np.where(self.sides > 0, above, below), 0)
@@ -131,10 +130,8 @@ class Stationary:
 
     def slope(self, point: Point, gradient: Array, duals: Duals) -> Array:
         """The gradient of the Lagrangian, without the bounds' multipliers, at the point of a like set."""
-        own = point.set
-        total = np.append(gradient, np.zeros(own.size - own.n) if own.cost is None else own.cost)
-        total += point.matrix.T @ duals.rows
-        for cone, dual in zip(own.cones, duals.cones, strict=True):
+        total = np.append(gradient, point.set.auxiliary_cost) + point.matrix.T @ duals.rows
+        for cone, dual in zip(point.set.cones, duals.cones, strict=True):
             total -= cone.matrix.T @ dual
         return total
 
@@ -149,9 +146,8 @@ class Stationary:
 
     def _terms(self, duals: Duals) -> Array:
         point, n, lengths, hessian = self.point, self.point.set.n, self.lengths, self._hessian
-        terms = abs(self.slope(point, self._gradient, point.no_duals())) + point.magnitudes.T @ abs(
-            duals.rows
-        )
+        terms = abs(self.slope(point, self._gradient, point.no_duals()))
+        terms += point.magnitudes.T @ abs(duals.rows)
         for cone, dual in zip(point.set.cones, duals.cones, strict=True):
             terms += cone.magnitudes.T @ abs(dual)
         if is_explicit(hessian):
@@ -240,12 +236,10 @@ class Stationary:
             names, index = labels.cones, kind - 1
         elif index < size:
             names = labels.upper if self.sides[index] > 0 else labels.lower
+        elif index < size + linear:
+            names, index = labels.rows, index - size
         else:
-            names, index = (
-                (labels.rows, index - size)
-                if index < size + linear
-                else (labels.curved, index - size - linear)
-            )
+            names, index = labels.curved, index - size - linear
         return names[index] if index < len(names) else "a constraint"
 
 

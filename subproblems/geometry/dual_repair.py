@@ -5,8 +5,8 @@ They must lie in the dual cones, and leave no residual on an auxiliary variable 
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, row_norms, scale_rows, stack
-from iarqp_con.cones import Balance
+from iarqp_con.arrays import EPS, Array, Matrix, row_norms, scale_rows, stack
+from iarqp_con.cones import Balance, Cones
 from iarqp_con.convex_set import ConvexSet, homogeneous
 from iarqp_con.subproblems.backends.factors import gram_solver
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
@@ -47,31 +47,35 @@ def into_cones(point: Point, duals: Duals) -> Duals:
     rows = point.signed(duals.rows)
     cones = []
     for cone, dual in zip(point.set.cones, duals.cones, strict=True):
-        # A sum of two entries keeps no digit of the smaller, so a symmetric cone's dual is judged as it is.
-        even = (
-            Balance(cone, cone, None)
-            if cone.shape.is_symmetric
-            else cone.balance(point.z, point.extents(point.scale))
-        )
+        even = dual_balance(cone, point)
         own = even.carry(dual)
         lift = np.maximum(2 * EPS * cone.norms(own) - cone.depth(own, dual=True), 0.0)
-        cones.append(dual + even.restore(np.repeat(lift, cone.size) * cone.axis()))
+        cones.append(dual + even.restore(cone.axis(lift)))
     return Duals(rows, tuple(cones))
+
+
+def dual_balance(cone: Cones, point: Point, moves: Array | None = None) -> Balance:
+    """A sum of two entries keeps no digit of the smaller, so a symmetric cone's dual is judged as it is."""
+    if cone.shape.is_symmetric:
+        return Balance(cone, cone, None)
+    return cone.balance(point.z, point.extents(point.scale) if moves is None else moves)
+
+
+def least_norm(rows: Matrix, target: Array) -> Array:
+    """The shortest d with rows @ d = target, for rows of length 1. A second solve takes the damping back."""
+    solve = gram_solver(rows, DAMPING)
+    d = rows.T @ solve(target)
+    return d + rows.T @ solve(target - rows @ d)
 
 
 def _cancel(point: Point, gradient: Array, duals: Duals) -> Duals:
     """The least change that removes each auxiliary residual that no bound stops."""
     convex_set, n = point.set, point.set.n
-    blocks = [point.matrix, *(-cone.matrix for cone in convex_set.cones)]
-    effect = stack(blocks)[:, n:].T
+    effect = stack([point.matrix, *(-cone.matrix for cone in convex_set.cones)])[:, n:].T
     weights = 1 / np.maximum(row_norms(effect), TINY_ROOT)
-    effect = scale_rows(effect, weights)
     vector = residual(point, gradient, duals).vector[n:]
     stopped = np.isfinite(np.where(vector > 0, convex_set.lower[n:], convex_set.upper[n:]))
-    target, solve = -vector * ~stopped * weights, gram_solver(effect, DAMPING)
-    change = effect.T @ solve(target)
-    change += effect.T @ solve(target - effect @ change)
-    rows, *cones = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
+    rows, *cones = convex_set.split(least_norm(scale_rows(effect, weights), -vector * ~stopped * weights))
     return Duals(duals.rows + rows, tuple(y + d for y, d in zip(duals.cones, cones, strict=True)))
 
 
@@ -85,8 +89,7 @@ def _inner_duals(point: Point, sides: Array, deadline: float) -> tuple[Duals, fl
     convex_set, n = point.set, point.set.n
     rows, width = point.matrix[:, n:], convex_set.size - n
     touched = row_norms(rows) > 0
-    sides = sides * touched
-    cost = np.zeros(width) if convex_set.cost is None else convex_set.cost
+    sides, cost = sides * touched, convex_set.auxiliary_cost
     rays = ConvexSet(
         width,
         homogeneous(convex_set.lower[n:]),

@@ -13,7 +13,7 @@ from iarqp_con.convex_set import ConvexSet
 from iarqp_con.errors import Halt
 from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
-from iarqp_con.subproblems.geometry.interior import Room
+from iarqp_con.subproblems.geometry.interior import AffineHull
 from iarqp_con.subproblems.geometry.nearest import PhaseOne
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import Polyhedron, Projector
@@ -27,7 +27,7 @@ PROVABLE = 500
 DEPTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # tried for the interior point, relative to each constraint's terms
 FIRST_MARGIN, LAST_MARGIN = 8 * EPS, 1e-11  # what admitted points keep to spare, relative to the same
 RESOLVED = 1e-2  # the move that finds multipliers is at least this share of x, so that it keeps its digits
-CRUMB = 1e-9  # what a conic projection may be off by, relative to the point's scale
+CONIC_ERROR = 1e-9  # what a conic projection may be off by, relative to the point's scale
 THROWN = 100.0  # how much farther, in the variables' own sizes, a start may lie for being the nearest
 ASTRAY = 10.0  # a projection that moves no variable by this many times its own size has thrown none
 
@@ -67,7 +67,7 @@ class Feasibility(PhaseOne):
         """The part of the set within ``radius`` of a feasible ``centre``. It keeps the whole's projector."""
         projector, part = self.projector, copy(self)
         part.projector = projector
-        part.set, part._faces, part._room = with_ball(self.set, centre, radius), {}, None
+        part.set, part._faces, part._hull = with_ball(self.set, centre, radius), {}, None
         part.tight = self.tight.copy() if self.set.cones else np.append(self.tight, False)
         part.ball, part.whole = (centre, radius), self
         return part
@@ -76,7 +76,7 @@ class Feasibility(PhaseOne):
         """The part of the set within tighter bounds, and perhaps with other fields of the set."""
         part = copy(self)
         part.set, part.tight = replace(self.set, lower=lower, upper=upper, **parts), self.tight.copy()
-        part._room = part._interior = part._anchor = None
+        part._hull = part._interior = part._anchor = None
         part._forget_shapes()
         return part
 
@@ -93,7 +93,7 @@ class Feasibility(PhaseOne):
             self._clock.has_cut_short |= self.is_late
             return None
         self._is_explored, self._known, self._interior = True, self.point(z), z
-        self._room = Room(convex_set.lower == convex_set.upper, self.tight, np.zeros(convex_set.size))
+        self._hull = AffineHull(convex_set.lower == convex_set.upper, self.tight, np.zeros(convex_set.size))
         if convex_set.cones or convex_set.size > convex_set.n:
             self.is_medium = self.is_medium and (self.is_small or convex_set.size <= PROVABLE)
         return found
@@ -121,9 +121,9 @@ class Feasibility(PhaseOne):
     def is_projected(self) -> bool:
         return self.shapes is not None
 
-    def room(self) -> Room:
+    def hull(self) -> AffineHull:
         _ = self.shapes  # which settle it, if there are any
-        return super().room()
+        return super().hull()
 
     def interior(self) -> Array:
         _ = self.shapes
@@ -201,20 +201,20 @@ class Feasibility(PhaseOne):
         with suppress(Halt), halting_at(self.deadline):
             if (point := self.nearest(x)) is None:
                 return None
-            point = self._without_crumbs(point, x) if self.set.cones else point
+            point = self._with_zeros_kept(point, x) if self.set.cones else point
             found = Start(point, norm((point.z[:n] - x) * is_given))
             if found.distance and not (is_nearest or self.set.is_box):
-                point = self._unthrown(np.where(is_given, x, point.z[:n]), point)
+                point = self._within_range(np.where(is_given, x, point.z[:n]), point)
             found = Start(self.with_least_cost(point), found.distance)
         return found
 
-    def _without_crumbs(self, point: Point, x: Array) -> Point:
+    def _with_zeros_kept(self, point: Point, x: Array) -> Point:
         """An interior method leaves a start of zero a little off it, and that would pass for its size."""
         z = point.z.copy()
-        z[: len(x)][(x == 0) & (np.abs(z[: len(x)]) <= CRUMB * point.scale)] = 0.0
+        z[: len(x)][(x == 0) & (np.abs(z[: len(x)]) <= CONIC_ERROR * point.scale)] = 0.0
         return self.point(z) if (z != point.z).any() and self.contains(z) else point
 
-    def _unthrown(self, x: Array, nearest: Point) -> Point:
+    def _within_range(self, x: Array, nearest: Point) -> Point:
         """In the user's units, a variable of small size is cheap to move, and is thrown far beyond its range.
 
         Only then is x projected again, with each variable counted in its own size.
@@ -225,9 +225,8 @@ class Feasibility(PhaseOne):
         sizes = np.maximum(self.natural_sizes[:n], np.abs(x))
         # No point is nearer than the bounds, or than the plane across the way at its end.
         moves, forced = way / sizes, (np.clip(x, self.set.lower[:n], self.set.upper[:n]) - x) / sizes
-        if largest(moves) <= ASTRAY or norm(moves) <= THROWN * max(
-            norm(forced), way @ way / norm(way * sizes)
-        ):
+        least = max(norm(forced), way @ way / norm(way * sizes))
+        if largest(moves) <= ASTRAY or norm(moves) <= THROWN * least:
             return nearest
         other = self._nearest_in_own_units(np.append(x, nearest.z[n:]), np.append(x, 0 * nearest.z[n:]))
         return other if other and THROWN * norm((other.z[:n] - x) / sizes) < norm(moves) else nearest
@@ -241,7 +240,7 @@ class Feasibility(PhaseOne):
     def lifted(self, z: Array) -> Point | None:
         """The x of z with auxiliary variables that suit it, at their least cost; None if there are none."""
         convex_set, held = self.set, np.arange(self.set.size) < self.set.n
-        slope = 0 * z if convex_set.cost is None else np.append(0 * z[held], convex_set.cost)
+        slope = np.append(0 * z[held], convex_set.auxiliary_cost)
         lower, upper = np.where(held, z, [convex_set.lower, convex_set.upper])
         fibre = replace(convex_set, lower=lower, upper=upper)
         answer = solve_conic(fibre, z, slope, None, self.point(z).scale, self.deadline)

@@ -37,10 +37,10 @@ class Flattened:
 
 def flattened(feasibility: Feasibility, point: Point) -> Flattened | None:
     """With the implied equalities that are known. None if no multipliers bear them out."""
-    convex_set, size, room = feasibility.set, point.set.size, feasibility.room()
+    convex_set, size, hull = feasibility.set, point.set.size, feasibility.hull()
     lower = np.append(convex_set.lower, convex_set.row_lower)
     upper = np.append(convex_set.upper, convex_set.row_upper)
-    is_tight = np.append(room.bounds, room.rows[: point.linear])
+    is_tight = np.append(hull.bounds, hull.rows[: point.linear])
     is_upper = np.append(
         upper[:size] - point.z < point.z - lower[:size], (point.above < -point.below)[: point.linear]
     )

@@ -26,7 +26,7 @@ AMPLIFIED = 100.0  # the slack that an implied equality may show, relative to th
 
 
 @dataclass(frozen=True)
-class Room:
+class AffineHull:
     """The bounds and rows that hold as equalities all over the set, and a way into the others."""
 
     bounds: Array
@@ -34,15 +34,15 @@ class Room:
     inward: Array
 
 
-def find_room(point: Point, violation: float, deadline: float) -> Room | None:
+def find_hull(point: Point, violation: float, deadline: float) -> AffineHull | None:
     """Decides it on the tangent cone at a point that misses the set by ``violation``, which needs no scale.
 
     Such a point may be a little inside an implied equality. So the sides near it are only suspects, and the
     point that meets those decides: where normals cancel and none of their sides has slack, none ever has.
     """
     if violation <= ALL_BUT_IN * point.scale:
-        return _room_within(point, 0.0, deadline)
-    if (suspects := _room_within(point, AMPLIFIED * violation, deadline)) is None:
+        return _hull_within(point, 0.0, deadline)
+    if (suspects := _hull_within(point, AMPLIFIED * violation, deadline)) is None:
         return None
     own, z, rows = point.set, point.z, suspects.rows.nonzero()[0]
     z = np.where(suspects.bounds, np.where(own.upper - z < z - own.lower, own.upper, own.lower), z)
@@ -50,19 +50,19 @@ def find_room(point: Point, violation: float, deadline: float) -> Room | None:
     for _ in range(2):
         moved = Point(own, z)
         z = z + face.correction(np.where(moved.above < -moved.below, moved.above, moved.below)[rows])
-    room = _room_within(Point(own, z), 0.0, deadline)
-    is_confirmed = room and (room.bounds == suspects.bounds).all() and (room.rows == suspects.rows).all()
-    return suspects if is_confirmed else room
+    hull = _hull_within(Point(own, z), 0.0, deadline)
+    is_confirmed = hull and (hull.bounds == suspects.bounds).all() and (hull.rows == suspects.rows).all()
+    return suspects if is_confirmed else hull
 
 
-def _room_within(point: Point, reach: float, deadline: float) -> Room | None:
+def _hull_within(point: Point, reach: float, deadline: float) -> AffineHull | None:
     size, sides = point.set.size, np.concatenate(point.sides())
     lengths, below, above = _slacks(point, point.matrix, np.ones(size))
     at_upper, at_lower = (sides > 0) | (above <= reach), (sides == -1) | (sides == 2) | (-below <= reach)
     tight, signs = at_upper & at_lower, 1.0 * at_lower - at_upper
     rows = (at_upper | at_lower)[size:].nonzero()[0]
     if not len(rows) or not signs.any():
-        return Room(tight[:size], tight[size:], signs[:size])
+        return AffineHull(tight[:size], tight[size:], signs[:size])
     matrix, used = scale_rows(point.matrix[rows], 1 / lengths[rows]), np.append(np.arange(size), size + rows)
     if size <= SMALL:  # one direction that enters them all shows that none is an implied equality
         limits = np.where(at_lower, signs, -np.inf)[used], np.where(at_upper, signs, np.inf)[used]
@@ -70,12 +70,12 @@ def _room_within(point: Point, reach: float, deadline: float) -> Room | None:
         if found is not None and np.abs(d := found[0]).max() * UNEVEN < 1:
             rates, blur = matrix @ d, ACCURACY * (abs(matrix) @ np.abs(d))
             if ((limits[0][size:] / 2 - blur <= rates) & (rates <= limits[1][size:] / 2 + blur)).all():
-                return Room(tight[:size], tight[size:], d)
+                return AffineHull(tight[:size], tight[size:], d)
     normals = stack([sp.eye_array(size, format="csr"), matrix])
     if (entered := _enter_most(normals, signs[used], tight[used], deadline)) is None:
         return None
     tight[signs != 0] = entered[size:] < 0.5
-    return Room(tight[:size], tight[size:], entered[:size])
+    return AffineHull(tight[:size], tight[size:], entered[:size])
 
 
 def _slacks(point: Point, matrix: Matrix, units: Array) -> tuple[Array, Array, Array]:
@@ -104,9 +104,9 @@ def _enter_most(normals: Matrix, signs: Array, is_held: Array, deadline: float) 
     return None if found is None else np.append(found[:size] * units, found[size:])
 
 
-def deeper_way(point: Point, room: Room, way: Array, lengths: Array, deadline: float) -> Array | None:
+def deeper_way(point: Point, hull: AffineHull, way: Array, lengths: Array, deadline: float) -> Array | None:
     """A move within ``lengths`` that leads far deeper into the bounds and rows than ``way``, if any does."""
-    size, tight = point.set.size, np.concatenate([room.bounds, room.rows])
+    size, tight = point.set.size, np.concatenate([hull.bounds, hull.rows])
     matrix, way = scale_columns(point.matrix, lengths), way / lengths
     norms, below, above = _slacks(point, matrix, lengths)
     rates = np.concatenate([way, matrix @ way / norms])
@@ -146,14 +146,14 @@ def _chebyshev_centre(normals: Matrix, gaps: Array, held: Matrix, deadline: floa
     return None if found is None else np.append(found[:size] - found[size:-1], found[-1])
 
 
-def deepest_point(point: Point, room: Room, deadline: float) -> Array | None:
-    """A point as far inside every cone and every row with room as it can be, up to the point's scale."""
+def deepest_point(point: Point, hull: AffineHull, deadline: float) -> Array | None:
+    """A point as far inside every cone and every row with slack as it can be, up to the point's scale."""
     convex_set, z = ConicView(point.set).set, point.z
     size, linear = convex_set.size, point.linear
     matrix = with_identity(convex_set.rows)
     lower = np.concatenate([convex_set.lower, convex_set.row_lower])
     upper = np.concatenate([convex_set.upper, convex_set.row_upper])
-    share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.append(room.bounds, room.rows[:linear])
+    share = np.minimum(1.0, (upper - lower) / point.scale) * ~np.append(hull.bounds, hull.rows[:linear])
     equal = lower == upper
     tops, bottoms = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower) & ~equal)
     lifted = ConvexSet(

@@ -78,10 +78,8 @@ class ActiveSet:
     @classmethod
     def at(cls, point: Point, gradient: Array, duals: Duals) -> "ActiveSet":
         """Those that hold a solution. The gradient is over the user's variables."""
-        convex_set, counts = point.set, []
-        if convex_set.cones:
-            cost = np.zeros(convex_set.size - convex_set.n) if convex_set.cost is None else convex_set.cost
-            counts = pressed_cones(point, np.append(gradient, cost), duals, point.extents(point.scale))
+        slope = np.append(gradient, point.set.auxiliary_cost)
+        counts = pressed_cones(point, slope, duals, point.extents(point.scale)) if point.set.cones else []
         return cls(point, duals, *point.active(), counts)
 
     @property
@@ -113,10 +111,8 @@ class ActiveSet:
             hessian = np.pad(hessian, (0, size - n))
         elif n < size:
             hessian = congruence(hessian, sp.eye_array(n, size, format="csr"))
-        if (
-            point.set.curved
-            and (rows := point.curvature(Duals(np.maximum(self.duals.rows, 0.0)))) is not None
-        ):
+        rows = point.curvature(Duals(np.maximum(self.duals.rows, 0.0))) if point.set.curved else None
+        if rows is not None:
             hessian = add(hessian, rows)
         return hessian if self._root is None else add(hessian, self._root.T @ self._root)
 

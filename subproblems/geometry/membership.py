@@ -12,7 +12,7 @@ from iarqp_con.arrays import EPS, Array, Matrix, any_of, largest, power_of_two, 
 from iarqp_con.convex_set import EQUALITY_TOLERANCE, MARGIN, ConvexSet
 from iarqp_con.subproblems.geometry.corrections import cone_shortfall, shortest_move, sparse_move
 from iarqp_con.subproblems.geometry.faces import DenseFace, Face, SparseFace
-from iarqp_con.subproblems.geometry.interior import Room, deeper_way, deepest_point, find_room
+from iarqp_con.subproblems.geometry.interior import AffineHull, deeper_way, deepest_point, find_hull
 from iarqp_con.subproblems.geometry.phase_one.curved import inside_nearby, remoteness
 from iarqp_con.subproblems.geometry.phase_one.reduction import least_clearance
 from iarqp_con.subproblems.geometry.phase_one.rows import LEFTOVER, natural_sizes
@@ -26,6 +26,7 @@ NEARER = 0.25  # a point with this share of the violation may touch constraints 
 REMOTE, MISSES = 1e3, 3  # the ``remoteness`` at which a nearer inner point is sought, and how often in vain
 FELT = 1e-9  # a retreat by a smaller share of the way to the inner point needs no search for a better one
 QUICK_ROUNDS = 3  # of corrections on the active face of a large set, before the general method takes over
+RETREATS = (1.0, 4.0, 64.0, 1e4)  # toward an inner point, in turn, relative to the one that should suffice
 SHARES = 0.25 ** np.arange(5)  # of a deeper way, which are tried in turn
 
 
@@ -56,8 +57,8 @@ class Membership:
         self._natural: Array | None = None
         self._faces: dict[bytes, Face] = {}
         self._known: Point | None = None
-        self._room: Room | None = None
-        self._room_violation = np.inf
+        self._hull: AffineHull | None = None
+        self._hull_violation = np.inf
         """By how much the point that showed the implied equalities missed the set."""
         self._interior: Array | None = None
         self._anchor: Array | None = None
@@ -85,7 +86,7 @@ class Membership:
         part._adopt(self.working.scaled(self.set, d))
         part._is_flat, part.tight = self._is_flat, self.tight  # one array: both learn as one
         part._known = None if self._known is None else part.point(self._known.z / d)
-        part._room = None if self._room is None else replace(self._room, inward=self._room.inward / d)
+        part._hull = None if self._hull is None else replace(self._hull, inward=self._hull.inward / d)
         part._interior = None if self._interior is None else self._interior / d
         return part
 
@@ -141,7 +142,7 @@ class Membership:
 
     def _rows_hold(self, point: Point, tolerance: float) -> bool:
         needed = np.where(self.tight, -tolerance, MARGIN) * point.terms
-        return not any_of(~(np.minimum(point.above, -point.below) >= needed))
+        return not any_of(~(point.slack >= needed))
 
     def settle(self, z: Array) -> Array | None:
         with np.errstate(all="ignore"):
@@ -154,7 +155,7 @@ class Membership:
         self._known = self._known or point
         if not self.set.cones:
             return point
-        for growth in (1.0, 4.0, 64.0, 1e4):  # of the retreat toward an inner point
+        for growth in RETREATS:
             if point is None or (share := self._shortfall(point.z)) <= 0:
                 return point
             if growth == 1 and share > FELT and self._has_anchored(point):
@@ -175,7 +176,7 @@ class Membership:
     def _correct(self, z: Array) -> Point | None:
         """Newton's method: each round moves the least distance that meets the linearised rows."""
         for attempt in range(40 if self.set.curved else 6 + QUICK_ROUNDS):
-            z = np.minimum(np.maximum(z, self.set.lower), self.set.upper)
+            z = self.set.clip(z)
             if not z.dot(z) < np.inf:
                 return None
             point = Point(self.set, z)
@@ -191,7 +192,7 @@ class Membership:
         return None
 
     def _with_zeros_held(self, point: Point) -> Point | None:
-        """A balance whose terms all vanish holds only at exact zeros, and a solve leaves crumbs."""
+        """A balance whose terms all vanish holds only at exact zeros, and a solve leaves rounding there."""
         own, z = self.set, point.z
         may_vanish = (own.lower <= 0) & (own.upper >= 0) & (own.lower < own.upper)
         if not (is_zero := may_vanish & (np.abs(z) <= LEFTOVER * largest(z))).any():
@@ -201,7 +202,7 @@ class Membership:
         if not is_idle.any():
             return None
         part, (lower, upper, z) = copy(self), np.where(is_zero, 0.0, [own.lower, own.upper, z])
-        part.set, part._room = replace(own, lower=lower, upper=upper), None
+        part.set, part._hull = replace(own, lower=lower, upper=upper), None
         part.tight = self.tight | np.pad(is_idle, (0, own.curved_count))
         found = part._correct(z)
         return self.point(found.z) if found and self._rows_hold(found, EQUALITY_TOLERANCE) else None
@@ -218,7 +219,7 @@ class Membership:
         for hold in (True, False) if may_hold else (False,):
             if (d := self._move_inside(point, unit, 4 * EPS, hold)) is not None:
                 return d
-        if self.learn_room(point) and not self.is_small:  # their face meets implied equalities to rounding
+        if self.learn_hull(point) and not self.is_small:  # their face meets implied equalities to rounding
             return self._correction(point, True)
         return self._move_inside(point, unit, EQUALITY_TOLERANCE / 2) if self.tight.any() else None
 
@@ -227,7 +228,7 @@ class Membership:
         spare = 2 * MARGIN * point.terms + (point.terms == 0) * NUDGE * unit * hold
         spare = np.where(self.tight, -miss * point.terms, np.minimum(spare, (point.above - point.below) / 2))
         # A row that holds asks for no longer move than the broken ones, whose terms may be far smaller.
-        most = np.minimum(point.above, -point.below) + unit * point.lengths
+        most = point.slack + unit * point.lengths
         return self._least_move(point, np.minimum(spare, most), unit, hold)
 
     def _least_move(self, point: Point, spare: Array, unit: float, hold: bool) -> Array | None:
@@ -251,22 +252,22 @@ class Membership:
     def implied_count(self) -> int:
         """Of the bounds and linear rows that are known to be equalities, though not stated as such."""
         own = self.set
-        bounds = 0 if self._room is None else np.count_nonzero(self._room.bounds & (own.lower < own.upper))
+        bounds = 0 if self._hull is None else np.count_nonzero(self._hull.bounds & (own.lower < own.upper))
         rows = np.count_nonzero(self.tight[: len(own.row_lower)] & (own.row_lower < own.row_upper))
         return int(bounds + rows)
 
-    def learn_room(self, point: Point) -> bool:
+    def learn_hull(self, point: Point) -> bool:
         """Whether a point that misses the set by little more than rounding shows new implied equalities."""
         violation, known = self._violation(point), self.implied_count
-        if not 0 < violation <= min(NEARLY_IN * point.scale, NEARER * self._room_violation):
+        if not 0 < violation <= min(NEARLY_IN * point.scale, NEARER * self._hull_violation):
             return False
         part, lengths = self._in_own_units(point.z) or (self, 1.0)
         point = part.point(point.z / lengths)
-        if (room := find_room(point, part._violation(point), self.deadline)) is not None:
-            self.tight |= room.rows
-            if self._room is None or (room.rows == self.tight).all():  # or else the point has missed some
-                self._room = Room(room.bounds, self.tight.copy(), room.inward * lengths)
-            self._room_violation = violation
+        if (hull := find_hull(point, part._violation(point), self.deadline)) is not None:
+            self.tight |= hull.rows
+            if self._hull is None or (hull.rows == self.tight).all():  # or else the point has missed some
+                self._hull = AffineHull(hull.bounds, self.tight.copy(), hull.inward * lengths)
+            self._hull_violation = violation
         return self.implied_count > known
 
     def _some_point(self) -> Point:
@@ -274,18 +275,20 @@ class Membership:
             raise ValueError("The set is empty, so it has no interior point.")
         return self.point(self._known.z)
 
-    def room(self) -> Room:
+    def hull(self) -> AffineHull:
         """The stated equalities alone, if the time is up."""
-        if (room := self._room) is None:
-            room = find_room(self._some_point(), 0.0, self.deadline)
-            room = room or Room(self.set.lower == self.set.upper, self.tight, np.zeros(self.set.size))
-            self.tight |= room.rows
-            self._room = None if self.is_late else room
-        return room
+        if (hull := self._hull) is None:
+            hull = find_hull(self._some_point(), 0.0, self.deadline)
+            hull = hull or AffineHull(self.set.lower == self.set.upper, self.tight, np.zeros(self.set.size))
+            self.tight |= hull.rows
+            self._hull = None if self.is_late else hull
+        return hull
+
+    room, learn_room = property(lambda self: self.hull), learn_hull
 
     def hull_normals(self) -> Matrix:
-        room, size = self.room(), self.set.size
-        rows, bounds = self._some_point().matrix[room.rows.nonzero()[0]], room.bounds.nonzero()[0]
+        hull, size = self.hull(), self.set.size
+        rows, bounds = self._some_point().matrix[hull.rows.nonzero()[0]], hull.bounds.nonzero()[0]
         if isinstance(rows, np.ndarray):
             return np.concatenate([bounds[:, None] == np.arange(size), rows])
         return stack([sp.eye_array(size, format="csr")[bounds], rows])
@@ -294,11 +297,9 @@ class Membership:
         if self._interior is not None:
             return self._interior
         with np.errstate(all="ignore"):
-            point, room, cones = self._some_point(), self.room(), self.set.cones
-            inner, z = (
-                point.z,
-                deepest_point(point, room, self.deadline) if cones else _inward_of(point, room),
-            )
+            point, hull, cones = self._some_point(), self.hull(), self.set.cones
+            inner = point.z
+            z = deepest_point(point, hull, self.deadline) if cones else _inward_of(point, hull)
             if z is not None and (found := self._admit_rows(z)) is not None:
                 is_worse = least_clearance(cones, found.z) < min(least_clearance(cones, inner), ROUNDING)
                 inner = inner if is_worse else found.z
@@ -326,7 +327,7 @@ class Membership:
         with np.errstate(all="ignore"):
             here, inner = self.point(z), self._inner()
             way = (inner - z) / max(1.0, largest((inner - z) / lengths))
-            if (deeper := deeper_way(here, self.room(), way, lengths, self.deadline)) is None:
+            if (deeper := deeper_way(here, self.hull(), way, lengths, self.deadline)) is None:
                 return inner
             for share in SHARES:
                 farther = z + 0.5 * (way + share * deeper)
@@ -337,10 +338,10 @@ class Membership:
         return inner
 
 
-def _inward_of(point: Point, room: Room) -> Array:
+def _inward_of(point: Point, hull: AffineHull) -> Array:
     """Half the way that the constraints allow along the inward direction, and at most one unit."""
-    inward = room.inward * ~room.bounds
-    way = inward * min(point.longest(inward, room.rows.nonzero()[0]), 2 / max(largest(inward), TINY))
+    inward = hull.inward * ~hull.bounds
+    way = inward * min(point.longest(inward, hull.rows.nonzero()[0]), 2 / max(largest(inward), TINY))
     while not (point.set.curved_values(point.z + way) <= 0).all() and (point.z + way != point.z).any():
         way = way / 2
     return point.z + way / 2

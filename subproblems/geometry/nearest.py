@@ -140,13 +140,13 @@ class PhaseOne(Membership):
     def _meet_rows(self, z: Array) -> Point | None:
         """A point of the bounds and linear rows, which are reconciled if that is all that they lack."""
         rows = Membership(replace(self.set, curved=(), cones=()), self.deadline)
-        sizes, z = self.natural_sizes, np.clip(0 * z, self.set.lower, self.set.upper)
+        sizes, z = self.natural_sizes, self.set.clip(0 * z)
         attempt = None
         for attempt in attempts(rows.set, z, sizes, self.deadline):
             z = attempt.z
             if (point := rows.admit(z)) is not None:
                 # What a point outside the set suggested of the rows' slack gives way to what this one shows.
-                self.tight[: len(rows.tight)], self._room = rows.tight, None
+                self.tight[: len(rows.tight)], self._hull = rows.tight, None
                 return self.point(point.z)
         if self.is_late:
             return None
@@ -160,13 +160,12 @@ class PhaseOne(Membership):
         return self._meet_rows(z) if point is None else self.point(point.z)
 
     def _reconcile(self, change: Reconciliation) -> None:
-        marks = replace(self.point(np.zeros(self.set.size)).no_duals(), bounds=None)
+        zeros = np.zeros(self.set.size)
+        marks = self.point(zeros).no_duals()
         marks.rows[: len(change.shifts)] = np.sign(change.shifts)
-        factors = np.abs(self.working.restore(marks, np.zeros(self.set.size)).rows)
+        factors = np.abs(self.working.restore(marks, zeros).rows)
         marks.rows[: len(change.shifts)] = change.shifts
-        moved = (
-            np.abs(self.working.restore(marks, np.zeros(self.set.size)).rows) / np.maximum(factors, TINY) ** 2
-        )
+        moved = np.abs(self.working.restore(marks, zeros).rows) / np.maximum(factors, TINY) ** 2
         labels, order = self.original.labels.rows, np.argsort(-moved)[: np.count_nonzero(moved)]
         named = [
             f"{labels[i] if i < len(labels) else f'row {i}'} by {moved[i]:.2g}"
@@ -225,9 +224,8 @@ class PhaseOne(Membership):
         """Reduces the set until its quadratics and cones have an interior."""
         working, inners = self.working, [] if last is None else [last.z]
         for attempt in range(self.set.size + 1):
-            if not (self.set.cones or self.set.quadratics) or (
-                attempt and point and self._shows_interior(point)
-            ):
+            is_curved = self.set.cones or self.set.quadratics
+            if not is_curved or (attempt and point and self._shows_interior(point)):
                 break
             view = ConicView(self.set)
             near = point.z if point is not None else inners[-1] if inners else z
@@ -273,9 +271,9 @@ class PhaseOne(Membership):
             return has_slack(self.point(self.interior()))
         spare = NUDGE * point.terms * (np.arange(point.count) >= point.linear)
         unit = float((spare / point.lengths).max())
-        spare = np.minimum(np.minimum(point.above, -point.below), 0.0) + spare
+        spare = np.minimum(point.slack, 0.0) + spare
         d = self._least_move(point, spare, unit, hold=True) if 0 < unit < point.scale else None
-        return d is not None and has_slack(self.point(np.clip(point.z + d, self.set.lower, self.set.upper)))
+        return d is not None and has_slack(self.point(self.set.clip(point.z + d)))
 
 
 def _steepest(balance: Balance) -> float:

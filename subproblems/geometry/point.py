@@ -68,6 +68,16 @@ class Point:
         return lengths
 
     @property
+    def slack(self) -> Array:
+        """Of each row, on its nearer side."""
+        return np.minimum(self.above, -self.below)
+
+    def limits(self) -> tuple[Array, Array]:
+        """``below`` and ``above``, with those of the bounds in front."""
+        lower, upper = self.set.lower - self.z, self.set.upper - self.z
+        return np.concatenate([lower, self.below]), np.concatenate([upper, self.above])
+
+    @property
     def scale(self) -> float:
         """A length that is neither large nor small for the user's variables at this point."""
         self._scale = self._scale or max(1.0, largest(self.z[: self.set.n]))
@@ -125,10 +135,8 @@ class Point:
     def extents_under(self, gradient: Array, length: float) -> Array:
         """The same, but a variable that a slope far steeper than the rest holds on a bound hardly moves."""
         extents = self.extents(length)
-        slack, swings = (
-            np.where(gradient > 0, self.z - self.set.lower, self.set.upper - self.z),
-            np.abs(gradient) * extents,
-        )
+        slack = np.where(gradient > 0, self.z - self.set.lower, self.set.upper - self.z)
+        swings = np.abs(gradient) * extents
         usual = STEEP * float((np.abs(gradient) * np.minimum(slack, extents)).max(initial=0.0))
         return (
             extents * np.minimum(1.0, usual / np.maximum(swings, TINY) + (swings == 0)) if usual else extents
@@ -140,7 +148,7 @@ class Point:
         It has to keep up with the constraint in which it weighs most, and cannot outrun that one's slack.
         """
         n, own = self.set.n, np.abs(self.z[self.set.n :])
-        blocks = [(self.magnitudes, np.abs(np.minimum(self.above, -self.below)), self._is_limited)]
+        blocks = [(self.magnitudes, np.abs(self.slack), self._is_limited)]
         for cone in self.set.cones:
             size, weights = cone.joined
             blocks.append(

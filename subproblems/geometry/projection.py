@@ -30,6 +30,7 @@ ROW_ACCURACY = 1e-14  # of the rows after a sparse projection, relative to their
 STALLED = 1e3  # times that accuracy: what one may leave once its steps have ceased to gain
 LEAST_DAMPING = 1e-12  # on the products of unit rows, against dependent ones
 NEAR_BALL = 1e-6  # the least squared radius, over the squared distance, that keeps ten digits
+ROUNDS, ARMIJO = 60, 0.1  # of Newton's method, and the share of its first-order gain that a step must make
 FEW_SIDES = 20  # inequalities, among which a projection finds the active ones in a round or two
 
 Operator = Callable[[Array], Array]
@@ -81,15 +82,15 @@ class Projector(Protocol):
 
 def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadline: float) -> Iterator[Array]:
     """Answers to the projection of z by one method after another, the cheapest first."""
-    clipped = np.minimum(np.maximum(z, convex_set.lower), convex_set.upper)
+    clipped = convex_set.clip(z)
     if convex_set.is_box:
         yield clipped
         return
     point = Point(convex_set, clipped)
     plain = convex_set.size == convex_set.n
     is_dense = dense_allowed and (isinstance(convex_set.rows, np.ndarray) or convex_set.is_assumed_convex)
-    inside = (np.minimum(point.above, -point.below) >= -INSIDE * point.terms).all() and all(
-        (cone.depth(cone.slack(clipped)) >= -INSIDE * cone.terms(clipped)).all() for cone in convex_set.cones
+    inside = (point.slack >= -INSIDE * point.terms).all() and all(
+        (cone.depth_at(clipped) >= -INSIDE * cone.terms(clipped)).all() for cone in convex_set.cones
     )
     if inside:
         yield clipped
@@ -101,11 +102,9 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
             yield found.x
     elif plain and is_dense and not inside:  # the rows' own projection is the answer, if it is in the cones
         for near in _by_quadratic_programmes(replace(convex_set, cones=()), z, deadline):
-            if all(
-                (cone.depth(cone.slack(near)) > INSIDE * cone.terms(near)).all() for cone in convex_set.cones
-            ):
+            if all((cone.depth_at(near) > INSIDE * cone.terms(near)).all() for cone in convex_set.cones):
                 yield near
-    scale = max(1.0, float(np.abs(z).max(initial=0.0)))
+    scale = max(1.0, largest(z))
     lifted = _nearest_point_problem(replace(convex_set, curved=convex_set.quadratics), z)
     answer = solve_conic(
         lifted, np.append(z, 0.0), np.append(0 * z, 1.0), None, scale, deadline, convex_set.is_polyhedron
@@ -150,7 +149,7 @@ def _onto_ball(convex_set: ConvexSet, z: Array) -> Iterator[Array]:
 def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: float) -> Iterator[Array]:
     """One programme for a polyhedron; Newton's method on the optimality conditions for curved rows."""
     z, hessian = target, np.eye(len(target))
-    for _ in range(60):
+    for _ in range(ROUNDS):
         point = Point(convex_set, z)
         weights = np.ones(point.count) / point.lengths
         lower = np.concatenate([convex_set.lower - z, point.below * weights])
@@ -223,18 +222,14 @@ class Polyhedron:
     def duals(self, projection: Projection, t: float) -> Duals:
         return Duals(projection.multipliers / t)
 
-    def _clip(self, z: Array) -> Array:
-        return np.minimum(np.maximum(z, self.set.lower), self.set.upper)
-
     def _newton(self, x: Array, active: Array, excess: Array, damping: float) -> Array:
         is_free = (x > self.set.lower) & (x < self.set.upper)
         if self._squares is not None:
             return excess / ((self._squares @ is_free.astype(float))[active] + damping)
         if self._pairs is not None:
             gram = (self._pairs @ is_free.astype(float)).reshape(len(self.equal), -1)
-            return dense_solver(gram if len(active) == len(gram) else gram[np.ix_(active, active)], damping)(
-                excess
-            )
+            gram = gram if len(active) == len(gram) else gram[np.ix_(active, active)]
+            return dense_solver(gram, damping)(excess)
         block = self.rows[active] if len(active) < len(self.equal) else self.rows
         block = sp.csr_array((block.data * is_free[block.indices], block.indices, block.indptr), block.shape)
         return gram_solver(block, damping)(excess)
@@ -245,14 +240,14 @@ class Polyhedron:
         """Each row may be missed by what is ``allowed``, beyond rounding."""
         lower, upper = self.set.row_lower, self.set.row_upper
         if not len(lower):
-            return _OnPolyhedron(self.set, target, self._clip(target), lower)
+            return _OnPolyhedron(self.set, target, self.set.clip(target), lower)
         y, damping = np.zeros(len(lower)) if guess is None else guess, LEAST_DAMPING
-        x = self._clip(target - self.transposed @ y)
+        x = self.set.clip(target - self.transposed @ y)
         tolerance = ROW_ACCURACY * (self.magnitudes @ (np.abs(target) + np.abs(x))) + TINY
         least, last = tolerance, np.inf
-        for _ in range(60):
+        for _ in range(ROUNDS):
             values = self.rows @ x
-            excess = values - np.where(y > 0, upper, np.where(y < 0, lower, np.clip(values, lower, upper)))
+            excess = dual_gradient(values, y, lower, upper)
             if (size := norm(excess)) > 0.5 * last:  # x has the rounding of Aᵀy, and a solve spreads it
                 tolerance = least + 4 * EPS * (self.magnitudes @ (np.abs(y) @ self.magnitudes) + largest(x))
             last = size
@@ -267,9 +262,9 @@ class Polyhedron:
                 trial = y + change * 0.25**halvings
                 trial[(trial * sign < 0) & ~self.equal] = 0.0
                 inner = target - self.transposed @ trial
-                moved = self._clip(inner)
+                moved = self.set.clip(inner)
                 gain = float((trial - y)[active] @ slopes)  # the dual's, in differences that keep digits
-                if gain > 0 and (moved - x) @ (0.5 * (moved + x) - inner) >= -0.9 * gain:
+                if gain > 0 and (moved - x) @ (0.5 * (moved + x) - inner) >= (ARMIJO - 1) * gain:
                     break
             else:
                 break
@@ -279,6 +274,11 @@ class Polyhedron:
             return None
         is_met = (np.abs(excess) <= STALLED * tolerance + allowed).all()
         return _OnPolyhedron(self.set, target, x, y) if is_met else None
+
+
+def dual_gradient(values: Array, y: Array, lower: Array, upper: Array) -> Array:
+    """How far each value is past the side that its multiplier presses on, or else past either."""
+    return values - np.where(y > 0, upper, np.where(y < 0, lower, np.clip(values, lower, upper)))
 
 
 def are_disjoint(rows: Matrix) -> bool:

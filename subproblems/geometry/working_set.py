@@ -18,6 +18,7 @@ MEDIUM = 1500
 """Up to this many, dense algebra is affordable where the sparse kind fails."""
 DENSE_ENTRIES = 10**7  # of rows that are stored densely: 80 MB
 FULL = 20  # entries for each variable, above which the constraints count as dense
+MOST_PIECES = 2000  # of cones whose faces are found one by one
 TALL = 50_000  # rows, above which a block is stored sparse even in a small set
 
 
@@ -201,7 +202,7 @@ def can_cross_over(convex_set: ConvexSet) -> bool:
     return (
         max(convex_set.size, widest) <= MEDIUM
         and convex_set.size * height <= DENSE_ENTRIES / 2
-        and pieces <= 2000
+        and pieces <= MOST_PIECES
     )
 
 

@@ -53,7 +53,7 @@ def deepening(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) ->
         d, depth, duals = found
         while not np.isfinite(view.set.curved_values(z + d)).all() and d.any():
             d = np.where(np.abs(d) > DECIDED * units, 0.25 * d, 0.0)
-        z, weights = np.clip(z + d, convex_set.lower, convex_set.upper), duals.rows[point.linear :]
+        z, weights = convex_set.clip(z + d), duals.rows[point.linear :]
         stride = float(np.abs(d / units).max())
         has_settled = stride <= (DECIDED if view.set.curved else 1.0)
         flattest = min(flattest, abs(depth) * zoom) if has_settled else flattest
@@ -61,8 +61,8 @@ def deepening(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) ->
         is_smaller = (np.abs(z) < SMALLER * sizes) & (z != 0)
         if not has_settled:
             sizes, zoom = np.maximum(sizes, np.abs(d)), min(1.0, zoom * max(stride, 1.0))
-        elif depth < -DECIDED and ((telling := _telling(point, units)) * SMALLER > units / zoom).any():
-            sizes = np.maximum(sizes, telling)
+        elif depth < -DECIDED and ((in_cones := _cone_units(point, units)) * SMALLER > units / zoom).any():
+            sizes = np.maximum(sizes, in_cones)
         elif abs(depth) > DECIDED or zooms == ZOOMS:
             return
         elif is_smaller.any() and shrinks < ZOOMS:  # a unit that is too large makes any depth look small
@@ -74,21 +74,20 @@ def deepening(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) ->
 def inside_nearby(point: Point, sizes: Array, deadline: float) -> Array | None:
     """One round, in the units that the cones' slacks give, which a far origin does not inflate."""
     units = np.minimum(np.maximum(sizes, np.abs(point.z)), point.spans)
-    telling = _telling(point, 0.0 * units)
-    if not (is_told := telling > 0).any():
+    in_cones = _cone_units(point, 0.0 * units)
+    if not (is_in_cone := in_cones > 0).any():
         return None
-    share = min(1.0, float((telling / units)[is_told].max()))
-    found = _deepen(point, np.where(is_told, telling, share * units), None, deadline)
+    share = min(1.0, float((in_cones / units)[is_in_cone].max()))
+    found = _deepen(point, np.where(is_in_cone, in_cones, share * units), None, deadline)
     return None if found is None else point.z + found[0]
 
 
-def _telling(point: Point, units: Array) -> Array:
-    """The least move of each variable that tells in one of its cones, or zero if it has none."""
+def _cone_units(point: Point, units: Array) -> Array:
+    """The least move of each variable that changes a cone's slack by its size, or zero if it is in none."""
     least = np.full(len(units), np.inf)
     for balance in point.balances(units, even=2):
-        least = np.minimum(
-            least, reach_within(balance.cones, balance.cones.norms(balance.cones.slack(point.z)))
-        )
+        cone = balance.cones
+        least = np.minimum(least, reach_within(cone, cone.norms(cone.slack(point.z))))
     return np.where(least < 1 / TINY_ROOT, np.minimum(least, point.spans), 0.0)
 
 
@@ -97,9 +96,8 @@ def _needed(point: Point) -> Array | float:
     broken = point.linear + np.flatnonzero(point.above[point.linear :] < 0)
     if not len(broken):
         return 0.0
-    rates = dense(
-        scale_rows(sp.csr_array(point.magnitudes[broken]), -1 / point.above[broken]).max(axis=0)
-    ).ravel()
+    shares = scale_rows(sp.csr_array(point.magnitudes[broken]), -1 / point.above[broken])
+    rates = dense(shares.max(axis=0)).ravel()
     return np.where(rates > 0, np.minimum(1 / rates, np.maximum(np.abs(point.z), 1.0) / ZOOM**ZOOMS), 0.0)
 
 
@@ -109,7 +107,7 @@ def _deepen(
     """The move, its depth, and the multipliers. Smooth constraints enter as in Newton's method."""
     even, z = Balancing(point.set, point.balances(units, even=2)), point.z
     moves = units * (point.set.lower < point.set.upper)
-    columns = [-cone.axis() * np.repeat(_piece_units(cone, moves, z), cone.size) for cone in even.set.cones]
+    columns = [-cone.axis(_piece_units(cone, moves, z)) for cone in even.set.cones]
     lifted = even.set.lifted(DEEP_ENOUGH, columns)
     hessian = sp.diags_array(PULL / units**2, format="csr")
     if point.set.curved:
@@ -136,7 +134,7 @@ def _deepen(
 
 
 def _piece_units(cone: Cones, moves: Array, z: Array) -> Array:
-    return np.maximum(piece_units(cone, moves, z), -cone.depth(cone.slack(z)))
+    return np.maximum(piece_units(cone, moves, z), -cone.depth_at(z))
 
 
 def remoteness(point: Point, inner: Array) -> float:
@@ -147,7 +145,7 @@ def remoteness(point: Point, inner: Array) -> float:
     change, depth = 0.0, np.inf
     for balance in point.balances(np.zeros(len(inner)), even=2):
         cone = balance.cones
-        depths = cone.depth(cone.slack(inner))
+        depths = cone.depth_at(inner)
         sizes = np.maximum(np.maximum(cone.norms(cone.slack(point.z)), depths), TINY)
         change = max(change, float((cone.norms(cone.matrix @ (inner - point.z)) / sizes).max()))
         depth = min(depth, float((depths / sizes).min()))

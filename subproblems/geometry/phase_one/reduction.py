@@ -39,10 +39,10 @@ def has_slack(point: Point) -> bool:
 
 def clearance(cone: Cones, z: Array) -> Array:
     """The depth of each piece, relative to its terms; evened out first, unless it is clear as it is."""
-    shares = cone.depth(cone.slack(z)) / np.maximum(cone.terms(z), TINY)
+    shares = cone.depth_at(z) / np.maximum(cone.terms(z), TINY)
     if (np.abs(shares) > CLEAR).all() or (even := cone.balance(z).cones) is cone:
         return shares
-    own = even.depth(even.slack(z)) / np.maximum(even.terms(z), TINY)
+    own = even.depth_at(z) / np.maximum(even.terms(z), TINY)
     return np.where(np.abs(own) > np.abs(shares), own, shares)
 
 
@@ -70,14 +70,14 @@ def deepest_in_cones(conic: ConvexSet, z: Array, deadline: float) -> tuple[Point
     found = _deepest(part, z[used], deadline) if can_cross_over(part) else None
     if found is None:
         return None
-    z = np.clip(z, conic.lower, conic.upper)
+    z = conic.clip(z)
     z[used] = found[0]
     return Point(replace(conic, curved=()), z), found[1]
 
 
 def _deepest(conic: ConvexSet, z: Array, deadline: float) -> tuple[Array, Duals] | None:
     slope, scale = np.append(0 * z, -1.0), Point(conic, z).scale
-    lifted = conic.lifted(scale, [-cone.axis() * np.repeat(_norms(cone), cone.size) for cone in conic.cones])
+    lifted = conic.lifted(scale, [-cone.axis(_norms(cone)) for cone in conic.cones])
     answer = solve_conic(lifted, np.append(z, 0.0), slope, None, scale, deadline)
     if answer is None or answer.is_infeasible:
         return None
@@ -145,9 +145,8 @@ def reduce_to_face(conic: ConvexSet, deepest: Point, duals: Duals) -> Reduction 
     linear = sp.vstack([zero, nonnegative], format="csr")
     rates, constants = _image(linear, affine)
     lengths = row_norms(rates)
-    if (
-        (lengths == 0) & ((constants < 0) | (constants > 0) & (np.arange(len(lengths)) < zero.shape[0]))
-    ).any():
+    is_equality = np.arange(len(lengths)) < zero.shape[0]
+    if ((lengths == 0) & ((constants < 0) | (constants > 0) & is_equality)).any():
         return None  # the face misses the set, which comes near it only at infinity
     kept = lengths.nonzero()[0]
     linear = scale_rows(linear[kept], np.ldexp(1.0, -np.frexp(lengths[kept])[1]))
@@ -161,7 +160,7 @@ def reduce_to_face(conic: ConvexSet, deepest: Point, duals: Duals) -> Reduction 
         upper=upper,
         rows=sp.vstack([sp.csr_array(conic.rows), rows], format="csr"),
         row_lower=np.concatenate([row_lower, -offset]),
-        row_upper=np.concatenate([row_upper, np.where(kept < zero.shape[0], -offset, np.inf)]),
+        row_upper=np.concatenate([row_upper, np.where(is_equality[kept], -offset, np.inf)]),
         cones=cones,
     )
     return Reduction(conic, reduced, proof, (linear, *(part for _, part in blocks)))
@@ -211,10 +210,8 @@ def _exposed(conic: ConvexSet, proof: Duals) -> tuple[Matrix, Matrix, list[tuple
         pieces, first = dual.reshape(-1, cone.size) * _norms(cone)[:, None], first + len(dual)
         is_strong = row_norms(pieces) >= 10 * STRONG
         for index in is_strong.nonzero()[0].tolist():
-            *maps, own = (
-                *cone.shape.exposed(index, pieces, STRONG * norm(pieces[index])),
-                identity[places[index]],
-            )
+            maps = cone.shape.exposed(index, pieces, STRONG * norm(pieces[index]))
+            own = identity[places[index]]
             zero.append(_tidy(maps[0]) @ own)
             nonnegative.append(_tidy(maps[1]) @ own)
             if size := len(maps[2]):

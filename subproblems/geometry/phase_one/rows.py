@@ -22,6 +22,7 @@ EXACT_BITS = 20  # a coefficient with no more significant bits than this, such a
 CHEAPEST = 1e-5  # the least cost of a change, relative to the greatest, that the simplex method still sees
 PARALLEL = 1e-13  # rows at a smaller angle than this meet only through rounding
 LEFTOVER = 1e-9  # an entry this small, relative to the move that left it, is zero
+ROUNDS = 8  # each of which gains as many digits as the simplex method has
 ALIKE = 8 * EPS  # entries of parallel rows agree to this, relative to each, once the common factor is out
 
 
@@ -52,8 +53,8 @@ class Attempt:
 def attempts(convex_set: ConvexSet, z: Array, sizes: Array, deadline: float) -> Iterator[Attempt]:
     """Points that miss the rows by ever less. Each round works in the units of what the last one left."""
     left = np.inf
-    for _ in range(8):
-        z = np.clip(z, convex_set.lower, convex_set.upper)
+    for _ in range(ROUNDS):
+        z = convex_set.clip(z)
         local = _Local(convex_set, z, sizes)
         if not local.unit:
             yield Attempt(z, np.zeros(len(local.weights)))
@@ -95,10 +96,8 @@ class _Local:
 
     def solve(self, costs: Array, most: Array, deadline: float) -> Attempt | None:
         lower, upper, steps = self.set.lower, self.set.upper, self.columns * self.unit
-        sides, bounds = (
-            (self.below / self.unit, self.above / self.unit),
-            ((lower - self.z) / steps, (upper - self.z) / steps),
-        )
+        sides = self.below / self.unit, self.above / self.unit
+        bounds = (lower - self.z) / steps, (upper - self.z) / steps
         found = least_violation(self.matrix, sides, bounds, costs, most * self.weights / self.unit, deadline)
         if found is None:
             return None

@@ -16,7 +16,7 @@ DEPENDENT = 1e-12
 class ShapeFace:
     """Coordinates c for the displacements ``up(c)`` along the face, and the projection's Jacobian in them.
 
-    If the target was x − t·g, then the face's curvature adds diag(``bend``) / t to the Lagrangian's Hessian.
+    If the target was x − t·g, then the face adds diag(``curvature``) / t to the Lagrangian's Hessian.
     """
 
     def __init__(self, frames: Sequence[Frame], tangents: Sequence[Tangent], shrinkage: float = 1.0) -> None:
@@ -25,7 +25,7 @@ class ShapeFace:
         self._ends = np.cumsum([len(tangent.weights) for tangent in tangents])[:-1]
         self.weights = np.concatenate([tangent.weights for tangent in tangents]) / shrinkage
         self.stiffness = np.where(self.weights > 0, 1 / self.weights, 0.0)
-        self.bend = np.maximum(self.stiffness - 1, 0.0)
+        self.curvature = np.maximum(self.stiffness - 1, 0.0)
         self._rows = entries, rows, columns = _joined([tangent.rows for tangent in tangents], self._ends)
         weighted = entries * self.weights[columns]
         lengths = np.bincount(rows, entries * weighted)
@@ -57,10 +57,10 @@ class ShapeFace:
         return result
 
     def target_move(self, move: Array, factor: float) -> Array:
-        return self.up(move * (1 + factor * self.bend))
+        return self.up(move * (1 + factor * self.curvature))
 
     def hessian(self, product: Operator, t: float) -> Operator:
-        own = self.bend / t
+        own = self.curvature / t
         return lambda coordinates: self.down(product(self.up(coordinates))) + own * coordinates
 
     def preconditioned(self, residual: Array, diagonal: Array | None) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from iarqp_con.arrays import EPS, Array, Matrix, dense, norm
 from iarqp_con.memory import require
+from iarqp_con.subproblems.geometry.projection import dual_gradient
 from iarqp_con.subproblems.geometry.shapes.face import ShapeFace
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Nearest, Shape
 from iarqp_con.subproblems.geometry.shapes.sums import tightened
@@ -107,7 +108,7 @@ class Product:
         pairs = zip(self.frames, self.shapes, strict=True)
         shapes = [shape.inset(f.push(near) + f.shift, f.inset(near, share, least)) for f, shape in pairs]
         sizes = self._terms(np.abs(near))
-        if least:  # the room in a ball does not depend on where the origin is
+        if least:  # the slack in a ball does not depend on where the origin is
             sizes[self.rows.shape[0] :] = self.radii / 4
         low, top = tightened(self.low, self.top, 4 * share * np.where(sizes > 0, sizes, least))
         return replace(self, shapes=shapes, low=low, top=top)
@@ -153,11 +154,7 @@ class Product:
         return Projection(self, target, x, parts, multipliers, moved, shrinkage) if is_exact else None
 
     def _excess(self, at: Projection) -> Array:
-        """The dual's gradient."""
-        values, y = at.levels, at.multipliers
-        return values - np.where(
-            y > 0, self.top, np.where(y < 0, self.low, np.clip(values, self.low, self.top))
-        )
+        return dual_gradient(at.levels, at.multipliers, self.low, self.top)
 
     def _holds(self, at: Projection, share: float) -> bool:
         terms = self._terms(np.abs(at.x) + np.abs(at.target) / at.shrinkage)
@@ -181,8 +178,8 @@ class Product:
             trial = self._relaxed(at.target, multipliers)
             if trial is None:
                 break
-            fall = float((trial.x - at.x) @ (0.5 * (trial.x + at.x) - trial.moved))
-            gain = step * first + trial.shrinkage * fall
+            second_order = float((trial.x - at.x) @ (0.5 * (trial.x + at.x) - trial.moved))
+            gain = step * first + trial.shrinkage * second_order
             probe = _Probe(step, gain, float(change @ (trial.levels - sides)))
             is_level = abs(probe.slope) <= LEVEL * first and (gain > 0 or probe.slope >= 0)
             if is_level or norm(self._excess(trial)) <= 0.1 * norm(excess):
@@ -199,7 +196,7 @@ class Product:
     def _newton_change(self, at: Projection, excess: Array, signs: Array) -> Array:
         """A multiplier at zero that would take the wrong sign stays there."""
         y, change = at.multipliers, np.zeros(len(excess))
-        active = np.flatnonzero((y != 0) | (excess != 0) | (signs == 0) & (self.low == self.top))
+        active = np.flatnonzero((y != 0) | (excess != 0) | (self.low == self.top))
         gram = at.uncut_face.gram(self.normals(at.x, active))[0] * at.shrinkage
         size = norm(excess)
         gram += (DAMPING + CAUTION * size / (size + norm(at.target - at.x))) * np.eye(len(active))

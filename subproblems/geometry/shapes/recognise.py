@@ -62,12 +62,12 @@ class Recognised:
             by = part.frame.inset(projection.x, share, least)
             for source in part.sources:
                 source.lift(nearest, z, by)
-        return np.minimum(np.maximum(z, self.set.lower), self.set.upper)
+        return self.set.clip(z)
 
     def duals(self, projection: Projection, t: float) -> Duals:
         """The multipliers for the projection's normal, divided by t."""
-        sizes = [len(self.set.row_lower) + self.set.curved_count, *(len(c.offset) for c in self.set.cones)]
-        y = np.zeros(sum(sizes))
+        count = len(self.set.row_lower) + self.set.curved_count
+        y = np.zeros(count + sum(len(cone.offset) for cone in self.set.cones))
         for part, nearest in zip(self.parts, projection.parts, strict=True):
             for source in part.sources:
                 source.write(nearest, y)
@@ -76,7 +76,7 @@ class Recognised:
         for source in self.balls.sources:
             own = projection.multipliers[self.product.rows.shape[0] :] / self.balls.rates
             source.write(replace(projection.parts[0], point=projection.x, multipliers=own), y)
-        rows, *cones = np.split(y / t, np.cumsum(sizes)[:-1])
+        rows, *cones = self.set.split(y / t)
         return Duals(rows, tuple(cones))
 
 
@@ -128,10 +128,8 @@ def shared_lengths(convex_set: ConvexSet) -> Array:
 
 
 def _read(sheet: Sheet, balls: Balls) -> Recognised:
-    n, parts = (
-        sheet.n,
-        [*read_matrices(sheet), *read_cones(sheet), *read_pairs(sheet), *read_ellipsoids(sheet)],
-    )
+    n = sheet.n
+    parts = [*read_matrices(sheet), *read_cones(sheet), *read_pairs(sheet), *read_ellipsoids(sheet)]
     require(bool(parts) or not _is_plain(sheet.set))
     parts += _complement(sheet, parts)
     if (sums := read_sums(sheet)) is not None:

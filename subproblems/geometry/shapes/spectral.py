@@ -10,7 +10,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array
 from iarqp_con.subproblems.geometry.shapes.shape import DisjointRows, Factors, Inset, Nearest, Tangent
-from iarqp_con.subproblems.geometry.shapes.sums import Sums, tightened
+from iarqp_con.subproblems.geometry.shapes.sums import Sums, finite_sizes, tightened
 
 
 def adjoint(matrices: Array) -> Array:
@@ -77,19 +77,15 @@ class Eigenvalues:
         side, values = near.shape[-1], self.values
         sizes = np.repeat(sizes_of(near if least else terms), side)
         if least:  # a matrix at its cone's apex takes its size from its trace's limit or its ceiling
-            room = _finite(np.minimum(np.abs(values.top[values.group] / values.linear), values.upper))
-            sizes = np.where(room > 0, np.maximum(sizes, room / side), np.maximum(sizes, least))
+            limit = finite_sizes(np.minimum(np.abs(values.top[values.group] / values.linear), values.upper))
+            sizes = np.where(limit > 0, np.maximum(sizes, limit / side), np.maximum(sizes, least))
             spare = share * sizes
         else:  # a complex matrix's cone has four times the entries
-            spare = (
-                share
-                * side
-                * (sizes + (_finite(values.lower) + _finite(values.upper)) * side**0.5)
-                * (1.2 if np.iscomplexobj(near) else 0.45)
-            )
+            limits = (finite_sizes(values.lower) + finite_sizes(values.upper)) * side**0.5
+            spare = share * side * (sizes + limits) * (1.2 if np.iscomplexobj(near) else 0.45)
         lower, upper = tightened(values.lower, values.upper, spare)
         totals = np.bincount(values.group, sizes * np.abs(values.linear), len(values.top)) / side**0.5
-        low, top = tightened(values.low, values.top, share * (totals + _finite(values.top)))
+        low, top = tightened(values.low, values.top, share * (totals + finite_sizes(values.top)))
         return replace(self, values=replace(values, lower=lower, upper=upper, low=low, top=top))
 
 
@@ -135,10 +131,8 @@ class SingularValues:
         share, terms, least = by
         if not least:
             return share * _breadth(near) * sizes_of(terms)
-        values = self.values
-        return (
-            share * _finite(values.top / self._cost(near, np.ones(len(near))))[values.group[:: near.shape[2]]]
-        )
+        most = finite_sizes(self.values.top / self._cost(near, np.ones(len(near))))
+        return share * most[self.values.group[:: near.shape[2]]]
 
     def _cost(self, near: Array, spare: Array) -> Array:
         """What that takes from each sum."""
@@ -149,8 +143,8 @@ class SingularValues:
     def inset(self, near: Array, by: Inset) -> "SingularValues":
         share, _, least = by
         values, spare, side = self.values, self.spare(near, by), near.shape[2]
-        top = values.top - self._cost(near, spare) - 2 * share * _finite(values.top)
-        ceiling = share * _finite(values.upper)
+        top = values.top - self._cost(near, spare) - 2 * share * finite_sizes(values.top)
+        ceiling = share * finite_sizes(values.upper)
         if not least:
             ceiling = ceiling * _breadth(near) ** 1.5 + np.repeat(spare, side)
         return replace(self, values=replace(values, upper=values.upper - ceiling, top=top))
@@ -160,10 +154,6 @@ def _breadth(matrices: Array) -> float:
     """About the square root of the size of the cone that holds each: its margin grows with that."""
     _, height, side = matrices.shape
     return height + side if side > 1 else 2 * (height + 1) ** 0.5
-
-
-def _finite(limits: Array) -> Array:
-    return np.where(np.isfinite(limits), np.abs(limits), 0.0)
 
 
 def _pressure(values: Sums, inner: Nearest) -> Array:

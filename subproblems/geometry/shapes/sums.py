@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,13 @@ SOLVED = 4 * EPS
 """A sum meets its limit to this share of its terms; or its multiplier is known to this share of itself."""
 UNMET = 1e-9
 """A sum that misses its limit by this share of the target's terms cannot meet it."""
+
+
+class _Has(NamedTuple):
+    square: bool
+    linear: bool
+    kink: bool
+    bounds: bool
 
 
 @dataclass(frozen=True)
@@ -41,10 +48,9 @@ class Sums:
         return cls(lower, upper, zeros.astype(int), -free, free, zeros, zeros, zeros, zeros)
 
     @cached_property
-    def _has(self) -> tuple[bool, bool, bool, bool]:
-        """Whether there are any squares, linear terms, kinks and bounds."""
+    def _has(self) -> _Has:
         is_bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
-        return bool(self.square.any()), bool(self.linear.any()), bool(self.kink.any()), bool(is_bounded)
+        return _Has(*map(bool, (self.square.any(), self.linear.any(), self.kink.any(), is_bounded)))
 
     @cached_property
     def _is_round(self) -> Array:
@@ -77,13 +83,13 @@ class Sums:
         stiffness = 1 + y * self.square if has_square else 1.0
         e = e / stiffness if has_square else e
         if is_bounded:
-            below, above = self._room
+            below, above = self._limits
             free &= (below <= e) & (e <= above) & (below < above)
             e = np.minimum(np.maximum(e, below), above)
         return e, free, stiffness
 
     @cached_property
-    def _room(self) -> tuple[Array, Array]:
+    def _limits(self) -> tuple[Array, Array]:
         return self.lower - self.centre, self.upper - self.centre
 
     def _terms(self, e: Array) -> tuple[Array, Array]:
@@ -92,15 +98,15 @@ class Sums:
         slopes = self.linear + np.copysign(self.kink, e) if has_kink else self.linear
         if not has_square:
             return slopes * e, slopes
-        bent = self.square * e
-        return (slopes + 0.5 * bent) * e, slopes + bent
+        curved = self.square * e
+        return (slopes + 0.5 * curved) * e, slopes + curved
 
     def project(self, target: Array) -> Nearest:
         offsets = target - self.centre
         multipliers, e, free, stiffness, is_exact = self._solve(offsets)
         point = self.centre + e
-        if self._has[3]:
-            below, above = self._room
+        if self._has.bounds:
+            below, above = self._limits
             point = np.where(e <= below, self.lower, np.where(e >= above, self.upper, point))
 
         def tangent() -> Tangent:
@@ -137,18 +143,17 @@ class Sums:
             if not attempt:
                 goal = np.minimum(np.maximum(values, self.low), self.top)
             excess = values - goal
-            sizes = self._total(np.abs(terms)) if self._has[1] else values
+            sizes = self._total(np.abs(terms)) if self._has.linear else values
             done |= np.abs(excess) <= SOLVED * (sizes + np.abs(goal))
             if done.all():
                 return y, e, free, stiffness, True
+            left, right = np.where(excess > 0, y, left), np.where(excess < 0, y, right)
             if not attempt and (level := self._sorted_level(offsets, goal)) * excess[0] > 0:
-                left, right = np.where(excess > 0, y, left), np.where(excess < 0, y, right)
                 y = y + level
                 continue
-            left, right = np.where(excess > 0, y, left), np.where(excess < 0, y, right)
             rates = slopes * slopes / stiffness
             change = excess / self._total(rates * free)
-            if self._has[0]:  # an ellipsoid's sum to the power −½ is nearly linear, and a ball's exactly
+            if self._has.square:  # an ellipsoid's sum to the power −½ is nearly linear, and a ball's exactly
                 root = np.sqrt(np.abs(values / goal))
                 change = np.where(self._is_round, change * 2 * root * root / (1 + root), change)
             trial = y + change
@@ -172,7 +177,7 @@ class Sums:
         rates = self.kink if has_kink else self.linear
         if len(self.top) > 1 or has_square or has_linear == has_kink or not (rates > 0).all():
             return None
-        least = 0.0 if has_kink else float(rates @ self._room[0])
+        least = 0.0 if has_kink else float(rates @ self._limits[0])
         return (rates, least) if np.isfinite(least) else None
 
     def _sorted_level(self, offsets: Array, goal: Array) -> float:
@@ -180,7 +185,7 @@ class Sums:
         if self._ramps is None:
             return 0.0
         rates, least = self._ramps
-        heights = np.abs(offsets) if self._has[2] else offsets - self._room[0]
+        heights = np.abs(offsets) if self._has.kink else offsets - self._limits[0]
         if rates.min() == rates.max():  # sorting values is several times faster than finding their order
             heights = np.sort(heights)[::-1]
         else:
@@ -193,15 +198,19 @@ class Sums:
         e = near - self.centre
         slopes = np.abs(self.linear) + self.kink + self.square * np.abs(e)
         sizes = self._total(slopes * (terms + np.abs(self.centre)))
-        if least:  # the room to be had does not depend on where the origin is
+        if least:  # the slack to be had does not depend on where the origin is
             sizes = self._total(slopes * np.abs(e))
-        sizes = sizes + np.where(np.isfinite(self.top), np.abs(self.top), 0.0)
+        sizes = sizes + finite_sizes(self.top)
         low, top = tightened(self.low, self.top, 2 * share * np.where(sizes > 0, sizes, least))
         if not least:
             return replace(self, low=low, top=top)
         sizes = np.minimum(self.upper - self.lower, np.maximum(np.abs(near), least))
         lower, upper = tightened(self.lower, self.upper, share * sizes)
         return replace(self, lower=lower, upper=upper, low=low, top=top)
+
+
+def finite_sizes(limits: Array) -> Array:
+    return np.where(np.isfinite(limits), np.abs(limits), 0.0)
 
 
 def tightened(lower: Array, upper: Array, inset: Array) -> tuple[Array, Array]:

@@ -49,10 +49,10 @@ class Balls:
         if not (square > 0 and alike(image, square * sheet.probe)):
             return False
         centre = -(factor.T @ offset + linear / 2) / square
-        room = block.bound[index] - np.sum((factor @ centre + offset) ** 2) - linear @ centre
-        require(room > 0)
+        slack = block.bound[index] - np.sum((factor @ centre + offset) ** 2) - linear @ centre
+        require(slack > 0)
         self.centres.append(centre)
-        self.radii.append((room / square) ** 0.5)
+        self.radii.append((slack / square) ** 0.5)
         self.rates.append(2 * square * self.radii[-1])
         return True
 
@@ -61,10 +61,8 @@ def read_ellipsoids(sheet: Sheet) -> Iterator[Part]:
     """One that is dense and large, and so dear to factorise at every step, is a sum along its own axes."""
     first, is_bounded = 0, np.isfinite(sheet.lower) | np.isfinite(sheet.upper)
     for block in sheet.set.quadratics:
-        is_large = (np.bincount(block.group, minlength=block.count) > SMALL) & sheet.is_curved_open[first:][
-            : block.count
-        ]
-        for index in np.flatnonzero(is_large).tolist():
+        is_large = np.bincount(block.group, minlength=block.count) > SMALL
+        for index in np.flatnonzero(is_large & sheet.is_curved_open[first : first + block.count]).tolist():
             one = block.chosen(np.arange(block.count) == index)
             factor, linear = tidy(one.factor), dense(one.linear)[0]
             columns = np.union1d(factor.indices, np.flatnonzero(linear))
@@ -84,9 +82,9 @@ def _along_axes(factor: Array, offset: Array, linear: Array, bound: Array) -> tu
     values, axes = np.linalg.eigh(factor.T @ factor)
     require(values[0] > ROUND * values[-1])
     centre, free = -((offset @ factor + linear / 2) @ axes) / values, np.full(len(values), np.inf)
-    room = bound - np.sum((factor @ (axes @ centre) + offset) ** 2) - linear @ axes @ centre
-    require(room > 0)
-    return axes, replace(Sums.box(-free, free), top=room, centre=centre, square=2 * values)
+    slack = bound - np.sum((factor @ (axes @ centre) + offset) ** 2) - linear @ axes @ centre
+    require(slack > 0)
+    return axes, replace(Sums.box(-free, free), top=slack, centre=centre, square=2 * values)
 
 
 def read_balls(sheet: Sheet) -> Balls:

@@ -24,7 +24,7 @@ from iarqp_con.subproblems.geometry.shapes.spectral import Signed, SingularValue
 from iarqp_con.subproblems.geometry.shapes.sums import Sums
 
 PADDING = 20
-"""Vectors under one sum of norms are padded to one length, if that takes at most this many times the room."""
+"""Vectors under one sum of norms are padded to one length, at no more than this many times the memory."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _lorentz(sheet: Sheet, pieces: Array) -> Part:
     require(alike(lengths[:, 1:] / lengths[:, 1:2], np.ones(1)))
     frame = Frame(scale_rows(matrix, 1 / lengths.ravel()), sheet.offsets[pieces] / lengths)
     sheet.take(matrix.indices)
-    lower, upper = _own_bounds(sheet, frame, True)
+    lower, upper = _own_bounds(sheet, frame, has_heights=True)
     slope = lengths[:, 0] / lengths[:, 1]
     shape = Lorentz(slope, 0.0 * slope, lower, upper)
     return Part(frame, shape, [ConeSource(sheet.first_cone + pieces, lengths[:, 1])])
@@ -131,8 +131,6 @@ def _sums_of_norms(sheet: Sheet, batches: list[Array]) -> Part:
     )
     shape, budgets = SingularValues(values), RowSource(rows, np.arange(len(rows)), signs)
     places = sheet.first_cone + heads, np.where(tails >= 0, sheet.first_cone + tails, -1)
-    source, signed = (
-        NormSource(shape, budgets, *places, scales, columns, coefficients),
-        _own_bounds(sheet, frame, False),
-    )
+    source = NormSource(shape, budgets, *places, scales, columns, coefficients)
+    signed = _own_bounds(sheet, frame, has_heights=False)
     return Part(frame, Signed(shape, *signed) if np.isfinite(signed).any() else shape, [source])

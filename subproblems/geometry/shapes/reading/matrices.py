@@ -19,7 +19,6 @@ from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     Sheet,
     Source,
     alike,
-    disjoint,
     require,
     single_entries,
     tidy,
@@ -62,10 +61,8 @@ class Block:
         """The cones' vectors, from both diagonal blocks and this one."""
         side = matrix_side(self.pieces.shape[1])
         whole = np.empty((len(factors), side, side))
-        whole[:, self.down, self.down], whole[:, self.across, self.across] = (
-            self.real(first),
-            self.real(second),
-        )
+        whole[:, self.down, self.down] = self.real(first)
+        whole[:, self.across, self.across] = self.real(second)
         whole[:, self.down, self.across] = self.real(corner)
         whole[:, self.across, self.down] = whole[:, self.down, self.across].swapaxes(1, 2)
         return pack(whole) * factors[:, None]
@@ -220,17 +217,12 @@ def _eigenvalues(sheet: Sheet, blocks: list[Block]) -> Part:
             require(sides[layer] == sign)
             sources.append(EigenvalueBound(blocks[layer], sign, own.argmin(axis=0) == layer))
     require(limits[0] < limits[1])
-    rows, group, factors = _trace_rows(sheet, frame)
-    moved = np.bincount(group, factors * np.einsum("kii->k", frame.shift).real)
-    values = replace(
-        Sums.box(*limits),
-        group=np.repeat(group, side),
-        low=np.append(sheet.low[rows], -np.inf)[: len(moved)] + moved,
-        top=np.append(sheet.top[rows], np.inf)[: len(moved)] + moved,
-        linear=np.repeat(factors, side),
-    )
-    sources.append(RowSource(rows, np.arange(len(rows))))
-    return Part(frame, Eigenvalues(values), sources)
+    rows, traces = _trace_rows(sheet, frame)
+    moved = np.bincount(traces.group, traces.linear * np.einsum("kii->k", frame.shift).real)
+    group, linear = np.repeat(traces.group, side), np.repeat(traces.linear, side)
+    low, top = traces.low + moved, traces.top + moved
+    values = replace(Sums.box(*limits), group=group, low=low, top=top, linear=linear)
+    return Part(frame, Eigenvalues(values), [*sources, rows])
 
 
 def _side_and_level(sheet: Sheet, frame: Frame, block: Block) -> tuple[Array, Array]:
@@ -244,8 +236,8 @@ def _side_and_level(sheet: Sheet, frame: Frame, block: Block) -> tuple[Array, Ar
     return sides, levels
 
 
-def _trace_rows(sheet: Sheet, frame: Frame) -> tuple[Array, Array, Array]:
-    """Rows that add up traces, no two on one matrix. For each matrix, its row's place and its factor."""
+def _trace_rows(sheet: Sheet, frame: Frame) -> tuple[RowSource, Sums]:
+    """Rows that add up traces, no two on one matrix, as sums with one variable for each matrix."""
     count, side, _ = frame.shift.shape
     diagonal = (np.arange(count)[:, None] * side * side + np.arange(side) * (side + 1)).ravel()
     sums = sp.csr_array(
@@ -254,13 +246,8 @@ def _trace_rows(sheet: Sheet, frame: Frame) -> tuple[Array, Array, Array]:
     traces = tidy((sums @ frame.matrix).real)
     traces.resize((count, sheet.set.size))
     factors = tidy(sheet.rows @ traces.T / side)
-    fits = sheet.is_open & (np.diff(factors.indptr) > 0)
-    fits &= row_norms(sheet.rows - factors @ traces) <= ALIKE * row_norms(sheet.rows)
-    rows = disjoint(factors, np.flatnonzero(fits))
-    sheet.is_open[rows] = False
-    entries, group, own = factors[rows].tocoo(), np.full(count, len(rows)), np.zeros(count)
-    group[entries.col], own[entries.col] = entries.row, entries.data
-    return rows, group, own
+    fits = row_norms(sheet.rows - factors @ traces) <= ALIKE * row_norms(sheet.rows)
+    return sheet.take_sums(factors, fits, Sums.box(np.full(count, -np.inf), np.full(count, np.inf)))
 
 
 def _singular_values(sheet: Sheet, blocks: list[Block]) -> Part:

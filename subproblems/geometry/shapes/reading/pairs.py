@@ -2,7 +2,7 @@
 1-norm ball that is written with them is a simplex."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,10 +12,8 @@ from iarqp_con.subproblems.geometry.shapes.reading.sheet import (
     ALIKE,
     FEW,
     Part,
-    RowSource,
     Sheet,
     Source,
-    disjoint,
     tidy,
 )
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest
@@ -30,7 +28,7 @@ class PairSource(Source):
     sums: Sums
 
     def lift(self, nearest: Nearest, z: Array, by: Inset) -> None:
-        """The shape's bounds are rows of the set, and need a margin. The other limits have left it room."""
+        """The shape's bounds are rows of the set, and need a margin. The other limits have left it slack."""
         inner = np.clip(nearest.point, *tightened(self.sums.lower, self.sums.upper, by.share * by.terms))
         move = self.frame.pull(inner - nearest.point)
         z[: len(move)] += move
@@ -56,17 +54,10 @@ def read_pairs(sheet: Sheet) -> Iterator[Part]:
     is_other = np.bincount(turn.indices, minlength=sheet.set.size) == 0
     turned = tidy(sheet.rows @ turn.T)
     is_one_signed = abs(turned).sum(axis=1) == np.abs(turned.sum(axis=1))
-    fits = sheet.is_open & is_one_signed & (abs(sheet.rows) @ is_other == 0) & (np.diff(turned.indptr) > 0)
-    budgets = disjoint(turned, np.flatnonzero(fits))
-    sheet.is_open[budgets] = False
-    entries, group, linear = turned[budgets].tocoo(), np.full(len(rows), len(budgets)), np.zeros(len(rows))
-    group[entries.col], linear[entries.col] = entries.row, entries.data
-    count = group.max() + 1
-    low, top = np.append(sheet.low[budgets], -np.inf)[:count], np.append(sheet.top[budgets], np.inf)[:count]
-    sums = replace(Sums.box(lower, upper), group=group, low=low, top=top, linear=linear)
+    fits = is_one_signed & (abs(sheet.rows) @ is_other == 0)
+    budgets, sums = sheet.take_sums(turned, fits, Sums.box(lower, upper))
     frame = Frame(turn[:, : sheet.n], np.zeros(len(rows)))
-    sources = [PairSource(rows, lengths, frame, sums), RowSource(budgets, np.arange(len(budgets)))]
-    yield Part(frame, sums, sources)
+    yield Part(frame, sums, [PairSource(rows, lengths, frame, sums), budgets])
 
 
 def _paired_rows(sheet: Sheet) -> Array:

@@ -1,7 +1,7 @@
 """A set's data while its shapes are being read off it, and what a reader hands back."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,7 @@ from iarqp_con.arrays import Array, Matrix, norm, scale_rows
 from iarqp_con.cones import ConeKind
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.geometry.shapes.shape import Frame, Inset, Nearest, Shape
+from iarqp_con.subproblems.geometry.shapes.sums import Sums
 
 ALIKE = 1e-13
 """Two arrays are the same when they differ by this share of their size: the rounding of a few products."""
@@ -40,7 +41,7 @@ class Source(ABC):
     """Constraints of the set that a shape stands for."""
 
     def lift(self, nearest: Nearest, z: Array, by: Inset) -> None:
-        """Writes their auxiliary variables, if any, with the room that the shape's ``inset`` has left."""
+        """Writes their auxiliary variables, if any, with the slack that the shape's ``inset`` has left."""
         return
 
     @abstractmethod
@@ -122,6 +123,23 @@ class Sheet:
         for member in (frame.shift, *members):
             missed = frame.push(frame.pull(member)) - member
             require(norm(np.abs(missed).ravel()) <= ALIKE * norm(np.abs(member).ravel()))
+
+    def take_sums(self, coefficients: Matrix, fits: Array, box: Sums) -> tuple[RowSource, Sums]:
+        """Cuts a shape's box by rows that fit, no two of which share a variable.
+
+        ``coefficients`` are those of all the rows on the shape's variables.
+        """
+        fits = fits & self.is_open & (np.diff(coefficients.indptr) > 0)
+        rows = disjoint(coefficients, np.flatnonzero(fits))
+        self.is_open[rows] = False
+        entries, size = coefficients[rows].tocoo(), coefficients.shape[1]
+        group, linear = np.full(size, len(rows)), np.zeros(size)
+        group[entries.col], linear[entries.col] = entries.row, entries.data
+        count = group.max() + 1
+        low, top = np.append(self.low[rows], -np.inf)[:count], np.append(self.top[rows], np.inf)[:count]
+        return RowSource(rows, np.arange(len(rows))), replace(
+            box, group=group, low=low, top=top, linear=linear
+        )
 
     def budgets(self, auxiliary: Array) -> tuple[Array, Array, Array, Array]:
         """The rows that bound sums of these variables, and hold nothing else, as coefficients @ z ≤ limit.

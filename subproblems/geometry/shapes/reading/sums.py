@@ -64,8 +64,8 @@ class HingeSource(Source):
         products = hinges.slopes * nearest.point[self.places]
         spare = (np.abs(products) + np.abs(hinges.levels)).max(axis=0)
         if by.least:
-            room = np.where(self.sums.top != 0, np.abs(self.sums.top), by.least)
-            spare = (room / np.bincount(group, self.prices, len(room)))[group]
+            slack = np.where(self.sums.top != 0, np.abs(self.sums.top), by.least)
+            spare = (slack / np.bincount(group, self.prices, len(slack)))[group]
         z[hinges.auxiliary] = (products + hinges.levels).max(axis=0) + by.share * spare
 
     def write(self, nearest: Nearest, y: Array) -> None:
