@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import EPS, SMALL_WIDTH, Array, Matrix, any_of, dense, largest, norm, scale_rows
+from iarqp_con.arrays import EPS, SMALL_WIDTH, Array, Matrix, dense, largest, norm, scale_rows
 from iarqp_con.cones import ConeKind, Cones
 from iarqp_con.convex_set import ConvexSet
 from iarqp_con.subproblems.backends.clock import GRACE
@@ -29,7 +29,6 @@ QP_ACCURACY, SETTLED = 1e-11, 1e-9  # of one programme, and Newton's last move, 
 ROW_ACCURACY = 1e-14  # of the rows after a sparse projection, relative to their terms
 STALLED = 1e3  # times that accuracy: what one may leave once its steps have ceased to gain
 LEAST_DAMPING = 1e-12  # on the products of unit rows, against dependent ones
-NEAR_BALL = 1e-6  # the least squared radius, over the squared distance, that keeps ten digits
 ROUNDS, ARMIJO = 60, 0.1  # of Newton's method, and the share of its first-order gain that a step must make
 FEW_SIDES = 20  # inequalities, among which a projection finds the active ones in a round or two
 
@@ -96,7 +95,6 @@ def nearest_points(convex_set: ConvexSet, z: Array, dense_allowed: bool, deadlin
         yield clipped
     if plain and not convex_set.cones:
         if is_dense:
-            yield from _onto_ball(convex_set, z)
             yield from _by_quadratic_programmes(convex_set, z, deadline)
         elif not convex_set.curved and (found := Polyhedron(convex_set).project(z, None, deadline)):
             yield found.x
@@ -126,24 +124,6 @@ def _nearest_point_problem(convex_set: ConvexSet, z: Array) -> ConvexSet:
     distance = Cones(ConeKind.SECOND_ORDER, n + 1, matrix, np.append(0.0, -z[:n]))
     lifted = conic.lifted(np.inf, [0 * cone.offset for cone in conic.cones])
     return replace(lifted, n=size + 1, cones=(*lifted.cones, distance))
-
-
-def _onto_ball(convex_set: ConvexSet, z: Array) -> Iterator[Array]:
-    """The closed form, if the set is one round ball within bounds that do not interfere."""
-    if len(convex_set.row_lower) or convex_set.curved_count != 1 or not convex_set.quadratics:
-        return
-    ball = convex_set.quadratics[0]
-    hessian, normal = dense(ball.hessian(z, np.ones(1))), dense(ball.jacobian(z))[0]
-    curvature, length, excess = hessian[0, 0], norm(normal), ball.values(z)[0]
-    rest = length * length - 2 * curvature * excess  # the normal's squared length on the sphere
-    if (
-        excess > 0
-        and rest > NEAR_BALL * length * length
-        and not any_of(hessian != curvature * np.eye(len(z)))
-    ):
-        x = z - normal * (2 * excess / (length * (length + rest**0.5)))
-        if not any_of((x < convex_set.lower) | (x > convex_set.upper)):
-            yield x
 
 
 def _by_quadratic_programmes(convex_set: ConvexSet, target: Array, deadline: float) -> Iterator[Array]:
