@@ -249,7 +249,7 @@ def _cancel(point: Point, multipliers: Array, units: Array, slides: bool) -> tup
     convex_set, normals = point.set, _normals(point)
     slope, effect = normals.T @ multipliers, scale_columns(sp.csr_array(normals.T), np.abs(multipliers))
     sizes = abs(effect) @ np.ones(len(multipliers))
-    gaps = np.abs(np.where(slope > 0, convex_set.lower, convex_set.upper) - point.z)
+    gaps = np.abs(point.slack_against(slope))
     is_open = (gaps > MEANT_ZERO * units) | (np.abs(slope) <= MEANT_ZERO * sizes)
     curvature = point.curvature(Duals(multipliers[: point.count]))
     if curvature is not None:  # moving the tangents costs nothing to first order, so it comes first

@@ -60,11 +60,10 @@ def residual(point: Point, gradient: Array, duals: Duals, tangent: Point | None 
 
 def _rates_and_slacks(point: Point, left: Residual) -> tuple[Array, Array]:
     """For each variable, how fast −v·d can grow, and for how far."""
-    down, up, rates = point.z - point.set.lower, point.set.upper - point.z, abs(left.vector)
-    slack = np.where(left.vector > 0, down, up)
+    rates, slack = abs(left.vector), point.slack_against(left.vector)
     if not left.is_exact:
         if any_of(unsure := rates < left.error):
-            slack = np.where(unsure, np.maximum(down, up), slack)
+            slack = np.where(unsure, np.maximum(point.z - point.set.lower, point.set.upper - point.z), slack)
         rates += left.error
     return rates * (slack > 0), slack
 

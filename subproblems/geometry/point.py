@@ -72,6 +72,10 @@ class Point:
         """Of each row, on its nearer side."""
         return np.minimum(self.above, -self.below)
 
+    def slack_against(self, gradient: Array) -> Array:
+        """How far each variable can move against the gradient before it meets a bound."""
+        return np.where(gradient > 0, self.z - self.set.lower, self.set.upper - self.z)
+
     def limits(self) -> tuple[Array, Array]:
         """``below`` and ``above``, with those of the bounds in front."""
         lower, upper = self.set.lower - self.z, self.set.upper - self.z
@@ -135,8 +139,7 @@ class Point:
     def extents_under(self, gradient: Array, length: float) -> Array:
         """The same, but a variable that a slope far steeper than the rest holds on a bound hardly moves."""
         extents = self.extents(length)
-        slack = np.where(gradient > 0, self.z - self.set.lower, self.set.upper - self.z)
-        swings = np.abs(gradient) * extents
+        slack, swings = self.slack_against(gradient), np.abs(gradient) * extents
         usual = STEEP * float((np.abs(gradient) * np.minimum(slack, extents)).max(initial=0.0))
         return (
             extents * np.minimum(1.0, usual / np.maximum(swings, TINY) + (swings == 0)) if usual else extents
