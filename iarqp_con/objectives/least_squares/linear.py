@@ -7,14 +7,13 @@ variable's own size is lost in rounding. A linear variable's secant is exact at 
 
 import numpy as np
 
-from iarqp_con.arrays import EPS, Array, norm
+from iarqp_con.arrays import EPS, Array, any_of, norm
 from iarqp_con.convex_set import Geometry
 from iarqp_con.objectives.estimation.probes import far_away
 from iarqp_con.objectives.least_squares.jacobians import Linearisation
 from iarqp_con.objectives.least_squares.residuals import Residuals
 
 FAINT = 1e-3  # a variable whose whole size changes the residuals by less than this share may be far off
-DEPENDENT = 1e-6  # a singular value of unit columns, below which the answer may lie as far along a valley
 STRAIGHT = 1e-3  # the relative gap between two secants of a linear variable; their rounding is a tenth of it
 WIDER, PROBES = 1e4, 9  # the growth of a probe that the residuals do not feel, and the most for one variable
 
@@ -23,10 +22,7 @@ def may_be_far(here: Linearisation) -> bool:
     if here.root is None:
         return False
     sizes = abs(here.z[: len(here.norms)])
-    if np.count_nonzero((here.norms * sizes < FAINT * norm(here.residuals)) & (sizes > 0)):
-        return True
-    units = np.where(here.norms > 0, here.norms, 1.0)
-    return here.least < DEPENDENT and bool(np.linalg.svd(here.root / units, compute_uv=False)[-1] < DEPENDENT)
+    return any_of((here.norms * sizes < FAINT * norm(here.residuals)) & (sizes > 0))
 
 
 def solve_linear(source: Residuals, geometry: Geometry, here: Linearisation) -> tuple[Array, float] | None:

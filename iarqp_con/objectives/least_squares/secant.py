@@ -15,7 +15,6 @@ from iarqp_con.objectives.least_squares.matrices import SMALL, gram, triangle
 
 CLEAR = 3.0  # a change in the gradient counts once it is this many times its error
 SLOW = 0.2  # while a step takes this share off the cost, the residuals are vanishing, and S with them
-FIRM = 0.1  # the share of Gauss–Newton's curvature that the fuller model must keep in every direction
 
 
 def gauss_newton(here: Linearisation) -> tuple[Matrix, Array | None]:
@@ -28,7 +27,7 @@ def with_true_loss(here: Linearisation) -> tuple[Matrix, Array | None]:
     exact = here.weights.exact
     if exact is None:
         return gauss_newton(here)
-    root = triangle(here.jacobian, exact) if exact.min() >= 0 else None
+    root = triangle(here.jacobian, exact)
     return (gram(here.jacobian, exact) if root is None else root.T @ root), root
 
 
@@ -46,10 +45,11 @@ class Secant:
         if exact is not None:
             added = added + dense(gram(here.jacobian, exact - cautious))
         half, is_singular = dtrtrs(root, added, trans=1)
-        relative, identity = dtrtrs(root, half.T, trans=1)[0], np.eye(len(root))
-        if is_singular or not relative.trace() < np.inf or dpotrf(relative + (1 - FIRM) * identity)[1]:
+        relative = dtrtrs(root, half.T, trans=1)[0]
+        factor, is_indefinite = dpotrf(relative + np.eye(len(root)))
+        if is_singular or is_indefinite or not relative.trace() < np.inf:
             return gauss_newton(here)
-        root = dpotrf(relative + identity)[0] @ root
+        root = factor @ root
         return root.T @ root, root
 
     def diagonal(self, here: Linearisation) -> Array:
