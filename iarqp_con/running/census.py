@@ -14,6 +14,7 @@ from iarqp_con.tolerances import ROUNDING
 SAME = 1e-2  # two minimisers of equal value are one if they lie this near, relative to each variable's size
 BLURRED = 0.07  # the same, relative to the set's widths, where noise or a kink has ended either run
 LEVEL = 1e-9  # values that differ by this share are equal
+TIED = 1e-12  # values that differ by this share may be in either order
 MARGIN = 30.0  # times Newton's step: how far a minimiser may be. That of x⁴ is three steps away
 UNMET = 0.5  # the runs credited to a minimiser that only chosen starts have led to
 ENDS = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_LIMIT, Status.STALLED)

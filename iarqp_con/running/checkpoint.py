@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.oracle import SAME_VALUE
 from iarqp_con.result import Iteration, Status
 from iarqp_con.running import checkpoint_file, identity
-from iarqp_con.running.checkpoint_file import PLAIN, encode, refusal
+from iarqp_con.running.checkpoint_file import PLAIN, encode, require_same
 from iarqp_con.subproblems.geometry.point import Point
 
 POINT_BYTES = 2**22
@@ -31,6 +31,7 @@ class Checkpoint:
 
     def __init__(self, path: Any, translation: Translation, run: Run) -> None:
         self._path, self._translation, self._run = Path(path).expanduser().resolve(), translation, run
+        self._require = partial(require_same, self._path)
         self._problem: dict[str, Any] = {
             "number of variables": translation.set.n,
             "sense": "minimise" if translation.sign > 0 else "maximise",
@@ -60,13 +61,9 @@ class Checkpoint:
         self._bare = 0
         """How many of the history's lines have been stripped of their points."""
 
-    def _require(self, is_same: bool, name: str) -> None:
-        if not is_same:
-            raise refusal(self._path, f"is from another problem: the {name} differs")
-
     def _identify_set(self) -> bool:
         translation, saved = self._translation, self._saved
-        statement = translation.statement and translation.statement(translation.to_user(self.start))
+        statement = identity.stated(translation, self.start)
         self._problem["set"] = identity.digest(translation.set)
         self._problem["fingerprint"] = statement and identity.fingerprint(statement)
         if saved is None:

@@ -21,12 +21,6 @@ RECORDS: dict[str, Any] = {"Duals": Duals, "Iteration": Iteration}
 PLAIN = (type(None), int, float, str, tuple, list, dict, np.generic, np.ndarray, *RECORDS.values())
 
 
-def plain_fields(record: Any) -> dict[str, Any]:
-    """The fields of a dataclass that a file can hold."""
-    values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {name: value for name, value in values.items() if isinstance(value, PLAIN)}
-
-
 def from_fields(kind: Any, values: dict[str, Any]) -> Any:
     """Drops fields that the class has lost. One that it has gained takes its default, or else NaN."""
     known = [field for field in fields(kind) if field.init]
@@ -50,7 +44,8 @@ def _encoded(value: Any) -> Any:
         return {"dtype": value.dtype.str, "shape": value.shape, "base64": text, **layout}
     if isinstance(value, np.generic):
         return value.item()
-    return {"record": type(value).__name__, **plain_fields(value)}
+    entries = {field.name: getattr(value, field.name) for field in fields(value)}
+    return {"record": type(value).__name__} | {k: v for k, v in entries.items() if isinstance(v, PLAIN)}
 
 
 def _decoded(entries: dict[str, Any]) -> Any:
@@ -113,6 +108,11 @@ def refusal(path: Path, problem: str) -> ValueError:
         f"The checkpoint {path} {problem}. It was left as it is. To start afresh, give another path or "
         "delete it."
     )
+
+
+def require_same(path: Path, is_same: bool, name: str) -> None:
+    if not is_same:
+        raise refusal(path, f"is from another problem: the {name} differs")
 
 
 def _draft(path: Path) -> Path:

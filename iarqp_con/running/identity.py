@@ -31,6 +31,10 @@ SOLVED_EXACTLY = 100  # variables, up to which the releases finished each step's
 STEPS_TAKEN_OFF = 3.0  # from values alone, their line search may have taken this many final steps off a step
 
 
+def stated(translation: Translation, start: Array) -> Statement | None:
+    return None if translation.statement is None else translation.statement(translation.to_user(start))
+
+
 def fingerprint(statement: Statement, unit: float | None = None) -> list[float]:
     """A sum over the entries, so their order is immaterial, of phases that rounding barely turns."""
     entries = statement.entries

@@ -113,9 +113,7 @@ class InverseOperator(LinearOperator):
         return type(None), ()
 
 
-def inverse_hessian(
-    curvature: FaceHessian, embedding: Matrix | None, sign: float, run: Run | None = None
-) -> Any:
+def inverse_hessian(curvature: FaceHessian, embedding: Matrix | None, sign: float, run: Run) -> Any:
     """Over the user's point, flat and in C order, and in the model's own sense. It calls nothing.
 
     A large quasi-Newton matrix knows only the last few steps, so it is measured anew, or else withheld.
@@ -123,7 +121,7 @@ def inverse_hessian(
     convex_set, derivatives = curvature.point.set, curvature.derivatives
     if convex_set.size <= EAGER_SIZE and is_explicit(derivatives.hessian):
         return _to_user(curvature.inverse(), embedding, sign).view(InverseHessian)
-    if run is None or derivatives.kind not in LEARNT:
+    if derivatives.kind not in LEARNT:
         return InverseOperator(curvature, embedding, sign)
     is_cheap = convex_set.n <= (DENSE_SIZE if run.oracle.order else EAGER_SIZE)
     if not is_cheap or run.oracle.is_random or run.options.executor is not None:

@@ -8,25 +8,24 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from glob import escape
-from hashlib import sha256
 from math import inf, isfinite
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from iarqp_con.arrays import Array
 from iarqp_con.convex_set import Multipliers
 from iarqp_con.errors import StartError
 from iarqp_con.modeling.translation import Solution, Translation
 from iarqp_con.objectives.oracle import SAME_VALUE
 from iarqp_con.result import COUNTS, Bracket, Records, Result, Status
-from iarqp_con.running import identity
-from iarqp_con.running.checkpoint_file import decode, encode, from_fields, refusal, require_writable
+from iarqp_con.running import checkpoint_file, identity
+from iarqp_con.running.checkpoint_file import decode, encode, from_fields, refusal, require_same
 from iarqp_con.running.inverse_hessian import InverseHessian
 
 HEADER = encode({"format": "iarqp_con search", "version": 1})
 MODELLED = 0.1  # of a run's decrease: how far its value may be off, where a model of noisy values gave it
+SAME_START = 1e-9, 1e-12  # how far a start may be from a saved point: relative to that, and absolutely
 KEPT = ("x", "fun", "status", "message", *COUNTS, "history", "certificate", "distance", "jac")
 
 
@@ -54,10 +53,6 @@ class Outcome:
         return f"start {number:3d}: f = {result.fun:16.9e} after {result.nfev:5d} values, {status}"
 
 
-def key_of(x: Array, *rest: Any) -> str:
-    return sha256(x.tobytes() + str(rest).encode()).hexdigest()[:16]
-
-
 class Journal:
     """Without a path it keeps nothing. A file is added to only once it is known to be of this problem."""
 
@@ -72,16 +67,19 @@ class Journal:
             return
         if self.path.exists():
             self._read(self.path, translation)
-        require_writable(self.path)
+        checkpoint_file.require_writable(self.path)
         if not self._size:
             for stale in self.path.parent.glob(f"{escape(self.path.name)}.run-{'[0-9a-f]' * 16}"):
                 stale.unlink()
             self._pending = HEADER
-            self._append({"key": "problem", "start": self.start, **self._identity(translation)[0]})
+            statement = identity.stated(translation, self.start)
+            own = {"start": self.start, "number of variables": translation.set.n, "sense": translation.sign}
+            own["set"] = identity.fingerprint(statement) if statement else identity.digest(translation.set)
+            self._append({"key": "problem", **own})
 
     def require(self, is_same: bool, name: str) -> None:
-        if self.path and not is_same:
-            raise refusal(self.path, f"is from another problem: the {name} differs")
+        if self.path:
+            require_same(self.path, is_same, name)
 
     def plan(self, key: str, draw: Callable[[], Any]) -> Any:
         """What the first of the calls that share this file drew."""
@@ -155,13 +153,6 @@ class Journal:
                 file.flush()
                 os.fsync(file.fileno())
 
-    def _identity(self, translation: Translation) -> tuple[dict[str, Any], Any]:
-        statement = translation.statement and translation.statement(translation.to_user(self.start))
-        own = {"number of variables": translation.set.n, "sense": translation.sign}
-        return own | {
-            "set": identity.fingerprint(statement) if statement else identity.digest(translation.set)
-        }, statement
-
     def _read(self, path: Path, translation: Translation) -> None:
         contents = path.read_bytes() if path.is_file() else b""
         lines = contents[len(HEADER) : contents.rfind(b"\n") + 1].splitlines(keepends=True)
@@ -174,13 +165,12 @@ class Journal:
         self.require(saved["sense"] == translation.sign, "sense")
         ends = [entry for entry in self._entries.values() if entry.get("x") is not None]
         self.start, starts = saved["start"], [saved["start"], *(entry["x"] for entry in ends)]
-        self.require(any(np.allclose(given, x, 1e-9, 1e-12, equal_nan=True) for x in starts), "start")
-        own, statement = self._identity(translation)
-        is_stated = statement and not isinstance(saved["set"], str)
-        self.require(
-            identity.has_fingerprint(statement, saved["set"]) if is_stated else own["set"] == saved["set"],
-            "set",
-        )
+        self.require(any(np.allclose(given, x, *SAME_START, equal_nan=True) for x in starts), "start")
+        statement = identity.stated(translation, self.start)
+        if statement and not isinstance(saved["set"], str):
+            self.require(identity.has_fingerprint(statement, saved["set"]), "set")
+        else:
+            self.require(not statement and saved["set"] == identity.digest(translation.set), "set")
         ends = [entry for entry in ends if isfinite(entry["result"]["fun"])]
         if ends := [entry for entry in ends if entry["is_value"]] or ends:
             values = [translation.sign * entry["result"]["fun"] for entry in ends]

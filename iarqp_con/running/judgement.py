@@ -101,17 +101,16 @@ def judged(
     translation: Translation, ending: Termination, z: Array, value: float, reconciled: float
 ) -> Termination:
     """``value`` is the model's whole objective at z, and rows were moved by ``reconciled`` of their terms."""
-    share, certificate = INSIDE + reconciled, ending.certificate
-    if ending.status is Status.UNBOUNDED:
-        if not is_inside(translation.set, z, share):
-            return Termination(Status.STALLED, None, OUTSIDE)
+    is_unbounded, certificate = ending.status is Status.UNBOUNDED, ending.certificate
+    if not (is_unbounded or ending.status.is_success):
+        return ending
+    if not is_inside(translation.set, z, INSIDE + reconciled):
+        return Termination(Status.STALLED, None, OUTSIDE)
+    if is_unbounded:
         if ending.direction is None or not recedes(translation.set, z, ending.direction):
             return Termination(Status.STALLED, None, NO_RAY)
-    elif ending.status.is_success:
-        if not is_inside(translation.set, z, share):
-            return Termination(Status.STALLED, None, OUTSIDE)
-        if certificate is None or not all(map(isfinite, (value, certificate.brackets[0].upper))):
-            return Termination(Status.STALLED, None, NOT_FINITE)
+    elif certificate is None or not all(map(isfinite, (value, certificate.brackets[0].upper))):
+        return Termination(Status.STALLED, None, NOT_FINITE)
     return ending
 
 

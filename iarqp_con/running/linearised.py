@@ -13,7 +13,6 @@ from iarqp_con.derivatives import Curvature, Derivatives
 from iarqp_con.errors import EvaluationError, with_users_errors
 from iarqp_con.modeling.translation import Translation
 from iarqp_con.objectives.estimation.scale import ROUGH, Scale
-from iarqp_con.objectives.oracle import Oracle
 from iarqp_con.running.guard import ErrorState
 from iarqp_con.running.problem import Problem, new_oracle
 from iarqp_con.subproblems.geometry.degeneracy import FAR, Stationary
@@ -111,20 +110,17 @@ class Linearisation:
             size, lengths = abs(self.value) or 1.0, np.full(translation.set.n, max(1.0, largest(z)))
         else:
             size, lengths = scale.terms, scale.spans
+            oracle.use_lengths(scale, Derivatives(np.zeros(translation.set.n)))
         accuracy = [share * size / norm(lengths) ** j for j, share in enumerate(ACCURACIES[:order], 1)]
-        self._give_lengths(oracle, Derivatives(np.zeros(translation.set.n)))
         value = oracle.value(z, EPS * size if oracle.is_random else 0.0)
         found = oracle.derivatives(z, max(1, min(order, oracle.order)), accuracy) if value == value else None
         if found is not None:
-            self._give_lengths(oracle, found)
+            if scale is not None:
+                oracle.use_lengths(scale, found)
             found = oracle.conclusive(z, found, order, accuracy)
         if found is None:
             raise EvaluationError(UNMEASURED)
         return value, found
-
-    def _give_lengths(self, oracle: Oracle, working: Derivatives) -> None:
-        if self._scale is not None:
-            oracle.use_lengths(self._scale, working)
 
     def _analyse(self, reached: Point, found: Derivatives, duals: Duals) -> None:
         """On the set as it was given, since that is the form in which a change of its data shows."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from iarqp_con.arrays import Array, dense
 from iarqp_con.running.spread import Region
+from iarqp_con.tolerances import TINY
 
 GRID, COARSE = 21, 3  # evenly spaced points on a chord; of which every third is tried first
 STAGES = 4  # the batches that then add two points to each
@@ -66,7 +67,7 @@ def _promising(t: Array, f: Array) -> list[float]:
     curvatures = np.pad(np.diff(slopes) / (gaps[1:] + gaps[:-1]), 1, "edge")
     found: dict[int, float] = {}
     for curvature in (np.maximum(curvatures[1:], curvatures[:-1]), np.abs(curvatures).max()):
-        curvature = np.maximum(curvature, 1e-300)
+        curvature = np.maximum(curvature, TINY)
         moves = np.clip(gaps / 2 - slopes / (2 * curvature), INSET * gaps, (1 - INSET) * gaps)
         bounds = f[:-1] + moves * (slopes - curvature * (gaps - moves))
         bounds[gaps < FINEST * (t[-1] - t[0])] = np.inf

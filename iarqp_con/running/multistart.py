@@ -13,7 +13,7 @@ from iarqp_con.modeling.translation import Solution
 from iarqp_con.options import Options
 from iarqp_con.reporting.messages import REASONS
 from iarqp_con.result import COUNTS, Records, Result, Scene, Status
-from iarqp_con.running.census import Census
+from iarqp_con.running.census import TIED, Census
 from iarqp_con.running.journal import Outcome
 from iarqp_con.running.judgement import undefined_throughout
 from iarqp_con.running.problem import Problem
@@ -35,8 +35,8 @@ def solve_from_many(problem: Problem, options: Options) -> Solution:
     with np.errstate(all="ignore"):
         run = problem.new_run(options, error_state)
         found = run.feasibility.start(tasks.journal.start, is_nearest=True)
-        is_empty = found is None or undefined_throughout(translation, run.feasibility, found.point.z)
-    if found is None or is_empty:
+        is_undefined = found and undefined_throughout(translation, run.feasibility, found.point.z)
+    if found is None or is_undefined:
         return solve_with(problem, replace(options, checkpoint=None))
     first = found.point.z[: translation.set.n]
     with np.errstate(all="ignore"):
@@ -146,8 +146,9 @@ def _answer(
     unevaluated = Solution(Result(translation.point(first), nan, Status.INTERRUPTED, ""), first, None)
     best = min((end for end in ends if end.x is not None), key=census.level, default=unevaluated)
     minimisers = census.minimisers(search.lists_noisy)
-    if minimisers and (census.is_same(best, minimisers[0]) or _is_tied(best, minimisers[0])):
-        best = minimisers[0]
+    if minimisers:
+        is_tied = abs(best.result.fun - minimisers[0].result.fun) <= TIED * abs(best.result.fun) < inf
+        best = minimisers[0] if census.is_same(best, minimisers[0]) or is_tied else best
     for solution in (best, *minimisers):
         solution.result.scene = Scene.of(translation)
     status = limit if (limit := search.limit()) is not None else best.result.status
@@ -169,7 +170,3 @@ def _answer(
         **(totals if journal.path is None else journal.totals()),
     )
     return replace(best, result=result)
-
-
-def _is_tied(one: Solution, other: Solution) -> bool:
-    return abs(one.result.fun - other.result.fun) <= 1e-12 * abs(one.result.fun) < inf

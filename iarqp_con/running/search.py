@@ -18,7 +18,7 @@ from iarqp_con.algorithm.run import Run
 from iarqp_con.arrays import Array, largest
 from iarqp_con.errors import listed
 from iarqp_con.result import Status
-from iarqp_con.running.census import Census
+from iarqp_con.running.census import TIED, Census
 from iarqp_con.running.journal import Outcome
 from iarqp_con.running.lines import search_lines
 from iarqp_con.running.spread import Region
@@ -30,7 +30,10 @@ COUNTED = (0, 0, 4, 8, 16, 32)  # runs for the census in each round; the last ho
 CHOSEN = 3  # runs from the best samples in a round, or half as many as for the census
 SAMPLES = 3  # for each such run, in the cost of an iteration
 MOST_SAMPLES, MOST_LINES = 1000, 50  # in one round, since every point is kept
-SHORT_RUN, RESERVE = 6, 24  # in the same unit: the least worth beginning, and what the best is finished with
+SHORT_RUN, RESERVE = (
+    6,
+    24,
+)  # in the same unit: the fewest that a run needs, and what the best is finished with
 LOOSE_RUN = 12  # in the same unit: the most that a loose run takes, if its gradients are differences
 LAST = 0.1  # the share of the calls or the time that is kept for finishing, if that is more
 NEIGHBOURS, SCREENED = 4, 300  # a start is lower than this many nearest points; among this many of the lowest
@@ -65,7 +68,7 @@ class _Watch:
             nearest = int(distances.argmin())
             height = level - self.levels[nearest]
             if self.is_exact[nearest]:
-                if distances[nearest] <= length / 2 and -1e-12 * abs(level) <= height <= decrease / 2:
+                if distances[nearest] <= length / 2 and -TIED * abs(level) <= height <= decrease / 2:
                     return nearest
             elif distances[nearest] <= NEAR / 2 and abs(height) <= max(decrease, self.small):
                 return nearest
@@ -157,7 +160,7 @@ class Search:
 
     @property
     def _short(self) -> float:
-        """The fewest calls with which a run is worth beginning."""
+        """The fewest calls with which a run is begun."""
         return min(SHORT_RUN * self._unit, self._longest or inf)
 
     def _explore(self, counted: int, is_first: bool) -> None:

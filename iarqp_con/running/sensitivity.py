@@ -5,6 +5,7 @@ last solve. Slopes are differences of such answers. Where that face cannot tell,
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -279,15 +280,13 @@ class Slopes:
         """By a whole solve from the answer; NaN if it finds none."""
         if not self._is_allowed(np.asarray(value)):
             return np.full_like(self._centre, np.nan)
-        try:
+        with suppress(ModelError, StartError):
             problem = Problem(translation := self._translate(value), self._options)
             if translation.set.n == self._n:
                 with np.errstate(**self._error_state):
                     solution = solve_with(problem, self._options, self._base.z[: self._n])
                 if solution.x is not None and solution.result.status is not Status.UNBOUNDED:
                     return self._sharpened(Linearisation(problem, self._error_state))
-        except (ModelError, StartError):
-            pass
         return np.full_like(self._centre, np.nan)
 
     def _sharpened(self, one: Linearisation) -> Array:

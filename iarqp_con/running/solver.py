@@ -35,7 +35,7 @@ from iarqp_con.subproblems.backends.clock import halting_at
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.threads import own_work, users_work
 
-Outcome = TypeVar("Outcome")
+Returned = TypeVar("Returned")
 
 NEAR = 1e-6
 """``certify`` measures a point at its projection if it lies this near the set, relative to its size."""
@@ -58,7 +58,9 @@ def solve_with(
         first = first or run.feasibility.start(start, is_nearest=not options.maxiter)
         state = (checkpoint and checkpoint.load()) or (first and State(run, first.point))
         if state is None:
-            return _without_a_point(translation, run)
+            solution = without_a_point(translation, run.feasibility)
+            Progress(run, translation.sign).close(solution.result)
+            return solution
         if why := undefined_throughout(translation, run.feasibility, state.at.point.z):
             return Solution(Result(translation.point(start), nan, Status.STALLED, why), None, None)
         distance = 0.0 if first is None else first.distance
@@ -75,7 +77,7 @@ def solve_with(
         return solution
 
 
-def despite_interrupts(action: Callable[[], Outcome]) -> Outcome:
+def despite_interrupts(action: Callable[[], Returned]) -> Returned:
     """For the short last steps, where Ctrl-C would lose a whole run. The third one gets through."""
     for _ in range(2):
         with suppress(KeyboardInterrupt):
@@ -86,12 +88,6 @@ def despite_interrupts(action: Callable[[], Outcome]) -> Outcome:
 def attach(error: BaseException, result: Result) -> BaseException:
     object.__setattr__(error, "partial_result", result)  # the class may be a frozen one
     return error
-
-
-def _without_a_point(translation: Translation, run: Run) -> Solution:
-    solution = without_a_point(translation, run.feasibility)
-    Progress(run, translation.sign).close(solution.result)
-    return solution
 
 
 class _Driver:
@@ -162,19 +158,18 @@ class _Driver:
         """In either of SciPy's styles."""
         translation, z = self._translation, state.at.point.z
         x = translation.point(z[: translation.set.n])
+        call = partial(callback, x)
+        if self._wants_result:
+            fun, counts = user_value(translation, z, state.at.value), self._run.oracle.counts
+            report = OptimizeResult(x=x, fun=fun, nit=len(state.history), nfev=counts.nfev)
+            if (fit := self._run.oracle.fit(z)) is not None:
+                report.residuals = fit.residuals.copy()
+            last = state.history[-1]
+            report.update(njev=counts.njev, nhev=counts.nhev, optimality=last.phi, rho=last.rho)
+            call = partial(callback, intermediate_result=report)
         try:
-            if self._wants_result:
-                fun, counts = user_value(translation, z, state.at.value), self._run.oracle.counts
-                report = OptimizeResult(x=x, fun=fun, nit=len(state.history), nfev=counts.nfev)
-                if (fit := self._run.oracle.fit(z)) is not None:
-                    report.residuals = fit.residuals.copy()
-                report.update(njev=counts.njev, nhev=counts.nhev, optimality=state.history[-1].phi)
-                report.rho = state.history[-1].rho
-                with np.errstate(**self._error_state):
-                    users_work(partial(callback, intermediate_result=report))
-            else:
-                with np.errstate(**self._error_state):
-                    users_work(callback, x)
+            with np.errstate(**self._error_state):
+                users_work(call)
         except StopIteration:
             raise Halt(Status.INTERRUPTED) from None
 

@@ -21,6 +21,10 @@ SHELL = 20
 WALK, LONGEST_WALK = 8, 60  # steps of hit-and-run for each dimension, and in all
 DEAR_WALK = 4  # the same where each test of membership is a projection
 HALVINGS = 8  # of a chord that a curved side cuts short
+ENDLESS = 1e15  # absolute: a bound so far from the start counts as none
+PROJECTED = 1e-6  # what a projection may move a point of the set, relative to the largest width
+UNMOVED = 1e-9  # a projection that changes each entry by less than this share of it has left the point alone
+PARALLEL = 1e-12  # a constraint's rate along a move, relative to the move's largest entry, that is rounding
 
 
 def spread_points(
@@ -58,13 +62,13 @@ def _extent(feasibility: Feasibility, first: Array, rng: np.random.Generator) ->
     scale = np.maximum(np.abs(first), 1.0)
     lower, upper = convex_set.lower[:n], convex_set.upper[:n]
     outer = first[None, :]
-    limit = 1e15
+    limit = ENDLESS
     if len(convex_set.row_lower) or convex_set.curved or convex_set.cones:
         directions = FAR * scale.max() * rng.standard_normal((8, n))
         outer = np.array([feasibility.project(first + d)[:n] for d in (*directions, *-directions)])
         limit = 0.1 * FAR * scale.max()
         least, most = np.minimum(outer.min(axis=0), first), np.maximum(outer.max(axis=0), first)
-        unmoved = most - least <= 1e-6 * (most - least).max()  # so few points miss most of many vertices
+        unmoved = most - least <= PROJECTED * (most - least).max()  # so few points miss most of many vertices
         slack = unmoved * (most - least).max()
         lower, upper = np.maximum(lower, least - slack), np.minimum(upper, most + slack)
     lower = np.where(first - lower < limit, lower, first - REACH * scale)
@@ -78,7 +82,7 @@ def _inside(feasibility: Feasibility, target: Array, centre: Array, rng: np.rand
     if feasibility.is_late:
         return centre
     x = feasibility.project(target)[: len(target)]
-    if np.allclose(x, target, 1e-9, 0.0):
+    if np.allclose(x, target, UNMOVED, 0.0):
         return x
     return centre + rng.uniform(0.6, 1.0) * (x - centre)
 
@@ -120,7 +124,7 @@ class Region:
         if self._is_plain:
             return x if self.feasibility.contains(x) else None
         z = self.feasibility.project(x)
-        return z if largest(z[: len(x)] - x) <= 1e-6 * largest(self.widths) else None
+        return z if largest(z[: len(x)] - x) <= PROJECTED * largest(self.widths) else None
 
     def chord(self, x: Array, move: Array) -> tuple[float, float]:
         """The range of t for which x + t·move is in the region."""
@@ -144,7 +148,7 @@ class Region:
             )
             below = np.append(below, convex_set.row_lower - values)
             above = np.append(above, convex_set.row_upper - values)
-        is_felt = np.abs(rates) > 1e-12 * largest(move)
+        is_felt = np.abs(rates) > PARALLEL * largest(move)
         ends = np.array([np.minimum(below, 0.0), np.maximum(above, 0.0)])[:, is_felt] / rates[is_felt]
         return (ends.min(axis=0).max(), ends.max(axis=0).min()) if ends.size else (0.0, 0.0)
 

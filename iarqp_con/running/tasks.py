@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from hashlib import sha256
 from math import inf, isfinite, nan
 from pathlib import Path
 from threading import Event, get_ident
@@ -24,7 +25,7 @@ from iarqp_con.reporting.progress import Bar
 from iarqp_con.result import Result, Status
 from iarqp_con.running.answer import user_value
 from iarqp_con.running.guard import ErrorState
-from iarqp_con.running.journal import Journal, Outcome, key_of
+from iarqp_con.running.journal import Journal, Outcome
 from iarqp_con.running.judgement import judged_as_written
 from iarqp_con.running.problem import Problem, new_oracle
 from iarqp_con.running.solver import solve_with
@@ -52,7 +53,7 @@ class Task:
 
     @property
     def key(self) -> str:
-        return key_of(self.x, self.seed, self.is_value, self.name)
+        return sha256(self.x.tobytes() + str((self.seed, self.is_value, self.name)).encode()).hexdigest()[:16]
 
 
 class Tasks:
@@ -69,11 +70,11 @@ class Tasks:
         self.progress: Callable[[], tuple[float, str]] = lambda: (0.0, "")
         """The share that is done, and a text for the bar."""
         own = replace(options, verbose=False, checkpoint=None)
-        portable = _portable(problem.translation)
         self._here = _Worker(problem.translation, own, error_state, None if are_apart else problem)
         self._workers = None
         if options.executor is not None:
             stop = self._stop if isinstance(options.executor, ThreadPoolExecutor) else None
+            portable = _portable(problem.translation)
             worker = _Worker(portable, replace(own, executor=None, callback=None), error_state, None, stop)
             self._workers = Workers(options.executor, worker)
 

@@ -6,6 +6,7 @@ import cvxpy as cp
 
 from iarqp_con.errors import ModelError
 from iarqp_con.layout import Layout
+from iarqp_con.modeling.from_cvxpy.tree import unique
 
 KEPT = ("nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD")
 """The attributes of a variable that become constraints, after the user's own."""
@@ -14,7 +15,7 @@ KEPT = ("nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD")
 def on_one_variable(constraints: list[Any], layout: Layout) -> list[Any]:
     """A variable stands for the parameter whose name it has. A lone one of x0's size needs no name."""
     conic = [one for one in constraints if isinstance(one, cp.Constraint)]
-    variables = list({id(v): v for one in conic for v in one.variables()}.values())
+    variables = unique(variable for one in conic for variable in one.variables())
     leaves = {leaf.name: leaf for leaf in layout.leaves()}
     if len(variables) == 1 and variables[0].size == layout.size and variables[0].name() not in leaves:
         return constraints

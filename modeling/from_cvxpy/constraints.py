@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, Equality, FiniteSet, Inequality, NonNeg, Zero
+from cvxpy.constraints import PSD, SOC, Equality, FiniteSet, Inequality, NonNeg
 
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet, Multipliers
@@ -17,7 +17,7 @@ from iarqp_con.modeling.from_cvxpy.compiled.conic import Compiled
 from iarqp_con.modeling.from_cvxpy.compiled.identities import is_rounding, term_sizes
 from iarqp_con.modeling.from_cvxpy.compiled.presolve import Presolver
 from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, ConicData, Kind
-from iarqp_con.modeling.from_cvxpy.tree import NoValueError, Pieces, as_array, describe
+from iarqp_con.modeling.from_cvxpy.tree import EQUALITIES, NoValueError, Pieces, as_array, describe
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
 MAX_MATRIX_SIDE = 500
@@ -85,7 +85,7 @@ def sides_at(pieces: Pieces, constraints: Sequence[Any], values: dict[int, Any])
 def _sides(constraint: Any, args: list[Array]) -> Iterator[tuple[Any, Any]]:
     """Any other cone has affine arguments, and is in the set just as it was written."""
     first, second = args[0], args[1] if len(args) > 1 else np.zeros(())
-    if isinstance(constraint, Equality | Zero):
+    if isinstance(constraint, EQUALITIES):
         is_complex = constraint.is_complex()
         size = np.maximum(abs(first), abs(second)) if is_complex else 0.0  # of both parts
         for part in (np.real, np.imag) if is_complex else (np.real,):
@@ -256,8 +256,7 @@ def why_not_dcp(pieces: Pieces, constraint: Any) -> str:
     """A remark in brackets, or nothing if it is DCP."""
     if constraint.is_dcp():
         return ""
-    if (
-        culprit := next((node for node in pieces.nodes(constraint.args) if not node.is_dcp()), None)
-    ) is not None:
+    culprit = next((node for node in pieces.nodes(constraint.args) if not node.is_dcp()), None)
+    if culprit is not None:
         return f" ({describe(culprit)} is neither convex nor concave by cvxpy's DCP rules)"
     return f" (its sides are {' and '.join(side.curvature.lower() for side in constraint.args)})"

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from cvxpy.constraints import Equality, NonNeg, Zero
-from cvxpy.constraints import Inequality as AtMost
+from cvxpy.constraints import NonNeg
 
 from iarqp_con.arrays import Array
 from iarqp_con.convex_set import ConvexSet, Multipliers
@@ -20,10 +19,8 @@ from iarqp_con.modeling.expressions.sides import Inequality, Side
 from iarqp_con.modeling.from_cvxpy.constraints import CvxpySet, Member, why_not_dcp
 from iarqp_con.modeling.from_cvxpy.smooth.objective import UnreadableError, graphs_of
 from iarqp_con.modeling.from_cvxpy.terms import is_misread
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, as_array, parameter_values
+from iarqp_con.modeling.from_cvxpy.tree import EQUALITIES, RELATIONS, Pieces, as_array, parameter_values
 from iarqp_con.modeling.from_cvxpy.variables import Layout
-
-RELATIONS = AtMost, NonNeg, Equality, Zero
 
 
 def needs_proof(member: Member) -> bool:
@@ -31,7 +28,7 @@ def needs_proof(member: Member) -> bool:
 
 
 def is_equality(member: Member) -> bool:
-    return isinstance(member.constraint, Equality | Zero)
+    return isinstance(member.constraint, EQUALITIES)
 
 
 class Entry(NamedTuple):
@@ -131,7 +128,7 @@ def read_member(pieces: Pieces, layout: Layout, member: Member) -> list[Inequali
     elif others:
         body = body - others[0]
     limits = np.broadcast_to(as_array(limits), constraint.shape)
-    (roots,) = graphs_of(pieces, layout, [body], parameters)
+    roots = graphs_of(pieces, layout, body, parameters)
     places = np.broadcast_to(np.arange(body.size).reshape(body.shape), constraint.shape)
     inequalities = []
     for place, (source, limit) in enumerate(zip(places.flat, map(float, limits.flat), strict=True)):
@@ -173,5 +170,5 @@ def read_curved(pieces: Pieces, layout: Layout, members: Sequence[Member]) -> li
 def read_goal(pieces: Pieces, layout: Layout, expression: Any, sign: float) -> Goal | None:
     parameters = parameter_values(pieces.parameters([expression]))
     with suppress(UnreadableError):
-        return Goal(None, graphs_of(pieces, layout, [expression], parameters)[0][0], sign)
+        return Goal(None, graphs_of(pieces, layout, expression, parameters)[0], sign)
     return None

@@ -38,8 +38,8 @@ from iarqp_con.modeling.from_cvxpy.joined import (
 )
 from iarqp_con.modeling.from_cvxpy.smooth.objective import SmoothObjective
 from iarqp_con.modeling.from_cvxpy.terms import sort_terms
-from iarqp_con.modeling.from_cvxpy.tree import NoValueError, Pieces, leaf_value, parameter_values
-from iarqp_con.modeling.from_cvxpy.variables import Layout
+from iarqp_con.modeling.from_cvxpy.tree import NoValueError, Pieces, leaf_value, parameter_values, unique
+from iarqp_con.modeling.from_cvxpy.variables import NO_VARIABLES, Layout
 from iarqp_con.modeling.intersection import are_same, ray_parts
 from iarqp_con.modeling.statement import of_cvxpy
 from iarqp_con.modeling.translation import Translation
@@ -85,7 +85,7 @@ def translate_with_variables(
             shelf[key] = Model(goal, constraints, listed)
         kept, is_flat = shelf[key], isinstance(variables, Iterable) and not isinstance(variables, cp.Variable)
         if objective is not None and not any(variable.size for variable in kept.variables):
-            raise ModelError("The model has no variables. Use some in it, or name them with variables=.")
+            raise ModelError(NO_VARIABLES)
 
         mutable = model if isinstance(model, list) else []  # a problem cannot change, and is not kept alive
         items = mutable.copy()
@@ -129,7 +129,7 @@ class Model:
         self._expression = expression = pieces.shallow(cp.Constant(0.0) if goal is None else goal.expr)
         used = pieces.variables([expression, *self.twins])
         self._listed = used if listed is None else listed
-        self.variables = list({id(variable): variable for variable in (*self._listed, *used)}.values())
+        self.variables = unique([*self._listed, *used])
         is_empty = goal is not None and not any(variable.size for variable in self.variables)
         # An exponent decides whether its power has a domain, so a new one is a new structure.
         powers = (node for node in pieces.nodes([expression]) if isinstance(node, Power))
@@ -148,9 +148,7 @@ class Model:
         )
         self._in_unproved = pieces.parameters([member.constraint for member in self._unproved])
         self._in_goal = pieces.parameters([expression])
-        self._parameters = list(
-            {id(p): p for p in self._base.parameters + self._in_unproved + self._in_goal}.values()
-        )
+        self._parameters = unique(self._base.parameters + self._in_unproved + self._in_goal)
         self._latest: dict[str, tuple[object, Any]] = {}
         self._set: ConvexSet | None = None
         self._shelf: dict[str, Any] = {}
@@ -181,11 +179,9 @@ class Model:
         if not are_same(joined.set, self._set):
             self._set = joined.set
         self._start_heights(known)
-        fields: dict[str, Any] = (
-            {"start": layout.current()} if graphs is None else graphs.fields(layout.current())
-        )
+        start = layout.current()
+        fields: dict[str, Any] = {"start": start} if graphs is None else graphs.fields(start)
         rough, fields["set"] = fields.pop("nonsmooth", None), self._set
-
         is_lifted = bool(self._terms.lifted) and joined.has_cost
 
         def leaves(x: Array) -> dict[int, Any]:
@@ -211,7 +207,8 @@ class Model:
             )
             return "A term of the objective" if any(size > HUGE for size in sizes) else ""
 
-        fields["overflow"] = overflow
+        def smooth_order(x: Array) -> float:
+            return self._terms.smooth_order(pieces, leaves(x))
 
         def write_back(x: Array, multipliers: Multipliers | None) -> None:
             with TRANSLATING:
@@ -221,6 +218,7 @@ class Model:
         def write_ray(ray: Ray) -> None:
             joined.store_duals(self._constraints, ray.at, ray_parts(joined.set, ray.multipliers), is_ray=True)
 
+        fields["overflow"] = overflow
         return Translation(
             own=graphs.oracle() if graphs is not None and joined.has_goal else self._own(joined.set, known),
             python=objective,
@@ -231,9 +229,7 @@ class Model:
             write_back=write_back,
             write_ray=write_ray,
             written=written,
-            smooth_order=(lambda x: self._terms.smooth_order(pieces, leaves(x)))
-            if self._terms.kinks
-            else None,
+            smooth_order=smooth_order if self._terms.kinks else None,
             refresh=refresh,
             shelf=self._shelf,
             statement=partial(of_cvxpy, self._constraints, self.variables),

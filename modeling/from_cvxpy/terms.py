@@ -7,7 +7,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Inequality
 from cvxpy.transforms import indicator
@@ -17,14 +16,14 @@ from iarqp_con.errors import ModelError
 from iarqp_con.modeling.expressions.graph import postorder
 from iarqp_con.modeling.from_cvxpy.constraints import Member
 from iarqp_con.modeling.from_cvxpy.private import own_domain
-from iarqp_con.modeling.from_cvxpy.smooth.atoms import is_smooth, rule_for
+from iarqp_con.modeling.from_cvxpy.smooth.atoms import is_polynomial, is_smooth, rule_for
 from iarqp_con.modeling.from_cvxpy.tree import PRODUCTS, Pieces, as_array, describe
 
 AT_KINK = 1e-6
 """An argument of ``huber`` is at its kink when this near the threshold, relative to the threshold."""
 
 Visit = tuple[Any, int]
-"""A node, and whether the minimised objective rises (1) or falls (-1) with it, or neither is known (0)."""
+"""A node, and whether the minimised objective increases (1) or decreases (-1) with it; 0 if unknown."""
 
 
 @dataclass
@@ -53,8 +52,6 @@ class Terms:
 
     def slack(self, pieces: Pieces, values: dict[int, Any]) -> float:
         """How much the smooth part changes when the heights are made tight."""
-        if not self.lifted:
-            return 0.0
         tight, loose = (pieces.evaluate(self.smooth, at) for at in (self.tight(pieces, values), values))
         return float(np.nan_to_num(np.sum(tight - loose).real, posinf=0.0, neginf=0.0))
 
@@ -72,13 +69,9 @@ def sort_terms(pieces: Pieces, objective: Any, sign: int) -> Terms:
     return _Sorter(pieces, objective).sort(sign)
 
 
-def _is_polynomial(atom: Any) -> bool:
-    return isinstance(atom, Power) and atom.p.value >= 0 and atom.p.value % 1 == 0
-
-
 def is_misread(atom: Any) -> bool:
     """cvxpy's DCP rules take x³ to be convex and to imply x ≥ 0. In an objective it is the whole cubic."""
-    if not _is_polynomial(atom) or atom.args[0].is_nonneg():
+    if not is_polynomial(atom) or atom.args[0].is_nonneg():
         return False
     exponent = int(atom.p.value)
     return exponent & (exponent - 1) != 0
@@ -137,11 +130,8 @@ class _Sorter:
         for visit in postorder([(smooth, sign)], self._around_kinks, _key):
             (node, direction), below = visit, [twins[_key(child)] for child in self._around_kinks(visit)]
             if below:
-                node = (
-                    below[0]
-                    if id(node) in self._pieces.definitions
-                    else self._pieces.shallow(node.copy(below))
-                )
+                is_stand_in = id(node) in self._pieces.definitions
+                node = below[0] if is_stand_in else self._pieces.shallow(node.copy(below))
             elif id(node) in self._kinked and self._is_convex(*visit) and self._has_value(node):
                 terms.lifted.append(node)
                 signs = {"nonneg": True} if node.is_nonneg() else {"nonpos": node.is_nonpos()}
@@ -234,7 +224,7 @@ class _Sorter:
             )
 
     def _add_domain(self, atom: Any, terms: Terms) -> None:
-        if _is_polynomial(atom):
+        if is_polynomial(atom):
             return
         is_trusted = self._misread.isdisjoint(map(id, atom.args))
         for constraint in map(self._pieces.shallow, own_domain(atom)):

@@ -15,6 +15,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import BinaryOperator, DivExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -34,6 +35,8 @@ OPAQUE = (indicator, PartialProblem, SuppFuncAtom, cp.perspective)
 """These hold models of their own, and cannot be copied with other arguments."""
 PRODUCTS = (BinaryOperator, cp.kron, cp.conv, cp.convolve)
 """Linear in one argument when the other is constant. Other affine atoms are linear in all at once."""
+EQUALITIES = Equality | Zero
+RELATIONS = EQUALITIES | Inequality | NonNeg
 
 
 def describe(item: Any) -> str:
@@ -49,6 +52,11 @@ def describe(item: Any) -> str:
 def hidden_arguments(node: Any) -> list[Any]:
     """The constants or parameters of an atom that cvxpy keeps outside its ``args``."""
     return [node.M] if isinstance(node, cp.huber) else [node.A] if isinstance(node, cp.gmatmul) else []
+
+
+def unique(items: Iterable[Any]) -> list[Any]:
+    """By identity, in order: cvxpy's == makes a constraint."""
+    return list({id(item): item for item in items}.values())
 
 
 def as_array(value: Any) -> Array:
@@ -116,7 +124,7 @@ class Pieces:
     def variables(self, roots: Iterable[Any]) -> list[cp.Variable]:
         """The user's variables, in cvxpy's order."""
         found = (leaf for node in self.nodes(roots) if not self.children(node) for leaf in node.variables())
-        return list({id(leaf): leaf for leaf in found}.values())
+        return unique(found)
 
     def parameters(self, roots: Sequence[Any]) -> list[cp.Parameter]:
         """The user's parameters: those in bounds, exponents, thresholds and perspectives too."""
@@ -127,7 +135,7 @@ class Pieces:
             if isinstance(node, cp.perspective):
                 holders += [one for one in (node.f, node.f_recession) if one is not None]
             holders += [] if self.children(node) else [node]
-        return list({id(leaf): leaf for node in holders for leaf in node.parameters()}.values())
+        return unique(leaf for node in holders for leaf in node.parameters())
 
     def links(self, roots: Iterable[Any]) -> list[Any]:
         """The constraints that tie the stand-ins under DCP expressions to their definitions."""

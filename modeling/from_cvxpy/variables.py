@@ -15,7 +15,7 @@ from iarqp_con.memory import MAX_VARIABLES
 from iarqp_con.modeling.expressions import graph
 from iarqp_con.modeling.from_cvxpy.tree import leaf_value
 
-"""The most entries of all the variables together."""
+NO_VARIABLES = "The model has no variables. Use some in it, or name them with variables=."
 
 
 class Coordinates(NamedTuple):
@@ -131,7 +131,7 @@ class Layout:
 
 def _check(variables: Sequence[cp.Variable]) -> None:
     if not any(variable.size for variable in variables):
-        raise ModelError("The model has no variables. Use some in it, or name them with variables=.")
+        raise ModelError(NO_VARIABLES)
     if (total := sum(variable.size for variable in variables)) > MAX_VARIABLES:
         largest = max(variables, key=lambda variable: variable.size)
         raise ModelError(

@@ -79,12 +79,14 @@ def fit(
     lasting = {name: options.pop(name) for name in LASTING if name in options}
     for name in bounds if isinstance(bounds, Mapping) else ():
         places(layout, name, "bounds")
-    box = _with_fixed(layout, x, names.bounds(bounds) or Bounds(), fixed)
+    box = names.bounds(bounds) or Bounds()
+    indices = [index for name in fixed for index in np.ravel(places(layout, name, "fixed"))]
+    box = _with_fixed(layout, x, box, indices)
     held = {name: start[name] for name in fixed if name in start and isinstance(start[name], int)}
     refits = Refits(model, layout, held, box, names.constraints(constraints), lasting, x)
     with names.in_errors():
         result = refits.first(**options)
-    for index in (index for name in fixed for index in np.ravel(places(layout, name, "fixed"))):
+    for index in indices:
         bound = rf"the (?:lower|upper) bound of (x\[{index}\])"
         result.message = re.sub(bound, r"the fixed value of \1", result.message)
     names.result(result)
@@ -115,14 +117,13 @@ def _array_if_rows(value: Any) -> Any:
     return np.array(value) if is_rows else value
 
 
-def _with_fixed(layout: Layout, x: np.ndarray, box: Bounds, fixed: list[str]) -> Bounds:
+def _with_fixed(layout: Layout, x: np.ndarray, box: Bounds, fixed: list[int]) -> Bounds:
     lower, upper = (np.array(np.broadcast_to(side, x.shape), float) for side in (box.lb, box.ub))
-    for name in fixed:
-        for index in np.ravel(places(layout, name, "fixed")):
-            if not lower[index] <= x[index] <= upper[index]:
-                raise ValueError(
-                    f"{layout.labels[index]} is fixed at {x[index]:g}, outside its bounds "
-                    f"({lower[index]:g}, {upper[index]:g}). Change its start, or its bounds."
-                )
-            lower[index] = upper[index] = x[index]
+    for index in fixed:
+        if not lower[index] <= x[index] <= upper[index]:
+            raise ValueError(
+                f"{layout.labels[index]} is fixed at {x[index]:g}, outside its bounds "
+                f"({lower[index]:g}, {upper[index]:g}). Change its start, or its bounds."
+            )
+        lower[index] = upper[index] = x[index]
     return Bounds(lower, upper)

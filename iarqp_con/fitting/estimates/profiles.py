@@ -211,7 +211,6 @@ class Branch:
 
     def _solved(self, refits: Refits, target: float, stiffness: float, start: Array) -> Point | None:
         quantity, weight = self.quantity, sqrt(self.quantity.unit * stiffness)
-
         unit = quantity.unit if target < FAR * quantity.length else None
 
         def distance(x: Array) -> float:

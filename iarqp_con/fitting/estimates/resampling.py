@@ -47,12 +47,11 @@ class _Task:
         try:
             if isinstance(model, Curve):
                 change = _noise(refits, model, rng) - refits.fit.residuals
-                result = refits.solved(
-                    lambda x: refits(x) + change, refits.predicted(change), self.unit, refits.hessian
-                )
+                function, start = lambda x: refits(x) + change, refits.predicted(change)
             else:
                 drawn = model.resampled(rng)
-                result = refits.solved(lambda x: drawn(refits.params(x)), refits.x, self.unit, refits.hessian)
+                function, start = lambda x: drawn(refits.params(x)), refits.x
+            result = refits.solved(function, start, self.unit, refits.hessian)
         except Exception as error:  # a degenerate draw may break the user's function
             return f"{type(error).__name__}: {error}"
         return result.x if result.is_solved else result.message

@@ -22,12 +22,13 @@ FIT = 1e-3  # a parabola fits if it misses the third probe by this share of its 
 SHARP = 1e-6  # a second difference above this share of |f| and of its slopes may be a feature
 FEATURE = 1e-3  # roughness below this share of |f| is noise, unless nothing else changes f
 ZOOM, ROUNDS = 8.0, 6  # the powers of two by which probes draw in, and how often
-BENT = 3e-3  # a second difference above this share of the first is seldom a smooth function's
+CURVED = 3e-3  # a second difference above this share of the first is seldom a smooth function's
 LOUD = 1e-8  # noise under this share of a trend leaves a narrow difference three digits
 QUIET = 1e-11  # roughness under this share of |f| may be the rounding of doubles
 ALIKE = 100.0  # one second difference of noise is seldom this many times another
 RIPPLE = 0.05  # noise that varies smoothly is under this share of f, or of its trend
 DIGITS = 8  # a value with no more than these has been rounded, or is exact by chance
+ON_GRID = 1e-4  # a value this near a multiple of a spacing, relative to the spacing, is one
 FIRST_RADIUS = 0.25  # of the probes for a noisy function
 WIDE = 0.06  # a step over which a trend stands out of its noise
 
@@ -91,14 +92,14 @@ def _loud_noise(stencil: Stencil, sampler: Sampler) -> float:
     share, second = -1.0, change(stencil, -step)
     if second != second:
         share, second = 0.5, change(stencil, 0.5 * step)
-    bend = 2 * (first - second / share) / (1 - share)
+    curvature = 2 * (first - second / share) / (1 - share)
     is_rounded = all(_has_few_digits(centre + one) for one in (0.0, first, second))
-    if not (is_rounded or abs(bend) > max(BENT * abs(first), QUIET * abs(centre))):
+    if not (is_rounded or abs(curvature) > max(CURVED * abs(first), QUIET * abs(centre))):
         return 0.0
     third = change(stencil, THIRD * step)
-    miss = abs(third - THIRD * first + 0.5 * bend * THIRD * (1 - THIRD))
+    miss = abs(third - THIRD * first + 0.5 * curvature * THIRD * (1 - THIRD))
     is_rounded &= _has_few_digits(centre + third)
-    if not (is_rounded or miss > max(FIT * abs(bend), QUIET * abs(centre))):
+    if not (is_rounded or miss > max(FIT * abs(curvature), QUIET * abs(centre))):
         return 0.0
     wide = Stencil(stencil.hull, stencil.z, stencil.basis, FIRST_RADIUS)
     for reach in wide.reach[0] * np.array([1.0, -1.0, 0.1]):  # f may fail on one side
@@ -109,10 +110,10 @@ def _loud_noise(stencil: Stencil, sampler: Sampler) -> float:
     if is_rounded:
         return _spacing([centre + one for one in (0.0, first, second, third, far)]) / 12**0.5 if far else 0.0
     near, nearer = (change(wide, reach - k * np.copysign(step, reach)) for k in (1, 2))
-    other, rough = abs(far - 2 * near + nearer), max(abs(bend), miss)
+    other, rough = abs(far - 2 * near + nearer), max(abs(curvature), miss)
     if not (other / ALIKE < rough < other * ALIKE**2 and rough > LOUD * abs(far)):
         return 0.0
-    if miss < RIPPLE * abs(bend) and other:  # a ripple, which is wider than the probes
+    if miss < RIPPLE * abs(curvature) and other:  # a ripple, which is wider than the probes
         if other * (reach / step) ** 2 < RESOLVED * abs(far):  # the trend's own curvature explains it
             return 0.0
         rough = max(rough, abs(change(wide, reach * 2.0**-7) - far * 2.0**-7))
@@ -133,7 +134,7 @@ def _spacing(values: list[float]) -> float:
     if not (size := max(map(abs, values))) < np.inf or not all(map(_has_few_digits, values)):
         return 0.0
     for unit in 10.0 ** (np.floor(np.log10(size)) - np.arange(DIGITS + 2)):
-        if all(abs(value / unit - round(value / unit)) < 1e-4 for value in values):
+        if all(abs(value / unit - round(value / unit)) < ON_GRID for value in values):
             return float(unit)
     return SINGLE * size
 
@@ -164,8 +165,8 @@ def _round(stencil: Stencil, sampler: Sampler) -> tuple[Calibration | None, Arra
         trends = np.abs(np.multiply(*required(wide.quotients(sampler, rough, wide.reach[rough]))))[:, 0]
         powers[rough[seen[rough] > np.minimum(FEATURE * size, trends / RESOLVED)]] = -ZOOM
         return None, powers
-    has_room = (abs(stencil.weights) * reach)[:count] > STEP / 2**ZOOM  # or else the set allows no wider line
-    powers = 2 * ZOOM * (has_room & (seen[:count] < FELT * rounding))
+    can_widen = (abs(stencil.weights) * reach)[:count] > STEP / 2**ZOOM  # within the set
+    powers = 2 * ZOOM * (can_widen & (seen[:count] < FELT * rounding))
     if not seen.any():
         return None, powers
     noise = max(rounding, min(float(misses.max(initial=0.0)), RESOLVED * rounding))

@@ -26,6 +26,7 @@ PATIENCE = 2  # a ladder stops growing after this many rungs that did not help
 FELT = 1e3  # a change is no rounding once it is this many times the noise
 WIDER, WIDENINGS = 1e3, 11  # from a forward step to 1e25 lengths
 LINEAR = 10 * FELT * WIDER  # in noises: the largest change that a slope can make where it is first felt
+DEPENDENT = 1e-10  # a singular value of a stencil's lines, relative to the largest, that counts as zero
 NO_VALUE = "The objective has no value at the probes of a finite difference."
 
 
@@ -70,7 +71,7 @@ def checked(stencil: Stencil, sampler: Sampler, order: int) -> Slopes:
 def careful(
     hull: Hull, sampler: Sampler, basis: Basis, noise: float, steps: Any, targets: Array, order: int = 1
 ) -> Slopes:
-    """From ``steps``, adds probes along each line until its error meets its target or stops falling.
+    """From ``steps``, adds probes along each line until its error meets its target or stops decreasing.
 
     Of ``order`` 2, the entries are half the curvatures.
     """
@@ -103,7 +104,7 @@ def curvatures(
 ) -> tuple[Array, float] | None:
     """The Hessian and its error, from the curvature along each line of a stencil and between each two.
 
-    None if the lines are too many to hold, or the set leaves them too little room for the target.
+    None if the lines are too many to hold, or the set leaves them too little slack for the target.
     """
     if not 0 < basis.moves.shape[0] <= sampler.z.size <= REMEMBERED:
         return None
@@ -112,7 +113,7 @@ def curvatures(
     if np.isnan(taken).any():
         return None
     moves, (i, j) = (ends - sampler.z) / (longest := stencil.reach.max()), np.triu_indices(len(ends))
-    duals = np.linalg.pinv((moves / basis.scales)[:, : hull.n], 1e-10).T / basis.scales[: hull.n]
+    duals = np.linalg.pinv((moves / basis.scales)[:, : hull.n], DEPENDENT).T / basis.scales[: hull.n]
     duals = duals @ basis.moves[:, : hull.n].T @ basis.duals  # with no part across the hull
     sizes = row_norms(duals)
     targets = target / (2 * RATIO * len(ends) * sizes[i] * sizes[j])
@@ -186,7 +187,7 @@ def mirrored(
 
 
 def _nodes(stencil: Stencil, sampler: Sampler, count: int) -> tuple[list[Array], list[Array]]:
-    """On each line the first of: its reach, the mirror image if there is room, and ever shorter steps."""
+    """On each line the first of: its reach, the mirror image if it is in the set, and ever shorter steps."""
     lines = stencil.lines
     first, quotients = required(stencil.quotients(sampler, lines, stencil.reach, EITHER_SIDE))
     if count == 1:
@@ -226,7 +227,7 @@ def untilted(stencil: Stencil, entries: Array, gains: Array, misses: Array, step
 
 
 class _Ladder:
-    """Probes along one line, at ± ``step`` times powers of ``RATIO``, on whichever sides have room.
+    """Probes along one line, at ± ``step`` times powers of ``RATIO``, on whichever sides are in the set.
 
     Each window of neighbouring rungs gives the slope of its interpolating polynomial. The error is the noise
     that it carries, plus twice the change that its widest rung made.

@@ -100,8 +100,8 @@ class Stencil:
         self.is_tilted, self._accepted, self._inward = False, set[bytes](), (0 * z, nan)
         self._is_on_axes = basis.coordinates is not None and basis.coordinates.size == self.count
         if hull.is_box and self._is_on_axes:  # a length is within its bounds, and a step within half of it
-            room = np.where(hull.upper - z < z - hull.lower, (hull.upper - z) / basis.scales, np.inf)
-            self.weights[room[basis.coordinates] < self.reach] = -1.0
+            slack = np.where(hull.upper - z < z - hull.lower, (hull.upper - z) / basis.scales, np.inf)
+            self.weights[slack[basis.coordinates] < self.reach] = -1.0
         else:
             self._plan()
 
@@ -121,9 +121,9 @@ class Stencil:
             if inside.any():
                 found[inside] = sampler.changes(points[inside]) / taken[inside, None]
         if retreats and not found[:, 0] @ found[:, 0] >= 0:
-            has_room = ~np.isnan(taken) | ((steps > 0) & (steps <= self.reach[lines]))
+            is_inside = ~np.isnan(taken) | ((steps > 0) & (steps <= self.reach[lines]))
             for share in retreats:
-                if (again := has_room & np.isnan(found[:, 0])).any():
+                if (again := is_inside & np.isnan(found[:, 0])).any():
                     taken[again], found[again] = self.quotients(
                         sampler, lines[again], share * steps[again], ()
                     )

@@ -37,11 +37,11 @@ from iarqp_con.tolerances import ROUNDING, TINY
 ROUNDS, ASTRAY = 4, 1e3  # a quick difference is taken again, so often, if its step was off by this factor
 QUICK_REACH, CAREFUL_REACH = 1e-3, 0.3  # the longest steps, relative to the variable's size or to 1
 NEAR_ZERO = 1e-2  # a variable near zero curves over this share of the move that would match the terms
-NOMINAL = 2.0**-10  # a step as a share of its move, which leaves a ladder room to widen
+NOMINAL = 2.0**-10  # a step as a share of its move, which lets a ladder widen
 RESOLVED = 1e-5  # the relative error of a column, or of a singular value, that can be trusted
 WEAK = 1e-2  # the relative error of a singular value that calls for a probe along its vector
 CARRIED = 100.0  # in steps: how far a checked Jacobian may be carried, with a growing error
-AMPLE = 3.0  # times the accuracy asked of the gradient: an error that still leaves room for a proof
+AMPLE = 3.0  # times the accuracy asked of the gradient: an error that still allows a proof
 SHARP = 1e-9  # the relative error of a column that is too small to chase
 
 
@@ -91,7 +91,7 @@ class Linearisation:
 
 
 def is_outgrown(errors: Array, growth: Array, target: float) -> bool:
-    """Whether the errors of a Jacobian that was carried leave no room for a proof, where new ones would."""
+    """Whether the errors of a Jacobian that was carried allow no proof, where new ones would."""
     return norm(errors - growth) <= AMPLE * target < norm(errors)
 
 
@@ -146,11 +146,8 @@ class Jacobians:
                 break
             steps = np.where(is_astray, wanted, steps)
         noise, gains = self.noise(here.terms), found.gains @ found.stencil.basis.bearing / 2
-        here.errors, here.misses = (
-            gains * self._by_column(here.weights.pulls * noise),
-            gains * self._by_column(noise),
-        )
-        here.is_conclusive = False
+        here.errors = gains * self._by_column(here.weights.pulls * noise)
+        here.misses, here.is_conclusive = gains * self._by_column(noise), False
         self._follow_valleys(here, found.stencil.basis)
 
     def carries(self, old: Linearisation, here: Linearisation) -> bool:
@@ -231,7 +228,7 @@ class Jacobians:
         here.take(basis.derivative(slopes.entries))
         miss, noise = basis.derivative(slopes.misses), self.noise(here.terms)
         gains = slopes.gains @ basis.bearing / 2
-        # Were the signs to fall otherwise.
+        # The second term is for other signs of the errors.
         effects = np.maximum(np.abs(pulls @ miss), column_norms(miss, pulls))
         here.errors = np.maximum(2 * effects, gains * self._by_column(pulls * noise))
         here.misses = np.maximum(column_norms(miss), gains * self._by_column(noise) / 3)
@@ -276,10 +273,10 @@ class Jacobians:
             slopes = far_away(checked, stencil, self._sampler(here), 1)
         except EvaluationError:
             return
-        if (
-            slopes is None
-            or not (kept := (misses := slopes.errors(norm(noise))) < blurs[weak] * lengths).any()
-        ):
+        if slopes is None:
+            return
+        misses = slopes.errors(norm(noise))
+        if not (kept := misses < blurs[weak] * lengths).any():
             return
         moves, duals, entries, pulls = moves[kept, :n], duals[kept], slopes.entries[kept], here.weights.pulls
         here.take(here.jacobian + (entries.T - here.jacobian @ moves.T) @ duals)

@@ -42,10 +42,8 @@ def triangle(jacobian: Matrix, weights: Array | None) -> Array | None:
         return None
     if weights is not None and weights.min() < 0:
         return None
-    root = np.zeros((n, n))
-    root[:rows] = dgeqrf(dense(jacobian) if weights is None else dense(jacobian) * np.sqrt(weights)[:, None])[
-        0
-    ][:n]
+    root, entries = np.zeros((n, n)), dense(jacobian)
+    root[:rows] = dgeqrf(entries if weights is None else entries * np.sqrt(weights)[:, None])[0][:n]
     return root * _upper(n)
 
 
@@ -58,7 +56,8 @@ def gram(jacobian: Matrix, weights: Array | None) -> Matrix:
     """Jᵀ diag(weights) J, as an operator where the matrix would be far larger than J."""
     rows, n = jacobian.shape
     if isinstance(jacobian, np.ndarray) and n <= max(ALWAYS_FORMED, WIDE * rows):
-        return jacobian.T @ jacobian if weights is None else _mean(jacobian.T @ scale_rows(jacobian, weights))
+        product = jacobian.T @ (jacobian if weights is None else scale_rows(jacobian, weights))
+        return product if weights is None else 0.5 * (product + product.T)
     if sp.issparse(jacobian):
         counts = np.diff(jacobian.indptr).astype(float)
         if n <= ALWAYS_FORMED or counts @ counts <= FILL * jacobian.nnz:
@@ -72,10 +71,6 @@ def weighted(jacobian: Matrix, factors: Array) -> Matrix:
     if is_explicit(jacobian):
         return scale_rows(jacobian, factors)
     return Products(jacobian.shape, lambda s: factors * (jacobian @ s), lambda v: jacobian.T @ (factors * v))
-
-
-def _mean(matrix: Array) -> Array:
-    return 0.5 * (matrix + matrix.T)
 
 
 class Gram(SymmetricOperator):

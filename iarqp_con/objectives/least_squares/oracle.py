@@ -116,10 +116,8 @@ class LeastSquaresOracle(Oracle):
             found = replace(working, hessian=hessian, root=root, downhill=None, kind=Curvature.MEASURED)
             if here.cost <= self.noise or not self._may_hide_curvature(here, scale, tangent):
                 return found
-            noise, values = (
-                self.noise,
-                None if self.order else lambda points: np.array(source.values(points, 0.0)),
-            )
+            noise = self.noise
+            values = None if self.order else lambda points: np.array(source.values(points, 0.0))
             if self.order:
                 noise = norm(column_norms(here.jacobian, self._jacobians.noise(here.terms)) * scale.units)
             coarse = source.jacobian_precision
@@ -239,10 +237,8 @@ class LeastSquaresOracle(Oracle):
         if degree > 2:
             found = self._above(here).derivatives(here.z, degree)
             return found and _with_gradient(found, here)
-        error, (hessian, root) = (
-            norm(here.errors),
-            self._secant.hessian(here) if degree == 2 else (None, None),
-        )
+        error = norm(here.errors)
+        hessian, root = self._secant.hessian(here) if degree == 2 else (None, None)
         errors, spread, kind = (error, inf)[:degree], here.errors if error else None, Curvature.GAUSS_NEWTON
         return Derivatives(
             here.gradient, hessian, (), errors, spread, None, kind, root, here.flat, here.valley

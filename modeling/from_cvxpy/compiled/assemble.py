@@ -21,11 +21,8 @@ class Assembly:
 
     def __init__(self, rows: Rows, name: Callable[[int, int], str]) -> None:
         self._rows, self._name = rows, name
-        entries, offset, is_used = (
-            rows.matrix.where(rows.matrix.column != CONSTANT),
-            rows.matrix.offset,
-            rows.cost != 0,
-        )
+        entries, offset = rows.matrix.where(rows.matrix.column != CONSTANT), rows.matrix.offset
+        is_used = rows.cost != 0
         is_used[: rows.n] = is_used[entries.column] = True
         places, cost = is_used.cumsum() - 1, rows.cost[is_used]
         self._matrix = matrix = _as_matrix(entries, places[entries.column], len(cost))

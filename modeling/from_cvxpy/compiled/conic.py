@@ -6,14 +6,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Equality, Zero
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.from_cvxpy.compiled.rows import CONSTANT, ConicData, Kind, Triplets, grouped, where
 from iarqp_con.modeling.from_cvxpy.private import Reduced
+from iarqp_con.modeling.from_cvxpy.tree import EQUALITIES
 from iarqp_con.modeling.from_cvxpy.variables import Layout
 
-EQUALITIES = Equality, Zero
 ROUNDED_PART = 1e-13
 """One part of a complex equality is only rounding if its coefficients are below this share of the other's."""
 
@@ -68,11 +67,8 @@ class Compiled:
 
     def data(self) -> ConicData:
         """For the parameters' present values."""
-        values, pattern, cost = (
-            self.tensor @ self.reduced.parameters(),
-            self._data.matrix,
-            self._data.cost.copy(),
-        )
+        values = self.tensor @ self.reduced.parameters()
+        pattern, cost = self._data.matrix, self._data.cost.copy()
         matrix = Triplets(pattern.count, pattern.row, pattern.column, values[: len(pattern.row)])
         cost[self._priced] = values[len(pattern.row) :]
         if self._complex is not None:

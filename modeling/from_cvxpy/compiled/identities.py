@@ -8,12 +8,11 @@ import scipy.sparse as sp
 from cvxpy import Variable
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 
 from iarqp_con.arrays import Array
 from iarqp_con.modeling.expressions.forms import CANCELLED
 from iarqp_con.modeling.from_cvxpy.compiled.rows import ConicData
-from iarqp_con.modeling.from_cvxpy.tree import Pieces, as_array
+from iarqp_con.modeling.from_cvxpy.tree import RELATIONS, Pieces, as_array
 
 
 def term_sizes(pieces: Pieces, constraints: Sequence[Any], data: ConicData) -> Array:
@@ -22,7 +21,7 @@ def term_sizes(pieces: Pieces, constraints: Sequence[Any], data: ConicData) -> A
     stated = stated[data.owner[stated].argsort(kind="stable")]
     ends = data.owner[stated].searchsorted(np.arange(len(constraints) + 1))
     for constraint, first, end in zip(constraints, ends, ends[1:], strict=False):
-        if isinstance(constraint, Equality | Inequality | NonNeg | Zero) and end - first == constraint.size:
+        if isinstance(constraint, RELATIONS) and end - first == constraint.size:
             sides = _sizes(pieces, constraint.args)
             if sides is not None:
                 sizes[stated[first:end]] = np.broadcast_to(sum(sides), constraint.shape).ravel("F")

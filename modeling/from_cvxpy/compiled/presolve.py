@@ -11,7 +11,7 @@ from iarqp_con.modeling.from_cvxpy.compiled.small_cones import (
     separate_factors,
 )
 
-GROWTH, LEAST_ROOM = 4, 200_000
+GROWTH, LEAST_FILL = 4, 200_000
 """Elimination may multiply the number of nonzeros by the first, or raise it to the second."""
 PIVOT_SHARE = 0.01
 """An equality is solved only for an auxiliary variable with this share of the largest such coefficient."""
@@ -34,7 +34,7 @@ class Presolver:
         else:
             rows = Rows(data._replace(matrix=data.matrix.where(data.matrix.value != 0)))
         _simplify(rows)
-        join_factors(rows, rows.heads(Kind.ROTATED))
+        join_factors(rows)
         _lower_quadratics(rows)
         return rows
 
@@ -58,7 +58,7 @@ class Presolver:
 
 def _simplify(rows: Rows) -> None:
     _settle_infinities(rows)
-    limit = max(GROWTH * len(rows.matrix.row), LEAST_ROOM)
+    limit = max(GROWTH * len(rows.matrix.row), LEAST_FILL)
     _lower_diagonal_matrices(rows)
     _remove_absolute_values(rows)
     separate_factors(rows)
@@ -153,7 +153,7 @@ def _lower_second_order_cones(rows: Rows) -> None:
     rows.kind[heads[rows.cone_size[heads] == 1]] = Kind.NONNEG
     pairs, heads = heads[rows.cone_size[heads] == 2], heads[rows.cone_size[heads] > 2]
     if len(pairs):
-        rotate(rows, pairs, np.ones(len(pairs)))
+        rotate(rows, pairs)
         rows.kind[np.r_[pairs, pairs + 1]] = Kind.NONNEG
     is_ball = (rows.matrix.lengths[heads] == 0) & ~rows.in_cone(rows.has_auxiliary())[heads]
     if is_ball.any():
@@ -163,9 +163,8 @@ def _lower_second_order_cones(rows: Rows) -> None:
 
 def _close_tips(rows: Rows) -> None:
     """A radius of zero asks u = 0. A negative one stays behind as a row that nothing satisfies."""
-    tips = (rows.kind == Kind.SECOND_ORDER) & ((rows.matrix.lengths == 0) & (rows.matrix.offset <= 0))[
-        rows.head
-    ]
+    is_closed = (rows.matrix.lengths == 0) & (rows.matrix.offset <= 0)
+    tips = (rows.kind == Kind.SECOND_ORDER) & is_closed[rows.head]
     if not tips.any():
         return
     tails = where(tips & (rows.position > 0))
@@ -203,7 +202,7 @@ def _square(rows: Rows, heads: Array, constants: Array, factors: Array) -> None:
     rows.undo.append(undo)
 
 
-def _eliminate(rows: Rows, room: int) -> bool:
+def _eliminate(rows: Rows, most_fill: int) -> bool:
     """One round of removing auxiliary variables that have no cost. Says whether anything changed.
 
     An equality can be solved for any of them. So can an inequality, if it is the only thing that stops the
@@ -244,7 +243,7 @@ def _eliminate(rows: Rows, room: int) -> bool:
     chosen = chosen[np.argsort(fill[chosen], kind="stable")]
     for index in (column, row):
         chosen = chosen[np.sort(np.unique(index[chosen], return_index=True)[1])]
-    chosen = chosen[np.cumsum(fill[chosen]) <= max(room, 0)]
+    chosen = chosen[np.cumsum(fill[chosen]) <= max(most_fill, 0)]
     if not len(chosen):
         return False
     pivot_of_row, pivot_of_column = np.full(rows.count, -1), np.full(len(rows.cost), -1)

@@ -8,11 +8,9 @@ from iarqp_con.modeling.from_cvxpy.compiled.rows import Kind, Rows, where
 from iarqp_con.modeling.linear_set import INWARD
 
 
-def rotate(rows: Rows, heads: Array, signs: Array) -> None:
-    """(t, u₁) becomes (t - sign u₁, t + sign u₁), whose product is t² - u₁²."""
-    keep = np.ones(rows.count)
-    keep[heads + 1] = signs
-    rows.add(np.r_[-signs, np.ones(len(heads))], np.r_[heads + 1, heads], np.r_[heads, heads + 1], keep)
+def rotate(rows: Rows, heads: Array) -> None:
+    """(t, u₁) becomes (t - u₁, t + u₁), whose product is t² - u₁²."""
+    rows.add(np.repeat([-1.0, 1.0], len(heads)), np.r_[heads + 1, heads], np.r_[heads, heads + 1])
 
 
 def separate_factors(rows: Rows) -> None:
@@ -26,13 +24,13 @@ def separate_factors(rows: Rows) -> None:
     after = sum(matrix.pair_counts(heads, heads + 1, sign) for sign in (1, -1))
     heads = heads[after <= matrix.counts[heads] + matrix.counts[heads + 1]]
     if len(heads):
-        rotate(rows, heads, np.ones(len(heads)))
+        rotate(rows, heads)
         rows.kind[rows.in_cone(rows.mask(heads))] = Kind.ROTATED
 
 
-def join_factors(rows: Rows, heads: Array) -> None:
-    """Makes these rotated cones second-order cones again, from factors of like size."""
-    if not len(heads):
+def join_factors(rows: Rows) -> None:
+    """Makes the rotated cones second-order cones again, from factors of like size."""
+    if not len(heads := rows.heads(Kind.ROTATED)):
         return
     norms = np.sqrt(np.bincount(rows.matrix.row, rows.matrix.value**2, rows.count))
     first, second = (np.frexp(norms[heads + k])[1] for k in (0, 1))

@@ -72,6 +72,10 @@ def is_smooth(atom: Any) -> bool:
     return not is_norm and rule_for(atom) is not None
 
 
+def is_polynomial(atom: Any) -> bool:
+    return isinstance(atom, Power) and atom.p.value >= 0 and atom.p.value % 1 == 0
+
+
 def _has_sign(expression: Any) -> bool:
     return expression.is_nonneg() or expression.is_nonpos()
 
@@ -348,9 +352,9 @@ def _on_half_line(base: Any, exponent: float) -> Any:
 
 
 def _plain_power(atom: Any, base: Entries) -> Entries:
-    exponent = float(atom.p.value)
-    is_polynomial = exponent >= 0 and exponent % 1 == 0
-    return _power(atom, base) if is_polynomial else Entries(atom.shape, _on_half_line(base.real, exponent))
+    if is_polynomial(atom):
+        return _power(atom, base)
+    return Entries(atom.shape, _on_half_line(base.real, float(atom.p.value)))
 
 
 def _moduli(array: Entries) -> Entries:

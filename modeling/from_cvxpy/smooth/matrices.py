@@ -5,7 +5,7 @@ tangent lacks of the Hessian is then added, by products of matrices. Higher orde
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -91,11 +91,6 @@ class _Expansion:
         return sp.csr_array((block.ravel(), (used.repeat(len(used)), np.tile(used, len(used)))), (n, n))
 
 
-class _Term(NamedTuple):
-    arguments: Program
-    side: int
-
-
 class WithMatrices(Symbolic):
     """``exact`` is what a ``Symbolic`` takes. ``linearised`` is the same, built with ``tangents``."""
 
@@ -105,17 +100,17 @@ class WithMatrices(Symbolic):
         numbers = ca.vertcat(parameters, *tangents.symbols)
         self._linearised = Symbolic(total, x, numbers)
         self._weights = Program(ca.gradient(total, ca.vertcat(*tangents.values)), x, numbers)
-        self._terms = [_Term(Program(ca.vec(one), x, numbers), one.shape[0]) for one in tangents.arguments]
+        self._terms = [(Program(ca.vec(one), x, numbers), one.shape[0]) for one in tangents.arguments]
         self._count = numbers.numel()
 
     def _expanded(self, x: Array) -> tuple[Array, list[_Expansion]] | None:
         """The parameters and the tangents' numbers. None outside a function's domain."""
         numbers, end, expansions = np.zeros(self._count), len(self._parameters), []
         numbers[:end] = self._parameters
-        for term in self._terms:
-            arguments = term.arguments.value()(x, numbers)
+        for program, side in self._terms:
+            arguments = program.value()(x, numbers)
             try:
-                expansions.append(here := _Expansion(arguments, term.side))
+                expansions.append(here := _Expansion(arguments, side))
             except np.linalg.LinAlgError:
                 return None
             first, end = end, end + 1 + 2 * len(arguments)
@@ -139,7 +134,7 @@ class WithMatrices(Symbolic):
         if (known := linearised.derivatives(z, degree)) is None or degree == 1:
             return known
         hessian, weights = known.hessian, self._weights.value()(x, numbers)
-        for term, here, weight in zip(self._terms, expansions, weights, strict=True):
-            jacobian = term.arguments.jacobian().matrix(x, numbers)
+        for (program, _), here, weight in zip(self._terms, expansions, weights, strict=True):
+            jacobian = program.jacobian().matrix(x, numbers)
             hessian = add(hessian, here.hessian(jacobian, weight, self.dense_block))
         return Derivatives(known.gradient, hessian) if np.isfinite(hessian @ np.ones(self._n)).all() else None

@@ -24,7 +24,7 @@ from iarqp_con.objectives.automatic.symbolic_calls import BUILDING
 SCALAR_WORK, SCALAR_WORK_PER_NODE = 1_000, 20
 """Up to this many operations, in all or for each node, scalars differentiate faster than arrays."""
 MAX_OPERATIONS = 2_000_000
-"""The most scalar operations of the expressions that are read together as graphs."""
+"""The most scalar operations of an expression that is read as graphs."""
 
 
 class UnreadableError(ModelError):
@@ -94,21 +94,16 @@ class SmoothObjective:
         if guards:
             total = total + ca.if_else(ca.sum1(ca.vertcat(*outside) > 0) > 0, np.nan, 0)
         parameters: Any = ca.vertcat(ca.MX(0, 1), *symbols)
-        if (
-            tangents is None
-            or tangents.values
-            or sum(works) > max(SCALAR_WORK, SCALAR_WORK_PER_NODE * len(works))
-        ):
+        is_large = sum(works) > max(SCALAR_WORK, SCALAR_WORK_PER_NODE * len(works))
+        if tangents is None or tangents.values or is_large:
             return total, x, parameters
         function = ca.Function("objective", [x, parameters], [total]).expand()
         x, parameters = function.sx_in()
         return function.call([x, parameters], True, False)[0], x, parameters
 
 
-def graphs_of(
-    pieces: Pieces, layout: Layout, roots: Sequence[Any], parameters: dict[int, Any]
-) -> list[list[Node]]:
-    """For each real, shallow root, its entries in C order. A variable's key is its column."""
+def graphs_of(pieces: Pieces, layout: Layout, root: Any, parameters: dict[int, Any]) -> list[Node]:
+    """The entries of a real, shallow expression, in C order. A variable's key is its column."""
     work, parameters = 0, dict(parameters)
 
     def rule(atom: Any) -> Rule:
@@ -122,7 +117,7 @@ def graphs_of(
     def constant(node: Any, is_parametric: bool) -> Entries:
         return Numbers(node.shape, _number_of(pieces, node, parameters), Nodes)
 
-    return [column.items for column in _columns(pieces, layout, Nodes(layout.nodes), roots, rule, constant)]
+    return _columns(pieces, layout, Nodes(layout.nodes), [root], rule, constant)[0].items
 
 
 def _columns(

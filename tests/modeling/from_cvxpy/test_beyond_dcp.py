@@ -91,7 +91,8 @@ def test_graphs_have_cvxpys_values():
     layout = Layout([x, s])
     point = np.random.default_rng(0).uniform(0.5, 2, layout.n)
     layout.store(point)
-    for expression, roots in zip(expressions, graphs_of(Pieces(), layout, expressions, {}), strict=True):
+    for expression in expressions:
+        roots = graphs_of(Pieces(), layout, expression, {})
         assert evaluate(roots, point.__getitem__) == pytest.approx(np.ravel(expression.value)), expression
 
 
