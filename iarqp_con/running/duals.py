@@ -39,7 +39,7 @@ def _unseen_change(feasibility: Feasibility, point: Point) -> Array | None:
     """Generic multipliers of the rows, then bounds, with no slack. The auxiliary cost is known."""
     is_tight, n = point.set.lower == point.set.upper, point.set.n
     if point.count:
-        is_tight = np.concatenate([feasibility.room().rows, feasibility.room().bounds])
+        is_tight = np.concatenate([feasibility.hull().rows, feasibility.hull().bounds])
     if not any_of(is_tight):
         return None
     change = is_tight * (1.5 + 0.5 * np.cos(np.arange(is_tight.size) ** 2.0))
