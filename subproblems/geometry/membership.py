@@ -284,7 +284,7 @@ class Membership:
             self._hull = None if self.is_late else hull
         return hull
 
-    room, learn_room = property(lambda self: self.hull), learn_hull
+    learn_room = learn_hull
 
     def hull_normals(self) -> Matrix:
         hull, size = self.hull(), self.set.size
