@@ -76,10 +76,8 @@ def _directly() -> Callable[..., Any]:
     import clarabel
 
     def solve(hessian: Matrix, slope: Array, matrix: Matrix, side: Array, cones: Any, options: Any) -> Any:
-        settings, square = (
-            clarabel.DefaultSettings(),
-            sp.csc_array((len(slope),) * 2) if hessian is None else hessian,
-        )
+        settings = clarabel.DefaultSettings()
+        square = sp.csc_array((len(slope),) * 2) if hessian is None else hessian
         for name, value in (options | {"verbose": False}).items():
             setattr(settings, name, value)
         blocks = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonneg)]

@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from iarqp_con.arrays import Array, Matrix
+from iarqp_con.arrays import Array, Matrix, triplets
 from iarqp_con.subproblems.backends.clock import halt_if_late
-from iarqp_con.subproblems.backends.fill import fills_in, require_factors
+from iarqp_con.subproblems.backends.fill import band_widths, fills_in, require_factors
 
 DENSE_GRAM = 400  # rows, up to which a dense factorisation of their products is the faster
 CROWDED = 50  # products of rows for each entry, past which the bordered matrix is the sparser
@@ -70,9 +69,7 @@ def gram_solver(block: Matrix, shift: float) -> Callable[[Array], Array]:
         return dense_solver(block @ block.T, shift)
     crowding = np.bincount(block.indices, minlength=1)
     if crowding.max() <= 1:  # no two rows share a variable, as in a product of simplices
-        diagonal = (
-            np.bincount(np.repeat(np.arange(count), np.diff(block.indptr)), block.data**2, count) + shift
-        )
+        diagonal = np.bincount(triplets(block)[0], block.data**2, count) + shift
         return lambda target: target / diagonal
     halt_if_late(count**2 + block.nnz)
     if count <= DENSE_GRAM:
@@ -97,13 +94,11 @@ def column_squares(block: Matrix) -> Matrix | None:
         return None
     starts = np.append(0, np.cumsum(heights**2))
     owners = np.repeat(np.arange(len(heights)), heights**2)
-    first, second = (
-        np.divmod(np.arange(starts[-1]) - starts[owners], heights[owners]) + columns.indptr[owners]
-    )
+    within = np.arange(starts[-1]) - starts[owners]
+    first, second = np.divmod(within, heights[owners]) + columns.indptr[owners]
     places = columns.indices[first] * count + columns.indices[second]
-    return sp.csc_array(
-        (columns.data[first] * columns.data[second], places, starts), (count**2, len(heights))
-    )
+    products = columns.data[first] * columns.data[second]
+    return sp.csc_array((products, places, starts), (count**2, len(heights)))
 
 
 def dense_solver(gram: Matrix, shift: float) -> Callable[[Array], Array]:
@@ -156,12 +151,7 @@ def symmetric_factors(matrix: Matrix) -> "sp.linalg.SuperLU":
 
 def banded_work(matrix: Matrix) -> float:
     """The operations of a banded factorisation, with full rows last: more than a sparse one needs."""
-    counts = np.diff(matrix.indptr)
     thin = np.flatnonzero(~_is_full(matrix))
-    part = matrix[thin][:, thin] if len(thin) < len(counts) else matrix
-    place = np.argsort(reverse_cuthill_mckee(part, symmetric_mode=True)) if len(thin) else thin
-    starts = np.minimum(part.indptr[:-1], part.nnz - 1)
-    firsts = np.minimum.reduceat(place[part.indices], starts) if part.nnz else place
-    widths = np.maximum(place - firsts, 0.0)
-    full = len(counts) - len(thin)
+    full = matrix.shape[0] - len(thin)
+    widths = band_widths(matrix[thin][:, thin] if full else matrix)
     return float(((widths + full) ** 2).sum() + full**3)

@@ -30,16 +30,20 @@ def fills_in(matrix: Matrix) -> bool:
 
 def _entries_unless_under(matrix: Matrix, limit: float) -> float:
     """The factor's entries; or a band that holds them, which is quicker to find, if it meets ``limit``."""
-    matrix = sp.csr_array(matrix)
-    if (band := _envelope(matrix, np.arange(matrix.shape[0]))) > limit:
-        band = _envelope(matrix, np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True)))
+    matrix, order = sp.csr_array(matrix), matrix.shape[0]
+    if (band := order + float(band_widths(matrix, reorders=False).sum())) > limit:
+        band = order + float(band_widths(matrix).sum())
     return band if band <= limit else factor_entries(matrix)
 
 
-def _envelope(matrix: Matrix, places: Array) -> float:
-    rows = np.flatnonzero(np.diff(matrix.indptr))
-    firsts = np.minimum.reduceat(places[matrix.indices], matrix.indptr[rows]) if len(rows) else rows
-    return float(len(places) + np.maximum(places[rows] - firsts, 0).sum())
+def band_widths(matrix: Matrix, reorders: bool = True) -> Array:
+    """How far left of the diagonal each row starts, in the reverse Cuthill-McKee order or in its own."""
+    places, rows = np.arange(matrix.shape[0]), np.flatnonzero(np.diff(matrix.indptr))
+    if reorders and len(rows):
+        places = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    firsts = places.copy()
+    firsts[rows] = np.minimum.reduceat(places[matrix.indices], matrix.indptr[rows])
+    return np.maximum(places - firsts, 0.0)
 
 
 def require_factors(matrix: Matrix, entry: float = ENTRY) -> None:

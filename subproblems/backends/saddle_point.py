@@ -56,7 +56,6 @@ class SaddlePoint:
     def factorise(self, top: Array, bottom: Array) -> bool:
         """Whether the pivots' signs show the Hessian to be positive definite where the rows leave it free."""
         assert self._matrix is not None
-        halt_if_late(len(self._entries))
         self._matrix.data[:] = self._entries
         self._matrix.data[self._diagonal] += np.concatenate([top, -bottom])
         halt_if_late(self._entries_in_factor)

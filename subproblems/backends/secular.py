@@ -1,12 +1,13 @@
-"""The global minimiser of a regularised quadratic, from its eigenvalues."""
+"""Eigenvalues, estimates of them, and from them the global minimiser of a regularised quadratic."""
 
+from collections.abc import Callable
 from math import factorial, hypot, inf
 
 import numpy as np
 from scipy.linalg import lapack
 
-from iarqp_con.arrays import EPS, Array
-from iarqp_con.subproblems.backends.clock import INSTANT, halt_if_late
+from iarqp_con.arrays import EPS, Array, Matrix, norm
+from iarqp_con.subproblems.backends.clock import halt_if_late
 from iarqp_con.tolerances import ROUNDING, TINY, TINY_ROOT
 
 SOLVED = 1e-7  # the secular equation's relative error before a last Newton step, which squares it
@@ -15,8 +16,7 @@ FARTHEST = 1e40  # the most by which one such step multiplies or divides the shi
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and vectors of a symmetric matrix. Negative ones at the level of rounding become zero."""
-    if matrix.size > INSTANT:
-        halt_if_late()
+    halt_if_late(matrix.size)
     values, vectors, failed = lapack.dsyevd(matrix)
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
@@ -34,6 +34,19 @@ def eigen_of_square(root: Array) -> tuple[Array, Array]:
     if failed:
         raise np.linalg.LinAlgError("the singular values did not converge")
     return (values * values)[::-1], turn[::-1].T
+
+
+def estimated_norm(product: Callable[[Array], Array], vector: Array) -> float:
+    """Of a symmetric matrix, by a few steps of the power method."""
+    for _ in range(8):
+        vector = product(vector / max(norm(vector), TINY))
+    return max(norm(vector), TINY)
+
+
+def dominating_shifts(matrix: Matrix) -> Array:
+    """What each diagonal entry lacks to dominate its row, and so to make the matrix semidefinite."""
+    diagonal = matrix.diagonal()
+    return np.maximum(abs(matrix) @ np.ones(len(diagonal)) - abs(diagonal) - diagonal, 0.0)
 
 
 def secular_move(

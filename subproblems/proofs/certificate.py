@@ -140,9 +140,8 @@ class Examiner:
         if here.left.gap_rounding > tolerance and not self.feasibility.is_small:
             is_open = is_open and upper > self._floor(gradient, here, tolerance)  # a costly climb cannot help
         if upper and (is_open or is_named):
-            top = search.climb(
-                witness.d, 1.0, max(CLIMB * min(tolerance, upper), TIGHT * witness.gain), enough
-            )
+            accuracy = max(CLIMB * min(tolerance, upper), TIGHT * witness.gain)
+            top = search.climb(witness.d, 1.0, accuracy, enough)
             witness = search.best_of([witness.d, top.point.z - point.z], 1.0)
             own = Duals(top.duals.rows[: point.count], top.duals.cones[: len(convex_set.cones)])
 
@@ -224,9 +223,8 @@ class _HigherOrder:
         if is_costly and self._record(1.0, self.expansion.by_discs()):
             return 1.0
         is_quick = isinstance(hessian, np.ndarray) and self.feasibility.shapes is not None
-        work = FREE_WORK + (SHAPED_PRODUCTS if is_quick else PRODUCTS) * hessian.size * (
-            1 + self.examiner.iterations
-        )
+        products = (SHAPED_PRODUCTS if is_quick else PRODUCTS) * (1 + self.examiner.iterations)
+        work = FREE_WORK + products * hessian.size
         radii: Iterable[float] = self.radii(lambda delta: self.here.left.gap)
         if not self.feasibility.is_small:  # each try is a factorisation, so the likeliest comes first
             radii = sorted(radii, key=lambda delta: abs(log(delta / LIKELIEST)))[:4]

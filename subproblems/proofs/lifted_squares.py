@@ -50,11 +50,8 @@ def _second_order(
     longest = np.maximum(np.where(is_lifted, longest, np.minimum(longest, reach)), LEAST_LENGTH)
     unit = duals * is_tail / np.where(pull > 0, pull, 1.0)[:, None]
     roots = np.sqrt((spare[:, None] + 0.5 * pull[:, None] * is_tail) / longest[:, None]).ravel()
-    gather, spread, tails = (
-        piece_sums(unit),
-        piece_sums(~is_tail - unit).T,
-        np.tile(1.0 * is_tail, cone.count),
-    )
+    gather, spread = piece_sums(unit), piece_sums(~is_tail - unit).T
+    tails = np.tile(1.0 * is_tail, cone.count)
     rows = scale_rows(scale_rows(cone.matrix, tails) + spread @ (gather @ cone.matrix), roots)
     values, used = roots * (tails * slack + spread @ (gather @ slack)), roots.nonzero()[0]
     return rows[used], values[used]

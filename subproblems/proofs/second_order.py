@@ -76,9 +76,8 @@ class Expansion:
         for tangent_share in (0.0, 0.5 * delta**0.5) if is_curved else (1.0,):
             if is_sparse:
                 squares = self._squares(delta, tangent_share, only_narrow=True)
-                best = min(
-                    best, sparse_maximum(self.point.set, self.hessian, squares, delta, loss, budget, work)
-                )
+                bound = sparse_maximum(self.point.set, self.hessian, squares, delta, loss, budget, work)
+                best = min(best, bound)
             elif is_affordable:
                 best = min(best, _dense_maximum(self.parabola(delta, tangent_share), delta, loss, budget))
             if best <= budget:
@@ -110,11 +109,8 @@ class Expansion:
 
     def parabola(self, delta: float, tangent_share: float) -> Parabola:
         """A quadratic that lies above ΔT₂ on the feasible part of the δ-ball."""
-        n, hull, squares = (
-            self.point.set.n,
-            self.hull(),
-            self._squares(delta, tangent_share, only_narrow=False),
-        )
+        n, hull = self.point.set.n, self.hull()
+        squares = self._squares(delta, tangent_share, only_narrow=False)
         constant, linear, diagonal = squares.constant, squares.linear, squares.diagonal
         factor, targets, matrix = dense(squares.factor), squares.targets, dense(self.hessian)
         sizes = abs(matrix)
@@ -128,20 +124,16 @@ class Expansion:
             sizes = sizes.diagonal()
         else:
             halt_if_late(matrix.size)
-            # Some axes.
+            # Without rows the basis is a few columns of the identity.
             user = hull.basis[:n] if hull.rows.size or n <= SMALL else sp.csr_array(hull.basis[:n])
             factor, spread = factor @ hull.basis, abs(user)
-            matrix, linear, sizes = (
-                user.T @ matrix @ user,
-                linear[:n] @ user,
-                (spread * (sizes @ spread)).sum(axis=0),
-            )
+            matrix, linear = user.T @ matrix @ user, linear[:n] @ user
+            sizes = (spread * (sizes @ spread)).sum(axis=0)
         if targets.size:
             halt_if_late(matrix.size)
             matrix, linear = matrix + 2 * factor.T @ factor, linear + 2 * targets @ factor
-        return Parabola(
-            constant - float(targets.dot(targets)), linear, matrix, sizes + abs(matrix.diagonal())
-        )
+        constant -= float(targets.dot(targets))
+        return Parabola(constant, linear, matrix, sizes + abs(matrix.diagonal()))
 
 
 def _dense_maximum(parabola: Parabola, delta: float, loss: float, budget: float) -> float:

@@ -23,6 +23,7 @@ HEAVIEST, HEAVY = 1e6, 5e8  # a square's most weight, relative to the curvature 
 PRESSED = 1e-2  # a bound within this share of δ gets a square
 INFLATION = 1e-9  # added to a cone's slack, relative to it, so that it has an inverse
 NARROW = 100  # entries of its matrix that a piece may have, on average, for its square to count as sparse
+SCALAR, LIFTED = 0.02, 0.97  # the shares of a cone's multiplier for its two squares; rounding gets the rest
 SPARE = 1e-6  # the share of a cone's square that is given up for the rounding of that inverse
 
 
@@ -95,7 +96,7 @@ def _row_squares(
             slacks = np.concatenate([slacks, np.maximum(sums @ cone.slack(point.z), 0.0)])
             weights = np.concatenate([weights, np.ones(cone.count)])
             has_more = cone.kind in SYMMETRIC and (is_narrow(cone) or can_cross_over(convex_set))
-            shares = np.concatenate([shares, np.full(cone.count, 0.02 if has_more else 1.0)])
+            shares = np.concatenate([shares, np.full(cone.count, SCALAR if has_more else 1.0)])
             lifted += [lifted_squares(cone, point.z, dual, delta, n, total)] if has_more else []
     lengths = np.maximum(row_norms(normals), LEAST_LENGTH)
     reach = slacks + delta * lengths
@@ -104,7 +105,7 @@ def _row_squares(
     ratios = shares * weights / reach
     for rows, values in lifted:  # they take the rest of their cones' multipliers
         normals, slacks = stack([normals, -rows]), np.concatenate([slacks, values])
-        ratios = np.concatenate([ratios, np.full(len(values), 0.97)])
+        ratios = np.concatenate([ratios, np.full(len(values), LIFTED)])
         lengths = np.concatenate([lengths, np.maximum(row_norms(rows), LEAST_LENGTH)])
     roots = np.sqrt(np.minimum(ratios, cap / lengths**2))
     return scale_rows(normals, roots), slacks * roots, curvature

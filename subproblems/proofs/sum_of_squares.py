@@ -22,13 +22,14 @@ from iarqp_con.subproblems.geometry.point import Point
 
 Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, float]
+WIDEST, ENTRIES = 28, 30_000  # the most rows of the moment matrix, and entries for the products of rows
 FIT_ERROR = 1e-11  # allowed for in the coefficients, relative to their sum
 
 
 def is_affordable(dimension: int, degree: int, rows: int) -> bool:
     half = (degree + 1) // 2
     side, localised = comb(dimension + half, half), comb(dimension + half - 1, half - 1)
-    return side <= 28 and rows * rows * localised**2 <= 30_000
+    return side <= WIDEST and rows * rows * localised**2 <= ENTRIES
 
 
 def monomials(dimension: int, degree: int) -> list[Monomial]:

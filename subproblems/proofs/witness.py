@@ -121,16 +121,7 @@ class Search:
             if point := feasibility.nearest(target[:n]):
                 yield point.z - z, target - z
                 normal = (target - point.z)[:n]
-                if (
-                    feasibility.set.cones
-                    and norm(normal) > OUTSIDE * delta
-                    and _passes_by(normal, point.z - z)
-                ):
-                    cuts.append(normal / norm(normal))
-
-
-def _passes_by(normal: Array, d: Array) -> bool:
-    """Whether the plane through d with this normal nearly holds the centre too."""
-    return float(normal @ d[: len(normal)]) <= TANGENT * norm(normal) * (
-        norm(normal) + norm(d[: len(normal)])
-    )
+                length, d = norm(normal), (point.z - z)[:n]
+                is_tangent = float(normal @ d) <= TANGENT * length * (length + norm(d))
+                if feasibility.set.cones and length > OUTSIDE * delta and is_tangent:
+                    cuts.append(normal / length)

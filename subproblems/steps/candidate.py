@@ -111,9 +111,8 @@ class Subproblem:
     def floor(self, candidate: Candidate) -> float:
         if candidate.floor < 0:
             model, at = self.model, self.model.at(candidate.point.z)
-            own = rounding_floor(
-                candidate.point, at.gradient, candidate.left, model.taylor_hessian(at.z), inf
-            )
+            hessian = model.taylor_hessian(at.z)
+            own = rounding_floor(candidate.point, at.gradient, candidate.left, hessian, inf)
             moved = norm(model.slope) if at.length else 0.0
             if (spectrum := model.memory.spectrum) is not None:  # each eigenvalue has the largest one's error
                 moved += model.n * largest(spectrum[1]) * at.length

@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from iarqp_con.arrays import Array, Matrix, is_explicit, norm
+from iarqp_con.arrays import Array, is_explicit, norm
 from iarqp_con.operators import LowRank, add
 from iarqp_con.subproblems.backends.factors import cholesky
+from iarqp_con.subproblems.backends.secular import dominating_shifts
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.steps.candidate import Subproblem
@@ -29,9 +30,8 @@ CONCAVE = 0.25  # the share of such a step's decrease that must come from curvat
 
 
 def new_sides(start: Point, end: Point) -> int:
-    return sum(
-        [int(np.count_nonzero(new > old)) for new, old in zip(end.touching(), start.touching(), strict=True)]
-    )
+    pairs = zip(end.touching(), start.touching(), strict=True)
+    return sum([int(np.count_nonzero(new > old)) for new, old in pairs])
 
 
 def has_rivals(problem: Subproblem, start: Point, step: Step) -> bool:
@@ -60,10 +60,8 @@ def follow_path(
     if not shift * step.length**2 > STAGE_FORCING * step.decrement:
         return None
     shifts = np.full(model.n, shift)
-    hessian: Matrix = model.hessian
-    if is_explicit(hessian):  # no row needs more than makes its diagonal dominant
-        diagonal = hessian.diagonal()
-        shifts = np.clip(abs(hessian) @ np.ones(model.n) - abs(diagonal) - diagonal, 0.0, shift)
+    if is_explicit(model.hessian):  # no row needs more than makes its diagonal dominant
+        shifts = np.minimum(shifts, dominating_shifts(model.hessian))
     for stage in range(STAGES, 0, -1):
         shifted = _shifted(model, shifts * (stage / STAGES) ** 2)
         part = replace(problem, model=shifted, forcing=forcing, is_stage=True)

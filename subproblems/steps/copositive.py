@@ -3,12 +3,11 @@
 Projected gradients on the unit sphere run from many starts at once, as the columns of one array.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
 from iarqp_con.arrays import Array, Matrix, is_explicit, row_norms, scale_rows
+from iarqp_con.subproblems.backends.secular import estimated_norm
 from iarqp_con.tolerances import TINY, TINY_ROOT
 
 STARTS = 16  # of each sort: random ones, and the best pairs of edges
@@ -28,11 +27,12 @@ def negative_directions(matrix: Matrix, signs: Array, rows: Matrix) -> Array:
         units = 1 / np.sqrt(np.where(lengths > 0, lengths, lengths.max() or 1.0))
         matrix = scale_rows(scale_rows(matrix, units).T, units)
         starts = np.hstack([_best_pairs(sp.coo_array(matrix), signs), starts])
+    crowding = 0.0
     if rows.shape[0]:
         rows = scale_rows(rows.T, units).T
         rows = scale_rows(rows, 1 / np.maximum(row_norms(rows), TINY_ROOT))
-    w, largest = _unit(starts), _norm(lambda v: matrix @ v, starts[:, -1])
-    crowding = _norm(lambda v: rows.T @ (rows @ v), rng.standard_normal(size)) if rows.shape[0] else 0.0
+        crowding = estimated_norm(lambda v: rows.T @ (rows @ v), rng.standard_normal(size))
+    w, largest = _unit(starts), estimated_norm(lambda v: matrix @ v, starts[:, -1])
     for penalty in PENALTIES if crowding else (0.0,):
         w = _descend(matrix, signs, rows, w, penalty * largest, 0.5 / (largest * (1 + penalty * crowding)))
     values = (w * (matrix @ w)).sum(axis=0) + penalty * largest * (np.maximum(rows @ w, 0) ** 2).sum(axis=0)
@@ -72,10 +72,3 @@ def _best_pairs(matrix: sp.coo_array, signs: Array) -> Array:
 
 def _unit(columns: Array) -> Array:
     return columns / np.maximum(np.sqrt((columns * columns).sum(axis=0)), TINY)
-
-
-def _norm(product: Callable[[Array], Array], vector: Array) -> float:
-    """Of a symmetric matrix, roughly, by the power method."""
-    for _ in range(8):
-        vector = product(_unit(vector))
-    return max(float(np.linalg.norm(vector)), TINY)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from iarqp_con.arrays import Array, Matrix, dense, is_explicit, largest, norm, row_norms
 from iarqp_con.subproblems.backends.dense_qp import solve_qp
 from iarqp_con.subproblems.backends.factors import cholesky
-from iarqp_con.subproblems.backends.secular import eigen
+from iarqp_con.subproblems.backends.secular import dominating_shifts, eigen, estimated_norm
 from iarqp_con.subproblems.geometry.conic_move import solve_conic
 from iarqp_con.subproblems.geometry.crossover import newton_on_face
 from iarqp_con.subproblems.geometry.point import STRETCH, Point
@@ -23,6 +23,8 @@ CONIC_ROUNDS = 60  # convex models converge only linearly where the true one is 
 SAME_FACE = 1e-3  # the share of φ₁ that Newton's method leaves, at most, if it had the right face
 CONIC_LOSS = 1e-10  # what an interior-point answer gives up to stay inside, relative to the slope's swing
 CAUTION = 1e3  # a failed move multiplies the floors by this, so that three failures span their range
+IDLE_CAUTION = 30.0  # the same after a move that gained nothing
+WARM = 100  # variables, above which DAQP starts from the active set that the multipliers show
 DUAL_FLOOR = 1e-6  # least curvature, relative to slope / scale: DAQP starts from the free minimiser
 CONIC_FLOOR = 1e-9  # the same for Clarabel, which needs only a bounded problem
 LONGER, SHORTEST = 10.0, 1e-7  # a move's scale, relative to Cauchy's step; and its least, to the point's
@@ -125,7 +127,7 @@ def _descend(problem: Subproblem, current: Candidate, convex_move: ConvexMove, r
         if problem.is_spent(value, current.point.z):
             break
         if problem.has_idled(before, value, current):
-            caution, idle = caution * 30, idle + 1
+            caution, idle = caution * IDLE_CAUTION, idle + 1
             current = min(before, current, key=lambda c: c.phi)
     return current
 
@@ -162,7 +164,7 @@ def _active_set_move(problem: Subproblem, current: Candidate, caution: float) ->
     lower = np.minimum(np.concatenate([point.set.lower - point.z, point.below]), 0.0) / lengths
     upper = np.maximum(np.concatenate([point.set.upper - point.z, point.above]), 0.0) / lengths
     guess = None
-    if size > 100 and caution == 1:  # a cold start takes one iteration for each active constraint
+    if size > WARM and caution == 1:  # a cold start takes one iteration for each active constraint
         pressing = np.concatenate([-current.left.vector, current.duals.rows])
         guess = np.sign(pressing) * (pressing * np.concatenate(point.sides()) > 0)
     rows, tolerance = matrix / lengths[size:, None], QP_ACCURACY * caution**0.5
@@ -214,11 +216,7 @@ def _sparse_convex_hessian(problem: Subproblem, z: Array, floor: float) -> Matri
     hessian, shift = model.taylor_hessian(z), floor + model.p * model.shift(model.length(z))
     if hessian is not None and is_explicit(hessian):
         hessian = sp.csr_array(hessian)
-        missing = abs(hessian).sum(axis=1) - np.abs(hessian.diagonal()) - hessian.diagonal()
-        return hessian + sp.diags_array(np.maximum(missing, 0.0) + shift)
+        return hessian + sp.diags_array(dominating_shifts(hessian) + shift)
     if hessian is not None:
-        probe = np.cos(np.arange(model.n) ** 2.0)
-        for _ in range(10):
-            probe = hessian @ (probe / max(norm(probe), TINY))
-        shift += norm(probe)
+        shift += estimated_norm(lambda v: hessian @ v, np.cos(np.arange(model.n) ** 2.0))
     return shift * sp.eye_array(model.n, format="csr")

@@ -20,7 +20,6 @@ from iarqp_con.subproblems.geometry.faces import DenseFace
 from iarqp_con.subproblems.geometry.kkt import ActiveSet
 from iarqp_con.subproblems.steps.candidate import Candidate, Subproblem
 from iarqp_con.subproblems.steps.copositive import negative_directions
-from iarqp_con.subproblems.steps.matrix_free import curvature_problems
 from iarqp_con.subproblems.steps.sparse.curvature import downward_direction
 from iarqp_con.subproblems.steps.sparse.newton import can_factorise
 from iarqp_con.tolerances import TINY
@@ -34,6 +33,7 @@ HOLDING = 1e-4  # a multiplier that the curvature overcomes within this length h
 NEAR = 1e-6  # a constraint within this distance counts as active
 RIDGE = 1e-10  # the curvature given to auxiliary variables, relative to the largest
 OBLIQUE = 1e-6  # a unit normal that leaves less of the others would give an edge of too great a length
+NUDGE = 1e-4  # the share of the way to the interior point, or from it, that frees or holds a weak constraint
 CUTS = 30  # the most tangent planes that are learnt of what a cone's outline lacks
 
 
@@ -99,17 +99,12 @@ class _CriticalCone:
         self.inside = inside = CONIC_SLACK * point.scale
         self.counts, self.slacks = [], []
         for cone, dual in zip(point.set.cones, self.current.duals.cones, strict=True):
-            slack, pieces = (
-                (cone.slack(point.z) + inside * cone.axis()).reshape(-1, cone.size),
-                dual.reshape(-1, cone.size),
-            )
-            self.counts.append(
-                cone.shape.vanishing(slack, pieces * inside / max(self.least, WEAK * norm(dual), TINY))
-            )
+            slack = (cone.slack(point.z) + inside * cone.axis()).reshape(-1, cone.size)
+            pieces, least = dual.reshape(-1, cone.size), max(self.least, WEAK * norm(dual), TINY)
+            self.counts.append(cone.shape.vanishing(slack, pieces * inside / least))
             # A little way inside, and opposite the dual, a tip too has a normal and a curvature.
-            self.slacks.append(
-                (slack - 0.5 * inside * pieces / np.maximum(cone.norms(dual), TINY)[:, None]).ravel()
-            )
+            lengths = np.maximum(cone.norms(dual), TINY)[:, None]
+            self.slacks.append((slack - 0.5 * inside * pieces / lengths).ravel())
         self.key = tuple(part.tobytes() for part in (self.free, self.rows, *self.counts))
 
     def directions(self, cuts: Sequence[Array], size: float) -> Iterator[Array]:
@@ -180,9 +175,8 @@ class _CriticalCone:
             axes = axes[:, values > 0] / np.sqrt(values[values > 0])
             edges = edges - axes @ (axes.T @ (reduced @ edges))  # the free part follows each edge at its best
         others = np.delete(normals, independent, axis=0) @ edges
-        yield from (
-            edges @ negative_directions(edges.T @ reduced @ edges, np.ones(edges.shape[1]), others)[:, :2]
-        ).T
+        found = negative_directions(edges.T @ reduced @ edges, np.ones(edges.shape[1]), others)
+        yield from (edges @ found[:, :2]).T
 
     def by_products(self) -> Iterator[Array]:
         point, feasibility = self.point, self.problem.feasibility
@@ -206,18 +200,24 @@ class _CriticalCone:
             yield from _both_ways(lowest(self.free & (signs == 0), point.sides()[1].nonzero()[0]))
             kept, strong = identity[:, self.free], point.matrix[self.rows]
             rows = stack([weak, strong, -strong]) @ kept
-            yield from (
-                kept @ negative_directions(congruence(lagrangian, kept), signs[self.free], rows)[:, :2]
-            ).T
+            found = negative_directions(congruence(lagrangian, kept), signs[self.free], rows)
+            yield from (kept @ found[:, :2]).T
 
 
 def _on_shapes(problem: Subproblem, current: Candidate, hessian: Matrix, flat: float) -> Iterator[Array]:
-    z, model = current.point.z, problem.model
-    for product, tangent, start, move in curvature_problems(
-        problem.feasibility, z, model.gradient(z), hessian
-    ):
+    """By Lanczos on the projection's face: with its weak constraints free, and then held."""
+    feasibility, model, z, n = problem.feasibility, problem.model, current.point.z, problem.model.n
+    assert feasibility.shapes is not None
+    x, gradient, sample = z[:n], model.gradient(z)[:n], np.random.default_rng(0).standard_normal(n)
+    t = 1 / (max(norm(hessian @ sample) / norm(sample), norm(gradient) / max(1.0, norm(x))) or 1.0)
+    inward, dimension = feasibility.interior()[:n] - x, 0
+    for nudge in (NUDGE, -NUDGE):
+        found = feasibility.shapes.project(x - t * gradient + nudge * inward, None, feasibility.deadline)
+        if found is None or (face := found.face()).dimension in (0, dimension):
+            continue
+        product, tangent, start, move = face.eigenproblem(lambda d: hessian @ d, t, sample)
         value, vector = leftmost(product, tangent, len(start), start)
-        length = norm(d := move(vector))
+        dimension, length = face.dimension, norm(d := move(vector))
         if not value < flat * length * length:
             return  # the second face lies within the first
         yield from _both_ways(model.pad(d / length)[:, None])
@@ -237,9 +237,8 @@ def _negative_space(matrix: Array) -> Array:
 def _is_surely_positive(diagonal: list[float], beside: list[float], size: int) -> bool:
     """By Kuczyński and Woźniakowski's bound (1992) on the chance that Lanczos has missed an eigenvalue."""
     least, most = eigh_tridiagonal(diagonal, beside, eigvals_only=True)[[0, -1]]
-    return (
-        least > 0 and 1.648 * size**0.5 * np.exp(-((least / most) ** 0.5) * (2 * len(diagonal) - 1)) < MISSED
-    )
+    degree = 2 * len(diagonal) - 1
+    return least > 0 and 1.648 * size**0.5 * np.exp(-((least / most) ** 0.5) * degree) < MISSED
 
 
 def leftmost(

@@ -44,13 +44,8 @@ class Engines:
 
     def willing(self, problem: Subproblem, subsolver: str) -> Iterator[Engine]:
         """A later one is asked only once those before it have failed."""
-        key: tuple[object, ...] = (
-            subsolver,
-            problem.is_search,
-            type(problem.model.hessian),
-            not problem.model.higher,
-        )
-        key += (not problem.feasibility.set.cones,)
+        model, cones = problem.model, problem.feasibility.set.cones
+        key = subsolver, problem.is_search, type(model.hessian), not model.higher, not cones
         if (first := self._first.get(key)) is None or first in self.unsuited:
             first = self._first[key] = next(self._accepting(problem, subsolver, 0), self.all[-1])
         yield first
@@ -94,13 +89,11 @@ def check_subsolver(feasibility: Feasibility, subsolver: str) -> None:
 def minimise(problem: Subproblem, start: Point, duals: Duals | None, subsolver: str) -> tuple[Candidate, str]:
     """A point no worse than the start, from the first engine that passes the test, or else the best one."""
     feasibility = problem.feasibility
-    engines = feasibility.working.engines or engines_of(feasibility)
-    is_auto = subsolver == "auto"
+    engines, is_auto = engines_of(feasibility), subsolver == "auto"
     flat = engines.flattened(feasibility, start) if is_auto and not feasibility.is_small else None
     if flat is not None and (begin := flat.feasibility.admit(start.z)) is not None:
-        found, name = _by_engines(
-            engines, replace(problem, feasibility=flat.feasibility), begin, duals, "auto"
-        )
+        flat_problem = replace(problem, feasibility=flat.feasibility)
+        found, name = _by_engines(engines, flat_problem, begin, duals, "auto")
         point = feasibility.admit(found.point.z)
         if point and (kept := _if_adequate(problem, point, flat.restore(found.duals, found.left.vector))):
             return kept, name

@@ -24,11 +24,8 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
     for attempt in range(30):
         face = problem.feasibility.dense_face(point, *point.active())
         is_curved, at = face.rows.size and face.rows[-1] >= point.linear, model.at(point.z)
-        if (
-            attempt
-            and (is_curved or model.higher)
-            and norm(face.tangent(at.gradient)) < problem.goal(at.z) / 2
-        ):
+        is_exact = not (is_curved or model.higher)
+        if attempt and not is_exact and norm(face.tangent(at.gradient)) < problem.goal(at.z) / 2:
             break
         if (d := _face_move(problem, point, face)) is None:
             break
@@ -43,7 +40,7 @@ def polish(problem: Subproblem, point: Point, blocks: int = 1) -> Point:
         if taken == share < 1 and (share == longest or not is_curved):
             if (blocks := blocks - 1) < 0:
                 break
-        elif not (is_curved or model.higher) or at.value - model.value(point.z) <= model.noise(point.z):
+        elif is_exact or at.value - model.value(point.z) <= model.noise(point.z):
             break
     return point
 
@@ -101,18 +98,12 @@ def released(problem: Subproblem, point: Point, free: Array, rows: Array) -> Poi
     while (d := _face_move(problem, point, problem.feasibility.dense_face(point, free, rows))) is not None:
         rates = point.matrix @ d
         rates[rows] = 0.0
-        bounds, crossed = (
-            np.where(d < 0, lower, upper) & (d != 0),
-            np.where(rates < 0, below, above) & (rates != 0),
-        )
+        bounds = np.where(d < 0, lower, upper) & (d != 0)
+        crossed = np.where(rates < 0, below, above) & (rates != 0)
         if not (any_of(bounds) or any_of(crossed)):
-            found, before = (
-                line_search(problem, point, d, min(1.0, point.longest(d, rows))),
-                problem.model.at(point.z),
-            )
-            return (
-                found[0] if found and problem.model.value(found[0].z) < before.value - before.noise else None
-            )
+            found = line_search(problem, point, d, min(1.0, point.longest(d, rows)))
+            level = problem.model.value(point.z) - problem.model.noise(point.z)
+            return found[0] if found and problem.model.value(found[0].z) < level else None
         free, rows = free & ~bounds, np.union1d(rows, crossed.nonzero()[0])
     return None
 

@@ -41,9 +41,8 @@ class InBox:
             face = _OnFace(hessian, rows[held], (~is_held).nonzero()[0], shift)
             limits = np.where(sides > 0, here.above - spare, here.below + spare)[held] - rows[held] @ s
             y = np.zeros(here.count)
-            s[face.free], y[held] = face.solve(
-                model.slope + hessian @ s if any_of(s != 0) else model.slope, limits
-            )
+            slope = model.slope + hessian @ s if any_of(s != 0) else model.slope
+            s[face.free], y[held] = face.solve(slope, limits)
             target = np.where(is_held, z, centre + s)
             z = np.minimum(np.maximum(target, lower), upper)
             left, length = model.gradient(z) + y @ rows, norm(s)

@@ -5,7 +5,6 @@ gradients on that face, with its curvature from the projection's Jacobian, then 
 """
 
 from collections import deque
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -13,7 +12,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 from scipy.optimize import brentq
 
-from iarqp_con.arrays import EPS, Array, Matrix, is_explicit, norm
+from iarqp_con.arrays import EPS, Array, is_explicit, norm
 from iarqp_con.subproblems.geometry.feasibility import Feasibility
 from iarqp_con.subproblems.geometry.point import Point
 from iarqp_con.subproblems.geometry.projection import (
@@ -45,7 +44,8 @@ RETREAT = 0.1  # of the step length, after a projection has failed
 FLAT_WAIT, FLAT_SOLVED = 4, 0.1  # LONGEST_WAIT and SOLVED on boxes and simplices, where a new face is cheap
 STIFF = 150  # conjugate gradients on one flat face, past which a sparse factorisation is the cheaper
 UNEVEN, LEAST_DIAGONAL = 0.1, 1e-8  # a diagonal that is worth dividing by, and its floor, over its largest
-NUDGE = 1e-4  # the share of the way to the interior point, or from it, that frees or holds a weak constraint
+PROGRESS = 0.7  # the share to which φ₁ must fall for a move not to count as idle
+SHARES = (1.0, 0.25, 0.06)  # of a Newton step, in the order of trial
 ON_SPHERE = 1e-8  # the accuracy of a projection onto a search's ball, relative to its radius
 
 
@@ -107,7 +107,7 @@ class MatrixFree:
         descent = Descent(problem, projector, Pace() if problem.is_search else self.pace)
         if feasibility.shapes is None:
             descent.stiff = STIFF if may_give_up else BUDGET
-            descent.guess = None if duals is None or feasibility.ball else start.signed(duals.rows)
+            descent.multipliers = None if duals is None or feasibility.ball else start.signed(duals.rows)
         is_linear = feasibility.ball is not None and problem.model.hessian is None
         best = descent.follow_slope() if is_linear else descent.run(start.z[:n])
         is_stiff = descent.is_spent and not problem.is_search
@@ -163,8 +163,8 @@ class Descent:
         is_light = problem.feasibility.shapes is not None and problem.feasibility.is_small
         self.most_cuts = few_cuts(n) if is_light and n <= SMALL else np.inf
         """Those that a projection may hold, where a conic solve is the cheaper beyond that."""
-        self.guess: Array | None = None
-        """The last projection's multipliers, over t."""
+        self.multipliers: Array | None = None
+        """The last projection's, over t."""
         self.reach = self.shortest = self.longest_t = np.inf
         """Newton's trust region, the least t that curvature asked for, and the most that works."""
 
@@ -190,7 +190,7 @@ class Descent:
             values.append(current.value)
             is_lower = current.value < best.value - best.noise
             if is_lower or (current.phi < best.phi and current.value <= best.value + best.noise):
-                best, idle = current, 0 if is_lower or current.phi < 0.7 * best.phi else idle
+                best, idle = current, 0 if is_lower or current.phi < PROGRESS * best.phi else idle
             best = current if best.projection is None else best
             if self.is_finished(best):
                 break
@@ -213,10 +213,8 @@ class Descent:
     def is_finished(self, trial: Trial) -> bool:
         step = trial.x - self.model.centre
         is_long = norm(step) > CUT * self.problem.longest and trial.gradient @ step < -0.1 * trial.value
-        return (
-            trial.phi <= max(AIM * trial.goal, min(trial.floor, trial.goal + self.problem.tolerance))
-            or is_long
-        )
+        floor = min(trial.floor, trial.goal + self.problem.tolerance)
+        return trial.phi <= max(AIM * trial.goal, floor) or is_long
 
     def _at(self, x: Array) -> Trial:
         at, problem = self.model.at(x), self.problem
@@ -236,14 +234,13 @@ class Descent:
         return trial
 
     def _project(self, target: Array, t: float) -> Projection:
-        found = self.projector.project(
-            target, None if self.guess is None else self.guess * t, self.problem.feasibility.deadline
-        )
+        warm = None if self.multipliers is None else self.multipliers * t
+        found = self.projector.project(target, warm, self.problem.feasibility.deadline)
         if found is None:
             raise ArithmeticError("the multipliers of the projection were not found")
         if np.count_nonzero(found.multipliers) > self.most_cuts:
             raise Unsuited
-        self.guess = found.multipliers / t
+        self.multipliers = found.multipliers / t
         return found
 
     def _share_within_ball(self, target: Array, t: float) -> float:
@@ -257,10 +254,8 @@ class Descent:
 
         if norm(way) <= radius or excess(1.0) <= 0:
             return 1.0
-        least = 0.5 * radius / norm(way)
-        return float(
-            np.exp(brentq(lambda s: excess(np.exp(s)), np.log(least), 0.0, xtol=ON_SPHERE, disp=False))
-        )
+        least = np.log(0.5 * radius / norm(way))
+        return float(np.exp(brentq(lambda s: excess(np.exp(s)), least, 0.0, xtol=ON_SPHERE, disp=False)))
 
     def _first_length(self, at: Trial) -> float:
         size = max(norm(at.gradient), TINY)
@@ -269,10 +264,8 @@ class Descent:
 
     def _gradient_step(self, at: Trial, t: float, reference: float) -> tuple[Trial, float] | None:
         """The new point, and Barzilai and Borwein's length for the next step."""
-        t, failures = (
-            min(t, self.longest_t, FARTHEST * max(1.0, norm(at.x)) / max(norm(at.gradient), TINY)),
-            0,
-        )
+        t = min(t, self.longest_t, FARTHEST * max(1.0, norm(at.x)) / max(norm(at.gradient), TINY))
+        failures = 0
         for _ in range(40):
             try:
                 trial = self._land(at.x - t * at.gradient, t)
@@ -298,10 +291,8 @@ class Descent:
 
         def product(d: Array) -> Array:
             self.left -= 1
-            result = (
-                shift * d if hessian is None else daxpy(d, np.array(hessian @ d, copy=is_shared), a=shift)
-            )
-            return daxpy(vector, result, a=float(vector @ d))
+            taylor = np.zeros(len(d)) if hessian is None else np.array(hessian @ d, copy=is_shared)
+            return daxpy(vector, daxpy(d, taylor, a=shift), a=float(vector @ d))
 
         return product
 
@@ -311,7 +302,7 @@ class Descent:
         face, pace, level = at.projection.face(), self.pace, at.value + at.noise
         move, wait = self._conjugate_gradients(at, face), pace.wait
         length, pace.wait = norm(move), min(2 * wait, self.longest_wait)
-        for share in (1.0, 0.25, 0.06) if length else ():
+        for share in SHARES if length else ():
             self.reach = self.reach if share == 1 else 2 * share * length
             with suppress(ArithmeticError):
                 if (trial := self._along(at, face, share * move)).value < level:
@@ -333,11 +324,7 @@ class Descent:
     def _diagonal(self, at: Trial) -> Array | None:
         """The Hessian's, at most 1, if it is known and uneven."""
         model, memory = self.model, self.model.memory
-        if (
-            model.hessian is None
-            or self.problem.feasibility.shapes is not None
-            or not is_explicit(model.hessian)
-        ):
+        if model.hessian is None or self.problem.feasibility.shapes or not is_explicit(model.hessian):
             return None
         if memory.diagonal is None:
             memory.diagonal = np.abs(model.hessian.diagonal())
@@ -354,20 +341,11 @@ class Descent:
         first = ry if diagonal is None else float(r @ r)
         enough = max(0.5 * AIM * at.goal, self.solved * first**0.5, 0.5 * at.floor) ** 2
         reach = min(self.reach, self.model.reach(first**0.5) + norm(at.x - self.model.centre))
-        reach, last = (
-            min(reach, FARTHEST * max(1.0, norm(at.x)), self.problem.longest),
-            self.left - self.stiff,
-        )
+        reach = min(reach, FARTHEST * max(1.0, norm(at.x)), self.problem.longest)
+        last = self.left - self.stiff
         while ry > 0 and not (self.is_spent or self.problem.is_late):
             image = product(direction)
-            curvature, size, along = (
-                float(direction @ image),
-                float(direction @ direction),
-                float(move @ direction),
-            )
-            most = (
-                (along * along + size * max(reach * reach - float(move @ move), 0.0)) ** 0.5 - along
-            ) / size
+            curvature, most = float(direction @ image), _to_boundary(move, direction, reach)
             share = ry / curvature if curvature * most > ry else most
             move = daxpy(direction, move, a=share)
             if share == most:
@@ -382,17 +360,7 @@ class Descent:
         return move
 
 
-def curvature_problems(
-    feasibility: Feasibility, z: Array, slope: Array, hessian: Matrix
-) -> Iterator[tuple[Operator, Operator, Array, Operator]]:
-    """``ShapeFace.eigenproblem`` for the face with its weak constraints free, and then held."""
-    shapes, n = feasibility.shapes, feasibility.set.n
-    assert shapes is not None
-    x, gradient, sample = z[:n], slope[:n], np.random.default_rng(0).standard_normal(n)
-    t = 1 / (max(norm(hessian @ sample) / norm(sample), norm(gradient) / max(1.0, norm(x))) or 1.0)
-    inward, dimension = feasibility.interior()[:n] - x, 0
-    for nudge in (NUDGE, -NUDGE):
-        found = shapes.project(x - t * gradient + nudge * inward, None, feasibility.deadline)
-        if found is not None and (face := found.face()).dimension not in (0, dimension):
-            dimension = face.dimension
-            yield face.eigenproblem(lambda d: hessian @ d, t, sample)
+def _to_boundary(move: Array, direction: Array, radius: float) -> float:
+    """The multiple of the direction that takes the move out to this length."""
+    size, along = float(direction @ direction), float(move @ direction)
+    return ((along * along + size * max(radius * radius - float(move @ move), 0.0)) ** 0.5 - along) / size

@@ -46,11 +46,10 @@ def find_step(
 
     If no method passes the test, the step is the best descent found: the ratio test still guards it.
     """
-    model, begin = problem.model, start
-    if witnesses:
-        trials = [point for d in witnesses if (point := _along(problem, start, d, 0.0, 1)) is not None]
-        begin = min(trials, key=lambda point: model.value(point.z), default=start)
-    current, solver = minimise(problem, begin, duals, subsolver)
+    model = problem.model
+    if trials := [point for d in witnesses if (point := _along(problem, start, d, 0.0, 1)) is not None]:
+        start = min(trials, key=lambda point: model.value(point.z))
+    current, solver = minimise(problem, start, duals, subsolver)
     for _ in range(10 + model.n):
         if (lower := _escape(problem, current, tolerances)) is None or problem.is_late:
             break
@@ -73,9 +72,8 @@ def face_solve(problem: Subproblem, step: Step, slope: Array, damping: float = 1
     if spectrum is None:
         return None
     values, axes = spectrum
-    return axes.dot(
-        slope.dot(axes[: model.n]) / (-damping * model.shift(step.length) - np.maximum(values, 0.0))
-    )
+    shifted = np.maximum(values, 0.0) + damping * model.shift(step.length)
+    return axes.dot(slope.dot(axes[: model.n]) / -shifted)
 
 
 def _along(problem: Subproblem, point: Point, d: Array, tolerance: float, order: int) -> Point | None:
@@ -144,9 +142,7 @@ def _escape(problem: Subproblem, current: Candidate, tolerances: Sequence[float]
         return None
     for direction in promising_directions(problem, current, hessian, flat):
         for length in LENGTHS:
-            target = problem.feasibility.nearest(
-                point.z[: model.n] + length * point.scale * direction[: model.n]
-            )
+            target = problem.feasibility.nearest((point.z + length * point.scale * direction)[: model.n])
             if target is None or norm(target.z - point.z) <= BLOCKED * length * point.scale:
                 break
             tolerance = -flat if order == 2 else min(tolerances[1:])

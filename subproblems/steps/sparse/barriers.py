@@ -66,7 +66,7 @@ class Barrier(Pairs, ABC):
         """The path's own slack, in the frame."""
 
     @abstractmethod
-    def targets(self, aim: float, guess: Change | None) -> Array:
+    def targets(self, aim: float, predicted: Change | None) -> Array:
         """For products of ``aim``, allowing for the second-order term of a predicted change."""
 
     @abstractmethod
@@ -96,9 +96,11 @@ class SmoothBarrier(Barrier):
     def dual(self) -> Array:
         return self.frame.out(self.frame.padded(self.weights)).ravel()
 
-    def targets(self, aim: float, guess: Change | None) -> Array:
+    def targets(self, aim: float, predicted: Change | None) -> Array:
         targets = np.zeros(self.frame.give.shape)
-        targets[:, : self._count] = (aim - (0.0 if guess is None else guess[0] * guess[1])) / self.weights
+        targets[:, : self._count] = (
+            aim - (0.0 if predicted is None else predicted[0] * predicted[1])
+        ) / self.weights
         return targets
 
     def change(self, targets: Array, u: Array) -> Change:
@@ -150,10 +152,13 @@ class SecondOrderBarrier(Barrier):
     def held(self) -> Array:
         return self._framed
 
-    def targets(self, aim: float, guess: Change | None) -> Array:
+    def targets(self, aim: float, predicted: Change | None) -> Array:
         wanted, middle = np.zeros(self.shape), self._middle
-        if guess is not None:
-            one, other = self.frame.into(guess[0]) / self._roots, self.frame.into(guess[1]) * self._roots
+        if predicted is not None:
+            one, other = (
+                self.frame.into(predicted[0]) / self._roots,
+                self.frame.into(predicted[1]) * self._roots,
+            )
             one, other = self.frame.out(one), self.frame.out(other)
             wanted = -np.hstack([dots(one, other), one[:, :1] * other[:, 1:] + other[:, :1] * one[:, 1:]])
         wanted[:, 0] += aim

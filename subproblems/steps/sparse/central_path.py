@@ -45,18 +45,17 @@ class CentralPath:
         lengths = np.append(np.ones(self.size), np.broadcast_to(point.lengths, point.above.shape))[self.sides]
         self._spare = np.append(np.zeros(self.size), margins(newton, point))[self.sides]
         compliance, product = newton.move / newton.force, spread**2 * newton.move * newton.force
-        self.compliance, room = compliance * lengths**2, self._room()
+        self.compliance, actual = compliance * lengths**2, self._true_slacks()
         pressure = np.maximum(np.append(-start.left.vector, start.duals.rows)[self.sides] * self.signs, 0.0)
-        lead = room - pressure * self.compliance * (room <= newton.move * lengths)
+        lead = actual - pressure * self.compliance * (actual <= newton.move * lengths)
         self.pairs = Pairs(*centred(lead, self.compliance, product))
         self.cones = [
             BARRIERS[frame.cones.kind](frame, point.z, dual, compliance, product)
             for frame, dual in zip(newton.frames, start.duals.cones, strict=True)
         ]
         self.parts = [self.pairs, *self.cones]
-        self.y = np.where(
-            self.equal[self.size :], start.duals.rows, self._sum(self.pairs.weights)[self.size :]
-        )
+        weights = self._sum(self.pairs.weights)[self.size :]
+        self.y = np.where(self.equal[self.size :], start.duals.rows, weights)
         self.gain, self.shares = 0.0, (0.0, 0.0)
         """What the last move promised, and how much of it the slacks and the multipliers took."""
 
@@ -66,7 +65,7 @@ class CentralPath:
             point.set.upper - point.z, point.above
         )
 
-    def _room(self) -> Array:
+    def _true_slacks(self) -> Array:
         below, above = self._limits()
         return np.append(above[self.tops], -below[self.bottoms]) - self._spare
 
@@ -87,7 +86,9 @@ class CentralPath:
 
     def is_inside(self) -> bool:
         """Of the bounds and the linear inequalities."""
-        return bool((self._room() + self._spare >= 0)[self.sides < self.size + self.point.linear].all())
+        return bool(
+            (self._true_slacks() + self._spare >= 0)[self.sides < self.size + self.point.linear].all()
+        )
 
     def advance(self, least_gap: float) -> bool:
         """One of Mehrotra's iterations. False if it is stuck, or a factorisation or a function fails."""
@@ -97,7 +98,12 @@ class CentralPath:
         if not newton.factorise(point, self.y, stiffness, newton.frames):
             return False
         left = newton.left(point, self.y, [cone.dual() for cone in self.cones])
-        state = left, stiffness, self._room(), [frame.into(frame.slack(point.z)) for frame in newton.frames]
+        state = (
+            left,
+            stiffness,
+            self._true_slacks(),
+            [frame.into(frame.slack(point.z)) for frame in newton.frames],
+        )
         move, gap, last = self._move(*state, 0.0, [None] * len(self.parts)), self.gap, min(self.shares)
         if gap:
             primal, dual = self._shares(move, 1.0)
@@ -105,12 +111,12 @@ class CentralPath:
             lag = LAG * self.gain * (newton.damping > 0)
             centring = min(reached / gap, 1.0) ** 3
             aim = max(gap * centring, min(gap, max(lag, least_gap)))
-            guesses: list[Change | None] = [(primal * s, dual * w) for s, w in move.changes]
+            predicted: list[Change | None] = [(primal * s, dual * w) for s, w in move.changes]
             if self.cones and 0 < last < JAMMED and min(primal, dual) < JAMMED and not newton.damping:
-                aim, guesses = WIDENING * gap, [None] * len(guesses)
+                aim, predicted = WIDENING * gap, [None] * len(predicted)
             elif self.cones:
-                state, guesses = self._eased(*state, centring), list(move.changes)
-            move = self._move(*state, aim / sum(part.degree for part in self.parts), guesses)
+                state, predicted = self._eased(*state, centring), list(move.changes)
+            move = self._move(*state, aim / sum(part.degree for part in self.parts), predicted)
         primal, dual = self._shares(move, TO_BOUNDARY)
         primal = self._go(move.d, min(primal, newton.trusted_share(point.z, move.d, move.gain)))
         if self.cones and not newton.damping:
@@ -122,12 +128,12 @@ class CentralPath:
         return bool(not is_stuck and np.isfinite(norm(self.point.z) + norm(self.y) + self.gap))
 
     def _eased(
-        self, left: Array, stiffness: Array, room: Array, framed: list[Array], kept: float
+        self, left: Array, stiffness: Array, actual: Array, framed: list[Array], kept: float
     ) -> tuple[Array, Array, Array, list[Array]]:
         """The residuals fall only as fast as the gap could, or the path jams against the cones' curvature."""
         left = left - kept * (left + self._sum(self.pairs.weights)[: self.size])
         framed = [own + kept * (cone.held() - own) for own, cone in zip(framed, self.cones, strict=True)]
-        return left, stiffness, room + kept * (self.pairs.slacks - room), framed
+        return left, stiffness, actual + kept * (self.pairs.slacks - actual), framed
 
     def _shares(self, move: Move, most: float) -> tuple[float, float]:
         rates = np.max([part.rates(c) for part, c in zip(self.parts, move.changes, strict=True)], axis=0)
@@ -148,16 +154,18 @@ class CentralPath:
         self,
         left: Array,
         stiffness: Array,
-        room: Array,
+        actual: Array,
         framed: list[Array],
         aim: float,
-        guesses: list[Change | None],
+        predicted: list[Change | None],
     ) -> Move:
         """Newton's move toward products of ``aim``."""
         size, point, slacks, weights = self.size, self.point, self.pairs.slacks, self.pairs.weights
-        wanted = aim - weights * (room - slacks) - (0.0 if guesses[0] is None else np.multiply(*guesses[0]))
+        wanted = (
+            aim - weights * (actual - slacks) - (0.0 if predicted[0] is None else np.multiply(*predicted[0]))
+        )
         pull, give = self._sum(wanted / slacks), np.where(stiffness[size:] > 0, 1 / stiffness[size:], 0.0)
-        targets = [cone.targets(aim, guess) for cone, guess in zip(self.cones, guesses[1:], strict=True)]
+        targets = [cone.targets(aim, change) for cone, change in zip(self.cones, predicted[1:], strict=True)]
         shortfalls = [np.where(self.equal[size:], point.above, (self.y - pull[size:]) * give)]
         shortfalls += [(own - target).ravel() for own, target in zip(framed, targets, strict=True)]
         d, u = self.newton.solve(-left - pull[:size], np.concatenate(shortfalls))
@@ -165,7 +173,7 @@ class CentralPath:
         rows, *parts = np.split(u, np.cumsum([len(part) for part in shortfalls])[:-1])
         # A row's rate is read from its multiplier, which keeps its digits when the slack is tiny.
         rates = np.append(d, (self.y + rows - pull[size:]) * give)[self.sides] * self.signs
-        changes = [(room - rates - slacks, (wanted + weights * rates) / slacks - weights)]
+        changes = [(actual - rates - slacks, (wanted + weights * rates) / slacks - weights)]
         changes += [
             c.change(t, p.reshape(t.shape)) for c, t, p in zip(self.cones, targets, parts, strict=True)
         ]

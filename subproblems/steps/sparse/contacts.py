@@ -88,19 +88,18 @@ class SmoothContact(Contact):
     def _look(self, dual: Array) -> None:
         frame, (bases, is_flat) = self.frame, self._bases()
         self._sheets = sheets = frame.along_sheets(bases)
-        normals, room = frame.axes[:, sheets], frame.into(self._slack)[:, sheets]
+        normals, slacks = frame.axes[:, sheets], frame.into(self._slack)[:, sheets]
         pressures = np.einsum("cks,cs->ck", normals, dual) / (normals * normals).sum(axis=2)
-        is_nearest = np.arange(room.shape[1]) == room.argmin(axis=1)[:, None]
+        is_nearest = np.arange(slacks.shape[1]) == slacks.argmin(axis=1)[:, None]
         self.held, self.weights = np.zeros(frame.give.shape, bool), np.zeros(frame.give.shape)
-        self.held[:, sheets] = is_nearest & (room < self._compliance * frame.squares[:, sheets] * pressures)
+        self.held[:, sheets] = is_nearest & (slacks < self._compliance * frame.squares[:, sheets] * pressures)
         self.weights[:, sheets] = np.maximum(pressures, 0.0) * self.held[:, sheets]
         frame.give[:] = np.where(self.held, 0.0, np.inf)
         frame.give[:, sheets.stop :] = 1 / (self.weights.sum(axis=1) * ~is_flat)[:, None]
 
     def is_inside(self, z: Array) -> bool:
-        return bool(
-            self.frame.cones.shape.clears(self._slack + SPENT * self.frame.spare(z), np.zeros(1)).all()
-        )
+        slack = self._slack + SPENT * self.frame.spare(z)
+        return bool(self.frame.cones.shape.clears(slack, np.zeros(1)).all())
 
     def dual(self) -> Array:
         return self.frame.out(self.weights).ravel()

@@ -18,9 +18,8 @@ ROUNDS = 80  # of the path: several times what it needs when it works
 STEADY = 2e-3  # the path has shown the face once an iteration changes less than this share of it
 LEAST_GAP = 1e-3  # that the path aims for, relative to the goal for φ₁
 STALE = 4  # iterations in which neither φ₁ nor the gap halves, once the gap is no longer what is left
-BEGUN = (
-    0.1  # until φ₁ has fallen to this share of the first, a slow path is not stale: it widens, and goes on
-)
+BEGUN = 0.1  # until φ₁ has fallen to this share of the first, a slow path is not stale
+RETRY = 0.01  # a face is tried again once the gap is this share of that at the last try
 MANY = 24  # cones, from which arrays beat a loop over them even in a small set
 WIDE = 150  # variables, from which one conic solve with a dense Hessian costs more than the whole path
 THIN = 20  # entries for each variable
@@ -91,8 +90,8 @@ class Sparse:
             is_done = phi <= goal or is_spent or (length > problem.longest and decrease > 0)
             changes = np.count_nonzero(face != last)
             is_steady = changes <= STEADY * np.count_nonzero(face) and not newton.damping
-            is_ripe = is_done or (min(path.shares) > 0.5 and gap <= problem.forcing * decrease) or stale
-            if is_steady and is_ripe and gap < 0.01 * tried:
+            is_near = is_done or (min(path.shares) > 0.5 and gap <= problem.forcing * decrease) or stale
+            if is_steady and is_near and gap < RETRY * tried:
                 exact, tried = on_face(newton, point, replace(duals, rows=path.y), face), gap
                 if exact is not None:
                     self._is_on_face = True

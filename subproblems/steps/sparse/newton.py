@@ -33,10 +33,8 @@ class Newton:
         self.problem, self.model, self._systems = problem, problem.model, systems
         model, point, root = self.model, start.point, start.point.set.size**0.5
         self._hessian, self._factors, self._signs = _split(model.hessian, model.n)
-        slope, extent = (
-            max(min(start.phi, norm(start.left.vector) + start.left.gap), TINY),
-            point.scale * root,
-        )
+        slope = max(min(start.phi, norm(start.left.vector) + start.left.gap), TINY)
+        extent = point.scale * root
         length = min(length, model.reach(slope), extent)
         own = float(np.abs(self._hessian.data).sum()) / model.n + model.shift(length)
         of_set = norm(model.gradient(point.z)) / extent
@@ -53,16 +51,15 @@ class Newton:
     def left(self, point: Point, y: Array, cones: Sequence[Array] = ()) -> Array:
         """What these multipliers leave of the model's gradient."""
         left = self.model.gradient(point.z) + point.transposes[0] @ y
-        return left - sum(
-            cone.transposes[0] @ dual for cone, dual in zip(point.set.cones, cones, strict=False)
-        )
+        pairs = zip(point.set.cones, cones, strict=False)
+        return left - sum(cone.transposes[0] @ dual for cone, dual in pairs)
 
     def phi(self, point: Point, duals: Duals) -> float:
         """An estimate, for which the auxiliary variables keep the sizes that they had at the start."""
         return upper_bound(point, residual(point, self.model.gradient(point.z), duals), sizes=self._sizes)
 
     def factorise(
-        self, point: Point, y: Array, stiffness: Array, cones: Sequence[Frame] = (), may_damp: bool = True
+        self, point: Point, y: Array, stiffness: Array, cones: Sequence[Frame], may_damp: bool = True
     ) -> bool:
         """``stiffness`` covers the bounds and then the rows. False if the Hessian stays indefinite."""
         model, size, curvature = self.model, point.set.size, self.curvature
@@ -102,7 +99,7 @@ class Newton:
         return system
 
     def _add_low_rank(self, factors: Array) -> None:
-        """Woodbury's formula, for the regulariser's term of rank one and those of a guessed Hessian."""
+        """Woodbury's formula, for the regulariser's term of rank one and those of a quasi-Newton matrix."""
         assert self._system is not None
         self._terms, (count, n) = factors, factors.shape
         if count:
@@ -142,9 +139,8 @@ def can_factorise(problem: Subproblem) -> bool:
         return False
     if isinstance(hessian, np.ndarray):
         unknowns = convex_set.size + len(convex_set.row_lower) + sum(len(c.offset) for c in convex_set.cones)
-        return len(hessian) ** 3 <= 3 * FILL * unknowns or int(np.count_nonzero(hessian)) <= THIN * len(
-            hessian
-        )
+        n = len(hessian)
+        return n**3 <= 3 * FILL * unknowns or int(np.count_nonzero(hessian)) <= THIN * n
     return hessian is None or is_explicit(hessian) or isinstance(hessian, LowRank)
 
 
