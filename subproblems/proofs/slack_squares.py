@@ -52,7 +52,7 @@ def slack_squares(
     """
     convex_set, v, n = point.set, left.vector, point.set.n
     cap, widths = max(HEAVIEST * size, HEAVY), convex_set.upper - convex_set.lower
-    slack = np.where(v > 0, point.z - convex_set.lower, convex_set.upper - point.z)
+    slack = point.slack_against(v)
     pressed = (slack <= PRESSED * delta) & (v != 0)
     constant = left.gap + (0.0 if left.is_exact else delta * norm((left.error * (widths > 0))[:n]))
     if n < v.size:

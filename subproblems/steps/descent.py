@@ -161,8 +161,8 @@ def _active_set_move(problem: Subproblem, current: Candidate, caution: float) ->
     slope, columns = gradient * columns / unit, columns * unit
     matrix = dense(point.matrix) * columns
     lengths = np.concatenate([columns, np.maximum(row_norms(matrix), TINY)])
-    lower = np.minimum(np.concatenate([point.set.lower - point.z, point.below]), 0.0) / lengths
-    upper = np.maximum(np.concatenate([point.set.upper - point.z, point.above]), 0.0) / lengths
+    below, above = point.limits()
+    lower, upper = np.minimum(below, 0.0) / lengths, np.maximum(above, 0.0) / lengths
     guess = None
     if size > WARM and caution == 1:  # a cold start takes one iteration for each active constraint
         pressing = np.concatenate([-current.left.vector, current.duals.rows])

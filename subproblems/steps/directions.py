@@ -77,9 +77,8 @@ def strong_sides(current: Candidate, least: float) -> tuple[Array, Array]:
     pressed = (below & above) | ((below | above) & (abs(current.duals.rows) * point.lengths > least))
     if point.set.cones:
         near = CONIC_SLACK * point.scale
-        slack = np.where(current.left.vector > 0, point.z - point.set.lower, point.set.upper - point.z)
-        held |= (np.abs(current.left.vector) > least) & (slack <= near)
-        pressed |= (np.abs(current.duals.rows) > least) & (np.minimum(point.above, -point.below) <= near)
+        held |= (np.abs(left) > least) & (point.slack_against(left) <= near)
+        pressed |= (np.abs(current.duals.rows) > least) & (point.slack <= near)
     return ~held, pressed.nonzero()[0]
 
 

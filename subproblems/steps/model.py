@@ -150,8 +150,7 @@ def taylor_model(point: Point, derivatives: Derivatives, degree: int) -> Model:
     """The Taylor polynomial at a point, with no regulariser yet, and with the auxiliary variables' cost."""
     convex_set, slope = point.set, derivatives.gradient
     if point.z.size > convex_set.n:
-        cost = np.zeros(convex_set.size - convex_set.n) if convex_set.cost is None else convex_set.cost
-        slope = np.concatenate([slope, cost])
+        slope = np.concatenate([slope, convex_set.auxiliary_cost])
     if degree < 2:
         return Model(point.z, convex_set.n, slope, p=degree)
     higher, root = derivatives.higher[: degree - 2], derivatives.root

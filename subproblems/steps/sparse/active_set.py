@@ -45,10 +45,7 @@ def by_frames(problem: Subproblem, point: Point, duals: Duals) -> Candidate | No
         return None
     newton = Newton(problem, start, {}, np.inf)
     pull = np.append(-start.left.vector, duals.rows * point.lengths**2) * (newton.move / newton.force)
-    above, below = (
-        np.append(point.set.upper - point.z, point.above),
-        np.append(point.set.lower - point.z, point.below),
-    )
+    below, above = point.limits()
     try:
         return on_face(newton, point, duals, 1.0 * (pull > above) - (pull < below))
     except (TooDense, np.linalg.LinAlgError):
@@ -72,10 +69,8 @@ def on_face(newton: Newton, point: Point, duals: Duals, face: Array) -> Candidat
         duals = Duals(point.signed(y), tuple(cone.dual() for cone in cones))
         left = newton.left(point, y, duals.cones)
         pressure = np.append(-left, y * point.lengths) * face
-        broken = np.append(
-            1.0 * (point.z > point.set.upper) - (point.z < point.set.lower),
-            1.0 * (point.above < 0) - (point.below > 0),
-        )
+        below, above = point.limits()
+        broken = 1.0 * (above < 0) - (below > 0)
         leaving = (pressure < -DOUBT * np.abs(newton.model.gradient(point.z)).max()) & ~equal
         last, face = face, np.where(face != 0, face * ~leaving, broken)
         count += int(np.count_nonzero(face != last))

@@ -98,9 +98,8 @@ class SmoothBarrier(Barrier):
 
     def targets(self, aim: float, predicted: Change | None) -> Array:
         targets = np.zeros(self.frame.give.shape)
-        targets[:, : self._count] = (
-            aim - (0.0 if predicted is None else predicted[0] * predicted[1])
-        ) / self.weights
+        second_order = 0.0 if predicted is None else predicted[0] * predicted[1]
+        targets[:, : self._count] = (aim - second_order) / self.weights
         return targets
 
     def change(self, targets: Array, u: Array) -> Change:
@@ -155,11 +154,8 @@ class SecondOrderBarrier(Barrier):
     def targets(self, aim: float, predicted: Change | None) -> Array:
         wanted, middle = np.zeros(self.shape), self._middle
         if predicted is not None:
-            one, other = (
-                self.frame.into(predicted[0]) / self._roots,
-                self.frame.into(predicted[1]) * self._roots,
-            )
-            one, other = self.frame.out(one), self.frame.out(other)
+            one = self.frame.out(self.frame.into(predicted[0]) / self._roots)
+            other = self.frame.out(self.frame.into(predicted[1]) * self._roots)
             wanted = -np.hstack([dots(one, other), one[:, :1] * other[:, 1:] + other[:, :1] * one[:, 1:]])
         wanted[:, 0] += aim
         head = _minkowski(middle, wanted) / (self._sizes[0] * self._sizes[1])  # Jordan's division by middle

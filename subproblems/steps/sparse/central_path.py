@@ -37,7 +37,7 @@ class CentralPath:
     def __init__(self, newton: Newton, start: Candidate, spread: float) -> None:
         """The slacks start about ``spread`` of a typical move away from zero."""
         self.newton, self.point, self.size = newton, start.point, start.point.set.size
-        point, (below, above) = self.point, self._limits()
+        point, (below, above) = self.point, self.point.limits()
         self.equal = below == above
         self.tops, self.bottoms = (np.flatnonzero(np.isfinite(s) & ~self.equal) for s in (above, below))
         self.sides = np.append(self.tops, self.bottoms)
@@ -59,14 +59,8 @@ class CentralPath:
         self.gain, self.shares = 0.0, (0.0, 0.0)
         """What the last move promised, and how much of it the slacks and the multipliers took."""
 
-    def _limits(self) -> tuple[Array, Array]:
-        point = self.point
-        return np.append(point.set.lower - point.z, point.below), np.append(
-            point.set.upper - point.z, point.above
-        )
-
     def _true_slacks(self) -> Array:
-        below, above = self._limits()
+        below, above = self.point.limits()
         return np.append(above[self.tops], -below[self.bottoms]) - self._spare
 
     def _sum(self, values: Array) -> Array:
@@ -86,9 +80,8 @@ class CentralPath:
 
     def is_inside(self) -> bool:
         """Of the bounds and the linear inequalities."""
-        return bool(
-            (self._true_slacks() + self._spare >= 0)[self.sides < self.size + self.point.linear].all()
-        )
+        is_linear = self.sides < self.size + self.point.linear
+        return bool((self._true_slacks() + self._spare >= 0)[is_linear].all())
 
     def advance(self, least_gap: float) -> bool:
         """One of Mehrotra's iterations. False if it is stuck, or a factorisation or a function fails."""
@@ -98,12 +91,8 @@ class CentralPath:
         if not newton.factorise(point, self.y, stiffness, newton.frames):
             return False
         left = newton.left(point, self.y, [cone.dual() for cone in self.cones])
-        state = (
-            left,
-            stiffness,
-            self._true_slacks(),
-            [frame.into(frame.slack(point.z)) for frame in newton.frames],
-        )
+        framed = [frame.into(frame.slack(point.z)) for frame in newton.frames]
+        state = left, stiffness, self._true_slacks(), framed
         move, gap, last = self._move(*state, 0.0, [None] * len(self.parts)), self.gap, min(self.shares)
         if gap:
             primal, dual = self._shares(move, 1.0)
@@ -161,9 +150,8 @@ class CentralPath:
     ) -> Move:
         """Newton's move toward products of ``aim``."""
         size, point, slacks, weights = self.size, self.point, self.pairs.slacks, self.pairs.weights
-        wanted = (
-            aim - weights * (actual - slacks) - (0.0 if predicted[0] is None else np.multiply(*predicted[0]))
-        )
+        second_order = 0.0 if predicted[0] is None else np.multiply(*predicted[0])
+        wanted = aim - weights * (actual - slacks) - second_order
         pull, give = self._sum(wanted / slacks), np.where(stiffness[size:] > 0, 1 / stiffness[size:], 0.0)
         targets = [cone.targets(aim, change) for cone, change in zip(self.cones, predicted[1:], strict=True)]
         shortfalls = [np.where(self.equal[size:], point.above, (self.y - pull[size:]) * give)]

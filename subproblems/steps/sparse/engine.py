@@ -90,14 +90,13 @@ class Sparse:
             is_done = phi <= goal or is_spent or (length > problem.longest and decrease > 0)
             changes = np.count_nonzero(face != last)
             is_steady = changes <= STEADY * np.count_nonzero(face) and not newton.damping
-            is_near = is_done or (min(path.shares) > 0.5 and gap <= problem.forcing * decrease) or stale
-            if is_steady and is_near and gap < RETRY * tried:
+            if is_steady and (is_done or stale) and gap < RETRY * tried:
                 exact, tried = on_face(newton, point, replace(duals, rows=path.y), face), gap
                 if exact is not None:
                     self._is_on_face = True
                     return exact
             is_inside = is_done and path.is_inside()
-            if is_done and not is_inside and path.shares[0] == 1 and problem.feasibility.learn_room(point):
+            if is_done and not is_inside and path.shares[0] == 1 and problem.feasibility.learn_hull(point):
                 break  # sides that have no slack anywhere stay broken, even by a whole move
             found = admit(newton, point, duals, equalities) if is_inside else None
             if found is not None and (

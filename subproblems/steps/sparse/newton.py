@@ -42,7 +42,7 @@ class Newton:
         length = min(length, slope / max(own if point.set.is_polyhedron else self.curvature, TINY_ROOT))
         self.move, self.force = length / root, slope / root
         """Of one variable, and on it."""
-        self.damping = self._last_damping = 0.0
+        self.damping = 0.0
         self._first_shift = model.shift(length)
         self._system: SaddlePoint | None = None
         self._fixed: list[tuple[Array, Array]] = []
@@ -76,8 +76,7 @@ class Newton:
         while not self._system.factorise(top + self.damping, bottom):
             if not may_damp or self.damping > curvature / GIVE or self.problem.is_late:
                 return False
-            self.damping = GROWTH * self.damping or self._last_damping or LEAST_DAMPING * curvature
-        self._last_damping = DECAY * self.damping or self._last_damping
+            self.damping = GROWTH * self.damping or LEAST_DAMPING * curvature
         matters = shift > GIVE * curvature
         self._add_low_rank(np.vstack([self._factors, vector]) if matters else self._factors)
         return True
