@@ -16,11 +16,9 @@ def try_step(state: State, iterate: Iterate, step: Proposal) -> Trial:
         if np.count_nonzero(step.s):
             _try_inexact(state, trial)
         return trial
-    allowance, trial.derivatives = iterate.allowance, iterate.derivatives
-    if iterate.conic_error and 0 < -2 * step.decrement < iterate.resolution:
-        allowance = max(allowance, -4 * step.decrement)  # the way to a cone's exact face may cost a margin
-    if step.decrement > -0.5 * allowance and np.count_nonzero(step.s):
-        _try_exact(state, trial, allowance)
+    trial.derivatives = iterate.derivatives
+    if step.decrement > -0.5 * iterate.allowance and np.count_nonzero(step.s):
+        _try_exact(state, trial)
     return trial
 
 
@@ -32,10 +30,10 @@ def _try_inexact(state: State, trial: Trial) -> None:
     current, value = iterate.run.oracle.compare(iterate.point.z, step.point.z, known, accuracy)
     if isfinite(current) and current != known:
         at.value, at.value_accuracy = current, accuracy
-    _ratio_test(trial, at.value, value if isfinite(current) else nan, iterate.allowance)
+    _ratio_test(trial, at.value, value if isfinite(current) else nan)
 
 
-def _try_exact(state: State, trial: Trial, allowance: float) -> None:
+def _try_exact(state: State, trial: Trial) -> None:
     """A point is accepted only once its derivatives, too, have been evaluated."""
     iterate, step, last = trial.iterate, trial.step, trial.rejected
     run, z = iterate.run, iterate.point.z
@@ -47,8 +45,8 @@ def _try_exact(state: State, trial: Trial, allowance: float) -> None:
         value = run.oracle.compare(z, step.point.z, iterate.value, 0.0)[1]
         if run.oracle.is_sum_of_squares:
             trial.step, value = second_order_correction(iterate, step, value)
-    _ratio_test(trial, iterate.value, value, allowance)
-    if trial.decrease > allowance:
+    _ratio_test(trial, iterate.value, value)
+    if trial.decrease > iterate.allowance:
         state.at.offer(trial.step.point.z, value + (step.cost - iterate.cost))
     if not trial.accepted:
         if not trial.has_failed:
@@ -66,9 +64,9 @@ def _try_exact(state: State, trial: Trial, allowance: float) -> None:
         trial.derivatives = derivatives
 
 
-def _ratio_test(trial: Trial, before: float, after: float, allowance: float) -> None:
+def _ratio_test(trial: Trial, before: float, after: float) -> None:
     """ρ has the same allowance for rounding above and below. It stays −∞ where it means nothing."""
-    step = trial.step
+    step, allowance = trial.step, trial.iterate.allowance
     trial.value, trial.has_failed = after, not isfinite(after)
     trial.decrease = decrease = before - after + (trial.iterate.cost - step.cost)
     trial.error = abs(step.decrement - decrease)

@@ -22,7 +22,6 @@ SLIGHT = 1e-14  # a change in f, relative to its terms, that rounding alone may 
 USERS_SPREAD, OWN_SPREAD = 300.0, 30.0  # how uneven the lengths may be in the user's units, and in ours
 DRIFT = 1e4  # how far they may all drift from the units
 TRUST = 10.0  # how far a first step of the size of x, or of 1, may be from the lengths
-FADING = 100.0  # f's size falls by at most this in a step, since the rounding of its terms may remain
 FEW = 10  # variables; among more, chance alone spreads the extremes in proportion
 
 # The step
@@ -46,11 +45,9 @@ PAPER_RANGE = 1e-16  # the paper's least σ, relative to its first
 FIRST_PULL = 1e-6  # the first σ pulls with this share of the slope, at a hundred lengths of a first step
 EXACT, CLOSE = 1e-7, 0.01  # values of |1 − ρ| for which the Taylor polynomial is exact, and nearly so
 GOOD, POOR, WILD = 0.75, 0.1, -1e3  # values of ρ
-RESOLVED = 1e4 * EPS  # a step shorter than this, relative to x, changes the gradient by rounding alone
 
 # The relative decrease test. Shares are of |f| now.
 AIMED = 1e-13  # where a run stops stepping: a few hundred roundings of f
-AIMED_WHEN_LEARNT = 1e-15  # the same with a quasi-Newton matrix, which may understate the decrease
 PASSED = 1e-9  # the Newton decrement that a success may leave, since models differ
 MARGINAL = 1e-7  # a decrement under this gets only one try, since rough curvature makes such
 COARSEST = 1e-2  # no tol widens a share beyond this
@@ -81,7 +78,7 @@ IDLE = 2  # such iterations, after which an estimated Hessian is measured
 STUCK = 4  # such iterations, after which a run on a face tries a point inside
 SPARED = 8  # under linear convergence, one in so many of them gets a certificate
 HOPELESS = 60  # rejections in a row, after which no step counts as progress
-GAIN, LINEAR_GAIN = 0.5, 0.9  # a new least φ₁, relative to the last; and under linear convergence
+GAIN = 0.5  # a new least φ₁, relative to the last
 NOISE_OF_VALUE, NOISE_OF_LARGEST = 1e-6, 1e-11  # the most that passes for noise, of |f| now and at most
 SHRUNK = 0.6  # a step this much shorter than the last tells a model's error, which shrinks, from noise
 BLURRED, LOST = 30, 3  # multiples of the gradient's error, within which a bound on φ₁ is partly or all noise

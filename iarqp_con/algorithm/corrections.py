@@ -119,7 +119,7 @@ def second_order_correction(iterate: Iterate, step: Proposal, value: float) -> t
         return best
     problem = Subproblem(iterate.model.with_sigma(step.sigma), scaling.feasibility, 0.0)
     before: tuple[Array, Array, Array] | None = None
-    for count in range(1, CORRECTIONS + 1):
+    for _ in range(CORRECTIONS):
         if not (shortfall := _falls_short(iterate, step, value)):
             break
         if (defect := run.oracle.defect(iterate.point.z, first.point.z, step.point.z)) is None:
@@ -131,7 +131,7 @@ def second_order_correction(iterate: Iterate, step: Proposal, value: float) -> t
         if not norm(move[:n]) <= first.scaled.length or (moved := _moved(problem, step.scaled, move)) is None:
             break
         trial = scaling.invert(replace(moved, length=first.scaled.length), iterate.point, step.sigma)
-        trial.corrections, found = count, run.oracle.value(trial.point.z)
+        found = run.oracle.value(trial.point.z)
         if not (found < value or (before is None and isfinite(found))):  # the first may overshoot
             break
         before, step, value = (step.scaled.point.z, d, slope), trial, found

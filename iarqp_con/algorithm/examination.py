@@ -35,7 +35,6 @@ from iarqp_con.objectives.accuracy import Accuracy
 from iarqp_con.objectives.estimation.curvature import WHOLE, Tangent
 from iarqp_con.objectives.estimation.scale import Scale
 from iarqp_con.operators import SymmetricOperator
-from iarqp_con.result import Status
 from iarqp_con.subproblems.geometry.working_set import Duals
 from iarqp_con.subproblems.proofs.certificate import Examiner
 
@@ -66,23 +65,11 @@ def examine(state: State, iterate: Iterate, step: Proposal | None) -> Evidence:
         and _add_search(state, evidence, state.scale)
     ):
         return evidence
-    if status is Status.STALLED and not evidence.objection and _has_passed_lower(state, evidence):
-        assert state.at.best_z is not None
-        evidence.new_start, evidence.is_promising = run.feasibility.point(state.at.best_z), True
     if status is None and state.stall.idle == STUCK and ballot and ballot[0].brackets[0].refuted:
         evidence.next_step = retreat(evidence.iterate, state.rule.sigma) or evidence.next_step
     if status is not None and not run.is_random:
         state.at.derivatives = evidence.iterate.derivatives
     return evidence
-
-
-def _has_passed_lower(state: State, evidence: Evidence) -> bool:
-    """Whether a trial was clearly lower, and was rejected only since spoilt curvature promised more."""
-    iterate, at = evidence.iterate, state.at
-    may_begin = (
-        evidence.step is not None and iterate.run.constants.is_adaptive and not state.decrease.has_restarted
-    )
-    return may_begin and iterate.is_estimated and iterate.value - at.best_value > iterate.allowance / FELT
 
 
 def _certify(state: State, iterate: Iterate, duals: Duals) -> Ballot | None:
@@ -151,8 +138,6 @@ def _informed(state: State, iterate: Iterate, step: Proposal | None, ballot: Bal
         iterate = state.iterate(better)
     if certificate.is_refuted:
         iterate.witnesses = certificate.witnesses
-    elif certificate.brackets[0].refuted and step is not None and not step.length:
-        iterate.witnesses = [certificate.brackets[0].direction]  # in uneven lengths the engine may miss it
     return Evidence(iterate, step, certificate, 0.0 if run.is_random else ballot[1].error(1))
 
 

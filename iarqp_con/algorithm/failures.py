@@ -46,19 +46,17 @@ class FailingFaces(Strategy):
         before = np.zeros(len(reached)) if self.strikes is None else self.strikes
         return np.minimum(before + reached * (1 + (before > 0.5)), MOST_STRIKES)
 
-    def allowed(self, iterate: Iterate, avoids: bool) -> tuple[Array, Array] | None:
-        """Tighter bounds, if any: short of the failing ones if it ``avoids`` them, with no way out of a cusp.
+    def allowed(self, iterate: Iterate) -> tuple[Array, Array] | None:
+        """Tighter bounds, if any: short of the failing ones, and with no way out of a cusp.
 
         The curvature there promises a decrease away from the bound, where the values rise.
         """
         point, z = iterate.point, iterate.point.z
         cusps = self.cusps(point, iterate.derivatives)
-        if self.strikes is None or (cusps is None and not (avoids and (self.strikes[:-1] > 1).any())):
+        if self.strikes is None or (cusps is None and not (self.strikes[:-1] > 1).any()):
             return None
         gaps, least = _gaps(point), np.tile(np.maximum(NEAREST, 4 * EPS * np.abs(z)), 2)
-        low, high = np.split(
-            np.where(avoids & (self.strikes[:-1] > 1), np.clip(least, KEPT * gaps, gaps), 0.0), 2
-        )
+        low, high = np.split(np.where(self.strikes[:-1] > 1, np.clip(least, KEPT * gaps, gaps), 0.0), 2)
         pressed = 0.0 if cusps is None else cusps * iterate.taylor.slope
         return (
             np.where(pressed < 0, z, np.minimum(point.set.lower + low, z)),

@@ -76,7 +76,7 @@ class Iterate:
         step = Step(scaled, self.duals, s, norm(s[: self.model.n]), decrement, solver)
         move, cost = end.z - self.point.z, self.run.auxiliary_cost(end.z)
         return Proposal(
-            end, self.here.duals, move, norm(move[: self.model.n]), decrement, cost, sigma, step, 0, value
+            end, self.here.duals, move, norm(move[: self.model.n]), decrement, cost, sigma, step, value
         )
 
     def is_rounding(self, step: Proposal) -> bool:

@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from iarqp_con.algorithm.constants import (
     COSTLY_SIZE,
     DRIFT,
-    FADING,
     FAINT,
     FEW,
     INERT,
@@ -54,12 +53,11 @@ def measure_scale(
     level = _level(value, slopes, bends, sizes, is_free)
     if old is None and level <= 2 * slopes.dot(abs(x) * (sizes == 0)):
         level = largest = 0.0  # f is made of what a projection has left of 0
-    if old is None and level < FAINT * (swing or 1.0) and _curves_down(derivatives, diagonal):
+    if not iteration and level < FAINT * (swing or 1.0) and _curves_down(derivatives, diagonal):
         level = swing or 1.0  # beside a saddle, neither f nor its slope tells what is at stake
     terms = min(swing or inf, max(level, largest) or swing or _typical(slopes**2 / bends))
     terms = terms or float(slopes.max(initial=0.0)) or 1.0
-    lingering = 0.0 if old is None or is_final else old.size * FADING ** -max(1, iteration - old.iteration)
-    size = min(terms, max(level, lingering) or terms)
+    size = min(terms, level or terms)
 
     curved = np.sqrt(terms / bends)
     if np.count_nonzero(sizes) < n:

@@ -143,8 +143,8 @@ def _record(state: State, trial: Trial) -> Iteration:
 
 def _update(state: State, trial: Trial) -> None:
     record = _record(state, trial)
-    is_noise, is_avoided = state.stall.tell(trial), state.failures.tell(trial)
-    state.rule.tell(trial, is_noise, is_avoided)
+    state.stall.tell(trial)
+    state.rule.tell(trial, is_avoided=state.failures.tell(trial))
     state.decrease.is_untested |= trial.has_failed
     for listener in state.listeners:
         listener.tell(trial)

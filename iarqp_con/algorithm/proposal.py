@@ -14,15 +14,11 @@ from iarqp_con.subproblems.steps.step import Step, describe, find_step
 
 
 def propose(state: State, iterate: Iterate) -> Proposal:
-    run, rule, failures, scaling = iterate.run, state.rule, state.failures, iterate.scaling
+    rule, failures, scaling = state.rule, state.failures, iterate.scaling
     if rule.sigma != rule.sigma:
         rule.choose_first(iterate, state.scale)
     sigma, start, feasibility = rule.sigma, iterate.origin, scaling.feasibility
-    # Faces that keep failing get a last try when the tolerance is first met.
-    avoids = failures.strikes is not None and not (
-        iterate.is_within_tolerance and state.history[-1].phi > run.tolerance
-    )
-    if failures.strikes is not None and (bounds := failures.allowed(iterate, avoids)) is not None:
+    if failures.strikes is not None and (bounds := failures.allowed(iterate)) is not None:
         feasibility = feasibility.narrowed(*(side / scaling.units for side in bounds))
         start = feasibility.point(start.z)
     forcing = _forcing(iterate)
@@ -41,9 +37,7 @@ def propose(state: State, iterate: Iterate) -> Proposal:
         step = _solve(iterate, problem, step.point, step.duals)
     if failures.strikes is not None:
         end = scaling.feasibility.point(step.point.z)
-        step = describe(
-            problem, failures.stop_short(iterate, end) if avoids else end, step.duals, step.solver
-        )
+        step = describe(problem, failures.stop_short(iterate, end), step.duals, step.solver)
     elif state.chebyshev.last_change is not None and state.stall.rejections <= 1:
         step = state.chebyshev.corrected(iterate, state.at.last_move, problem, step)
     proposal = scaling.invert(step, iterate.point, model.sigma)

@@ -29,7 +29,6 @@ class Proposal:
     """The auxiliary variables' share of the objective at its end."""
     sigma: float
     scaled: Step
-    corrections: int = 0
     value: float = np.nan
     """The oracle's at its end, if a search has found it."""
 

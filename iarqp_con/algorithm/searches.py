@@ -133,15 +133,10 @@ def along_line(iterate: Iterate, move: Array, slope: float, felt: float) -> Samp
         if min(samples).rise < -felt:
             break
         t = t if samples[-1].rise > felt else 1.0
-    parabolas = []  # their slopes and curvatures
     if len(samples) > 2:
         one, other = sorted(samples, key=lambda sample: abs(sample.t))[-2:]
         curvature = (one.rise / one.t - other.rise / other.t) / ((one.t - other.t) or np.inf)
-        parabolas.append((one.rise / one.t - curvature * one.t, curvature))
-    if slope and len(samples) > 1 and (near := samples[1]).t > 0:  # far out, f may be no parabola
-        parabolas.append((-slope, (near.rise / near.t + slope) / near.t))
-    for rate, curvature in parabolas:
-        least = -rate / (2 * curvature) if curvature > 0 else 0.0
+        least = (one.t - one.rise / one.t / curvature) / 2 if curvature > 0 else 0.0
         promise = curvature * least * least
         if promise > iterate.allowance and (sample := _sample(iterate, move, least)) is not None:
             if abs(sample.rise + promise) < 0.5 * promise and sample.rise <= min(samples).rise + felt:

@@ -14,7 +14,6 @@ from iarqp_con.algorithm.constants import (
     LEAST_SIGMA,
     PAPER_RANGE,
     POOR,
-    RESOLVED,
     WILD,
 )
 from iarqp_con.algorithm.iterate import RETREAT, SEARCH, Iterate, Trial
@@ -39,8 +38,8 @@ class PaperRule(Strategy):
         self.sigma = options.sigma0 or max(first, 2 * (options.sigma_min or 0.0))
         self.sigma_min = options.sigma_min or PAPER_RANGE * self.sigma
 
-    def tell(self, trial: Trial, is_noise: bool, is_avoided: bool) -> None:
-        """A rejection may be put down to noise, or to a failing face that is avoided from now on."""
+    def tell(self, trial: Trial, is_avoided: bool) -> None:
+        """A rejection may be put down to a failing face that is avoided from now on."""
         gamma = trial.iterate.run.options.gamma
         self._take(self.sigma / gamma if trial.accepted else self.sigma * gamma, self.radius)
 
@@ -55,10 +54,6 @@ class PaperRule(Strategy):
 class AdaptiveRule(PaperRule):
     """Its σ hardly changes a Newton step; it limits the step's length instead."""
 
-    trusted_sigma: float = nan
-    trusted_radius: float = inf
-    """σ and the radius before the present row of rejections."""
-
     def choose_first(self, iterate: Iterate, scale: Scale | None) -> None:
         run, p = iterate.run, iterate.model.p
         length = max(1.0, norm(iterate.origin.z[: iterate.model.n])) if scale is None else scale.reach
@@ -68,14 +63,10 @@ class AdaptiveRule(PaperRule):
         self.sigma_min = run.options.sigma_min or LEAST_SIGMA
         self.radius = length * (10.0 if iterate.derivatives.kind is Curvature.SUPPLIED else 1.0)
 
-    def tell(self, trial: Trial, is_noise: bool, is_avoided: bool) -> None:
-        if trial.rejected is None:
-            self.trusted_sigma, self.trusted_radius = self.sigma, self.radius
+    def tell(self, trial: Trial, is_avoided: bool) -> None:
         revised = None if trial.accepted else trial.derivatives
         if trial.step.scaled.solver in (RETREAT, SEARCH):
             self.sigma = nan if trial.accepted else self.sigma  # it starts afresh
-        elif is_noise:
-            self.sigma, self.radius = self.trusted_sigma, self.trusted_radius
         elif not (is_avoided or (revised and revised.gradient is not trial.iterate.derivatives.gradient)):
             self._take(*self._fitted(trial))
 
@@ -102,8 +93,6 @@ class AdaptiveRule(PaperRule):
         fitted = sigma * (p + 1) * (1 - rho) * max(step.decrement, 0.0) / (pull * length)
         if rho >= GOOD:
             growth = 4.0 if abs(1 - rho) < CLOSE else 1.7
-            if trial.step.corrections:  # they have made ρ good, and the more it took the less slack is left
-                growth = 1 + 1 / trial.step.corrections
             return max(sigma / 100, min(fitted, sigma)), max(self.radius, growth * length)
         # A quadratic model's error in a curved valley is quartic, so the fit overstates its σ.
         return max(sigma / 2, fitted / 10 if p == 2 else fitted), length if rho >= POOR else 0.5 * length
@@ -128,7 +117,7 @@ def _factor_from_gradients(trial: Trial, pull: float) -> float:
     else:
         misfit = norm(scaling.feasibility.face(step.scaled.point).tangent(error * scaling.units))
         did_harm = misfit > max(phi, iterate.run.tolerance * scaling.finest)
-    if did_harm and step.scaled.length > RESOLVED * step.scaled.point.scale:
+    if did_harm:
         return misfit / pull
     return CLOSE if pull > CLOSE * phi else 1.0
 

@@ -7,12 +7,10 @@ from iarqp_con.algorithm.constants import (
     FELT,
     GAIN,
     HOPELESS,
-    LINEAR_GAIN,
     NOISE_OF_LARGEST,
     NOISE_OF_VALUE,
     PATIENCE,
     SHRUNK,
-    WILD,
 )
 from iarqp_con.algorithm.iterate import Iterate, Trial, error_of
 from iarqp_con.algorithm.run import Strategy
@@ -28,10 +26,9 @@ class StallMonitor(Strategy):
     noise: float = 0.0
     largest_value: float = 0.0
 
-    def tell(self, trial: Trial) -> bool:
-        """Whether the trial has shown new noise."""
+    def tell(self, trial: Trial) -> None:
         iterate, step = trial.iterate, trial.step
-        is_noise = not 0 < trial.decrease <= -WILD * step.decrement and self._is_new_noise(trial)
+        is_noise = not trial.decrease > 0 and self._is_new_noise(trial)
         if is_noise:
             self.noise = trial.error
         elif trial.decrease and trial.error < FELT * self.noise:  # so that error was the model's
@@ -39,22 +36,19 @@ class StallMonitor(Strategy):
         is_negligible = step.decrement <= iterate.resolution + 2 * is_noise * self.noise
         if trial.accepted and not is_negligible:
             self.idle, self.least_phi = 0, inf
-        elif iterate.here.phi < (LINEAR_GAIN if iterate.converges_linearly else GAIN) * self.least_phi:
+        elif iterate.here.phi < GAIN * self.least_phi:
             self.idle, self.least_phi = 0, iterate.here.phi
         elif is_negligible or self.rejections > HOPELESS:
             self.idle += 1
         self.rejections = 0 if trial.accepted else self.rejections + 1
         if trial.accepted and abs(trial.value + step.cost) > self.largest_value:
             self.largest_value = abs(trial.value + step.cost)
-        return is_noise
 
     def reset(self) -> None:
         self.rejections, self.idle, self.least_phi = 0, 0, inf
 
-    def has_stalled(self, iterate: Iterate, iterations: int) -> bool:
-        """A run that has converged slowly and linearly also sets its new lows in φ₁ seldom."""
-        is_slow = iterate.converges_linearly and not iterate.run.is_random
-        return self.idle > max(patience(iterate), is_slow * iterations // 8)
+    def has_stalled(self, iterate: Iterate) -> bool:
+        return self.idle > patience(iterate)
 
     def _is_new_noise(self, trial: Trial) -> bool:
         """Whether a step shows a small error in the values that does not shrink with the step."""

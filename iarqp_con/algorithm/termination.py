@@ -9,17 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iarqp_con.algorithm.constants import (
-    AIMED,
-    AIMED_WHEN_LEARNT,
-    BLURRED,
-    IDLE,
-    LOST,
-    PASSED,
-    PATIENCE,
-    SPARED,
-)
-from iarqp_con.algorithm.iterate import LEARNT, Iterate
+from iarqp_con.algorithm.constants import AIMED, BLURRED, IDLE, LOST, PASSED, PATIENCE, SPARED
+from iarqp_con.algorithm.iterate import Iterate
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.stall import patience
 from iarqp_con.algorithm.state import State
@@ -81,7 +72,7 @@ class Evidence:
     is_promising: bool = False
     """Whether that step promises a significant decrease."""
     new_start: Point | None = None
-    """Where terms that cancelled are gone, or a lower point than a stall's."""
+    """Where terms that cancelled are gone."""
     has_new_curvature: bool = False
     objection: str = ""
     """How the values contradict the derivatives."""
@@ -108,13 +99,12 @@ def is_candidate(state: State, iterate: Iterate, step: Proposal) -> bool:
         return False
     if step.decrement <= iterate.resolution and not _is_spared(state, iterate, step):
         return True
-    if stall.idle and stall.has_stalled(iterate, len(state.history)):
+    if stall.has_stalled(iterate):
         return True
     if scale is None:
         return iterate.is_within_tolerance
     if iterate.is_within_tolerance and (run.oracle.sample is None or run.oracle.sample.is_whole):
-        share = AIMED_WHEN_LEARNT if run.oracle.order and derivatives.kind in LEARNT else AIMED
-        share = share if run.oracle.sample is None else PASSED  # each further step is a pass over the data
+        share = AIMED if run.oracle.sample is None else PASSED  # each further step is a pass over the data
         if state.decrease.is_crawling or step.decrement <= state.decrease.threshold(iterate, scale, share):
             return True
     return step.decrement <= (derivatives.blur(step.s) if derivatives.error(1) else 0.0)
@@ -181,22 +171,20 @@ def is_at_rounding_floor(state: State, evidence: Evidence) -> bool:
         return False
     if step is None or not np.count_nonzero(step.s):
         return True
-    if _is_lost(evidence) and step.decrement <= iterate.resolution:
-        return True
     return state.stall.idle >= (IDLE if iterate.is_rounding(step) else patience(iterate) // 2)
 
 
 def is_at_noise_floor(state: State, evidence: Evidence) -> bool:
     """Whether the gradient's error is all that the bound on φ₁ is made of, and steps have ceased to gain."""
-    found, step = evidence.certificate, evidence.step
-    if found is None:
+    if (found := evidence.certificate) is None:
         return False
-    first = found.brackets[0]
-    if has_stalled(state, evidence) and first.upper <= BLURRED * evidence.error:
+    first, step, error = found.brackets[0], evidence.step, evidence.error
+    if has_stalled(state, evidence) and first.upper <= BLURRED * error:
         return True
     is_spent = step is not None and step.decrement <= evidence.iterate.resolution
-    is_hopeless = (evidence.error > first.threshold and is_spent) or state.stall.idle >= IDLE
-    return _unrefuted(evidence) is not None and _is_lost(evidence) and is_hopeless
+    is_hopeless = (error > first.threshold and is_spent) or state.stall.idle >= IDLE
+    is_lost = error > 0.5 * first.threshold and first.upper <= LOST * error
+    return _unrefuted(evidence) is not None and is_lost and is_hopeless
 
 
 def is_noise_mere_rounding(state: State, evidence: Evidence) -> bool:
@@ -210,18 +198,12 @@ def is_noise_mere_rounding(state: State, evidence: Evidence) -> bool:
 
 
 def has_stalled(state: State, evidence: Evidence) -> bool:
-    return evidence.step is not None and state.stall.has_stalled(evidence.iterate, len(state.history))
+    return evidence.step is not None and state.stall.has_stalled(evidence.iterate)
 
 
 def _unrefuted(evidence: Evidence) -> Certificate | None:
     found = evidence.certificate
     return None if found is None or found.is_refuted or found.is_cut_short else found
-
-
-def _is_lost(evidence: Evidence) -> bool:
-    assert evidence.certificate is not None
-    first = evidence.certificate.brackets[0]
-    return evidence.error > 0.5 * first.threshold and first.upper <= LOST * evidence.error
 
 
 def _is_near(iterate: Iterate) -> bool:

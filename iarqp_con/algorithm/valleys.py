@@ -10,15 +10,7 @@ from itertools import chain
 
 import numpy as np
 
-from iarqp_con.algorithm.constants import (
-    DISTINCT,
-    FELT,
-    FEW,
-    SLIGHT,
-    SPANNED,
-    TOKEN,
-    WEAK,
-)
+from iarqp_con.algorithm.constants import DISTINCT, FELT, FEW, SLIGHT, SPANNED, TOKEN, WEAK
 from iarqp_con.algorithm.iterate import SEARCH, Iterate
 from iarqp_con.algorithm.scaling import Proposal
 from iarqp_con.algorithm.searches import Line, across_plateau, along_line, in_span
@@ -47,8 +39,6 @@ def search_valleys(
     A learnt Hessian that ``has_misled``, with a promise that no step has kept, is doubted in every direction.
     """
     felt = _felt(iterate, scale)
-    if (step := shortcut(iterate, felt, sigma)) is not None:
-        return step
     flat, is_searched = flat_variables(iterate), np.zeros(iterate.taylor.n, bool)
     if iterate.run.oracle.order:  # a zero is then likely right
         flat = flat[iterate.point.z[flat] != 0]

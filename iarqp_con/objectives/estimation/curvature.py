@@ -218,9 +218,6 @@ class Survey:
                 far, half = self._between([probe[0], 0.5 * (probe[0] + self.z)], share > longest)
                 if (second := far - 2 * half + centre) != second:
                     break
-                if best is None and abs(second) > CLEAR**2 * noise and share > SHORTEST:
-                    share = longest = max(SHORTEST, share / WIDER)  # it may have left the neighbourhood
-                    continue
                 is_long = 4 * share > longest
                 is_felt = abs(second) >= FELT * noise or abs(far - centre) > self.scale.size / WIDER
                 if is_felt or share <= longest:  # or else a saddle's straight line would lead far astray

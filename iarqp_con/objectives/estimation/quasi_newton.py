@@ -177,9 +177,7 @@ class QuasiNewton:
             expected = change if matrix is None else matrix @ step / SURPRISE
             is_clear = abs(expected @ step) > 2 * SURPRISE * blur
             if not is_clear and max(norm(change * units), norm(expected * units)) < errors:
-                # Over a long way, that shows that the first scale was too high.
-                flatter = {} if len(known["steps"]) else {"scale": min(known["scale"], 2 * errors / length)}
-                return flatter | (anchor if error < known["error"] / 4 else {})
+                return anchor if error < known["error"] / 4 else {}
         if self._is_limited(known):
             return self._matured(known | anchor | self._remembered(known, step, change, units), step, change)
         # The cubic through both values and slopes has its curvature at the new point, not half-way there.

@@ -77,7 +77,7 @@ def test_a_symmetric_start_does_not_end_at_the_saddle():
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
-@pytest.mark.parametrize(("length", "size"), [(1.0, 1.0), (1e6, 1e-9), (1e-7, 1e5)])
+@pytest.mark.parametrize(("length", "size"), [(1.0, 1.0), (1e6, 1e-9), (1e-7, 1e5), (1e-5, 1e5)])
 def test_a_start_at_a_saddle(order, length, size):
     def scaled(function, power):
         return lambda x: size * function(*(x / length - 1)) / length**power
