@@ -45,6 +45,7 @@ PAPER_RANGE = 1e-16  # the paper's least σ, relative to its first
 FIRST_PULL = 1e-6  # the first σ pulls with this share of the slope, at a hundred lengths of a first step
 EXACT, CLOSE = 1e-7, 0.01  # values of |1 − ρ| for which the Taylor polynomial is exact, and nearly so
 GOOD, POOR, WILD = 0.75, 0.1, -1e3  # values of ρ
+RESOLVED = 1e4 * EPS  # a step shorter than this, relative to x, changes the gradient by rounding alone
 
 # The relative decrease test. Shares are of |f| now.
 AIMED = 1e-13  # where a run stops stepping: a few hundred roundings of f

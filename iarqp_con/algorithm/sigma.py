@@ -14,6 +14,7 @@ from iarqp_con.algorithm.constants import (
     LEAST_SIGMA,
     PAPER_RANGE,
     POOR,
+    RESOLVED,
     WILD,
 )
 from iarqp_con.algorithm.iterate import RETREAT, SEARCH, Iterate, Trial
@@ -117,7 +118,7 @@ def _factor_from_gradients(trial: Trial, pull: float) -> float:
     else:
         misfit = norm(scaling.feasibility.face(step.scaled.point).tangent(error * scaling.units))
         did_harm = misfit > max(phi, iterate.run.tolerance * scaling.finest)
-    if did_harm:
+    if did_harm and step.scaled.length > RESOLVED * step.scaled.point.scale:
         return misfit / pull
     return CLOSE if pull > CLOSE * phi else 1.0
 

@@ -47,8 +47,10 @@ class StallMonitor(Strategy):
     def reset(self) -> None:
         self.rejections, self.idle, self.least_phi = 0, 0, inf
 
-    def has_stalled(self, iterate: Iterate) -> bool:
-        return self.idle > patience(iterate)
+    def has_stalled(self, iterate: Iterate, iterations: int) -> bool:
+        """A run that has converged slowly and linearly also sets its new lows in φ₁ seldom."""
+        is_slow = iterate.converges_linearly and not iterate.run.is_random
+        return self.idle > max(patience(iterate), is_slow * iterations // 8)
 
     def _is_new_noise(self, trial: Trial) -> bool:
         """Whether a step shows a small error in the values that does not shrink with the step."""

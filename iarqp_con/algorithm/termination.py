@@ -99,7 +99,7 @@ def is_candidate(state: State, iterate: Iterate, step: Proposal) -> bool:
         return False
     if step.decrement <= iterate.resolution and not _is_spared(state, iterate, step):
         return True
-    if stall.has_stalled(iterate):
+    if stall.idle and stall.has_stalled(iterate, len(state.history)):
         return True
     if scale is None:
         return iterate.is_within_tolerance
@@ -198,7 +198,7 @@ def is_noise_mere_rounding(state: State, evidence: Evidence) -> bool:
 
 
 def has_stalled(state: State, evidence: Evidence) -> bool:
-    return evidence.step is not None and state.stall.has_stalled(evidence.iterate)
+    return evidence.step is not None and state.stall.has_stalled(evidence.iterate, len(state.history))
 
 
 def _unrefuted(evidence: Evidence) -> Certificate | None:

@@ -284,8 +284,6 @@ class Membership:
             self._hull = None if self.is_late else hull
         return hull
 
-    learn_room = learn_hull
-
     def hull_normals(self) -> Matrix:
         hull, size = self.hull(), self.set.size
         rows, bounds = self._some_point().matrix[hull.rows.nonzero()[0]], hull.bounds.nonzero()[0]
