@@ -27,7 +27,7 @@ FEW = 10  # variables; among more, chance alone spreads the extremes in proporti
 # The step
 FORCING = 0.1  # where a step is costly, the model's φ₁ need only fall to this share of the step's decrease
 CURVED_FORCING = 1e-3  # the same on small curved sets, where each further digit may cost a solve
-COSTLY_SIZE = 100  # variables, above which a step on a curved set is costly
+COSTLY_SIZE = 100  # variables, above which a step on a curved set, or in uneven units, is costly
 LEEWAY, SHORTENINGS = 1.2, 20  # a step may pass the radius by this factor, which saves a solve; most solves
 
 # Its corrections

@@ -77,6 +77,9 @@ def measure_scale(
         raw = np.where(is_unsized, _borrowed(point, raw, terms / own), raw)
         is_counted = is_counted & (raw < inf)
         raw = np.where(raw < inf, raw, units * (_typical(raw / units) or 1.0))
+    # Uneven lengths spoil a large set's factors, and the size of a variable that only rows move is chance.
+    if n > COSTLY_SIZE and (is_unfelt := (slopes + bends == 0) & (widths > 0)).any():
+        raw = np.where(is_unfelt, np.minimum(widths, _borrowed(point, raw, raw)), raw)
     raw = np.minimum(np.maximum(raw, TINY_ROOT), 1 / TINY_ROOT)
     lengths = np.minimum(raw, curved * (size / terms) ** 0.5)
 
@@ -86,7 +89,7 @@ def measure_scale(
     else:
         if diagonal is None and old is not None and derivatives.kind is not Curvature.QUASI_NEWTON:
             raw = units * _typical(raw / units)  # sizes alone tell no ratios
-        units = _units(run, _in_proportion(raw, curved) if n > COSTLY_SIZE else raw, units, is_counted)
+        units = _units(run, raw, units, is_counted)
     spans = np.minimum(raw, lengths * (terms / size) ** 0.5)
     moves = np.minimum(raw, limits) / units
     typical = norm(moves)
@@ -108,15 +111,6 @@ def _sizes(old: Scale | None, point: Point, seen: Array, bends: Array) -> Array:
     return (
         seen if old is None else np.maximum(old.sizes, seen * ((old.sizes > 0) | (seen > TOKEN * old.spans)))
     )
-
-
-def _in_proportion(lengths: Array, curved: Array) -> Array:
-    """Where sizes or bounds have cut many lengths short of what curvature gives, the others shrink alike.
-
-    Otherwise the uncut variables take all of a step, and among many one of them always misfits the model.
-    """
-    shares = np.sort((lengths / curved)[(curved > 0) & (curved < inf)])
-    return np.minimum(lengths, curved * shares[len(shares) // FEW]) if len(shares) else lengths
 
 
 def _units(run: Run, lengths: Array, units: Array, is_counted: Array) -> Array:
@@ -179,7 +173,7 @@ def _without_flukes(slopes: Array, among: Array) -> Array:
 
 
 def _borrowed(point: Point, lengths: Array, otherwise: Array) -> Array:
-    """For a variable with no size and no curvature: the move that matches the other terms of its rows."""
+    """For a variable whose length f does not tell: the move that matches the other terms of its rows."""
     if not point.count:
         return otherwise
     weights, found = point.magnitudes[:, : len(lengths)], np.full(len(lengths), inf)

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import LinearConstraint, rosen, rosen_der, rosen_hess
 
 import iarqp_con as iq
+from harness.cliff_problems import trajectory
 
 
 def test_a_prefactor_of_a_billion():
@@ -249,3 +250,10 @@ def test_an_ill_conditioned_run_outgrows_limited_memory():
         lambda x: 0.5 * (x - 1) @ hessian @ (x - 1), np.zeros(n), jac=lambda x: hessian @ (x - 1)
     )
     assert result.success and result.x == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [4, 5, 7])
+def test_the_small_velocities_of_a_projected_trajectory_are_no_units(seed):
+    case = trajectory(300, seed)
+    result = case.ours(max_time=60)
+    assert result.success and result.fun == pytest.approx(case.peer(), rel=1e-5)
