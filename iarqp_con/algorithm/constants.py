@@ -22,6 +22,7 @@ SLIGHT = 1e-14  # a change in f, relative to its terms, that rounding alone may 
 USERS_SPREAD, OWN_SPREAD = 300.0, 30.0  # how uneven the lengths may be in the user's units, and in ours
 DRIFT = 1e4  # how far they may all drift from the units
 TRUST = 10.0  # how far a first step of the size of x, or of 1, may be from the lengths
+FADING = 100.0  # f's size falls by at most this in a step, since the rounding of its terms may remain
 FEW = 10  # variables; among more, chance alone spreads the extremes in proportion
 
 # The step

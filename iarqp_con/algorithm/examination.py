@@ -138,6 +138,8 @@ def _informed(state: State, iterate: Iterate, step: Proposal | None, ballot: Bal
         iterate = state.iterate(better)
     if certificate.is_refuted:
         iterate.witnesses = certificate.witnesses
+    elif certificate.brackets[0].refuted and step is not None and not step.length:
+        iterate.witnesses = [certificate.brackets[0].direction]  # in uneven lengths the engine may miss it
     return Evidence(iterate, step, certificate, 0.0 if run.is_random else ballot[1].error(1))
 
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from iarqp_con.algorithm.constants import (
     COSTLY_SIZE,
     DRIFT,
+    FADING,
     FAINT,
     FEW,
     INERT,
@@ -57,7 +58,8 @@ def measure_scale(
         level = swing or 1.0  # beside a saddle, neither f nor its slope tells what is at stake
     terms = min(swing or inf, max(level, largest) or swing or _typical(slopes**2 / bends))
     terms = terms or float(slopes.max(initial=0.0)) or 1.0
-    size = min(terms, level or terms)
+    lingering = 0.0 if old is None or is_final else old.size * FADING ** -max(1, iteration - old.iteration)
+    size = min(terms, max(level, lingering) or terms)
 
     curved = np.sqrt(terms / bends)
     if np.count_nonzero(sizes) < n:
