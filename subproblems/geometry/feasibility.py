@@ -202,6 +202,7 @@ class Feasibility(PhaseOne):
             if (point := self.nearest(x)) is None:
                 return None
             point = self._with_zeros_kept(point, x) if self.set.cones else point
+            self._known = self._known or point  # a failed search for the interior may have dropped it
             found = Start(point, norm((point.z[:n] - x) * is_given))
             if found.distance and not (is_nearest or self.set.is_box):
                 point = self._within_range(np.where(is_given, x, point.z[:n]), point)

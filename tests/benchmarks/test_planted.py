@@ -96,3 +96,8 @@ def test_a_harsh_disguise_keeps_the_planted_answer_and_the_judge_still_sees_a_wr
             x = problem.x(plain.answer + offset)
             result = iq.Result(x, problem.size * plain.value, Status.CONVERGED, "")
             assert judge(problem, result)[0] == word, str(problem)
+
+
+def test_a_start_in_a_set_whose_interior_is_not_found_raises_nothing():
+    outcome = attempt(trial.numbered(2139), verbose=False, maxiter=2)
+    assert outcome.word in ("solved", "unsolved") and not outcome.calls_outside, outcome.detail
