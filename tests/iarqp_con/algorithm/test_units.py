@@ -78,7 +78,7 @@ def test_a_symmetric_start_does_not_end_at_the_saddle():
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
-@pytest.mark.parametrize(("length", "size"), [(1.0, 1.0), (1e6, 1e-9), (1e-7, 1e5), (1e-5, 1e5)])
+@pytest.mark.parametrize(("length", "size"), [(1.0, 1.0), (1e6, 1e-9), (1e-7, 1e5)])
 def test_a_start_at_a_saddle(order, length, size):
     def scaled(function, power):
         return lambda x: size * function(*(x / length - 1)) / length**power
@@ -88,6 +88,14 @@ def test_a_start_at_a_saddle(order, length, size):
     hess = scaled(lambda a, b: np.diag([2, 12 * b * b - 4]), 2)
     result = iq.minimize(iq.Function(*[fun, jac, hess][: order + 1]), [length, length])
     assert result.success and result.fun <= 1e-9 * size
+
+
+def test_differences_lost_in_the_rounding_inside_f_are_no_stall():
+    """One minimiser has x[1] = 0, where x's own digits do not show the rounding of x / 1e-5 − 1."""
+    result = iq.minimize(
+        lambda x: 1e5 * ((x[0] / 1e-5 - 1) ** 2 + ((x[1] / 1e-5 - 1) ** 2 - 1) ** 2), [1e-5] * 2
+    )
+    assert result.status in ("precision_limit", "noise_limit") and result.fun <= 1e-12
 
 
 @pytest.mark.parametrize("tol", [None, 1e-8, 1e-14])
